@@ -1,0 +1,150 @@
+"""Fully efficient fractional imputation (Kang 2004)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from incomplete_ct._progress import Tick, silent
+from incomplete_ct.core.arrays import Array, normalize, ratio
+from incomplete_ct.core.em import squarem
+from incomplete_ct.core.information import Information
+from incomplete_ct.core.kronecker import Kronecker
+from incomplete_ct.core.likelihood import Likelihood, Solution
+from incomplete_ct.core.model import Extended, LogLinear, saturated
+from incomplete_ct.core.sensitivity import Mapped, Sensitivity, centred, projected, viewed
+from incomplete_ct.core.solver import MAXITER, TOL, Solver
+
+# A complete case that differs from a unit in d variables is a donor with weight _NEAR ** d,
+# so that in effect only the nearest count.
+_NEAR = 1e-12
+
+
+@dataclass(frozen=True)
+class FractionalImputation(Solver):
+    """Spread each incomplete unit over the complete cases that agree with it.
+
+    A unit that none agrees with is an orphan. It keeps what it shows, and takes the rest from
+    the complete cases that differ from it in the fewest variables. With `iterate`, the other
+    units are spread again over the completed table until it settles. The model is then fitted
+    to the completed table.
+    """
+
+    iterate: bool = False
+    tol: float = TOL
+
+    @cached_property
+    def _blur(self) -> Kronecker:
+        return Kronecker([np.eye(size) + _NEAR for size in self.allocation.shape])
+
+    def orphans(self, counts: Array) -> Array:
+        """Give the counts of the patterns that have no donor."""
+        donors = self.allocation.forward(self.allocation.complete_table(counts))
+        return counts * (self.used & (donors == 0))
+
+    def _neighbours(self, counts: Array) -> Array:
+        return self._blur.apply(self.allocation.complete_table(counts)) * self.model.support
+
+    def _likelihood(self, counts: Array) -> Likelihood:
+        """Place the orphans for good, and leave the other units to be allocated."""
+        orphans, placed = self.orphans(counts), None
+        if orphans.any():
+            placed = self.allocation.allocate(orphans, self._neighbours(counts))
+            placed *= placed > 1e5 * _NEAR * orphans.sum(-1, keepdims=True)
+        return Likelihood(self.allocation, counts * self.used - orphans, placed)
+
+    def _impute(self, counts: Array) -> Solution:
+        likelihood = self._likelihood(counts)
+        table = normalize(likelihood.complete(self.allocation.complete_table(counts)))
+        if self.iterate:
+            return squarem(likelihood, normalize, table, tol=self.tol, maxiter=MAXITER)
+        return Solution(table, np.ones(len(counts), bool), 1)
+
+    def solve(self, counts: Array, tick: Tick = silent) -> Solution:
+        """Estimate a table from each row of counts."""
+        found = self._impute(counts)
+        return found._replace(theta=self.model.project(found.theta))
+
+    def _table(self, counts: Array, theta: Array) -> Array:
+        return theta if self.model.saturated else self._impute(counts[None]).theta[0]
+
+    def completed(self, counts: Array, theta: Array) -> Array:
+        """Give the observed plus the allocated counts."""
+        return self._table(counts, theta) * counts.sum()
+
+    def fractions(self, counts: Array, theta: Array) -> Array:
+        """Give the share of its pattern that goes to each of the allocation's entries."""
+        allocation, table = self.allocation, self._table(counts, theta)
+        patterns = allocation.entries[0]
+        fractions = allocation.fractions(table)
+        if not self.iterate:
+            donated = allocation.fractions(allocation.complete_table(counts))
+            fractions = np.where(self.used[..., patterns], donated, fractions)
+        orphaned = self.orphans(counts) > 0
+        if orphaned.any():
+            nearest = allocation.fractions(self._neighbours(counts))
+            nearest *= nearest > 1e5 * _NEAR
+            fractions = np.where(orphaned[..., patterns], nearest, fractions)
+        return fractions
+
+    def sensitivity(self, counts: Array, theta: Array) -> Sensitivity:
+        """Describe how one estimate varies."""
+        imputed: Sensitivity = _DeltaMethod(self, counts, self._table(counts, theta))
+        if isinstance(self.model, LogLinear):
+            return projected(imputed, self.model, theta)
+        return _margin_only(imputed, self.model, theta)
+
+
+def _margin_only(imputed: Sensitivity, model: Extended, theta: Array) -> Sensitivity:
+    """Describe a fit whose free variables are never reported, so need no derivative."""
+    fitted = projected(viewed(imputed, model.margin), model.inner, model.margin.take(theta))
+    return Mapped(theta, fitted, _Averaging(model, model.conditional(theta)))
+
+
+@dataclass
+class _Averaging:
+    model: Extended
+    conditional: Array
+
+    def __call__(self, gradient: Array) -> Array:
+        return self.model.margin.take(gradient * self.conditional)
+
+
+class _DeltaMethod(Sensitivity):
+    """The completed table's derivatives in the counts: section 5 of Kang, in many variables."""
+
+    def __init__(self, solver: FractionalImputation, counts: Array, theta: Array) -> None:
+        self.solver, self.counts, self.theta = solver, counts, theta
+        self.likelihood = solver._likelihood(counts)
+        model = saturated(solver.allocation.shape, solver.model.support)
+        self.fixed_point = Information(self.likelihood, model, theta)
+
+    def root(self, gradient: Array) -> Array:
+        return self.influence(gradient) * np.sqrt(self.counts)
+
+    def influence(self, gradient: Array) -> Array:
+        solver, allocation = self.solver, self.solver.allocation
+        if solver.iterate:
+            response = self.fixed_point.response(gradient)
+            influence, by_donor = self.fixed_point.by_pattern(response), np.zeros(response.shape)
+        else:
+            response = centred(gradient, self.theta) / self.likelihood.total
+            donors = allocation.complete_table(self.counts)
+            influence, by_donor = self._allocating(response, self.likelihood.counts, donors)
+        if self.likelihood.placed is not None:
+            orphans, neighbours = solver.orphans(self.counts), solver._neighbours(self.counts)
+            by_orphan, by_neighbour = self._allocating(response, orphans, neighbours)
+            influence += by_orphan
+            by_donor += solver._blur.transpose(by_neighbour * solver.model.support)
+        influence[..., allocation.complete] += allocation.complete_cells.take(by_donor)
+        return influence * (self.counts > 0)
+
+    def _allocating(self, response: Array, counts: Array, donors: Array) -> tuple[Array, Array]:
+        """Differentiate response · allocate(counts, donors) in the counts and in the donors."""
+        allocation = self.solver.allocation
+        available = allocation.forward(donors)
+        mean = ratio(allocation.forward(response * donors) * (counts > 0), available)
+        weight = ratio(counts, available)
+        return mean, response * allocation.transpose(weight) - allocation.transpose(weight * mean)

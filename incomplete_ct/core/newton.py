@@ -1,0 +1,100 @@
+"""Newton's method for log-linear models, on complete or incomplete counts."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from incomplete_ct._progress import Tick, silent
+from incomplete_ct.core.arrays import Array, normalize
+from incomplete_ct.core.design import CornerDesign
+from incomplete_ct.core.likelihood import Likelihood, Solution
+
+_RIDGE = 1e-12  # the information per unit is singular on the boundary
+_LONGEST_STEP = 8.0  # in log probability, so that no cell is thrown out of reach
+_ROUNDING = 1e-14
+
+
+def newton(
+    likelihood: Likelihood,
+    design: CornerDesign,
+    support: Array,
+    start: Array | None = None,
+    *,
+    tol: float = 1e-10,
+    maxiter: int = 500,
+    tick: Tick = silent,
+) -> Solution:
+    """Maximise a batch of likelihoods over θ ∝ support x exp(X β).
+
+    The first steps use the complete-data information, which is cheap and converges as EM does.
+    Once they have cost as much as the observed information would, that takes over.
+    """
+    likelihood = likelihood.per_unit()
+    size = len(likelihood.counts)
+    eta = np.tile(np.where(support, 0.0, -np.inf), (size, 1))
+    if start is not None:
+        eta += design.expand(_nearest(design, support, start))
+    theta = _softmax(eta)
+    value, completed = likelihood.evaluate(theta)
+    allocation = likelihood.allocation
+    cheap_steps = 2 + (0 if allocation is None or allocation.cost < 2048 else design.size // 3)
+    found, converged, active = theta.copy(), np.zeros(size, bool), np.arange(size)
+
+    for iteration in range(1, maxiter + 1):  # noqa: B007
+        score = design.collapse(completed - theta)
+        information = design.gram(theta) + _RIDGE * np.eye(design.size)
+        if allocation is None or iteration <= cheap_steps:
+            step = np.linalg.solve(information, score[..., None])[..., 0]
+        else:
+            step = _damped_step(information, likelihood.missing_information(theta, design), score)
+        move = design.expand(step) * support
+        move *= _LONGEST_STEP / np.maximum(np.abs(move).max(-1, keepdims=True), _LONGEST_STEP)
+        # A cell near zero that is still growing changes little, but has not converged.
+        done = ((np.abs(move) * theta < tol) & ((move < 1e-3) | (theta < _RIDGE))).all(-1)
+        done |= np.abs(score).max(-1) < _ROUNDING
+        eta, theta, value, completed = _line_search(likelihood, eta, move, value)
+        found[active], converged[active] = theta, done
+        tick(1)
+        if done.all():
+            break
+        if done.any():
+            active, likelihood = active[~done], likelihood.pick(~done)
+            eta, theta, value, completed = eta[~done], theta[~done], value[~done], completed[~done]
+    return Solution(found, converged, iteration)
+
+
+def _softmax(eta: Array) -> Array:
+    return normalize(np.exp(eta - eta.max(-1, keepdims=True)))
+
+
+def _nearest(design: CornerDesign, support: Array, table: Array) -> Array:
+    """Regress log probabilities on the design."""
+    logs = np.log(np.maximum(normalize(table), 1e-15)) * support
+    return design.collapse(logs) @ np.linalg.pinv(design.gram(support * 1.0), 1e-11, True)
+
+
+def _damped_step(complete: Array, missing: Array, score: Array) -> Array:
+    """Take Newton's step, turned uphill at a saddle and kept short along a ridge."""
+    whiten = np.linalg.inv(np.linalg.cholesky(complete))
+    lost, vectors = np.linalg.eigh(whiten @ missing @ whiten.swapaxes(-1, -2))
+    basis = vectors.swapaxes(-1, -2) @ whiten
+    slope = (basis @ score[..., None])[..., 0]
+    damping = np.maximum(np.linalg.norm(slope, axis=-1, keepdims=True), 1e-9)
+    return ((slope / (np.abs(1 - lost) + damping))[..., None, :] @ basis)[..., 0, :]
+
+
+def _line_search(
+    likelihood: Likelihood, eta: Array, move: Array, before: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Halve each move until the likelihood does not fall."""
+    theta = _softmax(eta + move)
+    value, completed = likelihood.evaluate(theta)
+    floor = before - 10 * _ROUNDING * (1 + np.abs(before))
+    for _ in range(40):
+        worse = value < floor
+        if not worse.any():
+            break
+        move[worse] /= 2
+        theta[worse] = _softmax(eta[worse] + move[worse])
+        value[worse], completed[worse] = likelihood.pick(worse).evaluate(theta[worse])
+    return eta + move, theta, value, completed

@@ -1,0 +1,162 @@
+"""Ways from the counts of patterns to a table, and the maximum-likelihood one."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from incomplete_ct._progress import Tick, silent
+from incomplete_ct.core.allocation import Allocation
+from incomplete_ct.core.arrays import Array, chunks, normalize
+from incomplete_ct.core.em import settle_boundary, squarem
+from incomplete_ct.core.information import Information
+from incomplete_ct.core.likelihood import Likelihood, Solution
+from incomplete_ct.core.model import LogLinear, Model
+from incomplete_ct.core.newton import newton
+from incomplete_ct.core.sensitivity import Sensitivity
+
+TOL = 1e-10
+MAXITER = 10_000
+
+
+@dataclass(frozen=True)
+class Solver(ABC):
+    """An estimator as a function of counts, which can be applied to any batch of them."""
+
+    allocation: Allocation
+    model: Model
+
+    @property
+    def used(self) -> Array:
+        """Whether each pattern bears on the estimate."""
+        return self.allocation.informative
+
+    @abstractmethod
+    def solve(self, counts: Array, tick: Tick = silent) -> Solution:
+        """Estimate a table from each row of counts."""
+
+    @abstractmethod
+    def sensitivity(self, counts: Array, theta: Array) -> Sensitivity:
+        """Describe how one estimate varies."""
+
+    def completed(self, counts: Array, theta: Array) -> Array:
+        """Give the observed plus the allocated counts."""
+        return self.allocation.allocate(counts, theta)
+
+    def fractions(self, counts: Array, theta: Array) -> Array:
+        """Give the share of its pattern that goes to each of the allocation's entries."""
+        return self.allocation.fractions(theta)
+
+    def solve_many(self, counts: Array, tick: Tick = silent) -> Solution:
+        """Solve a batch of any length, a part at a time; `tick` counts tables."""
+        parts = []
+        for part in chunks(len(counts), 32 * self.allocation.n_cells + self.allocation.cost):
+            parts.append(self.solve(counts[part]))
+            tick(part.stop - part.start)
+        thetas, converged, steps = zip(*parts, strict=True)
+        return Solution(np.concatenate(thetas), np.concatenate(converged), max(steps))
+
+
+@dataclass(frozen=True)
+class MaximumLikelihood(Solver):
+    """The maximum of the observed-data likelihood, or of the posterior.
+
+    Attributes
+    ----------
+    prior : ndarray or None
+        Counts added to each cell.
+    starts : ndarray or None
+        Tables to start from; the highest maximum wins, and the earliest among equals.
+    complete_only : bool
+        Whether to leave the incomplete patterns out.
+    slow : bool
+        Whether EM is known to crawl here, so that Newton's method is always used.
+    exact_zeros : bool
+        Whether to find the boundary. The likelihood is as good without.
+    """
+
+    prior: Array | None = None
+    starts: Array | None = None
+    complete_only: bool = False
+    slow: bool = False
+    exact_zeros: bool = True
+    tol: float = TOL
+    maxiter: int = MAXITER
+
+    @property
+    def used(self) -> Array:
+        """Whether each pattern bears on the estimate."""
+        return self.allocation.complete if self.complete_only else self.allocation.informative
+
+    def likelihood(self, counts: Array) -> Likelihood:
+        """Set up the function to maximise."""
+        shape = (*counts.shape[:-1], self.allocation.n_cells)
+        prior = None if self.prior is None else np.broadcast_to(self.prior, shape)
+        return Likelihood(self.allocation, counts * self.used, prior)
+
+    def solve(self, counts: Array, tick: Tick = silent) -> Solution:
+        """Estimate a table from each row of counts."""
+        if self.starts is None or len(self.starts) == 1:
+            return self._climb(self.likelihood(counts), self.starts, tick)
+        maxima, values = self.local_maxima(counts, tick)
+        highest = values >= values.max(-1, keepdims=True) * (1 + 1e-10) - 1e-10
+        return maxima.pick(np.arange(len(counts)) * len(self.starts) + highest.argmax(-1))
+
+    def local_maxima(self, counts: Array, tick: Tick = silent) -> tuple[Solution, Array]:
+        """Climb from every start; the heights have one row for each row of counts."""
+        assert self.starts is not None
+        likelihood = self.likelihood(np.repeat(counts, len(self.starts), axis=0))
+        maxima = self._climb(likelihood, np.tile(self.starts, (len(counts), 1)), tick)
+        return maxima, likelihood.evaluate(maxima.theta)[0].reshape(len(counts), -1)
+
+    def _climb(self, likelihood: Likelihood, start: Array | None, tick: Tick) -> Solution:
+        model, size = self.model, len(likelihood.counts)
+        if self.allocation.weights is None and not (self.used & ~self.allocation.complete).any():
+            return Solution(model.project(likelihood.certain), np.ones(size, bool), 0)
+        if isinstance(model, LogLinear) and (self.slow or not model.closed_form):
+            found = newton(
+                likelihood,
+                model.design,
+                model.support,
+                start,
+                tol=self.tol,
+                maxiter=self.maxiter,
+                tick=tick,
+            )
+            if not self.exact_zeros:
+                return found
+            return found._replace(theta=model.snap(found.theta, likelihood.certain > 0))
+        start = normalize(model.support * 1.0) if start is None else start
+        start = np.broadcast_to(start, (size, start.shape[-1]))
+        found = squarem(
+            likelihood, model.project, start, tol=self.tol, maxiter=self.maxiter, tick=tick
+        )
+        if not self.exact_zeros:
+            return found
+        return settle_boundary(likelihood, model.project, found, tol=self.tol, maxiter=self.maxiter)
+
+    def sensitivity(self, counts: Array, theta: Array) -> Sensitivity:
+        """Describe how one estimate varies."""
+        return Information(self.likelihood(counts), self.model, theta)
+
+    def completed(self, counts: Array, theta: Array) -> Array:
+        """Give the observed plus the allocated counts."""
+        if self.complete_only:
+            return self.allocation.complete_table(counts)
+        return super().completed(counts, theta)
+
+    def fractions(self, counts: Array, theta: Array) -> Array:
+        """Give the share of its pattern that goes to each of the allocation's entries."""
+        if self.complete_only:
+            return self.allocation.complete[self.allocation.entries[0]] * 1.0
+        return super().fractions(counts, theta)
+
+
+def scattered_starts(model: Model, tables: list[Array], n_random: int) -> Array:
+    """Make starts inside the model: uniform, near each of `tables`, and at fixed random points."""
+    uniform = normalize(model.support * 1.0)
+    near = [normalize(table) + 1e-7 * uniform for table in tables]
+    noise = np.random.default_rng(0).normal(0, 1.5, (n_random, len(uniform)))
+    return model.project(np.vstack([uniform, *near, np.exp(noise) * uniform]))

@@ -1,0 +1,1 @@
+"""From frames, labels and formulas to counts of patterns."""

@@ -1,0 +1,115 @@
+"""The cells of a joint table, as users see them and pick them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct import _limits
+from incomplete_ct._checks import listing
+from incomplete_ct.core.arrays import Array
+from incomplete_ct.data.variable import Variable, axis_of, shape_of
+from incomplete_ct.exceptions import LimitError, OptionError
+
+Event = Mapping[Any, Any] | Callable[[pd.DataFrame], Any]
+
+
+def check_cells(variables: Sequence[Variable]) -> None:
+    """Refuse a joint table that is too large."""
+    count = math.prod(shape_of(variables))
+    if count > _limits.CELLS or len(variables) > 30:
+        raise LimitError(
+            f"The joint table of these {len(variables)} variables has {count:,} cells, and the "
+            f"limit is {_limits.CELLS:,} cells and 30 variables. Use fewer variables, or "
+            "MultipleImputation with the rest as auxiliary=."
+        )
+
+
+def _codes(variables: Sequence[Variable]) -> Array:
+    return np.indices(shape_of(variables), np.int16).reshape(len(variables), -1)
+
+
+def cell_index(variables: Sequence[Variable]) -> pd.Index:
+    """Label the cells, last variable fastest."""
+    if len(variables) == 1:
+        return variables[0].index.copy()
+    return pd.MultiIndex(
+        levels=[variable.index for variable in variables],
+        codes=list(_codes(variables)),
+        names=[variable.name for variable in variables],
+        verify_integrity=False,
+    )
+
+
+def cell_frame(variables: Sequence[Variable]) -> pd.DataFrame:
+    """Make the frame, one cell a row, that users' functions receive."""
+    columns = {}
+    for variable, codes in zip(variables, _codes(variables), strict=True):
+        # Plain text would compare by the alphabet, against its declared order.
+        ranked = (
+            variable.ordered and len(variable.levels) > 2 and isinstance(variable.levels[0], str)
+        )
+        columns[variable.name] = (
+            pd.Categorical.from_codes(codes, variable.index, ordered=True)
+            if ranked
+            else variable.index.take(codes)
+        )
+    return pd.DataFrame(columns)
+
+
+def evaluate(
+    function: Callable[[pd.DataFrame], Any], variables: Sequence[Variable], what: str
+) -> Any:
+    """Call a user's function on the frame of cells, and check that it gives one value a cell."""
+    cells = cell_frame(variables)
+    try:
+        values = function(cells)
+    except (KeyError, AttributeError, TypeError) as error:
+        raise OptionError(
+            f"{what} failed on the frame of cells, whose columns are "
+            f"{listing(v.name for v in variables)}: {error!r}"
+        ) from error
+    if np.shape(values) != (len(cells),):
+        raise OptionError(
+            f"{what} must return one value for each of the {len(cells)} rows of the frame that "
+            f"it is given, not something of shape {np.shape(values)}."
+        )
+    return values.reindex(cells.index) if _shuffled(values, cells) else values
+
+
+def _shuffled(values: Any, cells: pd.DataFrame) -> bool:
+    return isinstance(values, pd.Series) and set(values.index) == set(cells.index)
+
+
+def select_cells(variables: Sequence[Variable], event: Event, argument: str) -> Array:
+    """Mark the cells in an event: ``{column: level or levels}``, or a function of the cells."""
+    if callable(event):
+        chosen = np.asarray(evaluate(event, variables, f"The function in {argument}"))
+        if not np.isin(chosen, [0, 1]).all():
+            raise OptionError(
+                f"The function in {argument} must return True or False for each cell."
+            )
+        return chosen.astype(bool)
+    if not isinstance(event, Mapping) or not event:
+        raise OptionError(
+            f"{argument} takes {{column: level}} or a function of the frame of cells, not {event!r}."
+        )
+    chosen = np.ones(shape_of(variables), bool)
+    for name, wanted in event.items():
+        axis = axis_of(variables, name)
+        several = wanted if isinstance(wanted, list | set | tuple | np.ndarray) else [wanted]
+        others = np.ones(chosen.shape[axis], bool)
+        others[[variables[axis].position(level) for level in several]] = False
+        np.moveaxis(chosen, axis, 0)[others] = False
+    return chosen.ravel()
+
+
+def describe_event(event: Event) -> str:
+    """Write an event for a label."""
+    if isinstance(event, Mapping):
+        return ", ".join(f"{name}={level}" for name, level in event.items())
+    return getattr(event, "__name__", "event").replace("<lambda>", "event")

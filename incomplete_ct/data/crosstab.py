@@ -1,0 +1,157 @@
+"""Tables as papers and pandas print them, turned into rows with counts."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct._checks import as_names, listing, warn
+from incomplete_ct.data import labels
+from incomplete_ct.data.counting import read_weights
+from incomplete_ct.exceptions import DataError, DataWarning, OptionError
+
+Aggregated = tuple[pd.DataFrame, Any, dict[Hashable, list[Any]]]
+
+
+def _default_names(count: int) -> list[Hashable]:
+    return ["row", "column"] if count == 2 else [f"x{axis + 1}" for axis in range(count)]
+
+
+def _counts(values: Any, argument: str) -> Any:
+    try:
+        array = np.asarray(values, dtype=object)
+    except ValueError:
+        raise DataError(f"{argument} must be a rectangular array of counts.") from None
+    if any(isinstance(value, list | tuple | np.ndarray) for value in array.flat):
+        raise DataError(f"{argument} must be a rectangular array of counts.")
+    return read_weights(pd.Series(array.ravel()), argument).reshape(array.shape)
+
+
+def _warn_of_totals(counts: Any) -> None:
+    if counts.ndim == 2 and min(counts.shape) > 2 and counts.any():
+        rows, columns = counts[:-1].sum(0), counts[:, :-1].sum(1)
+        if np.allclose(rows, counts[-1]) and np.allclose(columns, counts[:, -1]):
+            warn(
+                "The last row and column are the sums of the others, and were kept as levels. "
+                "If they are totals, leave them out or label them 'Total'.",
+                DataWarning,
+            )
+
+
+def from_counts(
+    complete: Any, row_only: Any, column_only: Any, both_missing: Any, names: Any
+) -> Aggregated:
+    """Give rows, their counts and the levels, from an array and its supplementary margins."""
+    labelled = isinstance(complete, pd.DataFrame)
+    if labelled:
+        complete = _without_totals(complete)
+    counts = _counts(complete, "complete")
+    if not counts.ndim or not counts.size:
+        raise DataError("complete must be an array of counts, such as [[5, 10], [15, 20]].")
+    _warn_of_totals(counts)
+    axes = list(complete.axes) if labelled else [pd.RangeIndex(size) for size in counts.shape]
+    own = [axis.name for axis in axes]
+    default = own if None not in own and len(set(own)) == len(own) else _default_names(len(axes))
+    names = default if names is None else as_names(names, "names")
+    if len(names) != counts.ndim:
+        raise OptionError(f"names= must give {counts.ndim} names, one for each axis of complete.")
+    padded = np.pad(counts, (0, 1))
+    padded.flat[-1] = _single(both_missing)
+    margins = [("row_only", row_only, np.s_[:-1, -1]), ("column_only", column_only, np.s_[-1, :-1])]
+    for axis, (argument, margin, place) in zip(axes * 2, margins, strict=False):
+        if margin is not None:
+            if counts.ndim != 2:
+                raise OptionError(f"{argument}= is for two-way tables. Use from_frame for others.")
+            padded[place] = _margin(margin, axis if labelled else None, len(axis), argument)
+    grid = np.indices(padded.shape).reshape(counts.ndim, -1)
+    columns = [
+        np.array([*axis, None], object)[codes] for axis, codes in zip(axes, grid, strict=True)
+    ]
+    frame = pd.DataFrame(dict(zip(names, columns, strict=True)))
+    return frame, padded.ravel(), _levels(names, axes)
+
+
+def _single(count: Any) -> float:
+    if np.ndim(count):
+        raise DataError("both_missing= takes one count.")
+    return float(_counts(count, "both_missing="))
+
+
+def _margin(margin: Any, axis: pd.Index | None, size: int, argument: str) -> Any:
+    if axis is not None and isinstance(margin, pd.Series | dict):
+        margin = pd.Series(margin)
+        if set(margin.index) != set(axis):
+            raise DataError(f"{argument}= must have the labels {listing(axis)}.")
+        margin = margin.reindex(axis)
+    counts = _counts(margin, f"{argument}=")
+    if counts.shape != (size,):
+        raise DataError(f"{argument}= must hold {size} counts, one for each level.")
+    return counts
+
+
+def from_crosstab(table: Any) -> Aggregated:
+    """Give rows, their counts and the levels, from a crosstab whose NaN labels mean missing."""
+    if not isinstance(table, pd.DataFrame) or table.empty:
+        raise DataError(
+            "from_crosstab takes the DataFrame that pd.crosstab(a, b, dropna=False) returns. "
+            "For an array of counts use from_counts."
+        )
+    # A crosstab that was saved and read back has these for its NaN labels.
+    table = _without_totals(table).rename(columns=_unnamed_as_missing)
+    counts = _counts(table, "The crosstab")
+    _warn_of_totals(counts)
+    axes = [axis.get_level_values(i) for axis in table.axes for i in range(axis.nlevels)]
+    defaults = _default_names(len(axes))
+    names = [d if axis.name is None else axis.name for axis, d in zip(axes, defaults, strict=True)]
+    names = as_names(names, "The crosstab's names")
+    row, column = np.indices(counts.shape).reshape(2, -1)
+    places = [row] * table.index.nlevels + [column] * table.columns.nlevels
+    columns = {name: axis.take(at) for name, axis, at in zip(names, axes, places, strict=True)}
+    levels = _levels(names, axes)
+    # pd.crosstab sorts text itself, so that order is not the user's.
+    chosen = {name: order for name, order in levels.items() if order != sorted(order, key=str)}
+    return pd.DataFrame(columns), counts.ravel(), chosen
+
+
+def _unnamed_as_missing(label: Any) -> Any:
+    return None if isinstance(label, str) and label.startswith("Unnamed: ") else label
+
+
+def _levels(names: Sequence[Hashable], axes: Sequence[pd.Index]) -> dict[Hashable, list[Any]]:
+    cleaned = (dict.fromkeys(map(labels.clean, axis)) for axis in axes)
+    return {
+        name: [label for label in found if label is not None]
+        for name, found in zip(names, cleaned, strict=True)
+    }
+
+
+def _without_totals(table: pd.DataFrame) -> pd.DataFrame:
+    """Drop the row and column that are labelled as totals and are the sums of the rest."""
+    marked = [
+        np.array([labels.is_total(label) for label in axis.get_level_values(0)])
+        for axis in table.axes
+    ]
+    inner = table.loc[~marked[0], ~marked[1]]
+    if inner.shape == table.shape:
+        return table
+    sums = []
+    for side in (0, 1):
+        oriented, body = (table, inner) if side == 0 else (table.T, inner.T)
+        counts = _counts(body, "The crosstab")
+        known = [labels.clean(label) is not None for label in body.index.get_level_values(0)]
+        for _, total in oriented.loc[marked[side], ~marked[1 - side]].iterrows():
+            # Some versions of pandas leave the NaN labels out of the totals.
+            given = pd.to_numeric(total, errors="coerce").to_numpy(float)
+            agrees = np.isclose(given, counts.sum(0)) | np.isclose(given, counts[known].sum(0))
+            shown = [labels.clean(label) is not None for label in total.index.get_level_values(0)]
+            sums.append((total.name, agrees[shown].all()))
+    for label, agrees in sums:
+        if not agrees:
+            raise DataError(
+                f"{label!r} is labelled as a total but is not the sum of the other counts. "
+                "Correct the table, or rename it if it is a real level."
+            )
+    return inner

@@ -1,0 +1,151 @@
+"""What a raw value means: the one place where labels are cleaned, compared and sorted."""
+
+from __future__ import annotations
+
+import datetime
+import decimal
+import numbers
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct._checks import listing
+from incomplete_ct.exceptions import DataError
+
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad\0"))
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?")
+_MISSING_TEXT = re.compile(
+    r"n/?a|n\.a\.|<na>|nan|nat|null|\\n|\(?(missing|blank)\)?|-?inf|\?+|\.[a-z_.]?|[-–—]+"
+    r"|#(n/a|null!|value!|div/0!|ref!|name\?|num!)",
+    re.IGNORECASE,
+)
+_MISSING_NUMBER = re.compile(r"-9|-?(9+[789]|77+|88+)")
+_TOTAL = re.compile(r"all|sum|(grand )?totals?", re.IGNORECASE)
+
+
+def clean(value: Any) -> Hashable | None:
+    """Give the label that a raw value stands for, or None if it is missing."""
+    if isinstance(value, bytes):
+        value = _decode(value)
+    if isinstance(value, str):
+        if not value.isascii() or "\0" in value:
+            value = unicodedata.normalize("NFC", value.translate(_INVISIBLE))
+        return " ".join(value.split()) or None
+    if not isinstance(value, Hashable):
+        raise DataError(f"{value!r} cannot be a level. Give each cell one label.")
+    if pd.isna(value):
+        return None
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, np.datetime64 | datetime.date):
+        return pd.Timestamp(value)
+    if isinstance(value, np.timedelta64):
+        return pd.Timedelta(value)
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if isinstance(value, float | np.floating | decimal.Decimal):
+        number = float(str(value))  # by way of text, so that a float32 0.1 stays 0.1
+        return int(number) if number.is_integer() else number
+    return value
+
+
+def _decode(value: bytes) -> str:
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        raise DataError(
+            f"The byte string {value!r} is not UTF-8. Read the file with encoding=, as in "
+            "pd.read_sas(path, encoding='latin-1')."
+        ) from None
+
+
+def key(label: Hashable, ignore_case: bool = False) -> str:
+    """Give the text by which labels are compared, so that 1 and "1" are one level."""
+    text = str(label)
+    if isinstance(label, pd.Timestamp):
+        text = text.removesuffix(" 00:00:00")
+    return text.casefold() if ignore_case else text
+
+
+def as_number(label: Any) -> float | None:
+    """Give the number that a label is or spells, if any."""
+    if isinstance(label, str):
+        return float(label) if _NUMBER.fullmatch(label) else None
+    return float(label) if isinstance(label, int | float) else None
+
+
+def sort(labels: Iterable[Hashable]) -> tuple[list[Hashable], bool]:
+    """Sort labels, numbers first, and tell whether that order means anything."""
+    labels = list(labels)
+    numeric = [label for label in labels if as_number(label) is not None]
+    rest: list[Any] = [label for label in labels if as_number(label) is None]
+    numeric.sort(key=lambda label: (as_number(label), str(label)))
+    if not rest:
+        return numeric, True
+    if not numeric and not any(isinstance(label, str) for label in rest):
+        try:
+            return sorted(rest), True
+        except TypeError:
+            pass
+    return numeric + sorted(rest, key=lambda label: (str(label).casefold(), str(label))), False
+
+
+def is_total(label: Any) -> bool:
+    """Tell whether a label is one that programs give to a row of totals."""
+    return isinstance(label, str) and _TOTAL.fullmatch(label.strip()) is not None
+
+
+def doubts(name: Hashable, levels: Sequence[Hashable]) -> list[str]:
+    """Describe the levels that may not be what the user means."""
+    found = []
+    if codes := _missing_codes(levels):
+        found.append(
+            f"Column {name!r} has {listing(codes)}, kept as a level. If that means missing, pass "
+            f"missing_values={codes!r}; if it is a real answer, list it in levels=."
+        )
+    text = [level for level in levels if isinstance(level, str)]
+    if twins := _alike(text, [level.casefold() for level in text]):
+        found.append(
+            f"Column {name!r} has levels that differ only in case: {listing(twins)}. Pass "
+            "ignore_case=True to merge them, or list them in levels= to keep them apart."
+        )
+    if twins := _alike(levels, [as_number(level) for level in levels]):
+        found.append(
+            f"Column {name!r} spells one number in several ways: {listing(twins)}. Convert it "
+            "with pd.to_numeric to merge them, or list them in levels= to keep them apart."
+        )
+    if len(levels) > 2 and name in text:
+        found.append(
+            f"Column {name!r} has its own name as a level. If the header was repeated inside "
+            "the file, drop those rows; otherwise list the levels in levels=."
+        )
+    return found
+
+
+def _alike(levels: Sequence[Hashable], forms: Sequence[Any]) -> list[Hashable]:
+    if len(set(forms)) == len(forms):
+        return []
+    pairs = zip(levels, forms, strict=True)
+    return [level for level, form in pairs if form is not None and forms.count(form) > 1]
+
+
+def _missing_codes(levels: Sequence[Hashable]) -> list[Hashable]:
+    values = {level: n for level in levels if (n := as_number(level)) is not None}
+    odd = {level for level, n in values.items() if _MISSING_NUMBER.fullmatch(f"{n:.12g}")}
+    ordinary = [n for level, n in values.items() if level not in odd] or [0.0]
+    return [
+        level
+        for level in levels
+        if _MISSING_TEXT.fullmatch(str(level))
+        or (
+            level in odd
+            and (
+                abs(values[level]) > 2 * max(map(abs, ordinary))
+                or values[level] < 0 <= min(ordinary)
+            )
+        )
+    ]

@@ -1,0 +1,91 @@
+"""A stated mechanism: the chance, in every cell, that each set of variables is missing."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from incomplete_ct.core.allocation import Allocation
+from incomplete_ct.core.arrays import Array, group_rows
+from incomplete_ct.data.cells import evaluate
+from incomplete_ct.data.variable import Variable, axis_of, shape_of
+from incomplete_ct.exceptions import OptionError
+
+
+@dataclass(frozen=True)
+class Mechanism:
+    """Sets of shown variables, one a row, and the chance of each set in each cell."""
+
+    shown: Array
+    chances: Array
+
+    @classmethod
+    def read(cls, missing: Any, variables: Sequence[Variable]) -> Mechanism:
+        """Evaluate the ``missing`` argument, so that no function of the user's is kept."""
+        if not isinstance(missing, Mapping):
+            raise OptionError(
+                "missing= takes a dict from a column to its probability of being missing, or from "
+                f"a tuple of columns to the probability that just those are, not {missing!r}."
+            )
+        names = [variable.name for variable in variables]
+        exact = [isinstance(key, tuple) and key not in names for key in missing]
+        rates = np.zeros((len(missing), int(np.prod(shape_of(variables)))))
+        for row, (key, rate) in enumerate(missing.items()):
+            rates[row] = _probability(key, rate, variables)
+        if not any(exact):
+            axes = [axis_of(variables, name) for name in missing]
+            hidden = np.array(list(itertools.product([False, True], repeat=len(axes))), bool)
+            shown = np.ones((len(hidden), len(variables)), bool)
+            shown[:, axes] = ~hidden
+            return cls(shown, np.where(hidden[:, :, None], rates, 1 - rates).prod(1))
+        if not all(exact):
+            raise OptionError("missing= mixes columns and tuples of columns. Use one or the other.")
+        shown = np.ones((len(missing) + 1, len(variables)), bool)
+        for row, key in enumerate(missing, 1):
+            shown[row, [axis_of(variables, name) for name in key]] = False
+        if len(np.unique(shown, axis=0)) < len(shown) or rates.sum(0).max() > 1 + 1e-12:
+            raise OptionError(
+                "The tuples in missing= are exclusive patterns, so they must be distinct and not "
+                "empty, and their probabilities may sum to at most 1 in every cell."
+            )
+        return cls(shown, np.vstack([np.maximum(1 - rates.sum(0), 0), rates]))
+
+    def weigh(self, allocation: Allocation) -> Allocation:
+        """Weight each pattern's cells by their chance of showing what the pattern shows."""
+        both = np.vstack([self.shown, allocation.shown])
+        example, kind = group_rows(both, [2] * both.shape[1])
+        chances = np.zeros((len(example), allocation.n_cells))
+        chances[kind[: len(self.shown)]] = self.chances
+        patterns, cells = allocation.entries
+        weights = chances[kind[len(self.shown) :][patterns], cells]
+        return Allocation(allocation.masks, allocation.codes, weights)
+
+
+def _probability(key: Any, rate: Any, variables: Sequence[Variable]) -> Array:
+    what = f"The probability for {key!r} in missing="
+    given = evaluate(rate, variables, what) if callable(rate) else rate
+    try:
+        values = np.asarray(given, float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if (values.ndim and not callable(rate)) or not ((values >= 0) & (values <= 1)).all():
+        raise OptionError(
+            f"{what} must be a number from 0 to 1, or a function that gives one for each cell."
+        )
+    return values
+
+
+@dataclass(frozen=True)
+class Indicators:
+    """The variables whose being missing is itself a variable of the table."""
+
+    axes: tuple[int, ...]
+
+    def weigh(self, allocation: Allocation) -> Allocation:
+        """Add an axis, always observed, for each indicator."""
+        masks = [*allocation.masks, *[np.array([[1.0, 0], [0, 1], [1, 1]])] * len(self.axes)]
+        return Allocation(masks, np.hstack([allocation.codes, ~allocation.shown[:, self.axes]]))

@@ -1,0 +1,305 @@
+"""The one way in: from a frame and the user's options to a tally."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct._checks import as_mapping, as_names, listing, suggestion, warn
+from incomplete_ct.core.arrays import Array
+from incomplete_ct.data import labels
+from incomplete_ct.data.counting import RawColumn, count_rows
+from incomplete_ct.data.engines import Engine
+from incomplete_ct.data.rows import Rows
+from incomplete_ct.data.tally import Tally
+from incomplete_ct.data.variable import Variable, infer_variable
+from incomplete_ct.exceptions import DataError, DataWarning, OptionError
+
+_COUNT_NAMES = {"count", "counts", "n", "freq", "frequency"}
+
+
+class Tallied:
+    """Data that are already counts."""
+
+    _tally: Tally
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The options that say how to read a frame, as the estimators take them."""
+
+    freq_weights: Any = None
+    missing_values: Any = None
+    levels: Mapping[Any, Sequence[Any]] | None = None
+    ignore_case: bool = False
+    coarsened: Mapping[Any, Mapping[Any, Sequence[Any]]] | None = None
+
+    @property
+    def weight_column(self) -> Hashable | None:
+        """The column of counts, if one is named."""
+        named = isinstance(self.freq_weights, str | int | np.integer)
+        return self.freq_weights if named else None
+
+    def missing_in(self, name: Hashable) -> list[Any]:
+        """Give the codes that mean missing in a column."""
+        codes = self.missing_values
+        if isinstance(codes, Mapping):
+            codes = codes.get(name)
+        if isinstance(codes, Iterable) and not isinstance(codes, str | bytes):
+            return list(codes)
+        return [] if codes is None else [codes]
+
+    def variable(
+        self, column: RawColumn, values: list[Any], known: Variable | None
+    ) -> tuple[Variable, list[str]]:
+        """Work out a variable; what a table already knows of it fills in for absent options."""
+        name = column.name
+        levels = as_mapping(self.levels, "levels", "{'grade': ['low', 'high']}").get(name)
+        example = "{'race': {'white or Hispanic': ['white', 'Hispanic']}}"
+        coarsened = as_mapping(self.coarsened, "coarsened", example).get(name)
+        coarsened = dict(as_mapping(coarsened, "coarsened", example))
+        if known is not None:
+            for label, positions in known.coarse.items():
+                coarsened.setdefault(label, [known.levels[p] for p in positions])
+        for argument, given in [
+            ("levels", levels),
+            *(("coarsened", c) for c in coarsened.values()),
+        ]:
+            listed = isinstance(given, Sequence | np.ndarray | pd.Index | pd.Series)
+            unordered = argument == "coarsened" and isinstance(given, set)
+            if given is not None and (
+                isinstance(given, str) or not (listed or unordered) or not len(given)
+            ):
+                raise OptionError(
+                    f"{argument}= for {name!r} takes a list of levels, not {given!r}."
+                )
+        return infer_variable(
+            name,
+            values,
+            categories=column.dtype,
+            levels=None if levels is None else list(levels),
+            coarsened=coarsened,
+            missing_values=self.missing_in(name),
+            ignore_case=self.ignore_case,
+        )
+
+
+class Dataset(NamedTuple):
+    """Counts, the rows behind them if they can be handed back, and doubts about both."""
+
+    tally: Tally
+    rows: Rows | None
+    notes: list[str]
+
+
+@dataclass
+class Source:
+    """Whatever the user passed as data."""
+
+    data: Any
+    columns: list[Hashable] = field(init=False)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.data, Tallied):
+            self.columns = self.data._tally.names
+            return
+        if isinstance(self.data, pd.Series):
+            self.data = self.data.to_frame()
+        if not isinstance(self.data, pd.DataFrame):
+            self.data = Engine(self.data)
+        self.columns = list(self.data.columns)
+
+    def require(self, names: Iterable[Hashable]) -> None:
+        """Check that each name is one column."""
+        for name in names:
+            found = self.columns.count(name)
+            if found > 1:
+                raise DataError(
+                    f"{found} columns are named {name!r}. Rename or drop the duplicate."
+                )
+            if not found:
+                hint = self._misread() or suggestion(name, self.columns)
+                raise DataError(f"The data have no column {name!r}. {hint}")
+
+    def _misread(self) -> str | None:
+        """Say how the file was misread, if its header shows that."""
+        first = str(self.columns[0]) if self.columns else ""
+        if len(self.columns) == 1 and (separator := re.search(r"[;\t|]|,(?! )", first)):
+            return (
+                f"The only column is {first!r}: read the file with sep={separator[0]!r}, "
+                "or name that column in variables=."
+            )
+        if any(re.fullmatch(r"Unnamed: \d+", str(name)) for name in self.columns):
+            return (
+                f"The columns are {listing(self.columns)}, so the file has an index, an empty "
+                "column or a title: read it with index_col=, usecols= or skiprows=, or name the "
+                "columns in variables=."
+            )
+        return None
+
+    def choose(self, variables: Any, taken: Sequence[Hashable], reading: Reading) -> list[Hashable]:
+        """Settle which columns are the variables, given those that other arguments name."""
+        taken = [name for name in [*taken, reading.weight_column] if name is not None]
+        names = as_names(variables, "variables")
+        if variables is None:
+            if hint := self._misread():
+                raise DataError(f"The header looks misread. {hint}")
+            names = [name for name in self.columns if name not in taken]
+        self.require([*names, *taken])
+        if not names:
+            raise DataError("There are no variables to analyse. Name some in variables=.")
+        if both := [name for name in names if name in taken]:
+            raise OptionError(
+                f"Column {both[0]!r} is a variable, and another argument names it too. "
+                "Give each column one role."
+            )
+        if reading.freq_weights is None and not isinstance(self.data, Tallied):
+            self._warn_of_counts([*taken, *([] if variables is None else names)])
+        return names
+
+    def _warn_of_counts(self, named: list[Hashable]) -> None:
+        for name in self.columns:
+            suspect = str(name).strip().lower() in _COUNT_NAMES and self.columns.count(name) == 1
+            if suspect and name not in named and self.is_numeric(name):
+                warn(
+                    f"Column {name!r} looks like counts, but each row is taken as one unit. If "
+                    f"the rows are aggregated, pass freq_weights={name!r}; if not, drop the column.",
+                    DataWarning,
+                )
+
+    def is_numeric(self, name: Hashable) -> bool:
+        """Tell whether a column holds numbers."""
+        if isinstance(self.data, pd.DataFrame):
+            return self.data[name].dtype.kind in "iuf"
+        return isinstance(self.data, Engine) and self.data.is_numeric(name)
+
+    def frame(self, names: Sequence[Hashable], purpose: str) -> pd.DataFrame:
+        """Give rows that have at least these columns."""
+        if isinstance(self.data, Tallied):
+            raise DataError(f"{purpose} needs rows. Pass a DataFrame, not an IncompleteTable.")
+        self.require(names)
+        return self.data.collect(names) if isinstance(self.data, Engine) else self.data
+
+    def weights(self, reading: Reading) -> pd.Series | None:
+        """Give the count of each row of a pandas frame, not yet checked."""
+        frame, given = self.data, reading.freq_weights
+        if given is None or reading.weight_column is not None:
+            return None if given is None else frame[given]
+        if np.shape(given) != (len(frame),):
+            raise DataError(
+                f"freq_weights= takes a column name, or one count for each of the {len(frame):,} "
+                f"rows, not something of shape {np.shape(given)}."
+            )
+        if isinstance(given, pd.Series) and not given.index.equals(frame.index):
+            raise DataError(
+                "freq_weights= is a Series with another index than the data. Reindex it, or pass "
+                "its .to_numpy() to match by position."
+            )
+        return pd.Series(np.array(given), frame.index)
+
+    def read(
+        self, names: Sequence[Hashable], reading: Reading, *, partial: bool = False
+    ) -> Dataset:
+        """Count the patterns of some columns; `partial` allows a column with no observed value."""
+        self.require(names)
+        for option in (reading.levels, reading.coarsened, reading.missing_values):
+            if isinstance(option, Mapping):
+                self.require(option)
+        if isinstance(self.data, pd.DataFrame):
+            frame, weights = self.data, self.weights(reading)
+            tally, notes = _tally(frame, names, weights, reading, {}, partial)
+            return Dataset(tally, Rows(frame.copy(deep=False), weights), notes)
+        known = {}
+        if isinstance(self.data, Tallied):
+            if reading.freq_weights is not None:
+                raise OptionError("An IncompleteTable has its counts. Leave out freq_weights=.")
+            tally = self.data._tally.select(map(self.columns.index, names))
+            if not any(reading.missing_in(name) for name in names) and not (
+                reading.levels or reading.coarsened or reading.ignore_case
+            ):
+                return Dataset(_observed(tally, partial), None, [])
+            frame, known = tally.to_frame(), dict(zip(names, tally.variables, strict=True))
+            weights = frame.iloc[:, -1]
+        elif reading.freq_weights is not None and reading.weight_column is None:
+            raise OptionError("With this kind of frame, freq_weights= must name a column.")
+        else:
+            frame, weights = self.data.count(names, reading.weight_column)
+        tally, notes = _tally(frame, names, weights, reading, known, partial)
+        return Dataset(tally, None, notes)
+
+
+def _tally(
+    frame: pd.DataFrame,
+    names: Sequence[Hashable],
+    weights: pd.Series | None,
+    reading: Reading,
+    known: Mapping[Hashable, Variable],
+    partial: bool,
+) -> tuple[Tally, list[str]]:
+    if not len(frame):
+        raise DataError("The data have no rows. Check the file, and any filter applied to it.")
+    columns = [RawColumn(frame[name]) for name in names]
+    raw, counts = count_rows(columns, len(frame), weights)
+    if not len(counts):
+        raise DataError(
+            "Every count or weight is zero, so the data have no rows. Check freq_weights=."
+        )
+    variables, codes, doubts = [], np.empty(raw.shape, np.int16), []
+    for axis, column in enumerate(columns):
+        totals = np.bincount(raw[:, axis], counts)
+        values = [column.values[number] for number in np.flatnonzero(totals).tolist()]
+        variable, found = reading.variable(column, values, known.get(column.name))
+        codes[:, axis] = variable.encode(column.values)[raw[:, axis]]
+        variables.append(variable)
+        doubts += found
+        if weights is not None and column.name not in (reading.levels or {}):
+            doubts += _totals_row(column, totals)
+    tally = _observed(Tally.merged(variables, codes, counts), partial)
+    return tally, [warn(doubt, DataWarning) for doubt in doubts]
+
+
+def _totals_row(column: RawColumn, totals: Array) -> list[str]:
+    """Describe a level whose count is that of all the others together."""
+    return [
+        f"Column {column.name!r} has a level {value!r} whose count is the sum of the others. "
+        "If it is a row of totals, drop it; otherwise list it in levels=."
+        for value, total in zip(column.values, totals, strict=False)
+        if labels.is_total(value)
+        and total > 0
+        and np.isclose(2 * total, [totals.sum(), totals[1:].sum()]).any()
+    ]
+
+
+def _observed(tally: Tally, partial: bool) -> Tally:
+    for variable, shown in zip(tally.variables, tally.shown.any(0), strict=True):
+        if not shown and not partial:
+            raise DataError(
+                f"Column {variable.name!r} has no observed value. Leave it out with variables=, "
+                "or check missing_values=."
+            )
+    return tally
+
+
+def warn_if_fractional(tally: Tally) -> list[str]:
+    """Warn of counts that are probably sampling weights."""
+    if tally.whole:
+        return []
+    message = (
+        "freq_weights= has fractions. They are taken as numbers of units, so if they are sampling "
+        "weights the standard errors and tests are wrong: pass design=SurveyDesign(weights) instead."
+    )
+    return [warn(message, DataWarning)]
+
+
+def require_whole(tally: Tally, method: str) -> None:
+    """Refuse fractional counts for a method that draws units."""
+    if not tally.whole:
+        raise DataError(
+            f"{method} draws units, so freq_weights= must be whole numbers. For sampling "
+            "weights, pass design=SurveyDesign(weights) to CompleteCase, FEFI or MLEEM."
+        )

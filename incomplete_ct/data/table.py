@@ -1,0 +1,214 @@
+"""The public table of counts."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct._checks import listing
+from incomplete_ct.data import crosstab
+from incomplete_ct.data.reading import Reading, Source, Tallied
+from incomplete_ct.data.tally import Tally, as_count
+from incomplete_ct.exceptions import DataError, OptionError
+
+
+class IncompleteTable(Tallied):
+    """Counts of fully and partly classified units.
+
+    Make one with `from_frame`, `from_counts` or `from_crosstab`. Every estimator takes it in
+    place of a frame, and tables with the same variables can be added.
+
+    Examples
+    --------
+    >>> table = ict.IncompleteTable.from_counts(
+    ...     [[20, 15], [10, 5]], row_only=[7, 6], column_only=[9, 8], both_missing=8
+    ... )
+    >>> table.nobs, table.n_complete
+    (88, 50)
+    >>> (table + table).nobs
+    176
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise OptionError(
+            "Make a table with IncompleteTable.from_frame, from_counts or from_crosstab."
+        )
+
+    @classmethod
+    def _of(cls, tally: Tally) -> IncompleteTable:
+        table = object.__new__(cls)
+        table._tally = tally
+        return table
+
+    @classmethod
+    def from_frame(
+        cls,
+        data: Any,
+        variables: Sequence[Hashable] | None = None,
+        *,
+        freq_weights: Any = None,
+        missing_values: Any = None,
+        levels: Mapping[Any, Sequence[Any]] | None = None,
+        ignore_case: bool = False,
+        coarsened: Mapping[Any, Mapping[Any, Sequence[Any]]] | None = None,
+    ) -> IncompleteTable:
+        """Count the rows of a frame.
+
+        Parameters
+        ----------
+        data : DataFrame
+            A pandas frame with NaNs, or any frame that narwhals reads.
+        variables : list, optional
+            The columns to count; by default all but `freq_weights`.
+        freq_weights, missing_values, levels, ignore_case, coarsened : optional
+            As in `MLEEM`.
+
+        Returns
+        -------
+        IncompleteTable
+        """
+        source = Source(data)
+        reading = Reading(freq_weights, missing_values, levels, ignore_case, coarsened)
+        names = source.choose(variables, [], reading)
+        return cls._of(source.read(names, reading, partial=True).tally)
+
+    @classmethod
+    def from_counts(
+        cls,
+        complete: Any,
+        *,
+        row_only: Any = None,
+        column_only: Any = None,
+        both_missing: float = 0,
+        names: Sequence[Hashable] | None = None,
+    ) -> IncompleteTable:
+        """Make a table from counts as papers print them.
+
+        Parameters
+        ----------
+        complete : array_like or DataFrame
+            The fully classified counts. A DataFrame gives the labels; otherwise they are 0, 1, ...
+        row_only, column_only : array_like, optional
+            Counts of the units that show only their row, or only their column.
+        both_missing : int, default 0
+            The number of units that show nothing.
+        names : list, optional
+            The names of the variables; by default ``"row"`` and ``"column"``.
+
+        Returns
+        -------
+        IncompleteTable
+        """
+        return cls._aggregated(
+            *crosstab.from_counts(complete, row_only, column_only, both_missing, names)
+        )
+
+    @classmethod
+    def from_crosstab(cls, table: pd.DataFrame) -> IncompleteTable:
+        """Make a table from ``pd.crosstab(a, b, dropna=False)``.
+
+        Parameters
+        ----------
+        table : DataFrame
+            Counts, with NaN labels for missing. Totals are checked and dropped, and either
+            axis may have several levels.
+
+        Returns
+        -------
+        IncompleteTable
+        """
+        return cls._aggregated(*crosstab.from_crosstab(table))
+
+    @classmethod
+    def _aggregated(cls, frame: pd.DataFrame, counts: Any, levels: Any) -> IncompleteTable:
+        return cls.from_frame(frame, list(frame.columns), freq_weights=counts, levels=levels)
+
+    @property
+    def variables(self) -> list[Hashable]:
+        """The names of the variables."""
+        return self._tally.names
+
+    @property
+    def levels(self) -> dict[Hashable, list[Hashable]]:
+        """The levels of each variable, in order."""
+        return {variable.name: list(variable.levels) for variable in self._tally.variables}
+
+    @property
+    def nobs(self) -> float:
+        """The number of units, those with nothing observed included."""
+        return as_count(self._tally.counts.sum())
+
+    @property
+    def n_complete(self) -> float:
+        """The number of fully classified units."""
+        return as_count(self._tally.counts[self._tally.exact.all(1)].sum())
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give one row per observed pattern, with NaN for missing and a last column ``count``.
+
+        This is the form to store. ``from_frame(frame, freq_weights="count")`` reads it back,
+        with the same ``coarsened=`` if there was one. If a variable is itself named ``count``,
+        the column is ``count_``.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return self._tally.to_frame()
+
+    def crosstab(self) -> pd.DataFrame:
+        """Show the counts with their missing margins, which are labelled NaN.
+
+        Returns
+        -------
+        DataFrame
+            The last variable across, and the others down. With more than two variables, rows
+            without a count are left out.
+        """
+        tally = self._tally
+        *down, across = tally.variables
+        counts = self.to_frame().iloc[:, -1].to_numpy()
+        headings = [
+            pd.Index([*v.labels, np.nan], dtype=object, name=v.name) for v in tally.variables
+        ]
+        if len(down) > 1:
+            rows, row = np.unique(tally.codes[:, :-1], axis=0, return_inverse=True)
+            index = pd.MultiIndex.from_arrays(
+                [h[c] for h, c in zip(headings, rows.T, strict=False)]
+            )
+        else:
+            index, row = (headings[0], tally.codes[:, 0]) if down else (pd.Index(["count"]), 0)
+        body = np.zeros((len(index), across.missing + 1), counts.dtype)
+        body[np.ravel(row), tally.codes[:, -1]] = counts
+        return pd.DataFrame(body, index, headings[-1])
+
+    def __add__(self, other: IncompleteTable) -> IncompleteTable:
+        if not isinstance(other, IncompleteTable):
+            return NotImplemented
+        if set(self.variables) != set(other.variables):
+            raise DataError(
+                f"One table has the variables {listing(self.variables)} and the other "
+                f"{listing(other.variables)}. Only tables with the same variables can be added."
+            )
+        mine, theirs = self._tally, other._tally.select(map(other.variables.index, self.variables))
+        variables = [a.union(b) for a, b in zip(mine.variables, theirs.variables, strict=True)]
+        codes = np.concatenate([mine.recoded(variables), theirs.recoded(variables)])
+        return self._of(Tally.merged(variables, codes, np.append(mine.counts, theirs.counts)))
+
+    def __radd__(self, other: Any) -> IncompleteTable:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, IncompleteTable) and self._tally.same_as(other._tally)
+
+    def _heading(self) -> str:
+        return f"IncompleteTable: {self.nobs:,} units, {self.n_complete:,} complete"
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n{self.crosstab()!r}"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self._heading()}</p>{self.crosstab().to_html(max_rows=60, max_cols=30)}"
