@@ -128,6 +128,13 @@ class Allocation:
         """Spread each pattern's count over its cells in proportion to `table`."""
         return table * self.transpose(ratio(counts, self.forward(table)))
 
+    def differentiate(self, response: Array, counts: Array, table: Array) -> tuple[Array, Array]:
+        """Differentiate response · allocate(counts, table) in the counts and in the table."""
+        available = self.forward(table)
+        mean = ratio(self.forward(response * table) * (counts > 0), available)
+        weight = ratio(counts, available)
+        return mean, response * self.transpose(weight) - self.transpose(weight * mean)
+
     def fractions(self, table: Array) -> Array:
         """Give, for each of `entries`, the share of its pattern that `allocate` puts there."""
         patterns, cells = self.entries

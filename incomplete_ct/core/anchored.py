@@ -10,7 +10,7 @@ from incomplete_ct._progress import Tick, silent
 from incomplete_ct.core.arrays import Array, normalize
 from incomplete_ct.core.likelihood import Solution
 from incomplete_ct.core.sensitivity import Sensitivity
-from incomplete_ct.core.solver import MAXITER, TOL, Solver
+from incomplete_ct.core.solver import Solver
 
 _STEP = 1e-4
 
@@ -23,8 +23,19 @@ class AnchoredEM(Solver):
     iteration ends, so it is not accelerated.
     """
 
-    tol: float = TOL
-    maxiter: int = MAXITER
+    @property
+    def observed(self) -> Array:
+        """Whether each pattern counts units, and not estimates."""
+        return ~self.allocation.complete
+
+    @property
+    def takes_any_cell(self) -> bool:
+        """Whether a complete unit could be added to any cell, at the cost of one more fit."""
+        return False
+
+    def completed(self, counts: Array, theta: Array) -> Array:
+        """Give the allocated counts of the study."""
+        return super().completed(counts * self.observed, theta)
 
     def solve(self, counts: Array, tick: Tick = silent) -> Solution:
         """Estimate a table from each row of counts."""

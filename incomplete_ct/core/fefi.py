@@ -8,14 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from incomplete_ct._progress import Tick, silent
-from incomplete_ct.core.arrays import Array, normalize, ratio
+from incomplete_ct.core.arrays import Array, normalize
 from incomplete_ct.core.em import squarem
 from incomplete_ct.core.information import Information
 from incomplete_ct.core.kronecker import Kronecker
 from incomplete_ct.core.likelihood import Likelihood, Solution
 from incomplete_ct.core.model import Extended, LogLinear, saturated
 from incomplete_ct.core.sensitivity import Mapped, Sensitivity, centred, projected, viewed
-from incomplete_ct.core.solver import MAXITER, TOL, Solver
+from incomplete_ct.core.solver import Solver
 
 # A complete case that differs from a unit in d variables is a donor with weight _NEAR ** d,
 # so that in effect only the nearest count.
@@ -33,7 +33,6 @@ class FractionalImputation(Solver):
     """
 
     iterate: bool = False
-    tol: float = TOL
 
     @cached_property
     def _blur(self) -> Kronecker:
@@ -59,7 +58,7 @@ class FractionalImputation(Solver):
         likelihood = self._likelihood(counts)
         table = normalize(likelihood.complete(self.allocation.complete_table(counts)))
         if self.iterate:
-            return squarem(likelihood, normalize, table, tol=self.tol, maxiter=MAXITER)
+            return squarem(likelihood, normalize, table, tol=self.tol, maxiter=self.maxiter)
         return Solution(table, np.ones(len(counts), bool), 1)
 
     def solve(self, counts: Array, tick: Tick = silent) -> Solution:
@@ -132,19 +131,11 @@ class _DeltaMethod(Sensitivity):
         else:
             response = centred(gradient, self.theta) / self.likelihood.total
             donors = allocation.complete_table(self.counts)
-            influence, by_donor = self._allocating(response, self.likelihood.counts, donors)
+            influence, by_donor = allocation.differentiate(response, self.likelihood.counts, donors)
         if self.likelihood.placed is not None:
             orphans, neighbours = solver.orphans(self.counts), solver._neighbours(self.counts)
-            by_orphan, by_neighbour = self._allocating(response, orphans, neighbours)
+            by_orphan, by_neighbour = allocation.differentiate(response, orphans, neighbours)
             influence += by_orphan
             by_donor += solver._blur.transpose(by_neighbour * solver.model.support)
         influence[..., allocation.complete] += allocation.complete_cells.take(by_donor)
         return influence * (self.counts > 0)
-
-    def _allocating(self, response: Array, counts: Array, donors: Array) -> tuple[Array, Array]:
-        """Differentiate response · allocate(counts, donors) in the counts and in the donors."""
-        allocation = self.solver.allocation
-        available = allocation.forward(donors)
-        mean = ratio(allocation.forward(response * donors) * (counts > 0), available)
-        weight = ratio(counts, available)
-        return mean, response * allocation.transpose(weight) - allocation.transpose(weight * mean)

@@ -8,8 +8,8 @@ import numpy as np
 
 from incomplete_ct import _limits
 from incomplete_ct.core.allocation import Allocation
-from incomplete_ct.core.arrays import Array, ratio
-from incomplete_ct.core.design import CellDesign, Design
+from incomplete_ct.core.arrays import Array, Axes, ratio
+from incomplete_ct.core.design import Design
 from incomplete_ct.core.likelihood import Likelihood
 from incomplete_ct.core.linalg import inverse_root, rank
 from incomplete_ct.core.model import LogLinear, Model
@@ -176,16 +176,18 @@ class Information(Sensitivity):
         return np.where(size <= goal, solution, np.nan)
 
 
-def identified_dimension(allocation: Allocation, counts: Array, model: Model, cells: Array) -> int:
+def identified_dimension(
+    allocation: Allocation, counts: Array, model: Model, cells: Array, strata: Axes = ()
+) -> int:
     """Count the parameters, on the given cells, that data with these patterns can determine.
 
     An empty cell among the complete cases is an observed zero and takes nothing away. A level
-    that no complete case shows, or variables never seen together, do.
+    that no complete case (of its stratum) shows, or variables never seen together, do.
     """
     complete = allocation.complete_table(counts)
     reached = cells.copy()
     for axis in range(len(allocation.shape)):
-        margin = Margin(allocation.shape, (axis,))
+        margin = Margin(allocation.shape, tuple({*strata, axis}))
         reached &= margin.pull(margin.take(complete) > 0)
     if (reached == cells).all():
         return model.dimension(cells)

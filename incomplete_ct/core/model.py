@@ -42,6 +42,12 @@ class LogLinear:
         self.shape, self.generators, self.support = shape, maximal(terms), support
         self.saturated = len(self.generators) == 1
 
+    @property
+    def concave(self) -> bool:
+        """Whether the likelihood of incomplete counts is known to have one mode."""
+        apart = sum(map(len, self.generators)) == len(self.shape)
+        return self.saturated or (apart and bool(self.support.all()))
+
     @cached_property
     def design(self) -> CornerDesign:
         """The design matrix, intercept included."""
@@ -143,7 +149,7 @@ class LogLinear:
 class Extended:
     """A log-linear model of a margin, times a free distribution of the other variables."""
 
-    saturated = False
+    saturated = concave = False
 
     def __init__(self, margin: Margin, inner: LogLinear, support: Array) -> None:
         self.margin, self.inner, self.support, self.shape = margin, inner, support, margin.shape

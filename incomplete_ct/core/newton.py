@@ -40,7 +40,7 @@ def newton(
     cheap_steps = 2 + (0 if allocation is None or allocation.cost < 2048 else design.size // 3)
     found, converged, active = theta.copy(), np.zeros(size, bool), np.arange(size)
 
-    for iteration in range(1, maxiter + 1):  # noqa: B007
+    for iteration in range(1, maxiter + 1):
         score = design.collapse(completed - theta)
         information = design.gram(theta) + _RIDGE * np.eye(design.size)
         if allocation is None or iteration <= cheap_steps:

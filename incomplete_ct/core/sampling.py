@@ -2,12 +2,26 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from incomplete_ct.core.allocation import Allocation
 from incomplete_ct.core.arrays import Array, group_rows, normalize, ratio
 from incomplete_ct.core.views import Grouping
 from incomplete_ct.exceptions import LimitError
+
+
+class Draw(NamedTuple):
+    """One imputation, as entries sorted by the group of units that they complete.
+
+    `codes` has a level for each variable, and `donors` an entry for each numeric column.
+    """
+
+    group: Array
+    codes: Array
+    counts: Array
+    donors: Array
 
 
 class Imputer:

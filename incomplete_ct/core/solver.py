@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from incomplete_ct.core.sensitivity import Sensitivity
 
 TOL = 1e-10
 MAXITER = 10_000
+ROUGH_TOL = 1e-6
+
+_SCATTERED_CELLS = 4_096
 
 
 @dataclass(frozen=True)
@@ -27,11 +30,35 @@ class Solver(ABC):
 
     allocation: Allocation
     model: Model
+    tol: float = TOL
+    maxiter: int = MAXITER
 
     @property
     def used(self) -> Array:
         """Whether each pattern bears on the estimate."""
         return self.allocation.informative
+
+    @property
+    def observed(self) -> Array:
+        """Whether each pattern counts units, and not estimates."""
+        return np.ones(self.allocation.n_patterns, bool)
+
+    @property
+    def takes_any_cell(self) -> bool:
+        """Whether a complete unit could be added to any cell, at the cost of one more fit."""
+        return True
+
+    def for_model(self, model: Model, counts: Array) -> Solver:
+        """Set up the same estimator for another model of these counts."""
+        return replace(self, model=model)
+
+    def near(self, theta: Array) -> Solver:
+        """Set up the same estimator for counts whose estimate is close to θ."""
+        return self
+
+    def rough(self, allocation: Allocation) -> Solver:
+        """Set up the same estimator for other patterns, as precisely as resampling needs."""
+        return replace(self, allocation=allocation, tol=ROUGH_TOL)
 
     @abstractmethod
     def solve(self, counts: Array, tick: Tick = silent) -> Solution:
@@ -82,13 +109,51 @@ class MaximumLikelihood(Solver):
     complete_only: bool = False
     slow: bool = False
     exact_zeros: bool = True
-    tol: float = TOL
-    maxiter: int = MAXITER
 
     @property
     def used(self) -> Array:
         """Whether each pattern bears on the estimate."""
         return self.allocation.complete if self.complete_only else self.allocation.informative
+
+    @property
+    def takes_any_cell(self) -> bool:
+        """Whether a complete unit could be added to any cell, at the cost of one more fit."""
+        return self.allocation.weights is None and not self.slow
+
+    def for_model(self, model: Model, counts: Array) -> MaximumLikelihood:
+        """Set up the same estimator for another model, with several starts if it may need them."""
+        allocation, starts = self.allocation, None
+        if self.slow or (allocation.weights is not None and not model.saturated):
+            starts = scattered_starts(model, [], 11)
+        elif (
+            not self.complete_only and not model.concave and allocation.n_cells <= _SCATTERED_CELLS
+        ):
+            complete = allocation.complete_table(counts)
+            # With many complete units their likelihood, which is concave, settles the mode.
+            if (
+                complete.sum() < min(3 * model.dimension(model.support) + 30, counts.sum())
+                or complete.sum() < 0.1 * counts.sum()
+            ):
+                donors = complete + 1e-9 * model.support
+                starts = scattered_starts(model, [donors, allocation.allocate(counts, donors)], 3)
+        return replace(self, model=model, starts=starts)
+
+    def near(self, theta: Array) -> Solver:
+        """Set up the same estimator for counts whose estimate is close to θ."""
+        return (
+            self if self.starts is None else replace(self, starts=inside(self.model, theta)[None])
+        )
+
+    def rough(self, allocation: Allocation) -> MaximumLikelihood:
+        """Set up the same estimator for other patterns, as precisely as resampling needs."""
+        return replace(
+            self,
+            allocation=allocation,
+            tol=ROUGH_TOL,
+            maxiter=MAXITER,
+            starts=None,
+            exact_zeros=False,
+        )
 
     def likelihood(self, counts: Array) -> Likelihood:
         """Set up the function to maximise."""
@@ -154,9 +219,12 @@ class MaximumLikelihood(Solver):
         return super().fractions(counts, theta)
 
 
+def inside(model: Model, table: Array) -> Array:
+    """Make a start close to a table. EM could never leave a zero, so none is kept."""
+    return model.project(normalize(table * model.support) + 1e-7 * normalize(model.support * 1.0))
+
+
 def scattered_starts(model: Model, tables: list[Array], n_random: int) -> Array:
     """Make starts inside the model: uniform, near each of `tables`, and at fixed random points."""
-    uniform = normalize(model.support * 1.0)
-    near = [normalize(table) + 1e-7 * uniform for table in tables]
-    noise = np.random.default_rng(0).normal(0, 1.5, (n_random, len(uniform)))
-    return model.project(np.vstack([uniform, *near, np.exp(noise) * uniform]))
+    noise = np.random.default_rng(0).normal(0, 1.5, (n_random, len(model.support)))
+    return inside(model, np.vstack([model.support, *tables, np.exp(noise)]))

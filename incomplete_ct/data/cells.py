@@ -96,7 +96,8 @@ def select_cells(variables: Sequence[Variable], event: Event, argument: str) -> 
         return chosen.astype(bool)
     if not isinstance(event, Mapping) or not event:
         raise OptionError(
-            f"{argument} takes {{column: level}} or a function of the frame of cells, not {event!r}."
+            f"{argument} takes {{column: level}} or a function of the frame of cells, not "
+            f"{event!r}."
         )
     chosen = np.ones(shape_of(variables), bool)
     for name, wanted in event.items():

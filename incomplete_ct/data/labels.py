@@ -99,14 +99,19 @@ def is_total(label: Any) -> bool:
     return isinstance(label, str) and _TOTAL.fullmatch(label.strip()) is not None
 
 
+def code_doubts(name: Hashable, levels: Sequence[Hashable]) -> list[str]:
+    """Describe the levels that look like codes for missing."""
+    if not (codes := _missing_codes(levels)):
+        return []
+    return [
+        f"Column {name!r} has {listing(codes)}, kept as a level. If that means missing, pass "
+        f"missing_values={codes!r}; if it is a real answer, list it in levels=."
+    ]
+
+
 def doubts(name: Hashable, levels: Sequence[Hashable]) -> list[str]:
     """Describe the levels that may not be what the user means."""
-    found = []
-    if codes := _missing_codes(levels):
-        found.append(
-            f"Column {name!r} has {listing(codes)}, kept as a level. If that means missing, pass "
-            f"missing_values={codes!r}; if it is a real answer, list it in levels=."
-        )
+    found = code_doubts(name, levels)
     text = [level for level in levels if isinstance(level, str)]
     if twins := _alike(text, [level.casefold() for level in text]):
         found.append(

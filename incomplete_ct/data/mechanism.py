@@ -12,6 +12,7 @@ import numpy as np
 from incomplete_ct.core.allocation import Allocation
 from incomplete_ct.core.arrays import Array, group_rows
 from incomplete_ct.data.cells import evaluate
+from incomplete_ct.data.tally import Tally
 from incomplete_ct.data.variable import Variable, axis_of, shape_of
 from incomplete_ct.exceptions import OptionError
 
@@ -89,3 +90,38 @@ class Indicators:
         """Add an axis, always observed, for each indicator."""
         masks = [*allocation.masks, *[np.array([[1.0, 0], [0, 1], [1, 1]])] * len(self.axes)]
         return Allocation(masks, np.hstack([allocation.codes, ~allocation.shown[:, self.axes]]))
+
+
+@dataclass(frozen=True)
+class Erasure:
+    """Variables that are treated as missing: always, or unless a unit shows them all."""
+
+    axes: tuple[int, ...]
+    keep_complete: bool = False
+
+    def _erased(self, codes: Array, shape: Sequence[int], missing: Sequence[int]) -> Array:
+        axes, codes = list(self.axes), codes.copy()
+        kept = (codes < shape)[:, axes].all(1) & self.keep_complete
+        codes[np.ix_(~kept, axes)] = np.take(missing, axes)
+        return codes
+
+    def codes(self, codes: Array, variables: Sequence[Variable]) -> Array:
+        """Erase rows of codes."""
+        return self._erased(
+            codes, shape_of(variables), [variable.missing for variable in variables]
+        )
+
+    def apply(self, tally: Tally) -> Tally:
+        """Erase a tally."""
+        return Tally.merged(tally.variables, self.codes(tally.codes, tally.variables), tally.counts)
+
+    def places(self, tally: Tally, erased: Tally) -> Array:
+        """Give the position of each of a tally's patterns once it is erased."""
+        return erased.locate(self.codes(tally.codes, tally.variables))
+
+    def weigh(self, allocation: Allocation) -> Allocation:
+        """Erase an allocation's patterns, for use in the forward direction only."""
+        missing = [size - 1 for size in allocation.label_shape]
+        return Allocation(
+            allocation.masks, self._erased(allocation.codes, allocation.shape, missing)
+        )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +44,25 @@ class Reading:
         """The column of counts, if one is named."""
         named = isinstance(self.freq_weights, str | int | np.integer)
         return self.freq_weights if named else None
+
+    def column_weights(self) -> Hashable | None:
+        """Give the column of counts, for a frame whose rows are not here to match an array to."""
+        if self.freq_weights is not None and self.weight_column is None:
+            raise OptionError("With this kind of frame, freq_weights= must name a column.")
+        return self.weight_column
+
+    def weighted(self, weights: Array) -> Reading:
+        """Read in the same way, with these weights for the rows."""
+        return replace(self, freq_weights=weights)
+
+    def restricted(self, names: Sequence[Hashable]) -> Reading:
+        """Keep what the options say of some columns."""
+        options: dict[str, Any] = {
+            option: {name: value for name, value in given.items() if name in names}
+            for option in ("missing_values", "levels", "coarsened")
+            if isinstance(given := getattr(self, option), Mapping)
+        }
+        return replace(self, **options)
 
     def missing_in(self, name: Hashable) -> list[Any]:
         """Give the codes that mean missing in a column."""
@@ -168,7 +187,8 @@ class Source:
             if suspect and name not in named and self.is_numeric(name):
                 warn(
                     f"Column {name!r} looks like counts, but each row is taken as one unit. If "
-                    f"the rows are aggregated, pass freq_weights={name!r}; if not, drop the column.",
+                    f"the rows are aggregated, pass freq_weights={name!r}; if not, drop the "
+                    "column.",
                     DataWarning,
                 )
 
@@ -225,10 +245,8 @@ class Source:
                 return Dataset(_observed(tally, partial), None, [])
             frame, known = tally.to_frame(), dict(zip(names, tally.variables, strict=True))
             weights = frame.iloc[:, -1]
-        elif reading.freq_weights is not None and reading.weight_column is None:
-            raise OptionError("With this kind of frame, freq_weights= must name a column.")
         else:
-            frame, weights = self.data.count(names, reading.weight_column)
+            frame, weights = self.data.count(names, reading.column_weights())
         tally, notes = _tally(frame, names, weights, reading, known, partial)
         return Dataset(tally, None, notes)
 
@@ -291,7 +309,8 @@ def warn_if_fractional(tally: Tally) -> list[str]:
         return []
     message = (
         "freq_weights= has fractions. They are taken as numbers of units, so if they are sampling "
-        "weights the standard errors and tests are wrong: pass design=SurveyDesign(weights) instead."
+        "weights the standard errors and tests are wrong: pass design=SurveyDesign(weights) "
+        "instead."
     )
     return [warn(message, DataWarning)]
 

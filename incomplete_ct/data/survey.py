@@ -48,6 +48,7 @@ class SurveyDesign:
 
     Examples
     --------
+    >>> import incomplete_ct as ict
     >>> design = ict.SurveyDesign("weight", strata="region", psu="village")
     >>> design.psu
     'village'
@@ -195,6 +196,11 @@ class Totals:
     clusters: Clusters | None
     by_cluster: Any
     supplied: Replicates | None
+
+    @property
+    def sampled_share(self) -> float:
+        """The sample's share of the population; weights that average under two are not its size."""
+        return 1 / self.unit if self.unit >= 2 else 0.0
 
     def root(self, influence: Array) -> Array:
         """Give a root of the design covariance of linear functions of the counts."""

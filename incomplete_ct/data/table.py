@@ -23,6 +23,7 @@ class IncompleteTable(Tallied):
 
     Examples
     --------
+    >>> import incomplete_ct as ict
     >>> table = ict.IncompleteTable.from_counts(
     ...     [[20, 15], [10, 5]], row_only=[7, 6], column_only=[9, 8], both_missing=8
     ... )

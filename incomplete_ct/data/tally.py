@@ -47,6 +47,11 @@ class Tally:
         return self.codes < [variable.missing for variable in self.variables]
 
     @property
+    def coarsened(self) -> bool:
+        """Whether any unit shows a set of levels."""
+        return bool((self.shown & ~self.exact).any())
+
+    @property
     def whole(self) -> bool:
         """Whether every count is a whole number."""
         return bool((self.counts % 1 == 0).all())
@@ -70,6 +75,10 @@ class Tally:
         return np.column_stack(
             [new.encode([*old.labels, None])[codes] for old, new, codes in pairs]
         )
+
+    def relabelled(self, variables: Sequence[Variable]) -> Tally:
+        """Give the same patterns, in the same order, under variables that have more labels."""
+        return Tally(tuple(variables), self.recoded(variables), self.counts)
 
     def locate(self, codes: Array) -> Array:
         """Give the position of each row of codes among the patterns, or -1."""

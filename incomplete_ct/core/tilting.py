@@ -1,0 +1,79 @@
+"""A pattern-mixture departure from missing at random."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from incomplete_ct._progress import Tick, silent
+from incomplete_ct.core.arrays import Array, normalize
+from incomplete_ct.core.likelihood import Solution
+from incomplete_ct.core.sensitivity import Sensitivity, centred
+from incomplete_ct.core.solver import Solver
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tilted(Solver):
+    """The MAR fit's allocation, with the cells of the `shifted` patterns reweighted by `odds`."""
+
+    mar: Solver
+    shifted: Array
+    odds: Array
+
+    @property
+    def used(self) -> Array:
+        """Whether each pattern bears on the estimate."""
+        return np.ones(self.allocation.n_patterns, bool)
+
+    @property
+    def takes_any_cell(self) -> bool:
+        """Whether a complete unit could be added to any cell, at the cost of one more fit."""
+        return False
+
+    def parts(self, counts: Array) -> list[tuple[Array, Array]]:
+        """Split the counts by the weights that their cells get."""
+        return [(counts * ~self.shifted, np.ones(1)), (counts * self.shifted, self.odds)]
+
+    def tilt(self, counts: Array, theta: Array) -> Array:
+        """Complete the table from the MAR estimate θ."""
+        # The trace of mass lets an extreme shift reach a cell that MAR leaves empty.
+        theta = theta + 1e-20 * self.model.support
+        return normalize(
+            np.sum([self.allocation.allocate(n, theta * odds) for n, odds in self.parts(counts)], 0)
+        )
+
+    def solve(self, counts: Array, tick: Tick = silent) -> Solution:
+        """Estimate a table from each row of counts."""
+        found = self.mar.solve(counts, tick)
+        return found._replace(theta=self.tilt(counts, found.theta))
+
+    def sensitivity(self, counts: Array, theta: Array) -> Sensitivity:
+        """Describe how one estimate varies."""
+        return _Chained(
+            self, counts, theta, self.mar.sensitivity(counts, self.mar.solve(counts[None]).theta[0])
+        )
+
+
+@dataclass
+class _Chained(Sensitivity):
+    solver: Tilted
+    counts: Array
+    theta: Array
+    mar: Sensitivity
+
+    def influence(self, gradient: Array) -> Array:
+        allocation, base = (
+            self.solver.allocation,
+            self.mar.theta + 1e-20 * self.solver.model.support,
+        )
+        response = centred(gradient, self.theta) / self.counts.sum()
+        direct, by_cell = np.zeros((len(gradient), len(self.counts))), np.zeros(gradient.shape)
+        for counts, odds in self.solver.parts(self.counts):
+            by_count, by_donor = allocation.differentiate(response, counts, base * odds)
+            direct += by_count
+            by_cell += by_donor * odds * (self.mar.theta > 0)
+        return direct + self.mar.influence(by_cell)
+
+    def root(self, gradient: Array) -> Array:
+        return self.influence(gradient) * np.sqrt(self.counts)

@@ -1,0 +1,383 @@
+"""Multiple imputation."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+import math
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct import _limits
+from incomplete_ct._checks import (
+    Seed,
+    as_generator,
+    as_names,
+    check_choice,
+    check_count,
+    check_positive,
+    listing,
+    warn,
+)
+from incomplete_ct._progress import progress_bar
+from incomplete_ct.core.arrays import Array, Axes, log_likelihood
+from incomplete_ct.core.chained import monotone_order
+from incomplete_ct.core.model import LogLinear, maximal
+from incomplete_ct.core.views import leading
+from incomplete_ct.data.formula import parse_formula
+from incomplete_ct.data.numeric import is_measurement, read_numbers
+from incomplete_ct.data.reading import Dataset, Reading, Source, require_whole
+from incomplete_ct.data.variable import axis_of, shape_of
+from incomplete_ct.estimators.base import Estimator
+from incomplete_ct.estimators.imputation_plan import Plan, rule_axes
+from incomplete_ct.estimators.imputing import (
+    Augmentation,
+    Run,
+    Tracer,
+    pairwise_rate,
+    run_equations,
+    run_length,
+)
+from incomplete_ct.estimators.supplied import SuppliedImputations, pooled_fit
+from incomplete_ct.exceptions import (
+    ConvergenceWarning,
+    IdentificationWarning,
+    LimitError,
+    OptionError,
+)
+from incomplete_ct.inference.completion import Joint
+from incomplete_ct.inference.imputations import Drawn, Filler
+from incomplete_ct.inference.table import Pooled
+from incomplete_ct.results.results import Results
+
+_AUGMENTED_ENTRIES = 50_000
+_SMALL_TABLE = 100
+_METHODS = {"da": "data augmentation", "fcs": "chained equations", "monotone": "monotone, one pass"}
+
+
+class MultipleImputation(Estimator):
+    """Impute several times, analyse each completed table, and pool. Valid under MAR.
+
+    It takes the arguments of `MLEEM`, apart from ``missing`` and ``design``. An ``auxiliary``
+    column of numbers with more than ten distinct values is used as a number, unless ``levels``
+    names it. The formula is the analysis model; the imputation model is never poorer.
+
+    Examples
+    --------
+    >>> import incomplete_ct as ict
+    >>> res = ict.MultipleImputation(ict.datasets.load_little_rubin()).fit(rng=1)
+    >>> res.test_independence().method
+    'D4'
+    >>> len(res.imputations), bool(res.imputations[0].isna().any(axis=None))
+    (100, False)
+    """
+
+    _takes_design = False
+
+    def _tallied_too(self, source: Source, reading: Reading) -> list[Hashable]:
+        self._numeric = [name for name in self._auxiliary if is_measurement(source, name, reading)]
+        return [name for name in self._auxiliary if name not in self._numeric]
+
+    def _read(self, source: Source, columns: list[Hashable], reading: Reading) -> Dataset:
+        if self._numeric:
+            wanted = [*columns, *self._numeric, *as_names(reading.weight_column, "freq_weights")]
+            source = Source(source.frame(wanted, "A numeric auxiliary column"))
+        self._numbers = read_numbers(source, self._numeric, reading)
+        return source.read(columns, reading)
+
+    @classmethod
+    def from_imputations(
+        cls,
+        frames: Iterable[Any],
+        variables: Any = None,
+        *,
+        formula: str | None = None,
+        **options: Any,
+    ) -> SuppliedImputations:
+        """Pool data sets that another program has completed.
+
+        Parameters
+        ----------
+        frames : iterable of DataFrame
+            Two or more completed versions of the same units.
+        variables : list, optional
+            Column names; by default every column that no other argument names.
+        formula : str, optional
+            The analysis model, in place of `variables`.
+        **options
+            ``freq_weights``, ``levels``, ``ignore_case``, ``structural_zeros`` and ``design``,
+            as in `MLEEM`.
+
+        Returns
+        -------
+        Estimator
+            Its ``fit()`` takes no options, and gives the pooled `Results`.
+        """
+        return SuppliedImputations(frames, variables, formula=formula, **options)
+
+    @cached_property
+    def _reported_support(self) -> Array:
+        tally, size = self._data.tally, len(self._reported)
+        part = tally.select(sorted(set(range(size)).union(*rule_axes(tally, self._rules))))
+        return leading(part.allocation.shape, size).take(part.support(self._rules)) > 0
+
+    def _without_data(self) -> MultipleImputation:
+        bare = copy.copy(super()._without_data())
+        bare._numbers = self._numbers[:0]
+        return bare
+
+    def fit(
+        self,
+        *,
+        m: int = 100,
+        method: str = "auto",
+        prior: float | None = None,
+        n_iter: int | None = None,
+        blocks: Sequence[Sequence[Hashable]] | None = None,
+        monitor: Callable[[pd.DataFrame], Any] | None = None,
+        imputation_model: str | None = None,
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> Results:
+        """Impute, and pool the completed tables.
+
+        Parameters
+        ----------
+        m : int, default 100
+            The number of imputations, each from its own chain. Fewer lose power.
+        method : {"auto", "da", "fcs", "monotone"}, default "auto"
+            Data augmentation on counts, chained equations, or one pass of regressions. "auto"
+            takes the first when one table can hold all the columns.
+        prior : float, optional
+            Data augmentation's Dirichlet α for each cell. By default ½, scaled down so that
+            all cells together add at most 12 units or 2% of the sample.
+        n_iter : int, optional
+            The length of each chain; by default it follows from the rate of convergence.
+        blocks : list of lists, optional
+            Groups of categorical columns that chained equations impute jointly.
+        monitor : callable, optional
+            A function of a completed DataFrame that returns a number or a dict of numbers,
+            for `Results.diagnostics` to trace.
+        imputation_model : str, optional
+            A log-linear formula of the variables and auxiliary columns to impute under, in place
+            of the full table. The terms of the analysis model are added to it.
+        rng : int or numpy.random.Generator, optional
+            The source of randomness.
+        progress : bool, optional
+            As in `MLEEM.fit`.
+
+        Returns
+        -------
+        Results
+        """
+        check_count(m, "m", 2)
+        check_choice(method, ["auto", *_METHODS], "method")
+        if n_iter is not None:
+            check_count(n_iter, "n_iter")
+        if monitor is not None and not callable(monitor):
+            raise OptionError("monitor= takes a function of a completed DataFrame.")
+        tally, rows, notes = self._data
+        require_whole(tally, "MultipleImputation")
+        if m * len(self._reported_support) > _limits.PATTERN_CELL_PAIRS:
+            raise LimitError(
+                f"{m} tables of {len(self._reported_support):,} cells are too many. Analyse fewer "
+                "variables, with the rest as auxiliary=."
+            )
+        if self._numeric and rows is None:
+            raise OptionError(
+                "Numeric auxiliary columns need rows, and without_data() has dropped them. Start "
+                "from the frame."
+            )
+        generator, together = as_generator(rng), self._blocks(blocks)
+        method = self._method(method, bool(together), prior is not None)
+        terms = self._terms(method, imputation_model)
+        tracer = Tracer(
+            self._reported, monitor, Filler.of(tally, rows, self._numeric) if monitor else None
+        )
+        words = _METHODS[method]
+        if method == "da":
+            alpha = self._alpha(prior)
+            model = LogLinear(tally.allocation.shape, terms, self._support)
+            sampler = Augmentation(tally, model, alpha * self._support)
+            rate, n_iter, words = (
+                sampler.rate,
+                n_iter or sampler.n_iter,
+                f"{words}, Dirichlet prior {alpha:.3g}",
+            )
+            with progress_bar(progress, "Imputing", m * n_iter) as tick:
+                run = sampler.run(m, n_iter, tracer, generator, tick)
+        else:
+            rate = 0.0 if method == "monotone" else pairwise_rate(*self._shown())
+            n_iter = 1 if method == "monotone" else n_iter or run_length(rate, 5)
+            with progress_bar(progress, "Imputing", m * n_iter) as tick:
+                run = self._regressions(method, terms, together, m, n_iter, tracer, generator, tick)
+        doubts = self._mixing(run, rate, n_iter)
+        size = len(self._reported)
+        analysis = LogLinear(
+            shape_of(self._reported), self._formula.generators, self._reported_support
+        )
+        kept = maximal([v for v in term if v < size] for term in terms)
+        table = Pooled(self._reported, analysis, run.completed, kept)
+        joint = Joint(self._reported, table.theta)
+        if run.theta is not None and len(tally.variables) > size:
+            joint = Joint(tally.variables, run.theta, len(tally.variables) - size)
+        seed, own = int(generator.integers(2**63)), tally.select(range(size))
+        fit = pooled_fit(
+            self._formula,
+            table,
+            Drawn(tally, rows, joint, run.completed, run.draws, tuple(self._numeric), size, seed),
+            assumes=self._mar(),
+            units=self._units(tally.shown.any(1)),
+            llf=float(log_likelihood(own.counts, own.allocation.forward(table.theta))),
+            converged=not doubts,
+            n_iter=n_iter,
+            details={"Imputations": f"{m} by {words}"},
+            notes=(*notes, *doubts, *self._unidentified()),
+            chains=run.chains,
+        )
+        return Results(fit, self)
+
+    def _blocks(self, blocks: Any) -> list[Axes]:
+        if blocks is None:
+            return []
+        groups = (
+            list(blocks.values() if isinstance(blocks, dict) else blocks)
+            if isinstance(blocks, Iterable)
+            else [None]
+        )
+        if not all(isinstance(group, list | tuple | set) for group in groups):
+            raise OptionError(
+                "blocks= takes lists of categorical columns, such as [['a', 'b'], ['c', 'd']]."
+            )
+        return [
+            tuple(axis_of(self._data.tally.variables, name) for name in group)
+            for group in groups
+            if group
+        ]
+
+    def _shown(self) -> tuple[Array, Array]:
+        """Give which columns each group of like units shows, and its count."""
+        _, patterns, numbers, counts = self._groups
+        return np.hstack([self._data.tally.exact[patterns], ~np.isnan(numbers)]), counts
+
+    @property
+    def _groups(self) -> tuple[Array, Array, Array, Array]:
+        """Each group's number for the filler, its pattern, its numeric values and its count."""
+        tally, rows, _ = self._data
+        if not self._numeric or rows is None:
+            every = np.arange(len(tally.counts))
+            return every, every, np.zeros((len(every), 0)), tally.counts
+        kept = np.flatnonzero(rows.weights)
+        return kept, rows.patterns(tally)[kept], self._numbers[kept], rows.weights[kept]
+
+    def _method(self, method: str, has_blocks: bool, has_prior: bool) -> str:
+        tally = self._data.tally
+        if method == "auto" and (has_prior or (not has_blocks and self._fits_one_table())):
+            method = "da"
+        if method == "da" and (self._numeric or has_blocks):
+            raise OptionError(
+                "Data augmentation, and so prior=, takes neither numeric auxiliary columns nor "
+                "blocks=. Use method='fcs'."
+            )
+        if method == "da":
+            return method
+        if has_prior:
+            raise OptionError("prior= is for method='da'. Leave out one of the two.")
+        monotone = not has_blocks and not tally.coarsened and monotone_order(self._shown()[0])
+        if method == "monotone" and not monotone:
+            raise OptionError(
+                "method='monotone' needs an order of the columns in which a unit that lacks one "
+                "lacks all later ones, without blocks= or coarsened answers. See "
+                "missing_patterns(), or use method='fcs'."
+            )
+        return "monotone" if monotone and method != "fcs" else "fcs"
+
+    def _fits_one_table(self) -> bool:
+        tally = self._data.tally
+        cells = math.prod(shape_of(tally.variables))
+        # Auxiliary columns help only if complete units can fill the larger table.
+        room = max(len(self._reported_support), tally.counts[tally.exact.all(1)].sum() / 3)
+        return (
+            not self._numeric
+            and cells <= min(room, _AUGMENTED_ENTRIES)
+            and tally.allocation.sizes.sum() <= _AUGMENTED_ENTRIES
+        )
+
+    def _terms(self, method: str, imputation_model: str | None) -> tuple[Axes, ...]:
+        """Give the interactions that the imputations keep."""
+        names, size = self._data.tally.names, len(self._reported)
+        terms = [*self._formula.generators, *((axis,) for axis in range(len(names)))]
+        if imputation_model is not None:
+            given = parse_formula(imputation_model, names)
+            if given.indicators:
+                raise OptionError(
+                    "imputation_model= takes no missing() terms. Use MLEEM for a selection model."
+                )
+            terms += [tuple(names.index(given.names[v]) for v in term) for term in given.generators]
+        elif method == "da":
+            terms.append(tuple(range(len(names))))
+        elif len(self._reported_support) <= _SMALL_TABLE:
+            terms.append(tuple(range(size)))
+        if method != "da":
+            terms += itertools.combinations(range(size), 2)
+        return maximal(terms)
+
+    def _alpha(self, prior: float | None) -> float:
+        if prior is None:
+            return float(min(0.5, max(12, 0.02 * self._counts.sum()) / self._support.sum()))
+        check_positive(prior, "prior")
+        return float(prior)
+
+    def _regressions(
+        self, method: str, terms: tuple[Axes, ...], together: list[Axes], *run: Any
+    ) -> Run:
+        tally = self._data.tally
+        groups, patterns, numbers, counts = self._groups
+        order = monotone_order(self._shown()[0]) if method == "monotone" else None
+        # One variable at a time could never cross between the parts that structural zeros leave.
+        together = [] if order else together + rule_axes(tally, self._rules)
+        plan = Plan.of(tally, self._rules, together, patterns)
+        chained = plan.chained(terms, len(self._reported), numbers, counts, order)
+        return run_equations(plan, chained, groups, self._numeric, numbers, *run)
+
+    @staticmethod
+    def _mixing(run: Run, rate: float, n_iter: int) -> list[str]:
+        unmixed = run.chains.unmixed()
+        if not unmixed and rate**n_iter < 0.2:
+            return []
+        cause = (
+            f"see {listing(unmixed, 3)}"
+            if unmixed
+            else f"their rate of convergence is about {rate:.3f}"
+        )
+        message = (
+            f"The chains may not have mixed in {n_iter} iteration(s): {cause}. Look at "
+            "diagnostics(), and raise n_iter=."
+        )
+        return [warn(message, ConvergenceWarning)]
+
+    def _unidentified(self) -> list[str]:
+        """Warn of levels whose association with the other variables only the prior supplies."""
+        tally = self._data.tally.select(range(len(self._reported)))
+        shown, found = tally.shown, []
+        for a, b in itertools.permutations(range(len(tally.variables)), 2):
+            variable = tally.variables[a]
+            with_other = (
+                np.bincount(tally.codes[shown[:, b], a], minlength=variable.missing + 1)[:-1]
+                @ variable.mask[:-1]
+            )
+            found += [
+                f"{variable.name}={variable.levels[p]} with {tally.names[b]}"
+                for p in np.flatnonzero(tally.levels_seen(a) & (with_other == 0))
+            ]
+        if not found:
+            return []
+        message = (
+            f"No unit shows {listing(found, 4)}, so the data do not identify that association, "
+            "and its imputations rest on the prior."
+        )
+        return [warn(message, IdentificationWarning)]

@@ -1,0 +1,1 @@
+"""Measures and tests, each written once against a description of uncertainty."""

@@ -1,0 +1,97 @@
+"""Tests pooled over multiple imputations."""
+
+from __future__ import annotations
+
+import math
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from incomplete_ct.core.arrays import Array
+from incomplete_ct.inference.batteries.base import Battery, Options, SurveyTests
+from incomplete_ct.inference.hypothesis import Statistic
+from incomplete_ct.inference.question import Question
+from incomplete_ct.inference.rubin import NEGLIGIBLE, denominator_df
+from incomplete_ct.inference.table import Pooled
+from incomplete_ct.inference.uncertainty import not_identified
+
+
+def _tables(table: Pooled, question: Question) -> tuple[Array, int, int]:
+    """Give the completed margins, their number, and the contrasts that they have between them."""
+    tables = question.margin.take(table.completed)
+    size = question.df(question.null.project(tables.mean(0)))
+    if size < 1:
+        raise not_identified()
+    return tables, len(tables), size
+
+
+def _increase(mean: float, pooled: float, size: int, m: int) -> float:
+    """Estimate the relative increase in variance from two likelihood ratios."""
+    gap = mean - pooled
+    return (m + 1) / (size * (m - 1)) * gap if gap > 1e-10 * (1 + mean) else 0.0
+
+
+class PooledTests(Battery):
+    """D1 to D4, each an F test."""
+
+    aliases: ClassVar[dict[str, str]] = {"wald": "D1", "lrt": "D4", "pearson": "D2"}
+
+    def methods(self, table: Pooled) -> list[str]:
+        """List the tests that are valid here."""
+        return ["D1", "D2", "D3", "D4"]
+
+    def default(self, table: Pooled, question: Question) -> str:
+        """Pick the test that holds its level."""
+        return "D4"
+
+    d1 = Battery.wald
+
+    def d2(self, table: Pooled, question: Question, options: Options) -> Statistic:
+        """Pool the values of X² (Li, Meng, Raghunathan and Rubin 1991)."""
+        tables, m, size = _tables(table, question)
+        values = question.pearson(tables)
+        increase = (1 + 1 / m) * np.sqrt(values).var(ddof=1)
+        value = (values.mean() / size - (m + 1) / (m - 1) * increase) / (1 + increase)
+        df = (
+            size ** (-3 / m) * (m - 1) * (1 + 1 / increase) ** 2
+            if increase > NEGLIGIBLE
+            else math.inf
+        )
+        return Statistic("Pooled Pearson chi-square test (D2)", value, size, df)
+
+    def d3(self, table: Pooled, question: Question, options: Options) -> Statistic:
+        """Pool the likelihood ratios at the mean fits (Meng and Rubin 1992)."""
+        tables, m, size = _tables(table, question)
+        full, null = (
+            model.project(tables).mean(0) for model in (question.alternative, question.null)
+        )
+        mean = tables.mean(0)
+        pooled = 2 * float((special.xlogy(mean, full) - special.xlogy(mean, null)).sum())
+        increase = _increase(question.deviance(tables).mean(), pooled, size, m)
+        value = pooled / (size * (1 + increase))
+        return Statistic(
+            "Pooled likelihood ratio test (D3)", value, size, denominator_df(increase, size, m)
+        )
+
+    def d4(self, table: Pooled, question: Question, options: Options) -> Statistic:
+        """Take the likelihood ratio of the stacked table (Chan and Meng 2022)."""
+        tables, m, size = _tables(table, question)
+        pooled = float(question.deviance(tables.mean(0)))
+        increase = _increase(question.deviance(tables).mean(), pooled, size, m)
+        df = size * (m - 1) * (1 + 1 / increase) ** 2 if increase else math.inf
+        return Statistic(
+            "Pooled likelihood ratio test (D4)", pooled / (size * (1 + increase)), size, df
+        )
+
+
+class PooledSurveyTests(SurveyTests):
+    """The design-based tests, on the covariance that Rubin's rules give."""
+
+    aliases: ClassVar[dict[str, str]] = {"wald": "D1"}
+
+    def methods(self, table: Pooled) -> list[str]:
+        """List the tests that are valid here."""
+        return ["D1", "lrt", "pearson"]
+
+    d1 = Battery.wald

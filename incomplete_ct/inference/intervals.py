@@ -1,0 +1,153 @@
+"""Confidence intervals that stay in range."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from incomplete_ct.core.arrays import Array
+from incomplete_ct.inference.uncertainty import Spread
+
+Limits = tuple[Array, Array]
+
+
+class Interval(Protocol):
+    """Intervals at any level."""
+
+    def __call__(self, alpha: float) -> Limits:
+        """Give the lower and the upper limits."""
+
+
+def quantile(df: Array, alpha: float) -> Array:
+    """Give the two-sided critical value of t, or of the normal where `df` is infinite."""
+    values, finite = np.full(len(df), -special.ndtri(alpha / 2)), df < 1e9
+    values[finite] = -special.stdtrit(df[finite], alpha / 2)
+    return values
+
+
+def two_sided(tvalues: Array, df: Array) -> Array:
+    """Give the p-values that go with `quantile`."""
+    tails = special.stdtr(np.minimum(df, 1e9), -np.abs(tvalues))
+    return 2 * np.where(df < 1e9, tails, special.ndtr(-np.abs(tvalues)))
+
+
+@dataclass(frozen=True)
+class Wald:
+    """The estimate plus or minus some standard errors, cut to a range."""
+
+    spread: Spread
+    low: float = -np.inf
+    high: float = np.inf
+
+    def __call__(self, alpha: float) -> Limits:
+        """Give the lower and the upper limits."""
+        value = self.spread.value
+        half = quantile(self.spread.df, alpha) * np.sqrt(self.spread.variance)
+        return np.clip(value - half, self.low, self.high), np.clip(
+            value + half, self.low, self.high
+        )
+
+
+@dataclass(frozen=True)
+class LogRatio:
+    """Wald's interval on the log scale; a zero or infinite estimate is itself one limit."""
+
+    value: Array
+    inner: Wald
+    exponentiate: bool
+
+    def __call__(self, alpha: float) -> Limits:
+        """Give the lower and the upper limits."""
+        lower, upper = self.inner(alpha)
+        undefined = np.isnan(self.value) & np.isfinite(lower)
+        lower = np.where(undefined | (self.value == -np.inf), -np.inf, lower)
+        upper = np.where(undefined | (self.value == np.inf), np.inf, upper)
+        with np.errstate(over="ignore"):
+            return (np.exp(lower), np.exp(upper)) if self.exponentiate else (lower, upper)
+
+
+@dataclass(frozen=True)
+class Wilson:
+    """Wilson's interval for proportions of an effective number of units.
+
+    Within three units of either end, the near limit is the Poisson one of Brown, Cai and
+    DasGupta (2001), where Wilson's falls short.
+    """
+
+    value: Array
+    size: Array
+    df: Array
+
+    def __call__(self, alpha: float) -> Limits:
+        """Give the lower and the upper limits."""
+        value = np.clip(self.value, 0, 1)
+        return self._lower(value, alpha), 1 - self._lower(1 - value, alpha)
+
+    def _lower(self, value: Array, alpha: float) -> Array:
+        size = np.minimum(self.size, 1e100)
+        pull = quantile(self.df, alpha) ** 2 / size
+        upper = value + pull / 2 + np.sqrt(pull * (value * (1 - value) + pull / 4))
+        lower = np.minimum(value**2 / upper, value)  # the product of the roots, without cancelling
+        few = (value > 0) & (value * size < 3.5)
+        poisson = special.gammaincinv((value * size)[few], alpha) / size[few]
+        lower[few] = np.fmin(lower[few], poisson)
+        return lower
+
+
+@dataclass(frozen=True)
+class Newcombe:
+    """Intervals for differences of proportions, from theirs (Newcombe 1998)."""
+
+    risks: Wilson
+    first: Array
+    second: Array
+    correlation: Array
+
+    def __call__(self, alpha: float) -> Limits:
+        """Give the lower and the upper limits."""
+        (lower, upper), value = self.risks(alpha), self.risks.value
+        below, above = value - lower, upper - value
+        difference = value[self.first] - value[self.second]
+        down = self._combined(below[self.first], above[self.second])
+        up = self._combined(above[self.first], below[self.second])
+        return np.maximum(difference - down, -1), np.minimum(difference + up, 1)
+
+    def _combined(self, one: Array, other: Array) -> Array:
+        return np.sqrt(np.maximum(one**2 + other**2 - 2 * self.correlation * one * other, 0))
+
+
+@dataclass(frozen=True)
+class Fisher:
+    """Intervals for a measure in [-1, 1], on the scale of its inverse hyperbolic tangent."""
+
+    value: Array
+    spread: Spread
+
+    def __call__(self, alpha: float) -> Limits:
+        """Give the lower and the upper limits."""
+        centre = np.clip(self.spread.value, -1 + 1e-12, 1 - 1e-12)
+        half = quantile(self.spread.df, alpha) * np.sqrt(self.spread.variance) / (1 - centre**2)
+        lower, upper = np.tanh(np.arctanh(centre) - half), np.tanh(np.arctanh(centre) + half)
+        return np.minimum(lower, self.value), np.maximum(upper, self.value)
+
+
+@dataclass(frozen=True)
+class Noncentral:
+    """Intervals for V, where `scale` V² is a noncentral chi-square with `df` degrees of freedom."""
+
+    value: Array
+    scale: float
+    df: float
+
+    def __call__(self, alpha: float) -> Limits:
+        """Give the lower and the upper limits."""
+        statistic, tails = self.scale * self.value.item() ** 2, np.array([1 - alpha / 2, alpha / 2])
+        reachable = special.chdtr(self.df, statistic) > tails
+        shifts = np.where(reachable, special.chndtrinc(statistic, self.df, tails), 0)
+        # A table close to independence would otherwise get an empty interval.
+        shifts[1] = max(shifts[1], statistic, special.ndtri(alpha / 2) ** 2)
+        lower, upper = np.minimum(np.sqrt(shifts / self.scale), 1)[:, None]
+        return np.minimum(lower, self.value), upper

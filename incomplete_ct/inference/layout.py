@@ -1,0 +1,170 @@
+"""How a question's variables are laid out: in strata, as pairs, or in order."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct._checks import as_mapping, in_words, listing
+from incomplete_ct.core.arrays import Array, Axes
+from incomplete_ct.core.views import Margin
+from incomplete_ct.data.variable import Variable, axis_of
+from incomplete_ct.exceptions import InferenceError, OptionError
+from incomplete_ct.inference.table import Table
+
+
+def levels_used(table: Table, axis: int) -> Array:
+    """Mark the levels of a variable that can occur."""
+    return Margin(table.model.shape, (axis,)).take(table.model.support) > 0
+
+
+def require_variation(table: Table, axes: Axes) -> None:
+    """Refuse variables that have one level."""
+    for axis in axes:
+        if levels_used(table, axis).sum() < 2:
+            raise InferenceError(
+                f"{table.variables[axis].name!r} has only one level in these data, so it cannot "
+                "be compared with anything. Leave it out, or check the data."
+            )
+
+
+@dataclass(frozen=True)
+class TwoWay:
+    """Two variables crossed within the strata of others."""
+
+    table: Table
+    view: Margin
+
+    @classmethod
+    def of(cls, table: Table, a: Any, b: Any, given: Axes = ()) -> TwoWay:
+        """Find the two variables, which need no naming if they are the only ones left."""
+        pair = tuple(v for v in range(len(table.variables)) if v not in given)
+        if a is not None or b is not None or len(pair) != 2:
+            if a is None or b is None:
+                names = listing(variable.name for variable in table.variables)
+                raise OptionError(f"Name the two variables to compare, from {names}.")
+            pair = (axis_of(table.variables, a), axis_of(table.variables, b))
+        view = table.margin(given, pair)
+        require_variation(table, pair)
+        return cls(table, view)
+
+    @property
+    def pair(self) -> list[Variable]:
+        """The two variables."""
+        return self.table.pick(self.view.axes[-2:])
+
+    @property
+    def strata(self) -> list[Variable]:
+        """The variables that define the strata."""
+        return self.table.pick(self.view.axes[:-2])
+
+    @property
+    def names(self) -> str:
+        """The two names, as in "a and b"."""
+        return in_words(variable.name for variable in self.pair)
+
+    @property
+    def within(self) -> str:
+        """The words that name the strata."""
+        return f" given {in_words(v.name for v in self.strata)}" if self.strata else ""
+
+    @functools.cached_property
+    def used(self) -> list[Array]:
+        """The positions of the levels of the two variables that can occur."""
+        return [np.flatnonzero(levels_used(self.table, axis)) for axis in self.view.axes[-2:]]
+
+    def cube(self, small: Array) -> Array:
+        """Arrange views of the table by stratum, row and column, without unused levels."""
+        *strata, rows, columns = self.view.sizes
+        cube = small.reshape(*small.shape[:-1], math.prod(strata), rows, columns)
+        return cube[..., self.used[0][:, None], self.used[1]]
+
+    @property
+    def estimate(self) -> Array:
+        """The estimated probabilities, as a cube."""
+        return self.cube(self.view.take(self.table.theta))
+
+    def require_two_by_two(self, what: str, instead: str) -> None:
+        """Refuse a larger table."""
+        if [len(levels) for levels in self.used] != [2, 2]:
+            shape = " x ".join(str(len(levels)) for levels in self.used)
+            raise InferenceError(
+                f"{what} needs two levels each, and {self.names} make a {shape} table. "
+                f"Use {instead}, or merge levels first."
+            )
+
+    def require_strata(self, what: str) -> None:
+        """Refuse a question without strata."""
+        if not self.strata:
+            raise OptionError(f"{what} needs strata. Name the variables that define them in given.")
+
+    def versus(self, side: int) -> pd.Index:
+        """Label each later level of one variable against its first."""
+        variable = self.pair[side]
+        first, *later = (variable.levels[position] for position in self.used[side])
+        return pd.Index([f"{level} vs {first}" for level in later], name=variable.name)
+
+    def scores(self, given: Any, what: str) -> list[Array]:
+        """Give the scores of the used levels: those given, or else their ranks."""
+        given = as_mapping(given, "scores", "{'dose': [0, 1, 5]}")
+        for name in given:
+            axis_of(self.pair, name)
+        found = []
+        for variable, used in zip(self.pair, self.used, strict=True):
+            if variable.name not in given and len(used) > 2:
+                require_order(variable, what)
+            found.append(_scores(variable, given.get(variable.name))[used])
+        return found
+
+
+def require_order(variable: Variable, what: str) -> None:
+    """Refuse levels whose order is only the alphabet's."""
+    if not variable.ordered:
+        raise InferenceError(
+            f"{what} needs ordered levels, and those of {variable.name!r} are text in no stated "
+            f"order: {listing(variable.levels)}. State it with levels= or an ordered Categorical."
+        )
+
+
+def _scores(variable: Variable, given: Any) -> Array:
+    size = len(variable.levels)
+    if given is None:
+        return np.arange(size, dtype=float)
+    if isinstance(given, Mapping | pd.Series):
+        placed = {variable.position(level): score for level, score in given.items()}
+        given = [placed.get(position) for position in range(size)]
+    elif size > 2:
+        require_order(variable, "A list of scores")
+    scores = pd.to_numeric(pd.Series(np.ravel(given)), errors="coerce").to_numpy(float)
+    if len(scores) != size or not np.isfinite(scores).all() or np.ptp(scores) == 0:
+        raise OptionError(
+            f"scores= for {variable.name!r} takes one number for each of "
+            f"{listing(variable.levels)}, not all equal."
+        )
+    return scores
+
+
+def aligned(variables: Sequence[Variable]) -> tuple[Variable, list[Array]]:
+    """Match paired variables by label: all their levels, and where each one's own stand."""
+    union = functools.reduce(Variable.union, variables)
+    positions = [union.encode(variable.levels).astype(int) for variable in variables]
+    for variable, own in zip(variables[1:], positions[1:], strict=True):
+        shared = len(np.intersect1d(own, positions[0]))
+        if shared < min(2, len(own), len(positions[0])):
+            raise InferenceError(
+                f"Paired variables must share their labels, but {variables[0].name!r} has "
+                f"{listing(variables[0].levels)} and {variable.name!r} has "
+                f"{listing(variable.levels)}. Recode one of them."
+            )
+    return union, positions
+
+
+def labelled(levels: Sequence[pd.Index]) -> pd.Index:
+    """Label every combination of some indexes, last fastest."""
+    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_product(levels)

@@ -1,0 +1,123 @@
+"""The summary of a fit."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from incomplete_ct._checks import in_words
+from incomplete_ct.exceptions import IncompleteCTError, IncompleteCTWarning, LimitError
+from incomplete_ct.inference.batteries.base import Options
+from incomplete_ct.inference.fit import Fit
+from incomplete_ct.inference.hypothesis import HypothesisTest, degrees
+from incomplete_ct.inference.question import independence
+from incomplete_ct.report import tables
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+_TESTED_CELLS = 1_000
+
+
+def fit_summary(
+    fit: Fit, cells: Callable[[float], pd.DataFrame], params: pd.Series, alpha: float
+) -> Summary:
+    """Describe the model, the units, the cells and the tests, with notes on what is doubtful."""
+    notes = list(fit.notes)
+    if fit.boundary_cells:
+        notes.append(
+            f"{fit.boundary_cells:,} cell(s) are estimated as zero, on the boundary. They are held "
+            "there for the standard errors; their intervals allow that they are not."
+        )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", IncompleteCTWarning)
+        try:
+            frame = tables.headed(cells(alpha), alpha)
+        except LimitError as error:
+            frame = params.to_frame("estimate")
+            notes.append(str(error))
+        tests = _tests(fit, alpha)
+        notes += [note for check in fit.checks for note in check()]
+    notes += dict.fromkeys(str(warning.message) for warning in caught)
+    rows = {label: [t.method, t.statistic, degrees(t), t.pvalue] for label, t in tests.items()}
+    listed = pd.DataFrame.from_dict(rows, "index", columns=["method", "statistic", "df", "p-value"])
+    notes += [
+        f"{label}: {test.name} of the hypothesis that {test.null}." for label, test in tests.items()
+    ]
+    return tables.summary(
+        f"{fit.estimator} Results", [frame, listed.rename_axis("Test")], _facts(fit), notes
+    )
+
+
+def _tests(fit: Fit, alpha: float) -> dict[str, HypothesisTest]:
+    table, found = fit.table, {}
+    runs = {
+        "Independence": lambda: fit.battery.run(
+            table, independence(table, None, None, None), Options(alpha=alpha, progress=False)
+        ),
+        "Model fit": lambda: fit.goodness(Options("lrt", alpha, progress=False)),
+    }
+    for label, run in runs.items() if len(table.theta) <= _TESTED_CELLS else ():
+        try:
+            found[label] = run()
+        except IncompleteCTError:
+            continue  # the model or the data rule this test out; calling it says why
+    return found
+
+
+def _count(value: float) -> str:
+    return (
+        "unknown" if math.isnan(value) else f"{value:,.0f}" if value % 1 == 0 else f"{value:,.2f}"
+    )
+
+
+def _facts(fit: Fit) -> dict[str, str]:
+    units = fit.units
+    kinds = {
+        "complete": units.complete,
+        "partial": units.total - units.complete - units.empty,
+        "empty": units.empty,
+    }
+    facts = {
+        "Formula": fit.formula.text,
+        "Model": in_plain_words(fit),
+        "Assumes": fit.assumes,
+        "Units": f"{_count(units.total)}: "
+        + ", ".join(f"{_count(n)} {kind}" for kind, n in kinds.items()),
+        **fit.details,
+        "Covariance": fit.cov_type,
+        "Df model, resid": f"{fit.df_model:,}, {fit.df_resid:,}",
+    }
+    if not math.isnan(fit.aic):
+        facts["Log-likelihood"] = f"{fit.llf:.3f} (AIC {fit.aic:.1f}, BIC {fit.bic:.1f})"
+    if fit.n_iter > 1 or not fit.converged:
+        facts["Converged"] = (
+            f"{'yes' if fit.converged else 'NO'}, after {fit.n_iter:,} iteration(s)"
+        )
+    return facts
+
+
+def in_plain_words(fit: Fit) -> str:
+    """Say what the formula means."""
+    formula = fit.formula
+    terms, names = [set(term) for term in formula.generators], formula.names
+    if formula.indicators:
+        return f"a selection model for {in_words(names)}"
+    if len(terms) == 1:
+        return "saturated: every cell is free"
+    if formula.has_response:
+        return f"a logit model for {names[0]}"
+    shared = set.intersection(*terms)
+    if all(first & second == shared for first, second in itertools.combinations(terms, 2)):
+        groups = [[str(names[v]) for v in sorted(term - shared)] for term in terms]
+        subject = in_words(
+            group[0] if len(group) == 1 else f"({', '.join(group)})" for group in groups
+        )
+        given = f" given {in_words(names[v] for v in sorted(shared))}" if shared else ""
+        return f"{subject} independent{given}"
+    return f"log-linear, with interactions of up to {max(map(len, terms))} variables"

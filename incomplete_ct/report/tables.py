@@ -1,0 +1,81 @@
+"""Frames and facts as a summary."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct.inference.quantities import Quantities
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+_MOST_ROWS = 48
+
+
+def number(value: Any) -> str:
+    """Write a value for a table."""
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        return f"{value:,}"
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    return f"{value:.4f}" if value == 0 or 1e-4 <= abs(value) < 1e6 else f"{value:.2e}"
+
+
+def summary(
+    title: str,
+    frames: Sequence[pd.DataFrame],
+    facts: Mapping[str, str] | None = None,
+    notes: Sequence[str] = (),
+) -> Summary:
+    """Lay out facts, frames and notes. A long frame shows its first and last rows."""
+    from incomplete_ct.report.document import Block, Document
+
+    blocks, notes = [Block([], [list(fact) for fact in (facts or {}).items()])], list(notes)
+    for frame in frames:
+        half, size = _MOST_ROWS // 4, len(frame)
+        shown = frame if size <= _MOST_ROWS else frame.iloc[np.r_[:half, size - half : size]]
+        stubs = shown.index.nlevels
+        labels = [shown.index.get_level_values(level).map(str) for level in range(stubs)]
+        values = [map(number, shown.iloc[:, column].tolist()) for column in range(shown.shape[1])]
+        rows = [list(row) for row in zip(*labels, *values, strict=True)]
+        header = ["" if name is None else str(name) for name in shown.index.names] + list(
+            map(str, shown.columns)
+        )
+        if size > _MOST_ROWS:
+            rows.insert(half, ["..."] * len(header))
+            notes.append(
+                f"{size - 2 * half:,} of {size:,} rows are not shown; the frame has them all."
+            )
+        blocks.append(Block(header, rows, stubs))
+    return Document(title, blocks, notes)
+
+
+def headed(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Give a frame of estimates the headings that statsmodels prints."""
+    letter = "t" if "df" in frame else "z"
+    headings = {
+        "std_err": "std err",
+        "tvalue": letter,
+        "pvalue": f"P>|{letter}|",
+        "lower": f"[{alpha / 2:g}",
+        "upper": f"{1 - alpha / 2:g}]",
+    }
+    frame = frame.drop(columns="mc_error", errors="ignore")
+    if "df" in frame:
+        frame = frame.assign(df=[f"{df:.0f}" if df < 1e6 else "inf" for df in frame["df"]])
+    return frame.rename(columns=headings)
+
+
+def estimates_summary(quantities: Quantities, alpha: float) -> Summary:
+    """Summarise some estimates."""
+    notes = []
+    if quantities.log_axis:
+        notes.append("Intervals, and tests of a ratio of 1, come from the log scale.")
+    if np.isnan(quantities.spread.variance).any():
+        notes.append("A standard error is NaN where the estimate is not identified or not finite.")
+    return summary(quantities.title, [headed(quantities.frame(alpha), alpha)], notes=notes)

@@ -1,0 +1,1 @@
+"""What a fit returns. The methods here hold their documentation and a call."""

@@ -1,0 +1,104 @@
+"""The chains of a multiple imputation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct._checks import as_names, check_choice, listing
+from incomplete_ct.inference.mixing import Chains
+from incomplete_ct.report import plots, tables
+from incomplete_ct.results.shown import Summarised
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+_LAGS = 10
+_PANELS = 6
+
+
+class Diagnostics(Summarised):
+    """Traces of the chains, and whether they have mixed. The second half of each is judged."""
+
+    def __init__(self, chains: Chains) -> None:
+        self._chains = chains
+
+    @property
+    def traces(self) -> pd.DataFrame:
+        """Every statistic, by chain and iteration.
+
+        The cells are parameter draws under data augmentation, and shares of the completed data
+        otherwise. Past 256 cells, the margins are traced instead.
+        """
+        m, length, size = self._chains.traces.shape
+        index = pd.MultiIndex.from_product(
+            [range(m), range(1, length + 1)], names=["chain", "iteration"]
+        )
+        return pd.DataFrame(
+            self._chains.traces.reshape(-1, size), index, self._chains.labels, copy=True
+        )
+
+    @property
+    def rhat(self) -> pd.Series:
+        """Gelman and Rubin's R-hat; NaN for chains of fewer than three iterations."""
+        return pd.Series(self._chains.rhat, self._chains.labels, name="rhat")
+
+    @property
+    def autocorrelation(self) -> pd.DataFrame:
+        """The autocorrelation of every statistic, by lag from 1 to 10."""
+        lags = pd.RangeIndex(1, _LAGS + 1, name="lag")
+        return pd.DataFrame(
+            [self._chains.autocorrelation(lag) for lag in lags], lags, self._chains.labels
+        )
+
+    @property
+    def mixed(self) -> bool:
+        """Whether no statistic's chains clearly stay apart or still drift."""
+        return not self._chains.unmixed()
+
+    def summary(self) -> Summary:
+        """Summarise the chains.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        m, length, _ = self._chains.traces.shape
+        frame = pd.DataFrame(
+            {"R-hat": self.rhat, "lag 1 autocorrelation": self.autocorrelation.loc[1]}
+        )
+        verdict = "yes" if self.mixed else f"NO: see {listing(self._chains.unmixed())}"
+        return tables.summary(
+            "Imputation diagnostics",
+            [frame],
+            {"Chains": f"{m} of {length} iteration(s)", "Mixed": verdict},
+        )
+
+    def plot(self, statistics: Sequence[str] | str | None = None, *, ax: Any = None) -> Figure:
+        """Draw the traces of the first ten chains.
+
+        Parameters
+        ----------
+        statistics : str or list of str, optional
+            Columns of `traces`; by default the monitored ones, then those with the highest R-hat.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw them all; by default each gets a panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        labels, names = self._chains.labels, as_names(statistics, "statistics")
+        for name in names:
+            check_choice(name, labels, "statistics")
+        priority = np.nan_to_num(self._chains.rhat) + [
+            1e9 * (not s.startswith(("p[", "P(", "mean("))) for s in labels
+        ]
+        chosen = [labels.index(str(name)) for name in names] or sorted(
+            np.argsort(-priority)[:_PANELS]
+        )
+        return plots.traces(self._chains.traces[..., chosen], [labels[k] for k in chosen], ax)

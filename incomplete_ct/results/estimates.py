@@ -1,0 +1,184 @@
+"""Estimates with their uncertainty."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct.exceptions import InferenceError
+from incomplete_ct.inference.intervals import two_sided
+from incomplete_ct.inference.quantities import Quantities
+from incomplete_ct.report import plots, tables
+from incomplete_ct.results.shown import Summarised
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+
+def not_imputed(what: str) -> InferenceError:
+    """Make the error for what only multiple imputation has."""
+    return InferenceError(
+        f"{what} is for multiple imputation only. Fit MultipleImputation; for one completed "
+        "data set from this fit, use fractional_data()."
+    )
+
+
+class Labelled(Summarised):
+    """What the cells of a fit and any other estimates have in common."""
+
+    _quantities: Quantities
+
+    @property
+    @abstractmethod
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the estimates."""
+
+    def cov_params(self) -> pd.DataFrame:
+        """Give `cov`, under its name in statsmodels.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return self.cov
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors; NaN where an estimate is not identified or not finite."""
+        return self._quantities.series(np.sqrt(self._quantities.spread.variance), "std_err")
+
+    def conf_int(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
+        """Give confidence intervals, which stay in range.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the level of confidence.
+        method : {None, "wald"}, optional
+            By default Wilson's interval for a probability, and the log scale for a ratio.
+            ``"wald"`` is the estimate, or the log of a ratio, plus or minus standard errors.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``.
+        """
+        return self._quantities.conf_int(alpha, method)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the numbers of the summary.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the level of confidence.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_err``, ``lower`` and ``upper``; and where they apply ``tvalue``,
+            ``pvalue``, ``df``, ``fmi``, ``mc_error`` and ``deff``.
+        """
+        return self._quantities.frame(alpha)
+
+    def _pooled(self, name: str) -> pd.Series:
+        if name not in self._quantities.spread.extras:
+            raise not_imputed(name)
+        return self._quantities.series(self._quantities.spread.extras[name], name)
+
+    @property
+    def fmi(self) -> pd.Series:
+        """The fraction of missing information of each estimate; multiple imputation only."""
+        return self._pooled("fmi")
+
+    @property
+    def mc_error(self) -> pd.Series:
+        """The error in each estimate that more imputations would remove."""
+        return self._pooled("mc_error")
+
+    def _plot_intervals(self, alpha: float, ax: Any) -> Figure:
+        found = self._quantities
+        return plots.intervals(
+            {"": found.frame(alpha)}, found.title, ax, found.null, found.log_axis
+        )
+
+
+class Estimates(Labelled):
+    """Quantities estimated from a fit, such as a margin or odds ratios.
+
+    Examples
+    --------
+    >>> import incomplete_ct as ict
+    >>> res = ict.MLEEM(ict.datasets.load_little_rubin()).fit()
+    >>> res.odds_ratio("y1", "y2").conf_int().round(2).to_numpy().tolist()
+    [[1.3, 3.3]]
+    """
+
+    def __init__(self, quantities: Quantities) -> None:
+        self._quantities = quantities
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._quantities.series(self._quantities.spread.value, "estimate")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """Their covariance."""
+        return pd.DataFrame(
+            self._quantities.cov,
+            self._quantities.index.copy(),
+            self._quantities.index.copy(),
+            copy=True,
+        )
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each distance from no effect, in standard errors; for ratios, on the log scale."""
+        if self._quantities.tvalues is None:
+            raise InferenceError(
+                "These estimates have no natural null value. Use conf_int(), or the fit's "
+                "wald_test() or test_independence()."
+            )
+        return self._quantities.series(self._quantities.tvalues, "tvalue")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values of `tvalues`."""
+        return self._quantities.series(
+            two_sided(self.tvalues.to_numpy(), self._quantities.spread.df), "pvalue"
+        )
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Summarise the estimates.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the level of confidence.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        return tables.estimates_summary(self._quantities, alpha)
+
+    def plot(self, *, alpha: float = 0.05, ax: Any = None) -> Figure:
+        """Draw the estimates with their intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the level of confidence.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return self._plot_intervals(alpha, ax)

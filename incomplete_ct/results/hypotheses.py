@@ -1,0 +1,259 @@
+"""The methods of `Results` that test something."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+from incomplete_ct._checks import Seed
+from incomplete_ct.exceptions import OptionError
+from incomplete_ct.inference import structured
+from incomplete_ct.inference.batteries.base import Options
+from incomplete_ct.inference.constraints import wald_test
+from incomplete_ct.inference.fit import Fit
+from incomplete_ct.inference.hypothesis import HypothesisTest
+from incomplete_ct.inference.question import independence
+
+
+class Hypotheses:
+    """Tests, each in the version that is valid for the estimator."""
+
+    _fit: Fit
+
+    def test_independence(
+        self,
+        a: Any = None,
+        b: Any = None,
+        *,
+        given: Any = None,
+        method: str | None = None,
+        scale: str = "probability",
+        alpha: float = 0.05,
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+        progress: bool | None = None,
+    ) -> HypothesisTest:
+        """Test that two variables are independent. The other variables still inform the fit.
+
+        Parameters
+        ----------
+        a, b : str or list of str, optional
+            The variables, or two groups of them; by default all, for mutual independence.
+        given : str or list of str, optional
+            Strata within which they are independent.
+        method : str, optional
+            ``"wald"``, ``"lrt"`` and ``"pearson"`` work on every fit. Some also have
+            ``"exact"``, ``"score"``, ``"bootstrap"``, ``"D1"`` to ``"D4"``, ``"permutation"``,
+            ``"corrected"``, ``"naive"``, ``"adjusted_wald"`` or ``"first_order"``. By default,
+            the test that holds its level for this estimator and this much data.
+        scale : {"probability", "log"}, default "probability"
+            Whether Wald's test is of differences of probabilities or of log odds ratios.
+        alpha : float, default 0.05
+            The level of the critical value.
+        n_resamples : int, optional
+            By default 999 bootstrap samples, or 9,999 permutations.
+        rng : int or numpy.random.Generator, default 0
+            The resamples' randomness.
+        progress : bool, optional
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        fit, options = self._fit, Options(method, alpha, scale, n_resamples, rng, progress)
+        return fit.battery.run(fit.table, independence(fit.table, a, b, given), options)
+
+    def compare_lr_test(
+        self,
+        restricted: Any,
+        *,
+        method: str | None = "lrt",
+        scale: str = "probability",
+        alpha: float = 0.05,
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+        progress: bool | None = None,
+    ) -> HypothesisTest:
+        """Test a smaller model against this one.
+
+        Parameters
+        ----------
+        restricted : Results
+            The smaller model, fitted to the same data by the same estimator.
+        method, scale, alpha, n_resamples, rng, progress : optional
+            As in `test_independence`, but the default method is ``"lrt"``.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        if not isinstance(restricted, Hypotheses):
+            raise OptionError(
+                "compare_lr_test takes the Results of a smaller model. Call its fit() first."
+            )
+        return self._fit.compare(
+            restricted._fit, Options(method, alpha, scale, n_resamples, rng, progress)
+        )
+
+    def test_fit(
+        self,
+        *,
+        method: str | None = "lrt",
+        scale: str = "probability",
+        alpha: float = 0.05,
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+        progress: bool | None = None,
+    ) -> HypothesisTest:
+        """Test the model against the saturated one.
+
+        Parameters
+        ----------
+        method, scale, alpha, n_resamples, rng, progress : optional
+            As in `test_independence`, but the default method is ``"lrt"``.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return self._fit.goodness(Options(method, alpha, scale, n_resamples, rng, progress))
+
+    def wald_test(self, constraints: Any, *, alpha: float = 0.05) -> HypothesisTest:
+        """Test constraints on the cell probabilities. Redundant ones do not count.
+
+        Parameters
+        ----------
+        constraints : str, array_like, tuple or callable
+            Text such as ``"p[yes, no] = p[no, yes]"``; a matrix R for R p = 0; a pair (R, q)
+            for R p = q; or a function of `params` that is zero under the null.
+        alpha : float, default 0.05
+            The level of the critical value.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return wald_test(self._fit.table, constraints, alpha)
+
+    def test_trend(
+        self,
+        a: Hashable = None,
+        b: Hashable = None,
+        *,
+        given: Any = None,
+        scores: Mapping[Any, Any] | None = None,
+        method: str | None = None,
+        alpha: float = 0.05,
+    ) -> HypothesisTest:
+        """Test for a linear trend between two variables with ordered levels.
+
+        Parameters
+        ----------
+        a, b : str
+            The variables, which need no naming if there are only two.
+        given : str or list of str, optional
+            Strata to sum the trend over.
+        scores : dict, optional
+            ``{column: scores}``, as a list or as ``{level: score}``; by default 0, 1, 2, ...
+        method : {None, "pearson", "wald"}, optional
+            The textbook statistic over its design effect, which is the default, or Wald's.
+        alpha : float, default 0.05
+            The level of the critical value.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return structured.trend(self._fit.table, a, b, given, scores, method, alpha)
+
+    def test_cmh(
+        self,
+        a: Hashable,
+        b: Hashable,
+        given: Any = None,
+        *,
+        method: str | None = None,
+        alpha: float = 0.05,
+    ) -> HypothesisTest:
+        """Test that two binary variables have a common odds ratio of one (Cochran-Mantel-Haenszel).
+
+        Parameters
+        ----------
+        a, b : str
+            The variables.
+        given : str or list of str, optional
+            The strata; by default all other variables.
+        method, alpha : optional
+            As in `test_trend`.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return structured.cmh(self._fit.table, a, b, given, method, alpha)
+
+    def test_equal_odds(
+        self,
+        a: Hashable,
+        b: Hashable,
+        given: Any = None,
+        *,
+        method: str | None = None,
+        alpha: float = 0.05,
+    ) -> HypothesisTest:
+        """Test that two binary variables have the same odds ratio in every stratum (Breslow-Day).
+
+        Parameters
+        ----------
+        a, b, given, method, alpha
+            As in `test_cmh`; ``"wald"`` is Woolf's test.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return structured.equal_odds(self._fit.table, a, b, given, method, alpha)
+
+    def test_symmetry(
+        self,
+        a: Hashable = None,
+        b: Hashable = None,
+        *,
+        method: str | None = None,
+        alpha: float = 0.05,
+    ) -> HypothesisTest:
+        """Test that the table of two paired variables is symmetric (McNemar, Bowker).
+
+        Parameters
+        ----------
+        a, b : str
+            The variables, whose levels are matched by label.
+        method, alpha : optional
+            As in `test_trend`.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return structured.symmetry(self._fit.table, a, b, method, alpha)
+
+    def test_homogeneity(
+        self, *variables: Any, method: str | None = None, alpha: float = 0.05
+    ) -> HypothesisTest:
+        """Test that paired variables have the same distribution.
+
+        Parameters
+        ----------
+        *variables : str
+            Two or more, whose levels are matched by label; by default all.
+        method : {None, "wald", "pearson"}, optional
+            Bhapkar's Wald test, which is the default, or Stuart and Maxwell's.
+        alpha : float, default 0.05
+            The level of the critical value.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return structured.homogeneity(self._fit.table, variables, method, alpha)

@@ -1,0 +1,229 @@
+"""The methods of `Results` that estimate something."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import pandas as pd
+
+from incomplete_ct.data.cells import Event
+from incomplete_ct.inference import association, coefficients, effects, probabilities
+from incomplete_ct.inference.fit import Fit
+from incomplete_ct.results.estimates import Estimates
+
+
+class Measures:
+    """Probabilities, effects and associations."""
+
+    _fit: Fit
+
+    def margin(self, *variables: Any) -> Estimates:
+        """Estimate the joint distribution of some variables.
+
+        Parameters
+        ----------
+        *variables : str
+            Their names.
+
+        Returns
+        -------
+        Estimates
+        """
+        return Estimates(probabilities.margin(self._fit.table, variables))
+
+    def conditional(self, response: Any, given: Any) -> Estimates:
+        """Estimate the distribution of some variables at each level of others.
+
+        Parameters
+        ----------
+        response, given : str or list of str
+            The variables. The result is indexed by `given` and then `response`.
+
+        Returns
+        -------
+        Estimates
+        """
+        return Estimates(probabilities.conditional(self._fit.table, response, given))
+
+    def probability(self, event: Event, given: Event | None = None) -> Estimates:
+        """Estimate the probability of an event.
+
+        Parameters
+        ----------
+        event, given : dict or callable
+            ``{column: level}``, where a list of levels means any of them; or a function from
+            the frame of cells to True or False.
+
+        Returns
+        -------
+        Estimates
+        """
+        return Estimates(probabilities.probability(self._fit.table, event, given))
+
+    def coefficients(self) -> Estimates:
+        """Estimate the log-linear coefficients, or for ``Y ~ ...`` the logit's.
+
+        They have patsy's names and the formula's codings. The log-linear constant, which only
+        makes the cells sum to one, is left out.
+
+        Returns
+        -------
+        Estimates
+        """
+        return Estimates(coefficients.coefficients(self._fit.modelled, self._fit.formula))
+
+    def odds_ratio(
+        self, a: Hashable = None, b: Hashable = None, *, given: Any = None, log: bool = False
+    ) -> Estimates:
+        """Estimate the odds ratios of each later level against the first.
+
+        Parameters
+        ----------
+        a, b : str
+            The variables, which need no naming if there are only two.
+        given : str or list of str, optional
+            Strata to report by.
+        log : bool, default False
+            Whether to report log odds ratios.
+
+        Returns
+        -------
+        Estimates
+        """
+        return Estimates(effects.odds_ratio(self._fit.table, a, b, given, log))
+
+    def risk_ratio(
+        self,
+        outcome: Hashable,
+        exposure: Hashable,
+        *,
+        event: Any = None,
+        given: Any = None,
+        adjust: Any = None,
+    ) -> Estimates:
+        """Estimate the ratio of an event's risk at each later level of an exposure to the first.
+
+        Parameters
+        ----------
+        outcome, exposure : str
+            The variables.
+        event : level or list of levels, optional
+            The event; for a binary outcome by default its last level (1, True, "yes").
+        given : str or list of str, optional
+            Strata to report by.
+        adjust : str or list of str, optional
+            Covariates to standardise the risks over.
+
+        Returns
+        -------
+        Estimates
+        """
+        return Estimates(
+            effects.risk_ratio(self._fit.table, outcome, exposure, event, given, adjust)
+        )
+
+    def risk_difference(
+        self,
+        outcome: Hashable,
+        exposure: Hashable,
+        *,
+        event: Any = None,
+        given: Any = None,
+        adjust: Any = None,
+    ) -> Estimates:
+        """Estimate an event's risk at each later level of an exposure, less that at the first.
+
+        Parameters
+        ----------
+        outcome, exposure, event, given, adjust
+            As in `risk_ratio`.
+
+        Returns
+        -------
+        Estimates
+            With Newcombe's intervals.
+        """
+        return Estimates(
+            effects.risk_difference(self._fit.table, outcome, exposure, event, given, adjust)
+        )
+
+    def common_odds_ratio(
+        self, a: Hashable, b: Hashable, given: Any, *, log: bool = False
+    ) -> Estimates:
+        """Estimate the Mantel-Haenszel odds ratio of two binary variables.
+
+        Parameters
+        ----------
+        a, b : str
+            The variables.
+        given : str or list of str
+            The strata.
+        log : bool, default False
+            Whether to report its logarithm.
+
+        Returns
+        -------
+        Estimates
+        """
+        return Estimates(effects.common_odds_ratio(self._fit.table, a, b, given, log))
+
+    def kappa(self, a: Hashable = None, b: Hashable = None, *, weights: Any = None) -> Estimates:
+        """Estimate Cohen's kappa, with the levels matched by label.
+
+        Parameters
+        ----------
+        a, b : str
+            The two ratings.
+        weights : {None, "linear", "quadratic"} or array_like, optional
+            Partial credit for near misses of ordered levels. A matrix holds agreement weights
+            (ones on the diagonal) or costs (zeros on it).
+
+        Returns
+        -------
+        Estimates
+        """
+        return Estimates(association.kappa(self._fit.table, a, b, weights))
+
+    def cramers_v(self, a: Hashable = None, b: Hashable = None) -> Estimates:
+        """Estimate Cramér's V.
+
+        Parameters
+        ----------
+        a, b : str
+            The variables.
+
+        Returns
+        -------
+        Estimates
+            With an interval from the noncentral chi-square, which holds near zero.
+        """
+        return Estimates(association.cramers_v(self._fit.table, a, b))
+
+    def gamma(self, a: Hashable = None, b: Hashable = None) -> Estimates:
+        """Estimate Goodman and Kruskal's gamma.
+
+        Parameters
+        ----------
+        a, b : str
+            Two variables with ordered levels.
+
+        Returns
+        -------
+        Estimates
+        """
+        return Estimates(association.gamma(self._fit.table, a, b))
+
+    def transform(self, func: Callable[[pd.Series], Any]) -> Estimates:
+        """Estimate any smooth function of the cell probabilities.
+
+        Parameters
+        ----------
+        func : callable
+            Maps a Series like `params` to a number, an array, a dict or a Series.
+
+        Returns
+        -------
+        Estimates
+        """
+        return Estimates(probabilities.transform(self._fit.table, func))

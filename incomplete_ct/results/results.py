@@ -1,0 +1,309 @@
+"""The one class that every estimator returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct._checks import check_choice
+from incomplete_ct.core.arrays import Array
+from incomplete_ct.data.cells import cell_index
+from incomplete_ct.data.tally import as_count
+from incomplete_ct.exceptions import InferenceError
+from incomplete_ct.inference import probabilities
+from incomplete_ct.inference.fit import Fit
+from incomplete_ct.inference.imputations import Imputations, Multiple, pool
+from incomplete_ct.inference.quantities import Quantities
+from incomplete_ct.report import plots
+from incomplete_ct.report.summary import fit_summary
+from incomplete_ct.results.diagnostics import Diagnostics
+from incomplete_ct.results.estimates import Estimates, Labelled, not_imputed
+from incomplete_ct.results.hypotheses import Hypotheses
+from incomplete_ct.results.measures import Measures
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+
+class Results(Measures, Hypotheses, Labelled):
+    """An estimated table, from which every measure and test follows. It is read-only.
+
+    It keeps a shallow copy of a pandas input in order to hand rows back. It pickles, for the
+    version of the library that made it.
+
+    Examples
+    --------
+    >>> import incomplete_ct as ict
+    >>> res = ict.MLEEM.from_formula("y1 * y2", ict.datasets.load_little_rubin()).fit()
+    >>> res.params.round(4).tolist()
+    [0.2795, 0.174, 0.2387, 0.3078]
+    >>> res.test_independence().method
+    'lrt'
+    """
+
+    def __init__(self, fit: Fit, model: Any) -> None:
+        self._fit, self._model = fit, model
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(f"Results are read-only, so {name!r} cannot be set.")
+        super().__setattr__(name, value)
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        return cell_index(self._fit.table.variables)
+
+    @cached_property
+    def _quantities(self) -> Quantities:  # type: ignore[override]
+        found, effects = (
+            probabilities.cells(self._fit.table, self._index),
+            self._fit.design_effects(),
+        )
+        if effects is None:
+            return found
+        return replace(
+            found, spread=replace(found.spread, extras=found.spread.extras | {"deff": effects})
+        )
+
+    @cached_property
+    def _covariance(self) -> Array:
+        return probabilities.covariance(self._fit.table)
+
+    def _by_cell(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(np.array(values), self._index.copy(), name=name)
+
+    @property
+    def params(self) -> pd.Series:
+        """The cell probabilities, indexed by the levels, with the last variable fastest."""
+        return self._by_cell(self._fit.table.theta, "estimate")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of `params`, built on first use."""
+        return pd.DataFrame(self._covariance, self._index.copy(), self._index.copy(), copy=True)
+
+    @property
+    def model(self) -> Any:
+        """The estimator that was fitted."""
+        return self._model
+
+    @property
+    def nobs(self) -> float:
+        """The number of units, those with nothing observed included."""
+        return as_count(self._fit.units.total)
+
+    @property
+    def n_complete(self) -> float:
+        """The number of units that show every variable."""
+        return as_count(self._fit.units.complete)
+
+    @property
+    def llf(self) -> float:
+        """The sum of count x log P(what was observed) over the units used."""
+        return self._fit.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; NaN under a survey design."""
+        return self._fit.aic
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counting the units used that show something."""
+        return self._fit.bic
+
+    @property
+    def df_model(self) -> int:
+        """The number of free parameters."""
+        return self._fit.df_model
+
+    @property
+    def df_resid(self) -> int:
+        """The number of possible cells, less one and less `df_model`."""
+        return self._fit.df_resid
+
+    @property
+    def converged(self) -> bool:
+        """Whether the iteration settled, or the chains mixed."""
+        return self._fit.converged
+
+    @property
+    def n_iter(self) -> int:
+        """The number of iterations."""
+        return self._fit.n_iter
+
+    @property
+    def identified(self) -> bool:
+        """Whether the likelihood determines the whole table."""
+        return self._fit.identified
+
+    @property
+    def on_boundary(self) -> bool:
+        """Whether a possible cell, or a part of a modelled mechanism, is estimated as zero."""
+        return self._fit.boundary_cells > 0
+
+    @property
+    def notes(self) -> list[str]:
+        """The warnings that reading and fitting gave."""
+        return list(self._fit.notes)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The expected counts: `params` times `nobs`, or times `n_complete` for `CompleteCase`."""
+        return self._by_cell(self._fit.table.theta * self._fit.counted, "fitted")
+
+    def completed_table(self) -> pd.Series:
+        """Give the observed plus the allocated counts. They are not data: never test them as such.
+
+        Returns
+        -------
+        Series
+            Indexed like `params`.
+        """
+        return self._by_cell(self._fit.completion.table(), "count")
+
+    def fractional_data(self, *, replicate_weights: bool = False) -> pd.DataFrame:
+        """Give the input rows, one copy for each cell that the fit puts part of a row in.
+
+        Results that hold counts only start from one row per pattern. `CompleteCase` gives its
+        complete rows.
+
+        Parameters
+        ----------
+        replicate_weights : bool, default False
+            Whether to add ``fractional_weight_1``, ``fractional_weight_2``, ..., in each of which
+            the imputation is redone. The fit must have replicates, from ``cov_type=`` or its
+            design. The frame's ``attrs`` hold their ``replicate_scales`` and ``df``.
+
+        Returns
+        -------
+        DataFrame
+            ``fractional_weight`` is the copy's share of the row times the row's count or
+            sampling weight. If rows have those, ``fraction`` is the share alone.
+        """
+        return self._fit.completion.fractional(replicate_weights)
+
+    def predict(self, data: Any, variable: Hashable) -> pd.DataFrame:
+        """Give each row's probabilities of a variable's levels, given what the row shows.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Rows with the fit's columns; that of `variable`, and auxiliary ones, may be absent.
+        variable : str
+            The variable to predict.
+
+        Returns
+        -------
+        DataFrame
+            One column for each level, with the index of `data`.
+        """
+        return self._fit.completion.joint.predict(data, variable)
+
+    def without_data(self) -> Results:
+        """Give results that hold counts only, to store or to share.
+
+        Returns
+        -------
+        Results
+        """
+        fit = replace(self._fit, completion=self._fit.completion.without_rows())
+        return Results(fit, self._model._without_data())
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Summarise the model, its assumption, the units, the cells and the tests.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the level of confidence.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        return fit_summary(self._fit, self.summary_frame, self.params, alpha)
+
+    def plot(self, kind: str = "intervals", *, alpha: float = 0.05, ax: Any = None) -> Figure:
+        """Draw the fit.
+
+        Parameters
+        ----------
+        kind : {"intervals", "mosaic", "trace"}, default "intervals"
+            The cells with their intervals; the completed table, showing which part of each cell
+            was observed; or the chains of a multiple imputation.
+        alpha : float, default 0.05
+            One less the level of confidence.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        check_choice(kind, ["intervals", "mosaic", "trace"], "kind")
+        if kind == "intervals":
+            return self._plot_intervals(alpha, ax)
+        if kind == "trace":
+            return self.diagnostics().plot(ax=ax)
+        completion = self._fit.completion
+        return plots.mosaic(
+            self._fit.table.variables, completion.table(), completion.observed(), ax
+        )
+
+    def _multiple(self, what: str) -> Multiple:
+        if not isinstance(self._fit.completion, Multiple):
+            raise not_imputed(what)
+        return self._fit.completion
+
+    @property
+    def imputations(self) -> Sequence[pd.DataFrame]:
+        """The completed DataFrames, made one at a time; multiple imputation only.
+
+        They keep the input's index, dtypes and other columns. A row with a count comes once for
+        each of its units.
+        """
+        return Imputations(self._multiple("imputations"))
+
+    def diagnostics(self) -> Diagnostics:
+        """Give the traces of the imputation's chains, their R-hat and their autocorrelation.
+
+        Returns
+        -------
+        Diagnostics
+        """
+        self._multiple("diagnostics()")
+        if self._fit.chains is None:
+            raise InferenceError(
+                "Supplied imputations have no chains. Check them in the program that made them."
+            )
+        return Diagnostics(self._fit.chains)
+
+    def pool(
+        self, analysis: Callable[[pd.DataFrame], Any], *, progress: bool | None = None
+    ) -> Estimates:
+        """Run any analysis on each imputation, and combine them by Rubin's rules.
+
+        The imputations keep only the associations among the variables and auxiliary columns.
+
+        Parameters
+        ----------
+        analysis : callable
+            Maps a completed DataFrame to fitted results that have ``params`` and
+            ``cov_params()``, such as ``lambda d: smf.logit("y ~ x", d).fit(disp=0)``.
+        progress : bool, optional
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        Estimates
+            With Barnard and Rubin's degrees of freedom.
+        """
+        return Estimates(pool(Imputations(self._multiple("pool()")), analysis, progress))

@@ -1,0 +1,1 @@
+"""Questions about the data as a whole, and simulation."""

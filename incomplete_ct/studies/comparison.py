@@ -1,0 +1,117 @@
+"""Fits side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from incomplete_ct._checks import listing
+from incomplete_ct.exceptions import OptionError
+from incomplete_ct.report import plots, tables
+from incomplete_ct.results.estimates import Labelled
+from incomplete_ct.results.shown import Summarised
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+
+def compare(results: Mapping[Any, Any], *, alpha: float = 0.05) -> Comparison:
+    """Set the same estimates from several fits side by side.
+
+    Parameters
+    ----------
+    results : dict
+        ``{name: Results}``, or ``{name: Estimates}``. They are matched by label.
+    alpha : float, default 0.05
+        One less the level of confidence.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> import incomplete_ct as ict
+    >>> df = ict.datasets.load_kang()
+    >>> both = ict.compare({"CC": ict.CompleteCase(df).fit(), "FEFI": ict.FEFI(df).fit()})
+    >>> both.frame["FEFI", "estimate"].round(4).tolist()
+    [0.375, 0.3, 0.2125, 0.1125]
+    """
+    fits = list(results.values()) if isinstance(results, Mapping) else []
+    if not fits or not all(isinstance(fit, Labelled) for fit in fits):
+        raise OptionError(
+            "compare takes a dict of Results or of Estimates, such as {'CC': res1, 'EM': res2}."
+        )
+    first, frames = fits[0]._quantities, {}
+    for name, fit in results.items():
+        frame, index = (
+            fit.summary_frame(alpha)[["estimate", "std_err", "lower", "upper"]],
+            first.index,
+        )
+        if (
+            index.nlevels > 1
+            and frame.index.names != index.names
+            and set(frame.index.names) == set(index.names)
+        ):
+            frame = frame.reorder_levels(index.names)
+        if (
+            frame.index.names != index.names
+            or set(frame.index) != set(index)
+            or fit._quantities.title != first.title
+        ):
+            raise OptionError(
+                f"{name!r} estimates other things than the first: {fit._quantities.title} of "
+                f"{listing(frame.index, 3)} against {first.title} of {listing(index, 3)}. Compare "
+                "the same margin or measure of each."
+            )
+        frames[name] = frame if frame.index.equals(index) else frame.reindex(index)
+    return Comparison(frames, first.title, first.null, first.log_axis)
+
+
+class Comparison(Summarised):
+    """The same estimates from several fits, as `compare` returns them."""
+
+    def __init__(
+        self, frames: dict[Any, pd.DataFrame], title: str, null: float | None, log: bool
+    ) -> None:
+        self._frames, self._title, self._axis = frames, title, (null, log)
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """For each fit, the columns ``estimate``, ``std_err``, ``lower`` and ``upper``."""
+        return pd.concat(self._frames, axis=1)
+
+    def summary(self) -> Summary:
+        """Summarise each fit's estimates and standard errors.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        columns = {
+            name: frame["estimate"].map(tables.number)
+            + " ("
+            + frame["std_err"].map(tables.number)
+            + ")"
+            for name, frame in self._frames.items()
+        }
+        return tables.summary(
+            self._title, [pd.DataFrame(columns)], notes=["Standard errors are in brackets."]
+        )
+
+    def plot(self, *, ax: Any = None) -> Figure:
+        """Draw each fit's estimates with their intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.intervals(self._frames, self._title, ax, *self._axis)

@@ -1,0 +1,361 @@
+"""Studies of estimators over many simulated samples."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct._checks import Seed, as_generator, check_alpha, check_count, warn
+from incomplete_ct._progress import progress_bar
+from incomplete_ct.core.arrays import Array
+from incomplete_ct.data.cells import cell_index
+from incomplete_ct.data.table import IncompleteTable
+from incomplete_ct.estimators.base import Estimator
+from incomplete_ct.estimators.complete_case import CompleteCase
+from incomplete_ct.estimators.fefi import FEFI
+from incomplete_ct.estimators.mleem import MLEEM
+from incomplete_ct.estimators.solving import SolvingEstimator
+from incomplete_ct.exceptions import (
+    IncompleteCTError,
+    IncompleteCTWarning,
+    InferenceWarning,
+    OptionError,
+)
+from incomplete_ct.report import tables
+from incomplete_ct.results.estimates import Estimates
+from incomplete_ct.results.results import Results
+from incomplete_ct.results.shown import Summarised
+from incomplete_ct.studies.simulation import Population
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+# Replicates are seeded and batched in blocks of a fixed size, so that workers do not matter.
+_BLOCK = 50
+
+
+def monte_carlo(
+    probabilities: Any,
+    nobs: int,
+    *,
+    missing: Mapping[Any, Any] | None = None,
+    estimators: Any = None,
+    n_rep: int = 1_000,
+    measure: Callable[[Results], Estimates] | None = None,
+    test: Callable[[Results], Any] | None = None,
+    alpha: float = 0.05,
+    rng: Seed = None,
+    n_jobs: int | None = 1,
+    progress: bool | None = None,
+) -> MonteCarlo:
+    """Measure the bias, spread, coverage and rejection rate of estimators on simulated samples.
+
+    Parameters
+    ----------
+    probabilities, nobs, missing
+        As in `simulate`.
+    estimators : list or dict, optional
+        By default `CompleteCase`, `FEFI` and `MLEEM`. Each is a class, a pair of a class and
+        the options of its ``fit``, or a function of an `IncompleteTable` and a generator that
+        returns `Results`. A dict names them. All see the same samples.
+    n_rep : int, default 1000
+        The number of samples.
+    measure : callable, optional
+        Maps `Results` to `Estimates` to study besides the cells.
+    test : callable, optional
+        Maps `Results` to a `HypothesisTest`; by default ``test_independence()``.
+    alpha : float, default 0.05
+        The level of the tests, and one less that of the intervals.
+    rng : int or numpy.random.Generator, optional
+        The source of randomness. The numbers do not depend on `n_jobs`.
+    n_jobs : int, default 1
+        The number of joblib workers; -1 is all cores, or all of a Dask cluster.
+    progress : bool, optional
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    MonteCarlo
+
+    Examples
+    --------
+    >>> import incomplete_ct as ict
+    >>> table = [[0.3, 0.2], [0.2, 0.3]]
+    >>> study = ict.monte_carlo(table, 300, missing={"row": 0.2}, n_rep=100, rng=1)
+    >>> bool(study.tests.loc["MLEEM", "rejection_rate"] > 0.7)
+    True
+    """
+    check_count(nobs, "nobs")
+    check_count(n_rep, "n_rep", 2)
+    check_alpha(alpha)
+    population = Population.read(probabilities, missing)
+    index = cell_index(population.variables)
+    labels, truth = [_label("p", label) for label in index], population.theta
+    if measure is not None:
+        known = measure(CompleteCase(population.census()).fit()).params
+        labels, truth = (
+            labels + [_label("", label) for label in known.index],
+            np.append(truth, known),
+        )
+    if test is None and len(population.variables) > 1:
+        test = Results.test_independence
+    study = _Study(population, nobs, _named(estimators), measure, test, alpha, len(truth))
+    seed = int(as_generator(rng).integers(2**63))
+    blocks = [(seed, start, min(_BLOCK, n_rep - start)) for start in range(0, n_rep, _BLOCK)]
+    parts = []
+    with progress_bar(progress, "Simulating", n_rep) as tick:
+        for part, (*_, size) in zip(_spread(study.run, blocks, n_jobs), blocks, strict=True):
+            parts.append(part)
+            tick(size)
+    records = {name: _Record.joined([part[name] for part in parts]) for name in study.estimators}
+    found = MonteCarlo(records, pd.Series(truth, labels), nobs, alpha)
+    if len(failures := found.failures):
+        (name, reason), count = next(iter(failures.items()))
+        warn(
+            f"Some replicates failed and are left out, such as {count} of {name}: {reason} See "
+            ".failures.",
+            InferenceWarning,
+        )
+    return found
+
+
+def _label(prefix: str, label: Any) -> str:
+    text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    return f"{prefix}[{text}]" if prefix else text
+
+
+def _named(estimators: Any) -> dict[Any, Any]:
+    estimators = [CompleteCase, FEFI, MLEEM] if estimators is None else estimators
+    if not isinstance(estimators, Mapping):
+        listed = list(estimators) if isinstance(estimators, Iterable) else [estimators]
+        estimators = {
+            getattr(e[0] if isinstance(e, tuple) else e, "__name__", ""): e for e in listed
+        }
+        if len(estimators) < len(listed):
+            raise OptionError("Two of estimators= have the same name. Pass a dict that names them.")
+    named: dict[Any, Any] = {
+        name: (e, {}) if isinstance(e, type) else e for name, e in estimators.items()
+    }
+    for name, entry in named.items():
+        paired = (
+            isinstance(entry, tuple)
+            and len(entry) == 2
+            and isinstance(entry[0], type)
+            and issubclass(entry[0], Estimator)
+        )
+        if not paired and not (callable(entry) and len(inspect.signature(entry).parameters) >= 2):
+            raise OptionError(
+                f"estimators= has {name!r}, which is not a class such as MLEEM, a pair such as "
+                "(FEFI, {'iterate': True}), or a function such as lambda table, rng: "
+                "MLEEM(table).fit()."
+            )
+    if not named:
+        raise OptionError("estimators= is empty. Name at least one, such as [MLEEM].")
+    return named
+
+
+def _spread(
+    run: Callable[..., Any], blocks: list[tuple[int, int, int]], n_jobs: int | None
+) -> Iterator[Any]:
+    if n_jobs == 1:
+        return (run(*block) for block in blocks)
+    if n_jobs is not None and (not isinstance(n_jobs, int) or not n_jobs):
+        raise OptionError(f"n_jobs={n_jobs!r} must be a number of workers, or -1 for all.")
+    try:
+        import joblib
+    except ImportError:
+        raise ImportError(
+            "n_jobs= needs joblib. Install it, or the extra incomplete_ct[parallel]."
+        ) from None
+    streams = getattr(joblib.parallel.get_active_backend()[0], "supports_return_generator", False)
+    pool = joblib.Parallel(n_jobs, return_as="generator" if streams else "list")
+    return iter(pool(joblib.delayed(run)(*block) for block in blocks))
+
+
+@dataclass
+class _Record:
+    """One estimator's estimates, standard errors and limits; its p-values; and what failed."""
+
+    numbers: Array
+    pvalues: Array
+    failures: Counter[str] = field(default_factory=Counter)
+
+    @classmethod
+    def joined(cls, parts: list[_Record]) -> _Record:
+        numbers = np.concatenate([part.numbers for part in parts])
+        pvalues = np.concatenate([part.pvalues for part in parts])
+        return cls(numbers, pvalues, sum((part.failures for part in parts), Counter()))
+
+
+@dataclass(frozen=True)
+class _Study:
+    population: Population
+    nobs: int
+    estimators: dict[Any, Any]
+    measure: Callable[[Results], Estimates] | None
+    test: Callable[[Results], Any] | None
+    alpha: float
+    size: int
+
+    def run(self, seed: int, start: int, length: int) -> dict[Any, _Record]:
+        counts = np.random.default_rng([seed, start]).multinomial(
+            self.nobs, self.population.chances, length
+        )
+        records = {}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", IncompleteCTWarning)
+            for name, entry in self.estimators.items():
+                records[name] = record = _Record(
+                    np.full((length, 4, self.size), np.nan), np.full(length, np.nan)
+                )
+                for row, fit in enumerate(
+                    self._fits(entry, counts, np.random.default_rng([seed, start, 1]))
+                ):
+                    self._replicate(fit, record, row)
+        return records
+
+    def _fits(
+        self, entry: Any, counts: Array, rng: np.random.Generator
+    ) -> Iterator[Callable[[], Results]]:
+        samples = [self.population.table(row) for row in counts]
+        if not isinstance(entry, tuple):
+            return (lambda table=table: entry(table, rng) for table in samples)
+        kind, options = entry[0], {"rng": rng, "progress": False} | entry[1]
+        batch = (
+            kind._batch(self.population.allocation, counts * 1.0, entry[1])
+            if issubclass(kind, SolvingEstimator)
+            else None
+        )
+
+        def fit(row: int, table: IncompleteTable) -> Results:
+            model = kind(table)
+            if batch is not None and model._support.all():
+                model._solved = batch.pick(row)
+            return model.fit(**options)
+
+        return (lambda row=row: fit(row, samples[row]) for row in range(len(samples)))
+
+    def _replicate(self, fit: Callable[[], Results], record: _Record, row: int) -> None:
+        try:
+            results = fit()
+            parts = [
+                results._quantities,
+                *([self.measure(results)._quantities] if self.measure else []),
+            ]
+            numbers = np.hstack(
+                [
+                    [q.spread.value, np.sqrt(q.spread.variance), *q.interval(self.alpha)]
+                    for q in parts
+                ]
+            )
+            if numbers.shape[1] != self.size:
+                raise IncompleteCTError("A level did not occur, or the fit is of another table.")
+            record.numbers[row] = numbers
+            if self.test is not None:
+                record.pvalues[row] = self.test(results).pvalue
+        except OptionError:
+            raise
+        except IncompleteCTError as error:
+            record.failures[str(error)] += 1
+
+
+class MonteCarlo(Summarised):
+    """The outcome of `monte_carlo`. Each figure comes with its Monte Carlo error."""
+
+    def __init__(
+        self, records: dict[Any, _Record], truth: pd.Series, nobs: int, alpha: float
+    ) -> None:
+        self._records, self._truth, self._nobs, self._alpha = records, truth, nobs, alpha
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """One row for each estimator and quantity.
+
+        The columns are ``true``, ``mean``, ``bias``, ``sd``, ``mean_se`` and ``coverage``, the
+        errors ``bias_mc_error``, ``sd_mc_error`` and ``coverage_mc_error``, and ``n_finite``.
+        Means and spreads are over the finite estimates, and coverage over all intervals given.
+        """
+        frames = {name: self._frame(record.numbers) for name, record in self._records.items()}
+        return pd.concat(frames, names=["estimator", "quantity"])
+
+    def _frame(self, numbers: Array) -> pd.DataFrame:
+        truth = self._truth.to_numpy()
+        value, error, lower, upper = (pd.DataFrame(part) for part in numbers.swapaxes(0, 1))
+        value = value.where(np.isfinite(value))
+        covered = (
+            ((lower <= truth + 1e-12) & (upper >= truth - 1e-12)).astype(float).where(lower.notna())
+        )
+        count, sd, coverage = value.count(), value.std(), covered.mean()
+        columns = {
+            "true": truth,
+            "mean": value.mean(),
+            "bias": value.mean() - truth,
+            "bias_mc_error": sd / np.sqrt(count),
+            "sd": sd,
+            "sd_mc_error": (((value - value.mean()) ** 2).sem() / (2 * sd)).where(sd != 0, 0.0),
+            "mean_se": error.mean(),
+            "coverage": coverage,
+            "coverage_mc_error": np.sqrt(coverage * (1 - coverage) / covered.count()),
+            "n_finite": count,
+        }
+        return pd.DataFrame(columns).set_axis(self._truth.index)
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """The p-value of each replicate and estimator; NaN where it failed."""
+        return pd.DataFrame(
+            {name: record.pvalues for name, record in self._records.items()}, copy=True
+        )
+
+    @property
+    def tests(self) -> pd.DataFrame:
+        """For each estimator, the ``rejection_rate`` with its ``mc_error``, and ``n_failed``."""
+        pvalues = self.pvalues
+        rate = (pvalues <= self._alpha).sum() / pvalues.count()
+        failed = [record.failures.total() for record in self._records.values()]
+        columns = {
+            "rejection_rate": rate,
+            "mc_error": np.sqrt(rate * (1 - rate) / pvalues.count()),
+            "n_failed": failed,
+        }
+        return pd.DataFrame(columns).rename_axis("estimator")
+
+    @property
+    def failures(self) -> pd.Series:
+        """The number of replicates that failed, by estimator and reason."""
+        rows = [
+            (name, *pair)
+            for name, record in self._records.items()
+            for pair in record.failures.most_common()
+        ]
+        frame = pd.DataFrame(rows, columns=["estimator", "reason", "count"])
+        return frame.set_index(["estimator", "reason"])["count"]
+
+    def summary(self) -> Summary:
+        """Summarise the study.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        frame = self.frame[
+            ["true", "bias", "bias_mc_error", "sd", "mean_se", "coverage", "coverage_mc_error"]
+        ]
+        frame = frame.rename(columns={"bias_mc_error": "+/-", "coverage_mc_error": "+/-"})
+        facts = {
+            "Samples": f"{len(self.pvalues):,} of {self._nobs:,} units",
+            "Level": f"{self._alpha:g}",
+        }
+        notes = ["+/- is the Monte Carlo standard error of the figure before it."]
+        notes += [
+            f"{name} failed {count} time(s): {reason}"
+            for (name, reason), count in self.failures.items()
+        ]
+        return tables.summary("Monte Carlo study", [frame, self.tests], facts, notes)
