@@ -8,13 +8,13 @@ import os
 import sys
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from incomplete_ct.exceptions import IncompleteCTWarning, OptionError
 
-Seed = int | np.random.Generator | None
+Seed: TypeAlias = int | np.random.Generator | None
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 

@@ -7,7 +7,7 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from statsmodels.iolib.summary import Summary
@@ -155,7 +155,7 @@ def _grid(block: Block, width: int) -> list[str]:
     spare = width - sum(widths) - 2 * (len(widths) - 1)
     widths = [w + (spare // numbers if c >= block.stubs else 0) for c, w in enumerate(widths)]
     widths[block.stubs - 1] += spare % max(numbers, 1)
-    sides: list[Callable[[str, int], str]] = [str.ljust] * block.stubs + [str.rjust] * numbers
+    sides = [str.ljust] * block.stubs + [str.rjust] * numbers
     lines = [
         "  ".join(side(cell, w) for side, cell, w in zip(sides, line, widths, strict=True))
         for line in block.lines

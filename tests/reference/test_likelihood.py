@@ -49,9 +49,11 @@ def test_maximum_likelihood(case):
 def test_coefficients(case):
     formula = re.sub(r"\w+", r"C(\g<0>, Sum)", case["formula"])
     found = fit(ict.MLEEM, case, formula).coefficients().summary_frame()
-    # Every variable is binary, so R writes its one contrast as the name and a 1.
+    # R names a contrast by its variable and the position of its level.
+    contrasts = (re.findall(r"C\((\w+), Sum\)\[S\.(.*?)\]", name) for name in found.index)
     found.index = [
-        frozenset(f"{v}1" for v in re.findall(r"C\((\w+)", name)) for name in found.index
+        frozenset(f"{v}{case['levels'][v].index(level) + 1}" for v, level in term)
+        for term in contrasts
     ]
     assert len(found) == len(case["coefficients"])
     for wanted in case["coefficients"]:
