@@ -21,10 +21,11 @@ Event = Mapping[Any, Any] | Callable[[pd.DataFrame], Any]
 def check_cells(variables: Sequence[Variable]) -> None:
     """Refuse a joint table that is too large."""
     count = math.prod(shape_of(variables))
-    if count > _limits.CELLS or len(variables) > 30:
+    if count > _limits.CELLS or len(variables) > _limits.VARIABLES:
         raise LimitError(
             f"The joint table of these {len(variables)} variables has {count:,} cells, and the "
-            f"limit is {_limits.CELLS:,} cells and 30 variables. Use fewer variables, or "
+            f"limit is {_limits.CELLS:,} cells and {_limits.VARIABLES} variables. Use fewer "
+            "variables, or "
             "MultipleImputation with the rest as auxiliary=."
         )
 

@@ -8,12 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from incomplete_ct._checks import as_names, listing, warn
+from incomplete_ct._checks import as_names, in_words, listing, warn
 from incomplete_ct.data import labels
 from incomplete_ct.data.counting import read_weights
+from incomplete_ct.data.misreading import is_unnamed
 from incomplete_ct.exceptions import DataError, DataWarning, OptionError
 
 Aggregated = tuple[pd.DataFrame, Any, dict[Hashable, list[Any]]]
+
+_LOST = (
+    "pd.crosstab loses the missing values of a Categorical: convert it with .astype(object) first, "
+    "or use from_frame."
+)
 
 
 def _default_names(count: int) -> list[Hashable]:
@@ -31,22 +37,29 @@ def _counts(values: Any, argument: str) -> Any:
 
 
 def _warn_of_totals(counts: Any) -> None:
-    if counts.ndim == 2 and min(counts.shape) > 2 and counts.any():
-        rows, columns = counts[:-1].sum(0), counts[:, :-1].sum(1)
-        if np.allclose(rows, counts[-1]) and np.allclose(columns, counts[:, -1]):
-            warn(
-                "The last row and column are the sums of the others, and were kept as levels. "
-                "If they are totals, leave them out or label them 'Total'.",
-                DataWarning,
-            )
+    sides = {"row": counts, "column": counts.T} if counts.ndim == 2 else {}
+    summed = [
+        side
+        for side, lines in sides.items()
+        if len(lines) > 2 and lines[-1].any() and np.allclose(lines[:-1].sum(0), lines[-1])
+    ]
+    # One line of small or round counts may be such a sum by chance.
+    if len(summed) == 2 or (summed and len(np.unique(counts)) > 5):
+        warn(
+            f"The last {in_words(summed)} of counts is the sum of the others, and was kept as a "
+            "level. If it holds totals, leave it out or label it 'Total'.",
+            DataWarning,
+        )
 
 
 def from_counts(
     complete: Any, row_only: Any, column_only: Any, both_missing: Any, names: Any
 ) -> Aggregated:
     """Give rows, their counts and the levels, from an array and its supplementary margins."""
-    labelled = isinstance(complete, pd.DataFrame)
-    if labelled:
+    labelled = isinstance(complete, pd.DataFrame | pd.Series)
+    if labelled and any(axis.nlevels > 1 for axis in complete.axes):
+        raise DataError("Counts whose labels have several levels go to from_crosstab.")
+    if isinstance(complete, pd.DataFrame):
         complete = _without_totals(complete)
     counts = _counts(complete, "complete")
     if not counts.ndim or not counts.size:
@@ -94,30 +107,45 @@ def _margin(margin: Any, axis: pd.Index | None, size: int, argument: str) -> Any
 
 def from_crosstab(table: Any) -> Aggregated:
     """Give rows, their counts and the levels, from a crosstab whose NaN labels mean missing."""
-    if not isinstance(table, pd.DataFrame) or table.empty:
+    if not isinstance(table, pd.DataFrame | pd.Series) or table.empty:
         raise DataError(
             "from_crosstab takes the DataFrame that pd.crosstab(a, b, dropna=False) returns. "
             "For an array of counts use from_counts."
         )
-    # A crosstab that was saved and read back has these for its NaN labels.
-    table = _without_totals(table).rename(columns=_unnamed_as_missing)
+    if isinstance(table, pd.DataFrame):
+        table = _tidied(table)
     counts = _counts(table, "The crosstab")
     _warn_of_totals(counts)
     axes = [axis.get_level_values(i) for axis in table.axes for i in range(axis.nlevels)]
     defaults = _default_names(len(axes))
     names = [d if axis.name is None else axis.name for axis, d in zip(axes, defaults, strict=True)]
     names = as_names(names, "The crosstab's names")
-    row, column = np.indices(counts.shape).reshape(2, -1)
-    places = [row] * table.index.nlevels + [column] * table.columns.nlevels
+    grid = np.indices(counts.shape).reshape(counts.ndim, -1)
+    places = [at for axis, at in zip(table.axes, grid, strict=True) for _ in range(axis.nlevels)]
     columns = {name: axis.take(at) for name, axis, at in zip(names, axes, places, strict=True)}
     levels = _levels(names, axes)
-    # pd.crosstab sorts text itself, so that order is not the user's.
-    chosen = {name: order for name, order in levels.items() if order != sorted(order, key=str)}
+    # pd.crosstab sorts text and value_counts sorts by count, so those orders are not the user's.
+    chosen = {
+        name: order
+        for name, order in levels.items()
+        if counts.ndim == 2 and order != sorted(order, key=str)
+    }
     return pd.DataFrame(columns), counts.ravel(), chosen
 
 
-def _unnamed_as_missing(label: Any) -> Any:
-    return None if isinstance(label, str) and label.startswith("Unnamed: ") else label
+def _tidied(table: pd.DataFrame) -> pd.DataFrame | pd.Series:
+    """Undo what pandas and a trip through a file do to a crosstab."""
+    rows, columns = table.axes
+    if rows.tolist() == ["count"] and rows.name is None:  # our own crosstab of one variable
+        return table.iloc[0]
+    if isinstance(rows, pd.RangeIndex) and rows.name is None and columns.inferred_type == "string":
+        raise DataError(
+            "The crosstab has no row labels. If they are in its first column, read the file with "
+            "index_col=0; if there are none, use from_counts."
+        )
+    if isinstance(columns, pd.CategoricalIndex) and not columns.hasnans:
+        warn(f"The crosstab has no column for a missing {columns.name!r}. {_LOST}", DataWarning)
+    return _without_totals(table).rename(columns=lambda label: None if is_unnamed(label) else label)
 
 
 def _levels(names: Sequence[Hashable], axes: Sequence[pd.Index]) -> dict[Hashable, list[Any]]:
@@ -152,6 +180,6 @@ def _without_totals(table: pd.DataFrame) -> pd.DataFrame:
         if not agrees:
             raise DataError(
                 f"{label!r} is labelled as a total but is not the sum of the other counts. "
-                "Correct the table, or rename it if it is a real level."
+                f"Correct the table, or rename it if it is a real level. {_LOST}"
             )
     return inner

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from incomplete_ct import _limits
-from incomplete_ct._checks import listing, suggestion
+from incomplete_ct._checks import listing
 from incomplete_ct.core.arrays import Axes
 from incomplete_ct.core.model import maximal
+from incomplete_ct.data.misreading import column_hint
 from incomplete_ct.exceptions import FormulaError, LimitError
 
 CODINGS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
@@ -117,7 +118,9 @@ def _describe(text: Any) -> Any:
             )
         return ModelDesc.from_formula(tree)
     except PatsyError as error:
-        raise FormulaError(f"The formula cannot be read: {error}") from None
+        raise FormulaError(
+            f"The formula cannot be read: {error}\n{_from_r(text)}".strip()
+        ) from None
     except (SyntaxError, AssertionError, RecursionError, tokenize.TokenError, UnicodeError):
         # Python's tokenizer, which patsy uses, fails in its own ways on stray characters.
         raise FormulaError(
@@ -190,11 +193,20 @@ def _column(node: ast.expr, code: str, columns: Sequence[Hashable]) -> Hashable:
         if len({unicodedata.normalize("NFKC", str(text)) for text in (column, wanted)}) == 1:
             return column
     raise FormulaError(
-        f"The formula names {wanted!r}, which is not a column. {suggestion(wanted, columns)}"
+        f"The formula names {wanted!r}, which is not a column. {column_hint(wanted, columns)}"
     )
 
 
+def _from_r(text: str) -> str:
+    """Translate what only R's formulas mean."""
+    if "^" in text:
+        return "Write R's ^ as **, as in '(A + B + C)**2'."
+    return "R's '.' is not understood. Name each variable." if text == "." else ""
+
+
 def _not_a_name(code: str) -> FormulaError:
+    if hint := _from_r(code):
+        return FormulaError(f"{code!r} is not a column name. {hint}")
     return FormulaError(
         f"{code!r} is not a column name, and formulas run no code. Write an odd name as "
         f"Q({code!r}), and compute a new column before the fit. Only Q(), C() and missing() are "

@@ -16,6 +16,8 @@ import pandas as pd
 from incomplete_ct._checks import listing
 from incomplete_ct.exceptions import DataError
 
+SAS_ZERO = 16.0**-65  # what pd.read_sas makes of a 0 in a transport file
+
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad\0"))
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?")
 _MISSING_TEXT = re.compile(
@@ -24,6 +26,8 @@ _MISSING_TEXT = re.compile(
     re.IGNORECASE,
 )
 _MISSING_NUMBER = re.compile(r"-9|-?(9+[789]|77+|88+)")
+_GARBLED = re.compile("\ufffd|[ÂÃ][\x80-\xbf]|â€")
+_QUOTES = dict.fromkeys(map(ord, "\"'‘’“”"))
 _TOTAL = re.compile(r"all|sum|(grand )?totals?", re.IGNORECASE)
 
 
@@ -48,9 +52,15 @@ def clean(value: Any) -> Hashable | None:
     if isinstance(value, numbers.Integral):
         return int(value)
     if isinstance(value, float | np.floating | decimal.Decimal):
-        number = float(str(value))  # by way of text, so that a float32 0.1 stays 0.1
-        return int(number) if number.is_integer() else number
+        return _tidy_number(float(str(value)))  # by way of text, so that a float32 0.1 stays 0.1
     return value
+
+
+def _tidy_number(number: float) -> float:
+    """Drop the noise of binary fractions, so that 0.1 + 0.2 and 0.3 are one level."""
+    if not number.is_integer():
+        number = 0.0 if number == SAS_ZERO else float(f"{number:.15g}")
+    return int(number) if number.is_integer() else number
 
 
 def _decode(value: bytes) -> str:
@@ -74,8 +84,10 @@ def key(label: Hashable, ignore_case: bool = False) -> str:
 def as_number(label: Any) -> float | None:
     """Give the number that a label is or spells, if any."""
     if isinstance(label, str):
-        return float(label) if _NUMBER.fullmatch(label) else None
-    return float(label) if isinstance(label, int | float) else None
+        if not _NUMBER.fullmatch(label) or len(label) > 100:
+            return None
+        return int(label) if label.isdigit() else float(label)  # long codes stay exact
+    return label * 1 if isinstance(label, int | float) else None
 
 
 def sort(labels: Iterable[Hashable]) -> tuple[list[Hashable], bool]:
@@ -112,8 +124,8 @@ def code_doubts(name: Hashable, levels: Sequence[Hashable]) -> list[str]:
 def doubts(name: Hashable, levels: Sequence[Hashable]) -> list[str]:
     """Describe the levels that may not be what the user means."""
     found = code_doubts(name, levels)
-    text = [level for level in levels if isinstance(level, str)]
-    if twins := _alike(text, [level.casefold() for level in text]):
+    text = [key(level) for level in levels]
+    if twins := _alike(levels, [level.casefold() for level in text]):
         found.append(
             f"Column {name!r} has levels that differ only in case: {listing(twins)}. Pass "
             "ignore_case=True to merge them, or list them in levels= to keep them apart."
@@ -123,10 +135,15 @@ def doubts(name: Hashable, levels: Sequence[Hashable]) -> list[str]:
             f"Column {name!r} spells one number in several ways: {listing(twins)}. Convert it "
             "with pd.to_numeric to merge them, or list them in levels= to keep them apart."
         )
-    if len(levels) > 2 and name in text:
+    if twins := _alike(levels, [level.translate(_QUOTES) for level in text]):
         found.append(
-            f"Column {name!r} has its own name as a level. If the header was repeated inside "
-            "the file, drop those rows; otherwise list the levels in levels=."
+            f"Column {name!r} has levels that differ only in quotation marks: {listing(twins)}. "
+            "Replace one spelling with the other, or list them in levels= to keep them apart."
+        )
+    if garbled := [level for level in text if _GARBLED.search(level)]:
+        found.append(
+            f"Column {name!r} has {listing(garbled)}, which looks like text in the wrong encoding. "
+            "Read the file with its own encoding=; if the text is right, list it in levels=."
         )
     return found
 

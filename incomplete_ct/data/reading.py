@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, KeysView, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from incomplete_ct._checks import as_mapping, as_names, listing, suggestion, warn
+from incomplete_ct import _limits
+from incomplete_ct._checks import as_mapping, as_names, warn
 from incomplete_ct.core.arrays import Array
-from incomplete_ct.data import labels
+from incomplete_ct.data import misreading
 from incomplete_ct.data.counting import RawColumn, count_rows
 from incomplete_ct.data.engines import Engine
 from incomplete_ct.data.rows import Rows
 from incomplete_ct.data.tally import Tally
 from incomplete_ct.data.variable import Variable, infer_variable
-from incomplete_ct.exceptions import DataError, DataWarning, OptionError
+from incomplete_ct.exceptions import DataError, DataWarning, LimitError, OptionError
 
 _COUNT_NAMES = {"count", "counts", "n", "freq", "frequency"}
 
@@ -85,18 +85,10 @@ class Reading:
         if known is not None:
             for label, positions in known.coarse.items():
                 coarsened.setdefault(label, [known.levels[p] for p in positions])
-        for argument, given in [
-            ("levels", levels),
-            *(("coarsened", c) for c in coarsened.values()),
-        ]:
-            listed = isinstance(given, Sequence | np.ndarray | pd.Index | pd.Series)
-            unordered = argument == "coarsened" and isinstance(given, set)
-            if given is not None and (
-                isinstance(given, str) or not (listed or unordered) or not len(given)
-            ):
-                raise OptionError(
-                    f"{argument}= for {name!r} takes a list of levels, not {given!r}."
-                )
+        for members in coarsened.values():
+            _check_levels(members, "coarsened", name)
+        if levels is not None:
+            _check_levels(levels, "levels", name)
         return infer_variable(
             name,
             values,
@@ -106,6 +98,13 @@ class Reading:
             missing_values=self.missing_in(name),
             ignore_case=self.ignore_case,
         )
+
+
+def _check_levels(given: Any, argument: str, name: Hashable) -> None:
+    listed = isinstance(given, Collection) and not isinstance(given, str | bytes | Mapping)
+    unordered = isinstance(given, Set) and not isinstance(given, KeysView)
+    if not listed or not len(given) or (unordered and argument == "levels"):
+        raise OptionError(f"{argument}= for {name!r} takes a list of levels, not {given!r}.")
 
 
 class Dataset(NamedTuple):
@@ -136,38 +135,25 @@ class Source:
     def require(self, names: Iterable[Hashable]) -> None:
         """Check that each name is one column."""
         for name in names:
+            if pd.isna(name) is True:
+                raise DataError(f"A column cannot be named {name!r}. Give it a name.")
             found = self.columns.count(name)
             if found > 1:
                 raise DataError(
                     f"{found} columns are named {name!r}. Rename or drop the duplicate."
                 )
             if not found:
-                hint = self._misread() or suggestion(name, self.columns)
+                hint = misreading.column_hint(name, self.columns)
+                if isinstance(self.data, pd.DataFrame) and name in self.data.index.names:
+                    hint = "It is in the index: call reset_index() first."
                 raise DataError(f"The data have no column {name!r}. {hint}")
-
-    def _misread(self) -> str | None:
-        """Say how the file was misread, if its header shows that."""
-        first = str(self.columns[0]) if self.columns else ""
-        if len(self.columns) == 1 and (separator := re.search(r"[;\t|]|,(?! )", first)):
-            return (
-                f"The only column is {first!r}: read the file with sep={separator[0]!r}, "
-                "or name that column in variables=."
-            )
-        if any(re.fullmatch(r"Unnamed: \d+", str(name)) for name in self.columns):
-            return (
-                f"The columns are {listing(self.columns)}, so the file has an index, an empty "
-                "column or a title: read it with index_col=, usecols= or skiprows=, or name the "
-                "columns in variables=."
-            )
-        return None
 
     def choose(self, variables: Any, taken: Sequence[Hashable], reading: Reading) -> list[Hashable]:
         """Settle which columns are the variables, given those that other arguments name."""
         taken = [name for name in [*taken, reading.weight_column] if name is not None]
         names = as_names(variables, "variables")
         if variables is None:
-            if hint := self._misread():
-                raise DataError(f"The header looks misread. {hint}")
+            misreading.check_layout(self.data, self.columns)
             names = [name for name in self.columns if name not in taken]
         self.require([*names, *taken])
         if not names:
@@ -210,17 +196,18 @@ class Source:
         frame, given = self.data, reading.freq_weights
         if given is None or reading.weight_column is not None:
             return None if given is None else frame[given]
-        if np.shape(given) != (len(frame),):
+        counts = np.array(given, dtype=object if isinstance(given, list | tuple) else None)
+        if counts.shape != (len(frame),):
             raise DataError(
                 f"freq_weights= takes a column name, or one count for each of the {len(frame):,} "
-                f"rows, not something of shape {np.shape(given)}."
+                f"rows, not something of shape {counts.shape}."
             )
         if isinstance(given, pd.Series) and not given.index.equals(frame.index):
             raise DataError(
                 "freq_weights= is a Series with another index than the data. Reindex it, or pass "
                 "its .to_numpy() to match by position."
             )
-        return pd.Series(np.array(given), frame.index)
+        return pd.Series(counts, frame.index).infer_objects()
 
     def read(
         self, names: Sequence[Hashable], reading: Reading, *, partial: bool = False
@@ -267,6 +254,11 @@ def _tally(
         raise DataError(
             "Every count or weight is zero, so the data have no rows. Check freq_weights=."
         )
+    if counts.max() > _limits.COUNT:
+        raise LimitError(
+            f"A count or weight of {counts.max():.3g} is more than the limit of "
+            f"{_limits.COUNT:.0e}. Check freq_weights=, or rescale the design's weights."
+        )
     variables, codes, doubts = [], np.empty(raw.shape, np.int16), []
     for axis, column in enumerate(columns):
         totals = np.bincount(raw[:, axis], counts)
@@ -276,21 +268,11 @@ def _tally(
         variables.append(variable)
         doubts += found
         if weights is not None and column.name not in (reading.levels or {}):
-            doubts += _totals_row(column, totals)
+            doubts += misreading.totals_row(column, totals)
     tally = _observed(Tally.merged(variables, codes, counts), partial)
+    if not reading.levels and not known:
+        doubts += misreading.header_in_rows(variables)
     return tally, [warn(doubt, DataWarning) for doubt in doubts]
-
-
-def _totals_row(column: RawColumn, totals: Array) -> list[str]:
-    """Describe a level whose count is that of all the others together."""
-    return [
-        f"Column {column.name!r} has a level {value!r} whose count is the sum of the others. "
-        "If it is a row of totals, drop it; otherwise list it in levels=."
-        for value, total in zip(column.values, totals, strict=False)
-        if labels.is_total(value)
-        and total > 0
-        and np.isclose(2 * total, [totals.sum(), totals[1:].sum()]).any()
-    ]
 
 
 def _observed(tally: Tally, partial: bool) -> Tally:

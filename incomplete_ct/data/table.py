@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from incomplete_ct._checks import listing
-from incomplete_ct.data import crosstab
+from incomplete_ct._checks import listing, warn
+from incomplete_ct.data import crosstab, labels
 from incomplete_ct.data.reading import Reading, Source, Tallied
 from incomplete_ct.data.tally import Tally, as_count
-from incomplete_ct.exceptions import DataError, OptionError
+from incomplete_ct.exceptions import DataError, DataWarning, OptionError
 
 
 class IncompleteTable(Tallied):
@@ -108,14 +108,14 @@ class IncompleteTable(Tallied):
         )
 
     @classmethod
-    def from_crosstab(cls, table: pd.DataFrame) -> IncompleteTable:
+    def from_crosstab(cls, table: pd.DataFrame | pd.Series) -> IncompleteTable:
         """Make a table from ``pd.crosstab(a, b, dropna=False)``.
 
         Parameters
         ----------
-        table : DataFrame
+        table : DataFrame or Series
             Counts, with NaN labels for missing. Totals are checked and dropped, and either
-            axis may have several levels.
+            axis may have several levels. A Series is read as ``value_counts(dropna=False)``.
 
         Returns
         -------
@@ -125,6 +125,9 @@ class IncompleteTable(Tallied):
 
     @classmethod
     def _aggregated(cls, frame: pd.DataFrame, counts: Any, levels: Any) -> IncompleteTable:
+        for name, found in levels.items():  # declaring the order of levels would silence these
+            for doubt in labels.code_doubts(name, found):
+                warn(doubt, DataWarning)
         return cls.from_frame(frame, list(frame.columns), freq_weights=counts, levels=levels)
 
     @property
