@@ -2,13 +2,79 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from incomplete_ct.core.allocation import Allocation
 from incomplete_ct.core.arrays import Array, keep_axes, normalize, ratio
 from incomplete_ct.core.model import LogLinear
 from incomplete_ct.core.sampling import Imputer
+
+
+class Cascade:
+    """Draws completed tables one variable at a time, merging units that come to look alike.
+
+    The tables have the distribution that `Imputer` gives them. They take far fewer random
+    numbers, since they do not record which pattern a unit came from.
+    """
+
+    def __init__(self, allocation: Allocation, counts: Array) -> None:
+        # A node is a pattern, observed or partly filled in, keyed by its labels in mixed radix.
+        labels = allocation.label_shape
+        keys = observed = np.ravel_multi_index(tuple(allocation.codes.T), labels)
+        splits = []
+        for axis, mask in enumerate(allocation.masks):
+            stride = math.prod(labels[axis + 1 :])
+            for label in range(mask.shape[1], len(mask)):
+                is_open = keys // stride % len(mask) == label
+                if is_open.any():
+                    children = keys[is_open] + stride * (
+                        np.nonzero(mask[label])[0][:, None] - label
+                    )
+                    splits.append((keys[is_open], children))
+                    keys = np.union1d(keys[~is_open], children)
+        nodes = np.unique(np.concatenate([keys, *(parents for parents, _ in splits)]))
+        self._splits = [tuple(map(nodes.searchsorted, split)) for split in splits]
+        self._leaves = nodes.searchsorted(keys)
+        self._cells = np.ravel_multi_index(np.unravel_index(keys, labels), allocation.shape)
+        self._counts = np.zeros((len(nodes), 1), np.int64)
+        self._counts[nodes.searchsorted(observed), 0] = np.rint(counts)
+
+    def draw(self, theta: Array, rng: np.random.Generator) -> Array:
+        """Complete the counts once for each row of θ."""
+        mass = np.empty((len(self._counts), len(theta)))
+        mass[self._leaves] = theta.T[self._cells]
+        shares = []
+        for parents, children in reversed(self._splits):
+            left, conditional = mass[children[-1]], []
+            for level in children[-2::-1]:
+                own = mass[level]
+                left = left + own
+                conditional.append(ratio(own, left))
+            mass[parents] = left
+            shares.append(conditional)
+        counts = np.tile(self._counts, len(theta))
+        for parents, children in self._splits:
+            left, conditional = counts[parents], shares.pop()
+            for level in children[:-1]:
+                taken = rng.binomial(left, conditional.pop())
+                counts[level] += taken
+                left -= taken
+            counts[children[-1]] += left
+        tables = np.zeros(theta.shape)
+        tables[:, self._cells] = counts[self._leaves].T
+        return tables
+
+
+def posterior_draws(
+    cascade: Cascade, model: LogLinear, prior: Array, theta: Array, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Yield, without end, each chain's next draw of θ."""
+    while True:
+        theta = _posterior(model, cascade.draw(theta, rng) + prior, theta, rng)
+        yield theta
 
 
 def augment(
