@@ -1,24 +1,29 @@
 """Estimates and valid tests for contingency tables with missing categories."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from incomplete_ct import datasets, exceptions
-from incomplete_ct.data.survey import SurveyDesign
-from incomplete_ct.data.table import IncompleteTable
-from incomplete_ct.estimators.complete_case import CompleteCase
-from incomplete_ct.estimators.complex_outcome import ComplexOutcome
-from incomplete_ct.estimators.fefi import FEFI
-from incomplete_ct.estimators.mleem import MLEEM
-from incomplete_ct.estimators.modified_em import ModifiedEM
-from incomplete_ct.estimators.multiple_imputation import MultipleImputation
-from incomplete_ct.inference.hypothesis import HypothesisTest
-from incomplete_ct.results.diagnostics import Diagnostics
-from incomplete_ct.results.estimates import Estimates
-from incomplete_ct.results.results import Results
-from incomplete_ct.studies.comparison import Comparison, compare
-from incomplete_ct.studies.doubt import bounds, mcar_test
-from incomplete_ct.studies.monte_carlo import MonteCarlo, monte_carlo
-from incomplete_ct.studies.patterns import MissingPatterns, missing_patterns
-from incomplete_ct.studies.simulation import simulate
-from incomplete_ct.studies.tipping import TippingPoint, tipping_point
+
+if TYPE_CHECKING:
+    from incomplete_ct.data.survey import SurveyDesign
+    from incomplete_ct.data.table import IncompleteTable
+    from incomplete_ct.estimators.complete_case import CompleteCase
+    from incomplete_ct.estimators.complex_outcome import ComplexOutcome
+    from incomplete_ct.estimators.fefi import FEFI
+    from incomplete_ct.estimators.mleem import MLEEM
+    from incomplete_ct.estimators.modified_em import ModifiedEM
+    from incomplete_ct.estimators.multiple_imputation import MultipleImputation
+    from incomplete_ct.inference.hypothesis import HypothesisTest
+    from incomplete_ct.results.diagnostics import Diagnostics
+    from incomplete_ct.results.estimates import Estimates
+    from incomplete_ct.results.results import Results
+    from incomplete_ct.studies.comparison import Comparison, compare
+    from incomplete_ct.studies.doubt import bounds, mcar_test
+    from incomplete_ct.studies.monte_carlo import MonteCarlo, monte_carlo
+    from incomplete_ct.studies.patterns import MissingPatterns, missing_patterns
+    from incomplete_ct.studies.simulation import simulate
+    from incomplete_ct.studies.tipping import TippingPoint, tipping_point
 
 __version__ = "0.1.0"
 
@@ -49,3 +54,42 @@ __all__ = [
     "simulate",
     "tipping_point",
 ]
+
+# A name is imported on first use, because scipy takes half as long again as pandas to load.
+_HOMES = {
+    "SurveyDesign": "data.survey",
+    "IncompleteTable": "data.table",
+    "CompleteCase": "estimators.complete_case",
+    "ComplexOutcome": "estimators.complex_outcome",
+    "FEFI": "estimators.fefi",
+    "MLEEM": "estimators.mleem",
+    "ModifiedEM": "estimators.modified_em",
+    "MultipleImputation": "estimators.multiple_imputation",
+    "HypothesisTest": "inference.hypothesis",
+    "Diagnostics": "results.diagnostics",
+    "Estimates": "results.estimates",
+    "Results": "results.results",
+    "Comparison": "studies.comparison",
+    "compare": "studies.comparison",
+    "bounds": "studies.doubt",
+    "mcar_test": "studies.doubt",
+    "MonteCarlo": "studies.monte_carlo",
+    "monte_carlo": "studies.monte_carlo",
+    "MissingPatterns": "studies.patterns",
+    "missing_patterns": "studies.patterns",
+    "simulate": "studies.simulation",
+    "TippingPoint": "studies.tipping",
+    "tipping_point": "studies.tipping",
+}
+
+if not TYPE_CHECKING:  # so that type checkers still catch a misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
