@@ -10,6 +10,7 @@ import pandas as pd
 
 from incomplete_ct import _limits
 from incomplete_ct.core.arrays import Array, cell_codes, merge_rows, row_keys
+from incomplete_ct.data.labels import SAS_ZERO
 from incomplete_ct.data.variable import too_many_levels
 from incomplete_ct.exceptions import DataError
 
@@ -22,6 +23,8 @@ class RawColumn:
 
     def __init__(self, column: pd.Series) -> None:
         self.name, self._array = column.name, column.array
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufcO":
+            self._array = column.to_numpy().astype(column.dtype.newbyteorder("="), copy=False)
         self.dtype = column.dtype if isinstance(column.dtype, pd.CategoricalDtype) else None
         self._numbers: dict[Any, int] = {}
         self._coded = self.dtype is not None and len(self.dtype.categories) <= _limits.LEVELS
@@ -89,7 +92,7 @@ def read_weights(column: pd.Series, argument: str) -> Array:
     if bad.any():
         row = int(bad.argmax())
         raise bad_weight(where, column.iloc[[row]].tolist()[0], column.index[[row]].tolist()[0])
-    return weights
+    return np.where(weights == SAS_ZERO, 0.0, weights)
 
 
 def bad_weight(where: str, value: Any, row: Hashable = None) -> DataError:
