@@ -186,7 +186,7 @@ class _AxisByAxis:
         self.patterns = Selection(np.asarray(places), self.cost)
 
     def forward(self, table: Array) -> Array:
-        return self.product.apply(table).take(self.patterns.cells, axis=-1)
+        return self.patterns.take(self.product.apply(table))
 
     def transpose(self, values: Array) -> Array:
         return self.product.transpose(self.patterns.pull(values))

@@ -22,14 +22,21 @@ def ratio(top: Array, bottom: Array) -> Array:
     return top / np.maximum(bottom, TINY)
 
 
+def totals(table: Array) -> Array:
+    """Sum each table, keeping the axis."""
+    if table.size > 32 * table.shape[-1] and table.shape[-1] < 32:
+        return table @ np.ones((table.shape[-1], 1))  # numpy sums many short rows slowly
+    return table.sum(-1, keepdims=True)
+
+
 def normalize(table: Array) -> Array:
     """Scale each table to sum to one."""
-    return ratio(table, table.sum(-1, keepdims=True))
+    return ratio(table, totals(table))
 
 
 def log_likelihood(counts: Array, probabilities: Array) -> Array:
     """Sum count x log probability over the last axis."""
-    return (counts * np.log(np.maximum(probabilities, TINY))).sum(-1)
+    return totals(counts * np.log(np.maximum(probabilities, TINY)))[..., 0]
 
 
 def chunks(length: int, width: int) -> Iterator[slice]:
@@ -82,5 +89,5 @@ def group_rows(codes: Array, sizes: Sequence[int]) -> tuple[Array, Array]:
 def merge_rows(codes: Array, sizes: Sequence[int], counts: Array) -> tuple[Array, Array]:
     """Add up the counts of equal rows, and drop the rows whose total is zero."""
     example, kind = group_rows(codes, sizes)
-    totals = np.bincount(kind, counts, len(example))
-    return codes[example[totals > 0]], totals[totals > 0]
+    merged = np.bincount(kind, counts, len(example))
+    return codes[example[merged > 0]], merged[merged > 0]

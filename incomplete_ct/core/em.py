@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from incomplete_ct._progress import Tick, silent
-from incomplete_ct.core.arrays import TINY, Array, normalize
+from incomplete_ct.core.arrays import TINY, Array, normalize, totals
 from incomplete_ct.core.likelihood import Likelihood, Solution
 
 MStep = Callable[[Array], Array]
@@ -35,7 +35,8 @@ def squarem(
         change = first - theta
         steps += 1
         # A cell near zero that is still growing changes little, but has not converged.
-        done = ((np.abs(change) < tol) & (change <= slowest_growth * theta + 1e-60)).all(-1)
+        settled = (np.abs(change) < tol) & (change <= slowest_growth * theta + 1e-60)
+        done = totals(~settled)[:, 0] == 0
         if done.any():
             found[active[done]], converged[active[done]] = first[done], True
             if done.all():

@@ -25,20 +25,22 @@ class Kronecker:
                     len(last) * len(factor), -1
                 )
             self._factors.append(np.asarray(factor, float))
+        self._transposed = [factor.T for factor in self._factors]
+        self._rows, self._columns = map(math.prod, zip(*(f.shape for f in factors), strict=True))
 
     def apply(self, table: Array) -> Array:
         """Multiply each table by the product."""
-        return _apply(self._factors, table)
+        return _apply(self._factors, table, self._rows)
 
     def transpose(self, table: Array) -> Array:
         """Multiply each table by the product's transpose."""
-        return _apply([factor.T for factor in self._factors], table)
+        return _apply(self._transposed, table, self._columns)
 
 
-def _apply(factors: list[Array], table: Array) -> Array:
+def _apply(factors: list[Array], table: Array, size: int) -> Array:
     batch, rest = table.shape[:-1], table.shape[-1]
     for factor in factors[:-1]:
         rest //= factor.shape[1]
         table = factor @ table.reshape(-1, factor.shape[1], rest)
     table = table.reshape(-1, factors[-1].shape[1]) @ factors[-1].T
-    return table.reshape(*batch, math.prod(len(factor) for factor in factors))
+    return table.reshape(*batch, size)

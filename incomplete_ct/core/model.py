@@ -22,6 +22,9 @@ from incomplete_ct.core.linalg import inverse_root, rank
 from incomplete_ct.core.newton import newton
 from incomplete_ct.core.views import Margin
 
+# Up to this many cells, a batch's margins are quicker by matrix products than by sums.
+_SMALL_TABLE = 100
+
 
 def maximal(terms: Iterable[Iterable[int]]) -> tuple[Axes, ...]:
     """Keep the terms that no other term contains."""
@@ -80,7 +83,16 @@ class LogLinear:
                 return None
         return peeled
 
+    @cached_property
+    def _summers(self) -> list[list[Array]]:
+        """For each clique and its overlap, the matrix that gives every cell its margin."""
+        margins = ([Margin(self.shape, axes) for axes in pair] for pair in self._cliques or ())
+        cells = np.eye(len(self.support))
+        return [[margin.pull(margin.take(cells)) for margin in pair] for pair in margins]
+
     def _product(self, table: Array) -> Array:
+        if table.size > _SMALL_TABLE >= table.shape[-1]:
+            return math.prod(ratio(table @ top, table @ bottom) for top, bottom in self._summers)
         cube, ndim = table.reshape(-1, *self.shape), len(self.shape)
         fitted = np.ones(1)
         for clique, overlap in self._cliques or ():

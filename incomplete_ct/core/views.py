@@ -91,10 +91,13 @@ class Selection:
 
     def take(self, table: Array) -> Array:
         """Pick the cells."""
-        return table[..., self.cells]
+        return table.take(self.cells, axis=-1)
 
     def pull(self, gradient: Array) -> Array:
         """Put zeros in the other cells."""
         full = np.zeros((*gradient.shape[:-1], self.size))
-        full[..., self.cells] = gradient
+        if full.size == self.size:  # a flat index is several times as fast
+            full.ravel()[self.cells] = gradient.ravel()
+        else:
+            full[..., self.cells] = gradient
         return full
