@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -13,7 +14,7 @@ import pandas as pd
 from incomplete_ct import _limits
 from incomplete_ct._progress import Tick
 from incomplete_ct.core.arrays import Array, cell_codes, normalize
-from incomplete_ct.core.augmentation import augment
+from incomplete_ct.core.augmentation import Cascade, posterior_draws
 from incomplete_ct.core.chained import Chained
 from incomplete_ct.core.em import convergence_rate
 from incomplete_ct.core.model import LogLinear
@@ -130,19 +131,18 @@ class Augmentation:
             cell_codes(cells, allocation.shape).astype(np.int16),
             np.zeros((len(cells), 0), np.int32),
         )
-        steps, traces = (
-            augment(imputer, self.model, self.prior, np.tile(self.start, (m, 1)), rng),
-            [],
-        )
-        for _ in range(n_iter):
-            theta, drawn = next(steps)
+        cascade, start = Cascade(allocation, self.tally.counts), np.tile(self.start, (m, 1))
+        steps, traces = posterior_draws(cascade, self.model, self.prior, start, rng), []
+        watching = np.random.default_rng(0)  # so that watching a chain does not change it
+        for theta in itertools.islice(steps, n_iter):
             traced = tracer.cells(view.take(theta))
             if tracer.monitor is not None:
-                traced = np.hstack(
-                    [traced, [tracer.own(Draw(patterns, codes, row, donors)) for row in drawn]]
-                )
+                drawn = imputer.draw_from(theta, watching)
+                own = [tracer.own(Draw(patterns, codes, row, donors)) for row in drawn]
+                traced = np.hstack([traced, own])
             traces.append(traced)
             tick(m)
+        drawn = imputer.draw_from(theta, rng)
         tables = imputer.to_table.take(drawn)
         chains = Chains(np.stack(traces, 1), tracer.cell_labels + tracer.labels)
         draws = [Draw(patterns, codes, row, donors) for row in drawn]

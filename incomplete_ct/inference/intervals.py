@@ -74,27 +74,37 @@ class Wilson:
     """Wilson's interval for proportions of an effective number of units.
 
     Within three units of either end, the near limit is the Poisson one of Brown, Cai and
-    DasGupta (2001), where Wilson's falls short.
+    DasGupta (2001), where Wilson's falls short. With a `second` estimate, the interval covers
+    that one's too.
     """
 
     value: Array
     size: Array
     df: Array
+    second: Array | None = None
 
     def __call__(self, alpha: float) -> Limits:
         """Give the lower and the upper limits."""
-        value = np.clip(self.value, 0, 1)
-        return self._lower(value, alpha), 1 - self._lower(1 - value, alpha)
+        lower, upper = self._limits(self.value, alpha)
+        if self.second is None:
+            return lower, upper
+        other = self._limits(self.second, alpha)
+        return np.minimum(lower, other[0]), np.maximum(upper, other[1])
 
-    def _lower(self, value: Array, alpha: float) -> Array:
+    def _limits(self, value: Array, alpha: float) -> Limits:
+        value = np.clip(value, 0, 1)
+        (lower, upper), (mirrored, _) = self._roots(value, alpha), self._roots(1 - value, alpha)
+        return lower, np.where(value < 0.5, upper, 1 - mirrored)
+
+    def _roots(self, value: Array, alpha: float) -> Limits:
         size = np.minimum(self.size, 1e100)
         pull = quantile(self.df, alpha) ** 2 / size
-        upper = value + pull / 2 + np.sqrt(pull * (value * (1 - value) + pull / 4))
-        lower = np.minimum(value**2 / upper, value)  # the product of the roots, without cancelling
+        far = value + pull / 2 + np.sqrt(pull * (value * (1 - value) + pull / 4))
+        lower = np.minimum(value**2 / far, value)  # the product of the roots, without cancelling
         few = (value > 0) & (value * size < 3.5)
         poisson = special.gammaincinv((value * size)[few], alpha) / size[few]
         lower[few] = np.fmin(lower[few], poisson)
-        return lower
+        return lower, np.where(np.isinf(self.size), value, np.minimum(far / (1 + pull), 1))
 
 
 @dataclass(frozen=True)

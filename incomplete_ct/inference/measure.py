@@ -25,7 +25,7 @@ class Measure:
         Maps a batch of views to a batch of vectors. Without a `derivative` it must accept
         complex numbers, since it is differentiated by a complex step, which is exact.
     derivative : callable, optional
-        Maps a batch of views to matrices of quantities by cells of the view.
+        Maps a batch of views to matrices of quantities by cells, or to one for them all.
     on_totals : bool
         Whether a survey's estimate of the population size multiplies the quantities.
     """
@@ -41,7 +41,7 @@ class Measure:
         return cls(
             view,
             lambda small: small @ matrix.T,
-            lambda small: np.broadcast_to(matrix, (*small.shape[:-1], *matrix.shape)),
+            lambda small: matrix,
             on_totals,
         )
 

@@ -15,6 +15,8 @@ from incomplete_ct.inference.measure import Measure
 from incomplete_ct.inference.table import Table
 from incomplete_ct.inference.uncertainty import not_identified
 
+_FIXED = 1e-12
+
 
 def wald(table: Table, measure: Measure, *, independent: bool = False) -> Statistic:
     """Test that a measure is zero; `independent` says that the model lets all of it vary."""
@@ -32,25 +34,27 @@ def wald(table: Table, measure: Measure, *, independent: bool = False) -> Statis
 def _free_rows(table: Table, measure: Measure, value: Array) -> Array:
     """Give the combinations that the model lets vary: the rank does not come from the data."""
     model, theta = table.model, table.theta
-    gradient = measure.view.pull(measure.jacobian(measure.view.take(theta), len(value)))
-    point = normalize(model.support * 1.0) if model.saturated else theta
+    jacobian, even = (
+        measure.jacobian(measure.view.take(theta), len(value)),
+        normalize(model.support * 1.0),
+    )
+    gradient, point = measure.view.pull(jacobian), even if model.saturated else theta
     length = np.sqrt(gradient**2 @ point)
     unit = 1 / np.where(length > 0, length, 1)
-    root = projected(Multinomial(point, 1), model, point).root(gradient * unit[:, None])
-    shares, vectors = np.linalg.eigh(outer(root))
-    free, rows = shares > 1e-12, vectors.T * unit
-    if not free.any():
+    unrestricted, gradient = Multinomial(point, 1), gradient * unit[:, None]
+    shares, vectors = np.linalg.eigh(outer(projected(unrestricted, model, point).root(gradient)))
+    if shares.max() < _FIXED:
         raise imposed()
-    if (
-        measure.derivative is not None
-        and model.saturated
-        and (np.abs(rows[~free] @ value) > 1e-6).any()
-    ):
-        raise InferenceError(
-            "The constraints contradict each other, or that the probabilities sum to one. "
-            "Correct them."
-        )
-    return rows[free]
+    free = (vectors.T * unit)[shares >= _FIXED]
+    if np.allclose(jacobian, measure.jacobian(measure.view.take(even), len(value))):
+        # Linear constraints may repeat each other only if they agree.
+        shares, vectors = np.linalg.eigh(outer(Multinomial(even, 1).root(gradient)))
+        if (np.abs((vectors.T * unit)[shares < _FIXED] @ value) > 1e-6).any():
+            raise InferenceError(
+                "The constraints contradict each other, or that the probabilities sum to one. "
+                "Correct them."
+            )
+    return free
 
 
 def imposed() -> InferenceError:

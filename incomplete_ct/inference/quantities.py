@@ -79,11 +79,15 @@ def plain(
 def wilson(table: Table, spread: Spread, twin: Callable[[], Spread]) -> Wilson:
     """Make intervals for proportions, from the number of units that would give their variance."""
     size = _effective_size(spread)
-    extreme = np.isinf(size)
-    if table.fragile or (extreme.any() and (table.theta[table.model.support] == 0).any()):
-        other = _effective_size(twin())
-        size = np.where(table.fragile | extreme, np.minimum(size, other), size)
-    return Wilson(spread.value, size, spread.df)
+    extreme, on_boundary = np.isinf(size), not table.theta[table.model.support].all()
+    if not (table.fragile or (on_boundary and extreme.any())):
+        return Wilson(spread.value, size, spread.df)
+    other = twin()
+    size = np.where(table.fragile | extreme, np.minimum(size, _effective_size(other)), size)
+    # A cell held at zero sends the incomplete units elsewhere, and so shifts its neighbours.
+    return Wilson(
+        spread.value, size, spread.df, other.value if table.fragile and on_boundary else None
+    )
 
 
 def _effective_size(spread: Spread) -> Array:

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from incomplete_ct.core.arrays import Array, ratio
+from incomplete_ct.core.arrays import Array, chunks, normalize, ratio
+from incomplete_ct.core.linalg import outer
+from incomplete_ct.core.model import LogLinear
+from incomplete_ct.core.sensitivity import Multinomial, Sensitivity, projected
 from incomplete_ct.inference.hypothesis import Statistic
 from incomplete_ct.inference.measure import Measure
 from incomplete_ct.inference.uncertainty import (
     Assessment,
+    Delta,
     Spread,
     Uncertainty,
     precision_root,
@@ -21,6 +25,8 @@ from incomplete_ct.inference.uncertainty import (
 
 # Imputations that differ by rounding alone are identical.
 NEGLIGIBLE = 1e-12
+
+_BATCHED_ENTRIES = 2**16
 
 
 def combine(value: Array, within: Array, between: Array, m: int, df_complete: float) -> Spread:
@@ -91,30 +97,31 @@ class PooledAssessment(Assessment):
         return Statistic("Pooled Wald test (D1)", value, size, df)
 
 
-@dataclass(frozen=True)
 class Imputed(Uncertainty):
-    """The estimates from m completed data sets, pooled."""
+    """The estimates `thetas` from m completed data sets, pooled."""
 
-    parts: Sequence[Uncertainty]
-    df_complete: float = math.inf
+    def __init__(self, thetas: Array, df_complete: float) -> None:
+        self.thetas, self.theta, self.df_complete = thetas, thetas.mean(0), df_complete
 
-    @cached_property
-    def _thetas(self) -> Array:
-        return np.array([part.theta for part in self.parts])
+    @abstractmethod
+    def _parts(self) -> Iterable[Uncertainty]:
+        """Give each completed data set's own uncertainty."""
 
-    @cached_property
-    def theta(self) -> Array:
-        """The mean of the estimates."""
-        return self._thetas.mean(0)
+    def _within(self, measure: Measure, size: int) -> Array:
+        return sum(np.nan_to_num(part.assess(measure).cov) for part in self._parts()) / len(
+            self.thetas
+        )
+
+    def _within_cells(self) -> Array:
+        return sum(part.cells().variance for part in self._parts()) / len(self.thetas)
 
     def assess(self, measure: Measure) -> Assessment:
         """Estimate a measure and its covariance."""
-        small = measure.view.take(self._thetas)
+        small = measure.view.take(self.thetas)
         values = measure.values(small)
         if not np.isfinite(values).all():
             measure, values = self._mended(measure, small, values)
-        within = sum(np.nan_to_num(part.assess(measure).cov) for part in self.parts)
-        return PooledAssessment.of(values, within / len(values), self.df_complete)
+        return PooledAssessment.of(values, self._within(measure, values.shape[1]), self.df_complete)
 
     @staticmethod
     def _mended(measure: Measure, small: Array, values: Array) -> tuple[Measure, Array]:
@@ -132,11 +139,52 @@ class Imputed(Uncertainty):
 
     def cells(self) -> Spread:
         """Give the variance of every cell, without a cells x cells matrix."""
-        m = len(self.parts)
-        within = sum(part.cells().variance for part in self.parts) / np.float64(m)
-        return combine(self.theta, within, self._thetas.var(0, ddof=1), m, self.df_complete)
+        between = self.thetas.var(0, ddof=1)
+        return combine(
+            self.theta, self._within_cells(), between, len(self.thetas), self.df_complete
+        )
 
     def covariance(self) -> Array:
         """Give the covariance of the cells."""
-        within = sum(part.covariance() for part in self.parts) / np.float64(len(self.parts))
-        return PooledAssessment.of(self._thetas, within, self.df_complete).cov
+        within = sum(part.covariance() for part in self._parts()) / len(self.thetas)
+        return PooledAssessment.of(self.thetas, within, self.df_complete).cov
+
+
+class ImputedSurvey(Imputed):
+    """Completed surveys, each with the variance that its design gives."""
+
+    def __init__(self, parts: Sequence[Uncertainty], df_complete: float) -> None:
+        super().__init__(np.array([part.theta for part in parts]), df_complete)
+        self.parts = parts
+
+    def _parts(self) -> Iterable[Uncertainty]:
+        return self.parts
+
+
+class ImputedCounts(Imputed):
+    """A model's fits to completed tables of independent units, taken as a batch."""
+
+    def __init__(self, completed: Array, model: LogLinear) -> None:
+        self.shares, self.model, self.nobs = normalize(completed), model, float(completed[0].sum())
+        super().__init__(model.project(self.shares), math.inf)
+
+    def _sensitivity(self, rows: int | slice) -> Sensitivity:
+        return projected(Multinomial(self.shares[rows], self.nobs), self.model, self.thetas[rows])
+
+    def _parts(self) -> Iterable[Uncertainty]:
+        return (Delta(self._sensitivity(row), self.model) for row in range(len(self.thetas)))
+
+    def _within(self, measure: Measure, size: int) -> Array:
+        m, cells = self.thetas.shape
+        if not self.model.saturated or size * cells > _BATCHED_ENTRIES:
+            return super()._within(measure, size)
+        total = np.zeros((size, size))
+        for part in chunks(m, 4 * size * cells):
+            jacobian = measure.jacobian(measure.view.take(self.thetas[part]), size)
+            total += outer(self._sensitivity(part).root(measure.view.pull(jacobian))).sum(0)
+        return total / m
+
+    def _within_cells(self) -> Array:
+        if not self.model.saturated:
+            return super()._within_cells()
+        return self._sensitivity(slice(None)).variances().mean(0)

@@ -20,7 +20,7 @@ from incomplete_ct.core.solver import Solver
 from incomplete_ct.core.views import Margin, View
 from incomplete_ct.data.variable import Variable, axis_of
 from incomplete_ct.exceptions import OptionError
-from incomplete_ct.inference.rubin import Imputed
+from incomplete_ct.inference.rubin import ImputedCounts, ImputedSurvey
 from incomplete_ct.inference.sampling import Sampling
 from incomplete_ct.inference.uncertainty import Delta, Replicated, Spread, Uncertainty
 
@@ -217,16 +217,9 @@ class Pooled(Table):
     @cached_property
     def uncertainty(self) -> Uncertainty:
         """The estimate and how it varies."""
-        if self.surveys:
-            return Imputed([fit.uncertainty for fit in self.surveys], self.surveys[0].sampling.df)
-        shares = normalize(self.completed)
-        fits = zip(shares, self.model.project(shares), strict=True)
-        return Imputed(
-            [
-                Delta(projected(Multinomial(table, self.nobs), self.model, theta), self.model)
-                for table, theta in fits
-            ]
-        )
+        if not self.surveys:
+            return ImputedCounts(self.completed, self.model)
+        return ImputedSurvey([fit.uncertainty for fit in self.surveys], self.surveys[0].sampling.df)
 
     @cached_property
     def nobs(self) -> float:

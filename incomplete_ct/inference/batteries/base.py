@@ -129,7 +129,7 @@ class Battery:
             measure = Measure(
                 question.margin,
                 lambda tables: np.log(tables + unused) @ matrix.T,
-                lambda tables: matrix / tables,
+                lambda tables: matrix / tables[..., None, :],
             )
         return wald(table, measure, independent=question.nested)
 

@@ -92,7 +92,7 @@ class BootstrapTests(Battery):
 
     def default(self, table: Solved, question: Question) -> str:
         """Pick the test that holds its level."""
-        smallest = smallest_expected(question, shown_counts(table, question))
+        smallest = smallest_expected(question, self._complete_counts(table, question))
         if smallest >= self.enough:
             return self._large_sample
         small_sample = self._small_sample(table, question)
@@ -138,8 +138,17 @@ class BootstrapTests(Battery):
         """Give the statistic to resample, and the null's working table."""
         small = question.margin.take(table.theta)
         value, df = question.deviance(small * table.nobs), question.df(question.null.project(small))
-        null = working_null(table, question).project(table.working)
-        return Statistic("G² of the completed table", float(value), df), null
+        return Statistic("G² of the completed table", float(value), df), self._null_table(
+            table, question
+        )
+
+    def _null_table(self, table: Solved, question: Question) -> Array:
+        """Give the working table to draw from."""
+        return working_null(table, question).project(table.working)
+
+    def _complete_counts(self, table: Solved, question: Question) -> Array:
+        """Give the counts that say whether the sample is small."""
+        return shown_counts(table, question)
 
     def _statistic(
         self, table: Solved, question: Question, full: Allocation

@@ -1,0 +1,1 @@
+"""Whether 5% tests reject 5% of true nulls, and 95% intervals cover 95% of the time."""
