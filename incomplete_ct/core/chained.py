@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from incomplete_ct.core.arrays import Array, Axes, row_keys, spans
-from incomplete_ct.core.regression import Logit, Predictors, matched_donors, pick, split
+from incomplete_ct.core.regression import Logit, Predictors, contrasts, matched_donors, pick, split
 from incomplete_ct.core.sampling import Draw
 from incomplete_ct.core.views import Grouping
 from incomplete_ct.exceptions import LimitError
@@ -37,6 +37,14 @@ class Equation(NamedTuple):
     predictors: Axes
     interactions: tuple[Axes, ...]
     allowed: Callable[[Array], Array] | None = None
+
+
+class _Open(NamedTuple):
+    """The rows that stand for a draw: some `units`, then the first of each family of cells."""
+
+    rows: Array
+    units: int
+    possible: Array
 
 
 @dataclass
@@ -81,7 +89,10 @@ class Chained:
         self._shown = [(~v.mask.all(1))[v.labels][group] for v in variables]
         scale = np.nanstd(numbers, 0)
         self.numbers = ((numbers - np.nanmean(numbers, 0)) / np.where(scale > 0, scale, 1))[group].T
-        self._starts = np.cumsum([1, *self.sizes, *[1] * len(self.numbers)])
+        self._dtype = np.float32 if len(group) > 1000 else float
+        self._contrasts = [contrasts(size).astype(self._dtype) for size in self.sizes]
+        self._open = [self._open_rows(v) for v in range(len(variables))]
+        self._starts = np.cumsum([1, *map(len, self._contrasts), *[1] * len(self.numbers)])
         self._columns = [self._dense_columns(equation) for equation in equations]
         self._logits = [self._logit(*pair) for pair in zip(equations, self._columns, strict=True)]
 
@@ -108,12 +119,7 @@ class Chained:
             for equation, columns, logit in zip(
                 self.equations, self._columns, self._logits, strict=True
             ):
-                cells = [
-                    Grouping(
-                        *row_keys(list(state.codes[list(term)]), [self.sizes[v] for v in term])
-                    )
-                    for term in equation.interactions
-                ]
+                cells = [self._cells(state, term) for term in equation.interactions]
                 x = Predictors(state.dense, columns, cells)
                 if equation.target < len(self.sizes):
                     self._regress(state, equation, x, logit, rng, leads)
@@ -126,37 +132,40 @@ class Chained:
                 state.donors.T.copy(),
             )
 
+    def _cells(self, state: _State, term: Axes) -> Grouping:
+        keys, size = row_keys([state.codes[v] for v in term], [self.sizes[v] for v in term])
+        return Grouping(keys.astype(np.intp), size)
+
     def _start(self, rng: np.random.Generator) -> _State:
         """Fill each column from its own observed values."""
         size = len(self.group)
-        dense = np.ones((self._starts[-1], size), np.float32 if size > 1000 else float)
+        dense = np.ones((self._starts[-1], size), self._dtype)
         donors = np.tile(np.arange(size, dtype=np.int32), (len(self.numbers), 1))
         state = _State(self._codes.copy(), self._weights.copy(), donors, dense)
         for v, levels in enumerate(self.sizes):
             known = self._weights * ~(self._single[v] | self._listed[v])
             margin = np.bincount(self._codes[v], known, levels) + 0.5
-            self._redraw(state, v, margin[:, None] * self._possible(v, self._open(v)), rng)
+            self._redraw(state, v, margin[:, None] * self._open[v].possible, rng)
         for q, values in enumerate(self.numbers):
             missing = np.isnan(values)
             donors[q, missing] = rng.choice(np.flatnonzero(~missing), missing.sum())
             dense[self._starts[len(self.sizes) + q]] = values[donors[q]]
         return state
 
-    def _open(self, v: int) -> Array:
-        """List the rows that stand for a draw: units, then the first of each family of cells."""
-        heads = self._listed[v] & (self._codes[v] == 0)
-        return np.append(np.flatnonzero(self._single[v]), np.flatnonzero(heads))
-
-    def _possible(self, v: int, rows: Array) -> Array:
-        return self.variables[v].mask[self.variables[v].labels[self.group[rows]]].T
+    def _open_rows(self, v: int) -> _Open:
+        units = np.flatnonzero(self._single[v])
+        rows = np.append(units, np.flatnonzero(self._listed[v] & (self._codes[v] == 0)))
+        mask, labels = self.variables[v]
+        return _Open(rows, len(units), (mask.T > 0).take(labels[self.group[rows]], axis=1))
 
     def _redraw(self, state: _State, v: int, chances: Array, rng: np.random.Generator) -> None:
-        rows, units = self._open(v), np.count_nonzero(self._single[v])
+        rows, units, _ = self._open[v]
         state.codes[v, rows[:units]] = pick(chances[:, :units], rng)
-        levels = np.arange(self.sizes[v])
-        state.dense[self._starts[v] : self._starts[v + 1]] = state.codes[v] == levels[:, None]
+        state.dense[self._starts[v] : self._starts[v + 1]] = self._contrasts[v].take(
+            state.codes[v], axis=1
+        )
         if len(heads := rows[units:]):
-            family = heads[:, None] + self._strides[v, heads, None] * levels
+            family = heads[:, None] + self._strides[v, heads, None] * np.arange(self.sizes[v])
             state.weights[family] = split(state.weights[family].sum(1), chances[:, units:], rng)
 
     def _regress(
@@ -168,11 +177,11 @@ class Chained:
         rng: np.random.Generator,
         leads: bool,
     ) -> None:
-        v, rows = equation.target, self._open(equation.target)
+        v, (rows, _, possible) = equation.target, self._open[equation.target]
         y, weights = state.codes[v], state.weights * self._shown[v]
         if leads:
             logit.recentre(x, y, weights)
-        chances = logit.chances(x, logit.draw(x, y, weights, rng), rows) * self._possible(v, rows)
+        chances = logit.chances(x, logit.draw(x, y, weights, rng), rows) * possible
         if equation.allowed is not None:
             chances *= equation.allowed(state.codes[:, rows])
         self._redraw(state, v, chances, rng)

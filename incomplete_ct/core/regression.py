@@ -15,6 +15,13 @@ _DONORS = 5
 _CLOSE = 0.02
 
 
+def contrasts(n_levels: int) -> Array:
+    """Give Helmert's orthonormal contrasts, one a row. A spherical prior favours no level."""
+    order = np.arange(1, n_levels)[:, None]
+    steps = np.tri(n_levels - 1, n_levels) - order * np.eye(n_levels - 1, n_levels, 1)
+    return steps / np.sqrt(order * (order + 1))
+
+
 @dataclass
 class Predictors:
     """A design matrix, transposed: some `columns` of `dense`, then one indicator for each cell."""
@@ -25,7 +32,8 @@ class Predictors:
 
     def times(self, beta: Array) -> Array:
         """Multiply rows of coefficients by the design."""
-        full, start = np.zeros((len(beta), len(self.dense)), self.dense.dtype), len(self.columns)
+        beta, start = beta.astype(self.dense.dtype), len(self.columns)
+        full = np.zeros((len(beta), len(self.dense)), beta.dtype)
         full[:, self.columns] = beta[:, :start]
         product = full @ self.dense
         for term in self.cells:
@@ -58,13 +66,13 @@ class Logit:
 
     def __init__(self, n_levels: int, prior_sd: Array) -> None:
         self.precision = prior_sd**-2.0
-        self.basis = np.linalg.svd(np.eye(n_levels) - 1 / n_levels)[0][:, :-1]
+        self.basis = contrasts(n_levels).T
         self.centre = np.zeros((n_levels - 1, len(prior_sd)))
         self.inverses = np.zeros(0)
 
-    def chances(self, x: Predictors, beta: Array, rows: Array | slice = slice(None)) -> Array:
+    def chances(self, x: Predictors, beta: Array, rows: Array | None = None) -> Array:
         """Give the probability of each level, one level a row."""
-        eta = x.times(beta)[:, rows]
+        eta = x.times(beta) if rows is None else x.times(beta).take(rows, axis=1)
         eta = self.basis.astype(eta.dtype) @ eta
         eta -= eta.max(0)
         odds = np.exp(np.maximum(eta, -60, out=eta), out=eta)
@@ -92,7 +100,7 @@ class Logit:
 
     def _fit(self, x: Predictors, y: Array, weights: Array, prior: Array) -> Array:
         weights, basis = weights.astype(x.dense.dtype), self.basis.T.astype(x.dense.dtype)
-        places, observed = y.astype(np.intp) * len(y) + np.arange(len(y)), basis[:, y]
+        places, observed = y.astype(np.intp) * len(y) + np.arange(len(y)), basis.take(y, axis=1)
 
         def objective(beta: Array) -> tuple[float, Array]:
             chances, pull = self.chances(x, beta), (beta - prior) * self.precision
@@ -141,7 +149,7 @@ def matched_donors(
 ) -> Array:
     """Pick a donor for each wanted row by predictive mean matching (Little 1988)."""
     gram = x.gram(weights)
-    gram += np.diag(1e-5 * np.diagonal(gram) + 1e-2)  # the indicators are collinear
+    gram += np.diag(1e-5 * np.diagonal(gram) + 1e-2)  # interactions repeat main effects
     root = np.linalg.inv(np.linalg.cholesky(gram))
     beta = x.cross((weights * y)[None]) @ root.T @ root
     fitted = x.times(beta)[0]

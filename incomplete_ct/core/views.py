@@ -73,13 +73,16 @@ class Grouping:
     def take(self, table: Array) -> Array:
         """Add up the cells of each group."""
         rows = table.reshape(-1, len(self.group))
-        slots = np.arange(len(rows))[:, None] * self.size + self.group
-        totals = np.bincount(slots.ravel(), rows.ravel(), len(rows) * self.size)
+        if len(self.group) > 500:
+            totals = np.array([np.bincount(self.group, row, self.size) for row in rows])
+        else:
+            slots = np.arange(len(rows))[:, None] * self.size + self.group
+            totals = np.bincount(slots.ravel(), rows.ravel(), len(rows) * self.size)
         return totals.reshape(*table.shape[:-1], self.size)
 
     def pull(self, gradient: Array) -> Array:
         """Give each cell its group's value."""
-        return gradient[..., self.group]
+        return gradient.take(self.group, axis=-1)
 
 
 @dataclass(frozen=True)
