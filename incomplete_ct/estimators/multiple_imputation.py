@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -25,24 +24,24 @@ from incomplete_ct._checks import (
 )
 from incomplete_ct._progress import progress_bar
 from incomplete_ct.core.arrays import Array, Axes, log_likelihood
-from incomplete_ct.core.chained import monotone_order
 from incomplete_ct.core.model import LogLinear, maximal
 from incomplete_ct.core.views import leading
 from incomplete_ct.data.formula import parse_formula
 from incomplete_ct.data.numeric import is_measurement, read_numbers
 from incomplete_ct.data.reading import Dataset, Reading, Source, require_whole
+from incomplete_ct.data.tally import Tally
 from incomplete_ct.data.variable import axis_of, shape_of
 from incomplete_ct.estimators.base import Estimator
-from incomplete_ct.estimators.imputation_plan import Plan, rule_axes
-from incomplete_ct.estimators.imputing import (
+from incomplete_ct.estimators.imputation.plan import rule_axes
+from incomplete_ct.estimators.imputation.samplers import (
     Augmentation,
+    Groups,
+    Regressions,
     Run,
-    Tracer,
-    pairwise_rate,
-    run_equations,
-    run_length,
+    Sampler,
 )
-from incomplete_ct.estimators.supplied import SuppliedImputations, pooled_fit
+from incomplete_ct.estimators.imputation.supplied import SuppliedImputations, pooled_fit
+from incomplete_ct.estimators.imputation.tracing import Tracer
 from incomplete_ct.exceptions import (
     ConvergenceWarning,
     IdentificationWarning,
@@ -50,13 +49,13 @@ from incomplete_ct.exceptions import (
     OptionError,
 )
 from incomplete_ct.inference.completion import Joint
+from incomplete_ct.inference.fit import Fit
 from incomplete_ct.inference.imputations import Drawn, Filler
 from incomplete_ct.inference.table import Pooled
 from incomplete_ct.results.results import Results
 
 _AUGMENTED_ENTRIES = 50_000
 _SMALL_TABLE = 100
-_METHODS = {"da": "data augmentation", "fcs": "chained equations", "monotone": "monotone, one pass"}
 
 
 class MultipleImputation(Estimator):
@@ -126,7 +125,7 @@ class MultipleImputation(Estimator):
         return leading(part.allocation.shape, size).take(part.support(self._rules)) > 0
 
     def _without_data(self) -> MultipleImputation:
-        bare = copy.copy(super()._without_data())
+        bare = super()._without_data()
         bare._numbers = self._numbers[:0]
         return bare
 
@@ -175,58 +174,57 @@ class MultipleImputation(Estimator):
         Results
         """
         check_count(m, "m", 2)
-        check_choice(method, ["auto", *_METHODS], "method")
+        check_choice(method, ["auto", "da", "fcs", "monotone"], "method")
         if n_iter is not None:
             check_count(n_iter, "n_iter")
         if monitor is not None and not callable(monitor):
             raise OptionError("monitor= takes a function of a completed DataFrame.")
-        tally, rows, notes = self._data
-        require_whole(tally, "MultipleImputation")
+        if prior is not None:
+            check_positive(prior, "prior")
+        self._check_room(m)
+        generator, together = as_generator(rng), self._blocks(blocks)
+        tally, rows, _ = self._data
+        groups = Groups.of(self._data, self._numbers, self._numeric)
+        method = self._method(method, groups, bool(together), prior is not None)
+        terms = self._terms(method, imputation_model)
+        sampler: Sampler
+        if method == "da":
+            sampler = Augmentation(
+                tally, LogLinear(tally.allocation.shape, terms, self._support), prior
+            )
+        else:
+            order = groups.order if method == "monotone" else None
+            sampler = Regressions(groups, self._rules, terms, len(self._reported), together, order)
+        n_iter = sampler.n_iter if n_iter is None or method == "monotone" else n_iter
+        fill = Filler.of(tally, rows, self._numeric) if monitor else None
+        with progress_bar(progress, "Imputing", m * n_iter) as tick:
+            run = sampler.run(m, n_iter, Tracer(self._reported, monitor, fill), generator, tick)
+        return Results(self._pooled(run, sampler, terms, int(generator.integers(2**63))), self)
+
+    def _check_room(self, m: int) -> None:
+        require_whole(self._data.tally, "MultipleImputation")
         if m * len(self._reported_support) > _limits.PATTERN_CELL_PAIRS:
             raise LimitError(
                 f"{m} tables of {len(self._reported_support):,} cells are too many. Analyse fewer "
                 "variables, with the rest as auxiliary=."
             )
-        if self._numeric and rows is None:
+        if self._numeric and self._data.rows is None:
             raise OptionError(
                 "Numeric auxiliary columns need rows, and without_data() has dropped them. Start "
                 "from the frame."
             )
-        generator, together = as_generator(rng), self._blocks(blocks)
-        method = self._method(method, bool(together), prior is not None)
-        terms = self._terms(method, imputation_model)
-        tracer = Tracer(
-            self._reported, monitor, Filler.of(tally, rows, self._numeric) if monitor else None
-        )
-        words = _METHODS[method]
-        if method == "da":
-            alpha = self._alpha(prior)
-            model = LogLinear(tally.allocation.shape, terms, self._support)
-            sampler = Augmentation(tally, model, alpha * self._support)
-            rate, n_iter, words = (
-                sampler.rate,
-                n_iter or sampler.n_iter,
-                f"{words}, Dirichlet prior {alpha:.3g}",
-            )
-            with progress_bar(progress, "Imputing", m * n_iter) as tick:
-                run = sampler.run(m, n_iter, tracer, generator, tick)
-        else:
-            rate = 0.0 if method == "monotone" else pairwise_rate(*self._shown())
-            n_iter = 1 if method == "monotone" else n_iter or run_length(rate, 5)
-            with progress_bar(progress, "Imputing", m * n_iter) as tick:
-                run = self._regressions(method, terms, together, m, n_iter, tracer, generator, tick)
-        doubts = self._mixing(run, rate, n_iter)
-        size = len(self._reported)
-        analysis = LogLinear(
-            shape_of(self._reported), self._formula.generators, self._reported_support
-        )
+
+    def _pooled(self, run: Run, sampler: Sampler, terms: tuple[Axes, ...], seed: int) -> Fit:
+        (tally, rows, notes), reported = self._data, self._reported
+        size, (m, n_iter, _) = len(reported), run.chains.traces.shape
+        analysis = LogLinear(shape_of(reported), self._formula.generators, self._reported_support)
         kept = maximal([v for v in term if v < size] for term in terms)
-        table = Pooled(self._reported, analysis, run.completed, kept)
-        joint = Joint(self._reported, table.theta)
+        table = Pooled(reported, analysis, run.completed, kept)
+        joint = Joint(reported, table.theta)
         if run.theta is not None and len(tally.variables) > size:
             joint = Joint(tally.variables, run.theta, len(tally.variables) - size)
-        seed, own = int(generator.integers(2**63)), tally.select(range(size))
-        fit = pooled_fit(
+        own, doubts = tally.select(range(size)), _mixing(run, sampler.rate, n_iter)
+        return pooled_fit(
             self._formula,
             table,
             Drawn(tally, rows, joint, run.completed, run.draws, tuple(self._numeric), size, seed),
@@ -235,11 +233,10 @@ class MultipleImputation(Estimator):
             llf=float(log_likelihood(own.counts, own.allocation.forward(table.theta))),
             converged=not doubts,
             n_iter=n_iter,
-            details={"Imputations": f"{m} by {words}"},
-            notes=(*notes, *doubts, *self._unidentified()),
+            details={"Imputations": f"{m} by {sampler.words}"},
+            notes=(*notes, *doubts, *_never_together(own)),
             chains=run.chains,
         )
-        return Results(fit, self)
 
     def _blocks(self, blocks: Any) -> list[Axes]:
         if blocks is None:
@@ -259,23 +256,7 @@ class MultipleImputation(Estimator):
             if group
         ]
 
-    def _shown(self) -> tuple[Array, Array]:
-        """Give which columns each group of like units shows, and its count."""
-        _, patterns, numbers, counts = self._groups
-        return np.hstack([self._data.tally.exact[patterns], ~np.isnan(numbers)]), counts
-
-    @property
-    def _groups(self) -> tuple[Array, Array, Array, Array]:
-        """Each group's number for the filler, its pattern, its numeric values and its count."""
-        tally, rows, _ = self._data
-        if not self._numeric or rows is None:
-            every = np.arange(len(tally.counts))
-            return every, every, np.zeros((len(every), 0)), tally.counts
-        kept = np.flatnonzero(rows.weights)
-        return kept, rows.patterns(tally)[kept], self._numbers[kept], rows.weights[kept]
-
-    def _method(self, method: str, has_blocks: bool, has_prior: bool) -> str:
-        tally = self._data.tally
+    def _method(self, method: str, groups: Groups, has_blocks: bool, has_prior: bool) -> str:
         if method == "auto" and (has_prior or (not has_blocks and self._fits_one_table())):
             method = "da"
         if method == "da" and (self._numeric or has_blocks):
@@ -287,7 +268,7 @@ class MultipleImputation(Estimator):
             return method
         if has_prior:
             raise OptionError("prior= is for method='da'. Leave out one of the two.")
-        monotone = not has_blocks and not tally.coarsened and monotone_order(self._shown()[0])
+        monotone = not has_blocks and groups.order
         if method == "monotone" and not monotone:
             raise OptionError(
                 "method='monotone' needs an order of the columns in which a unit that lacks one "
@@ -326,58 +307,33 @@ class MultipleImputation(Estimator):
             terms += itertools.combinations(range(size), 2)
         return maximal(terms)
 
-    def _alpha(self, prior: float | None) -> float:
-        if prior is None:
-            return float(min(0.5, max(12, 0.02 * self._counts.sum()) / self._support.sum()))
-        check_positive(prior, "prior")
-        return float(prior)
 
-    def _regressions(
-        self, method: str, terms: tuple[Axes, ...], together: list[Axes], *run: Any
-    ) -> Run:
-        tally = self._data.tally
-        groups, patterns, numbers, counts = self._groups
-        order = monotone_order(self._shown()[0]) if method == "monotone" else None
-        # One variable at a time could never cross between the parts that structural zeros leave.
-        together = [] if order else together + rule_axes(tally, self._rules)
-        plan = Plan.of(tally, self._rules, together, patterns)
-        chained = plan.chained(terms, len(self._reported), numbers, counts, order)
-        return run_equations(plan, chained, groups, self._numeric, numbers, *run)
+def _mixing(run: Run, rate: float, n_iter: int) -> list[str]:
+    """Warn of chains that look unmixed, or are too short for their rate."""
+    unmixed = run.chains.unmixed()
+    if not unmixed and rate**n_iter < 0.2:
+        return []
+    cause = f"see {listing(unmixed, 3)}" if unmixed else f"their rate is about {rate:.3f}"
+    message = (
+        f"The chains may not have mixed in {n_iter} iteration(s): {cause}. Look at "
+        "diagnostics(), and raise n_iter=."
+    )
+    return [warn(message, ConvergenceWarning)]
 
-    @staticmethod
-    def _mixing(run: Run, rate: float, n_iter: int) -> list[str]:
-        unmixed = run.chains.unmixed()
-        if not unmixed and rate**n_iter < 0.2:
-            return []
-        cause = (
-            f"see {listing(unmixed, 3)}"
-            if unmixed
-            else f"their rate of convergence is about {rate:.3f}"
-        )
-        message = (
-            f"The chains may not have mixed in {n_iter} iteration(s): {cause}. Look at "
-            "diagnostics(), and raise n_iter=."
-        )
-        return [warn(message, ConvergenceWarning)]
 
-    def _unidentified(self) -> list[str]:
-        """Warn of levels whose association with the other variables only the prior supplies."""
-        tally = self._data.tally.select(range(len(self._reported)))
-        shown, found = tally.shown, []
-        for a, b in itertools.permutations(range(len(tally.variables)), 2):
-            variable = tally.variables[a]
-            with_other = (
-                np.bincount(tally.codes[shown[:, b], a], minlength=variable.missing + 1)[:-1]
-                @ variable.mask[:-1]
-            )
-            found += [
-                f"{variable.name}={variable.levels[p]} with {tally.names[b]}"
-                for p in np.flatnonzero(tally.levels_seen(a) & (with_other == 0))
-            ]
-        if not found:
-            return []
-        message = (
-            f"No unit shows {listing(found, 4)}, so the data do not identify that association, "
-            "and its imputations rest on the prior."
-        )
-        return [warn(message, IdentificationWarning)]
+def _never_together(tally: Tally) -> list[str]:
+    """Warn of levels whose association with another variable only the prior supplies."""
+    shown, found = tally.shown, []
+    for a, variable in enumerate(tally.variables):
+        occurs = tally.levels_seen(a)
+        for b, other in enumerate(tally.names):
+            labels = np.bincount(tally.codes[shown[:, b], a], minlength=variable.missing + 1)
+            apart = occurs & (labels[:-1] @ variable.mask[:-1] == 0)
+            found += [f"{variable.name}={level} with {other}" for level in variable.index[apart]]
+    if not found:
+        return []
+    message = (
+        f"No unit shows {listing(found, 4)}, so the data do not identify that association, and "
+        "its imputations rest on the prior."
+    )
+    return [warn(message, IdentificationWarning)]

@@ -17,10 +17,14 @@ _FALSE_ALARM = 0.001
 
 @dataclass(frozen=True)
 class Chains:
-    """Traces by chain, iteration and statistic, of which the second half is judged."""
+    """Traces by chain, iteration and statistic, of which the second half is judged.
+
+    A statistic that moves in steps, as a share of the units does, has their size as its `grain`.
+    """
 
     traces: Array
     labels: list[str]
+    grain: Array | float = 0.0
 
     @cached_property
     def _kept(self) -> Array:
@@ -33,7 +37,7 @@ class Chains:
         if length < 2:
             return np.full(len(self.labels), np.nan)
         between = length * self._kept.mean(1).var(0, ddof=1)
-        within = self._kept.var(1, ddof=1).mean(0)
+        within = np.maximum(self._kept.var(1, ddof=1).mean(0), self.grain**2 / 4)
         constant = within + between <= 1e-24 * (self._kept**2).mean((0, 1))
         return np.where(constant, 1, between / np.maximum(within, 1e-300))
 
@@ -65,6 +69,7 @@ class Chains:
         chance = special.fdtri(m - 1, m * (length - 1), 1 - level)
         apart = self._rhat(self._variance_ratio / chance) > _STUCK
         change = self._kept[:, -1] - self._kept[:, 0]
-        margin = -special.stdtrit(m - 1, level / 2) * change.std(0, ddof=1) / np.sqrt(m)
+        spread = np.maximum(change.std(0, ddof=1), self.grain)
+        margin = -special.stdtrit(m - 1, level / 2) * spread / np.sqrt(m)
         drifting = np.abs(change.mean(0)) - margin > 0.25 * self._kept[:, -1].std(0) + 1e-12
         return [label for label, bad in zip(self.labels, apart | drifting, strict=True) if bad]

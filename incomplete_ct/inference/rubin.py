@@ -165,11 +165,12 @@ class ImputedCounts(Imputed):
     """A model's fits to completed tables of independent units, taken as a batch."""
 
     def __init__(self, completed: Array, model: LogLinear) -> None:
-        self.shares, self.model, self.nobs = normalize(completed), model, float(completed[0].sum())
-        super().__init__(model.project(self.shares), math.inf)
+        self.model, self.nobs = model, float(completed[0].sum())
+        super().__init__(model.project(normalize(completed)), math.inf)
 
     def _sensitivity(self, rows: int | slice) -> Sensitivity:
-        return projected(Multinomial(self.shares[rows], self.nobs), self.model, self.thetas[rows])
+        theta = self.thetas[rows]
+        return projected(Multinomial(theta, self.nobs), self.model, theta)
 
     def _parts(self) -> Iterable[Uncertainty]:
         return (Delta(self._sensitivity(row), self.model) for row in range(len(self.thetas)))

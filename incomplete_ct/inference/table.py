@@ -34,8 +34,8 @@ def pseudo_counts(support: Array) -> Array:
 
 def complete_data(counts: Array, model: LogLinear, nobs: float) -> Delta:
     """Describe a model's fit to a table of `nobs` fully classified units."""
-    shares = normalize(counts)
-    return Delta(projected(Multinomial(shares, nobs), model, model.project(shares)), model)
+    theta = model.project(normalize(counts))
+    return Delta(projected(Multinomial(theta, nobs), model, theta), model)
 
 
 @dataclass(frozen=True)

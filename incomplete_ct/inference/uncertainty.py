@@ -199,7 +199,10 @@ class Replicated(Delta):
             deviations = measure.values(small)[:, part] - value[part]
         # A replicate that has emptied a cell still has a first-order deviation.
         linear = (small - measure.view.take(self.theta)) @ jacobian[part].T
-        return np.where(np.isfinite(deviations), deviations, linear).T * np.sqrt(self.scales)
+        root = np.where(np.isfinite(deviations), deviations, linear).T
+        if measure.on_totals and self.total_root is not None:  # each replicate has its own total
+            return root * (np.sqrt(self.scales) + self.total_root)
+        return root * np.sqrt(self.scales)
 
     def _variances(self) -> Array:
         variances = self.scales @ (self.replicates - self.theta) ** 2

@@ -1,0 +1,1 @@
+"""The parts of multiple imputation: its samplers, and the pooling of what others imputed."""

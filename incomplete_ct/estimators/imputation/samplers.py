@@ -1,0 +1,209 @@
+"""The two ways to draw imputations, and how long their chains must be."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from incomplete_ct import _limits
+from incomplete_ct._progress import Tick
+from incomplete_ct.core.arrays import Array, Axes, cell_codes, normalize
+from incomplete_ct.core.augmentation import Cascade, posterior_draws
+from incomplete_ct.core.chained import monotone_order
+from incomplete_ct.core.em import convergence_rate
+from incomplete_ct.core.model import LogLinear
+from incomplete_ct.core.sampling import Draw, Imputer
+from incomplete_ct.core.solver import MaximumLikelihood
+from incomplete_ct.core.views import leading
+from incomplete_ct.data.reading import Dataset
+from incomplete_ct.data.tally import Tally
+from incomplete_ct.data.variable import shape_of
+from incomplete_ct.estimators.imputation.plan import Plan, Rules, rule_axes
+from incomplete_ct.estimators.imputation.tracing import Tracer
+from incomplete_ct.exceptions import LimitError
+from incomplete_ct.inference.mixing import Chains
+
+_CHEAP_SWEEP = 30_000
+
+
+class Run(NamedTuple):
+    """The imputations, their tables of the reported variables, and how the chains went.
+
+    `theta` is the mean table of all the columns, if there is one.
+    """
+
+    draws: list[Draw]
+    completed: Array
+    chains: Chains
+    theta: Array | None = None
+
+
+class Sampler(Protocol):
+    """A method in words, the share of its past that an iteration keeps, and a default length."""
+
+    words: str
+    rate: float
+    n_iter: int
+
+    def run(self, m: int, n_iter: int, tracer: Tracer, rng: np.random.Generator, tick: Tick) -> Run:
+        """Run m independent chains, and keep the last imputation of each."""
+
+
+def _forgetting(rate: float, left: float) -> int:
+    """Give the iterations after which only the share `left` of a chain's start remains."""
+    return math.ceil(math.log(left) / math.log(np.clip(rate, 1e-9, 0.999)))
+
+
+def _pairwise_rate(shown: Array, counts: Array, reported: int) -> float:
+    """Bound a chain's rate by the largest share of units that lack a variable or its partner."""
+    return float(1 - ((shown[:, :reported].T * counts) @ shown).min() / counts.sum())
+
+
+class Augmentation:
+    """Data augmentation, started at the table that EM finds under the same prior."""
+
+    def __init__(self, tally: Tally, model: LogLinear, alpha: float | None) -> None:
+        # Jeffreys' prior would swamp the data of a sparse table.
+        alpha = alpha or min(0.5, max(12, 0.02 * tally.counts.sum()) / model.support.sum())
+        self.tally, self.model, self.prior = tally, model, alpha * model.support
+        self.words = f"data augmentation, Dirichlet prior {alpha:.3g}"
+        solver = MaximumLikelihood(
+            tally.allocation, model, 1e-6, 300, self.prior, exact_zeros=False
+        )
+        self.start = solver.solve(tally.counts[None]).theta[0]
+        if model.saturated:
+            self.rate = convergence_rate(solver.likelihood(tally.counts), self.start)
+        else:  # a cycle of proportional fitting does only part of an M-step's work
+            self.rate = _pairwise_rate(tally.shown, tally.counts, len(model.shape)) ** 0.5
+        for_rhat = min(math.ceil(25 * self.rate / (1.001 - self.rate)), 60)
+        self.n_iter = min(max(20, for_rhat, _forgetting(self.rate, 0.01)), 500)
+
+    def run(self, m: int, n_iter: int, tracer: Tracer, rng: np.random.Generator, tick: Tick) -> Run:
+        """Run m independent chains, and keep the last imputation of each."""
+        allocation = self.tally.allocation
+        if m * allocation.sizes.sum() > _limits.PATTERN_CELL_PAIRS:
+            raise LimitError(
+                "The table is too large for this many chains of data augmentation. Use "
+                "method='fcs', or a smaller m=."
+            )
+        imputer, view = (
+            Imputer(allocation, self.tally.counts),
+            leading(allocation.shape, len(tracer.variables)),
+        )
+        patterns, cells = allocation.entries
+        codes, donors = (
+            cell_codes(cells, allocation.shape).astype(np.int16),
+            np.zeros((len(cells), 0), np.int32),
+        )
+        cascade, start = Cascade(allocation, self.tally.counts), np.tile(self.start, (m, 1))
+        steps, traces = posterior_draws(cascade, self.model, self.prior, start, rng), []
+        watching = np.random.default_rng(0)  # so that watching a chain does not change it
+        for theta in itertools.islice(steps, n_iter):
+            traced = tracer.cells(view.take(theta))
+            if tracer.monitor is not None:
+                drawn = imputer.draw_from(theta, watching)
+                own = [tracer.own(Draw(patterns, codes, row, donors)) for row in drawn]
+                traced = np.hstack([traced, own])
+            traces.append(traced)
+            tick(m)
+        drawn = imputer.draw_from(theta, rng)
+        tables = imputer.to_table.take(drawn)
+        chains = Chains(np.stack(traces, 1), tracer.cell_labels + tracer.labels)
+        draws = [Draw(patterns, codes, row, donors) for row in drawn]
+        return Run(draws, view.take(tables), chains, normalize(tables.mean(0)))
+
+
+class Groups(NamedTuple):
+    """Groups of like units: patterns, or rows if there are numeric columns."""
+
+    tally: Tally
+    places: Array
+    patterns: Array
+    counts: Array
+    numbers: Array
+    numeric: Sequence[Hashable]
+
+    @classmethod
+    def of(cls, data: Dataset, numbers: Array, numeric: Sequence[Hashable]) -> Groups:
+        """Form the groups; `places` numbers them as a `Filler` does."""
+        tally, rows, _ = data
+        if not numeric or rows is None:
+            every = np.arange(len(tally.counts))
+            return cls(tally, every, every, tally.counts, np.zeros((len(every), 0)), ())
+        kept = np.flatnonzero(rows.weights)
+        return cls(
+            tally, kept, rows.patterns(tally)[kept], rows.weights[kept], numbers[kept], numeric
+        )
+
+    @property
+    def shown(self) -> Array:
+        """Whether each group shows each column."""
+        return np.hstack([self.tally.exact[self.patterns], ~np.isnan(self.numbers)])
+
+    @property
+    def order(self) -> list[int] | None:
+        """An order of the columns in which one pass can impute them, if there is one."""
+        return None if self.tally.coarsened else monotone_order(self.shown)
+
+
+class Regressions:
+    """Chained equations, or one pass of them if there is a monotone `order`."""
+
+    def __init__(
+        self,
+        groups: Groups,
+        rules: Rules,
+        terms: Sequence[Axes],
+        reported: int,
+        blocks: list[Axes],
+        order: list[int] | None,
+    ) -> None:
+        tally, self.groups = groups.tally, groups
+        # One variable at a time could never cross between the parts that structural zeros leave.
+        together = [] if order else blocks + rule_axes(tally, rules)
+        self.plan = Plan.of(tally, rules, together, groups.patterns)
+        self.chained = self.plan.chained(terms, reported, groups.numbers, groups.counts, order)
+        self.words, self.rate, self.n_iter = "monotone regressions, in one pass", 0.0, 1
+        if order is None:
+            self.words, self.rate = (
+                "chained equations",
+                _pairwise_rate(groups.shown, groups.counts, reported),
+            )
+            # The start ignores all association, so the larger the sample, the further off it is.
+            steps = _forgetting(self.rate, min(0.01, 0.5 / math.sqrt(groups.counts.sum())))
+            steps *= (
+                2 if together or tally.coarsened else 1
+            )  # these are fitted to their own imputations
+            cheap = len(self.chained.group) * len(self.chained.equations) <= _CHEAP_SWEEP
+            self.n_iter = min(max(steps, 10 if cheap else 5), 100)
+
+    def run(self, m: int, n_iter: int, tracer: Tracer, rng: np.random.Generator, tick: Tick) -> Run:
+        """Run m independent chains, and keep the last imputation of each."""
+        draws, completed, traces = [], [], []
+        for chain in range(m):
+            for sweep in itertools.islice(self.chained.chain(rng, leads=chain == 0), n_iter):
+                draw, table, traced = self._record(self.plan.decoded(sweep), tracer)
+                traces.append(traced)
+                tick(1)
+            draws.append(draw)
+            completed.append(table)
+        cells = tracer.cell_labels
+        labels = cells + [f"mean({name})" for name in self.groups.numeric] + tracer.labels
+        grain = (np.arange(len(labels)) < len(cells)) / table.sum()
+        return Run(
+            draws, np.array(completed), Chains(np.reshape(traces, (m, n_iter, -1)), labels, grain)
+        )
+
+    def _record(self, draw: Draw, tracer: Tracer) -> tuple[Draw, Array, Array]:
+        """Give a draw as a `Filler` takes it, its table, and what is traced of it."""
+        shape = shape_of(tracer.variables)
+        cells = np.ravel_multi_index(tuple(draw.codes[:, : len(shape)].T), shape)
+        table = np.bincount(cells, draw.counts, math.prod(shape))
+        totals = draw.counts @ np.take_along_axis(self.groups.numbers, draw.group[draw.donors], 0)
+        draw = draw._replace(group=self.groups.places[draw.group])
+        shares = np.append(tracer.cells(table), totals) / table.sum()
+        return draw, table, np.append(shares, tracer.own(draw))
