@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import keyword
 import math
 import tokenize
 import unicodedata
@@ -58,7 +59,8 @@ class Formula:
 
 
 def _quoted(name: Hashable) -> str:
-    return name if isinstance(name, str) and name.isidentifier() else f"Q({name!r})"
+    plain = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
+    return str(name) if plain else f"Q({name!r})"
 
 
 def parse_formula(text: Any, columns: Sequence[Hashable]) -> Formula:
@@ -112,10 +114,7 @@ def _describe(text: Any) -> Any:
     try:
         tree = parse(text)
         if _most_terms(tree)[0] > _limits.TERMS:
-            raise LimitError(
-                f"The formula expands to more than {_limits.TERMS:,} terms. For the saturated "
-                "model call the constructor, as in MLEEM(data, variables), which needs no formula."
-            )
+            raise _too_many_terms()
         return ModelDesc.from_formula(tree)
     except PatsyError as error:
         raise FormulaError(
@@ -129,6 +128,13 @@ def _describe(text: Any) -> Any:
         ) from None
 
 
+def _too_many_terms() -> LimitError:
+    return LimitError(
+        f"The formula expands to more than {_limits.TERMS:,} terms. For the saturated model call "
+        "the constructor, as in MLEEM(data, variables), which needs no formula."
+    )
+
+
 def _most_terms(node: Any) -> tuple[int, set[str]]:
     """Bound the number of terms from the parse tree, before patsy expands it."""
     if not node.args:
@@ -139,10 +145,13 @@ def _most_terms(node: Any) -> tuple[int, set[str]]:
     if node.type == "**" and str(node.args[1].token and node.args[1].token.extra).isdigit():
         power = min(int(node.args[1].token.extra), first, 64)
         count = sum(math.comb(first, order) for order in range(1, power + 1))
+        written = first * (power - 1) * min(count, 2 ** len(factors)) // 2
     elif node.type in ("*", ":"):
-        count = first * last + (first + last if node.type == "*" else 0)
+        count = written = first * last + (first + last if node.type == "*" else 0)
     else:
-        count = sum(size for size, _ in parts)
+        count = written = sum(size for size, _ in parts)
+    if written > 64 * _limits.TERMS:  # patsy writes every product out before it drops repeats
+        raise _too_many_terms()
     return min(count, 2 ** len(factors) - 1), factors
 
 

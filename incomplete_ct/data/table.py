@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from incomplete_ct import _limits
 from incomplete_ct._checks import listing, warn
 from incomplete_ct.data import crosstab, labels
 from incomplete_ct.data.reading import Reading, Source, Tallied
 from incomplete_ct.data.tally import Tally, as_count
-from incomplete_ct.exceptions import DataError, DataWarning, OptionError
+from incomplete_ct.exceptions import DataError, DataWarning, LimitError, OptionError
 
 
 class IncompleteTable(Tallied):
@@ -173,6 +174,11 @@ class IncompleteTable(Tallied):
             without a count are left out.
         """
         tally = self._tally
+        if (
+            len(tally.counts) * tally.variables[-1].missing > _limits.CELLS
+            and len(self.variables) > 2
+        ):
+            raise LimitError("The table is too large to show as a crosstab. Use to_frame().")
         *down, across = tally.variables
         counts = self.to_frame().iloc[:, -1].to_numpy()
         headings = [
@@ -211,8 +217,14 @@ class IncompleteTable(Tallied):
     def _heading(self) -> str:
         return f"IncompleteTable: {self.nobs:,} units, {self.n_complete:,} complete"
 
+    def _shown(self) -> pd.DataFrame:
+        try:
+            return self.crosstab()
+        except LimitError:
+            return self.to_frame()
+
     def __repr__(self) -> str:
-        return f"{self._heading()}\n{self.crosstab()!r}"
+        return f"{self._heading()}\n{self._shown()!r}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._heading()}</p>{self.crosstab().to_html(max_rows=60, max_cols=30)}"
+        return f"<p>{self._heading()}</p>{self._shown().to_html(max_rows=60, max_cols=30)}"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -76,13 +77,16 @@ class MissingPatterns(Summarised):
     @property
     def pairs(self) -> dict[str, pd.DataFrame]:
         """Counts by pair; in ``"rm"`` the row's variable is observed, the column's missing."""
-        flags = {"r": self._shown, "m": ~self._shown}
         return {
-            a + b: pd.DataFrame(
-                ((flags[a].T * self._counts * 1.0) @ flags[b]).astype(self._counts.dtype),
-                self._names,
-                self._names,
-            )
+            kind: pd.DataFrame(counts, self._names, self._names, copy=True)
+            for kind, counts in self._pairs.items()
+        }
+
+    @cached_property
+    def _pairs(self) -> dict[str, Array]:
+        flags = {"r": self._shown * 1.0, "m": ~self._shown * 1.0}
+        return {
+            a + b: ((flags[a].T * self._counts) @ flags[b]).astype(self._counts.dtype)
             for a in flags
             for b in flags
         }
