@@ -78,7 +78,7 @@ CASES = {
         "to_frame()",
     ),
     "fractional rows": (
-        lambda: ict.MLEEM(frame(2, 30, 10**6, 0.7)).fit().fractional_data(),
+        lambda: ict.MLEEM(frame(2, 40, 400_000, 0.7)).fit().fractional_data(),
         "without_data()",
     ),
     "repeated terms": (

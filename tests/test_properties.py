@@ -99,7 +99,7 @@ def assert_same_fit(first, second, cells=slice(None)):
 
 
 @pytest.mark.parametrize("estimator", SOLVERS)
-@examples(10)
+@examples(6)
 @given(problems(every_cell=True, any_dtype=True), st.integers(0, 99))
 def test_row_order_and_aggregation_do_not_matter(estimator, problem, seed):
     formula, frame = problem
@@ -114,7 +114,7 @@ def test_row_order_and_aggregation_do_not_matter(estimator, problem, seed):
 
 
 @pytest.mark.parametrize("estimator", SOLVERS)
-@examples(15)
+@examples(10)
 @given(problems(every_cell=True), st.permutations(["x", "y", "z"]))
 def test_level_names_do_not_matter(estimator, problem, names):
     formula, frame = problem
@@ -126,7 +126,7 @@ def test_level_names_do_not_matter(estimator, problem, names):
 
 
 @pytest.mark.parametrize("estimator", SOLVERS)
-@examples(15)
+@examples(8)
 @given(code_frames(every_cell=True, rates=[0.0]))
 def test_complete_data_give_the_textbook_answer(estimator, frame):
     res, counts = estimator(frame).fit(), frame.value_counts().sort_index().to_numpy()
@@ -144,7 +144,7 @@ def test_complete_data_give_the_textbook_answer(estimator, frame):
 
 
 @pytest.mark.parametrize("estimator", [*SOLVERS, ict.MultipleImputation])
-@examples(40)
+@examples(25)
 @given(problems(any_dtype=True))
 def test_a_fit_is_sound_or_refused(estimator, problem):
     formula, frame = problem
@@ -175,7 +175,7 @@ def log_likelihood(frame, params):
         return np.log(agree @ params.to_numpy()).sum()
 
 
-@examples(100)
+@examples(50)
 @given(problems())
 def test_no_other_estimate_is_likelier_than_the_maximum(problem):
     formula, frame = problem

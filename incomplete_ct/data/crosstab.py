@@ -145,7 +145,7 @@ def _tidied(table: pd.DataFrame) -> pd.DataFrame | pd.Series:
         )
     if isinstance(columns, pd.CategoricalIndex) and not columns.hasnans:
         warn(f"The crosstab has no column for a missing {columns.name!r}. {_LOST}", DataWarning)
-    return _without_totals(table).rename(columns=lambda label: None if is_unnamed(label) else label)
+    return _without_totals(table.rename(columns=lambda label: None if is_unnamed(label) else label))
 
 
 def _levels(names: Sequence[Hashable], axes: Sequence[pd.Index]) -> dict[Hashable, list[Any]]:
@@ -154,6 +154,11 @@ def _levels(names: Sequence[Hashable], axes: Sequence[pd.Index]) -> dict[Hashabl
         name: [label for label in found if label is not None]
         for name, found in zip(names, cleaned, strict=True)
     }
+
+
+def _fully_labelled(axis: pd.Index) -> list[bool]:
+    rows = axis.to_frame().itertuples(index=False)
+    return [all(labels.clean(label) is not None for label in row) for row in rows]
 
 
 def _without_totals(table: pd.DataFrame) -> pd.DataFrame:
@@ -169,13 +174,12 @@ def _without_totals(table: pd.DataFrame) -> pd.DataFrame:
     for side in (0, 1):
         oriented, body = (table, inner) if side == 0 else (table.T, inner.T)
         counts = _counts(body, "The crosstab")
-        known = [labels.clean(label) is not None for label in body.index.get_level_values(0)]
+        known = _fully_labelled(body.index)
         for _, total in oriented.loc[marked[side], ~marked[1 - side]].iterrows():
             # Some versions of pandas leave the NaN labels out of the totals.
             given = pd.to_numeric(total, errors="coerce").to_numpy(float)
             agrees = np.isclose(given, counts.sum(0)) | np.isclose(given, counts[known].sum(0))
-            shown = [labels.clean(label) is not None for label in total.index.get_level_values(0)]
-            sums.append((total.name, agrees[shown].all()))
+            sums.append((total.name, agrees[_fully_labelled(total.index)].all()))
     for label, agrees in sums:
         if not agrees:
             raise DataError(

@@ -57,6 +57,13 @@ def check_layout(data: Any, columns: Sequence[Hashable]) -> None:
         raise DataError(f"The header looks misread. {fault}")
     if not isinstance(data, pd.DataFrame):
         return
+    if _is_under_a_title(data):
+        warn(
+            f"The only column is {columns[0]!r}, and its first row looks like a header. If the "
+            "file starts with a title, read it with skiprows=1; if not, name the column in "
+            "variables=.",
+            DataWarning,
+        )
     counts = all(dtype.kind in "iuf" for dtype in data.dtypes)
     if counts and None not in (*data.index.names, *data.columns.names):
         warn(
@@ -65,6 +72,15 @@ def check_layout(data: Any, columns: Sequence[Hashable]) -> None:
             "variables=.",
             DataWarning,
         )
+
+
+def _is_under_a_title(frame: pd.DataFrame) -> bool:
+    """Recognise a first line with one field, which makes pandas take the rest for an index."""
+    rows = frame.index
+    if frame.shape[1] != 1 or len(frame) < 3 or any(rows.names) or rows.dtype.kind != "O":
+        return False
+    first, values = frame.iloc[0, 0], frame.iloc[:, 0]
+    return isinstance(first, str) and values.isin([first]).sum() == 1
 
 
 def header_in_rows(variables: Sequence[Variable]) -> list[str]:

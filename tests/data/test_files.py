@@ -68,6 +68,11 @@ def test_a_misread_header_is_named(text, words):
         ict.MLEEM.from_formula("a * b", read(text))
 
 
+def test_a_title_that_pandas_takes_for_the_only_column():
+    with pytest.warns(DataWarning, match="skiprows=1"):
+        ict.MLEEM(read("Survey of 2020\n" + TEXT))
+
+
 def test_a_saved_index_is_not_taken_for_a_variable():
     with pytest.raises(DataError, match="index_col="):
         ict.MLEEM(read(FRAME.to_csv()))
