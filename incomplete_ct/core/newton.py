@@ -12,6 +12,7 @@ from incomplete_ct.core.likelihood import Likelihood, Solution
 _RIDGE = 1e-12  # the information per unit is singular on the boundary
 _LONGEST_STEP = 8.0  # in log probability, so that no cell is thrown out of reach
 _ROUNDING = 1e-14
+_PATIENCE = 30  # steps; along a ridge the table drifts for ever, and the likelihood gains nothing
 
 
 def newton(
@@ -52,6 +53,8 @@ def newton(
         # A cell near zero that is still growing changes little, but has not converged.
         done = ((np.abs(move) * theta < tol) & ((move < 1e-3) | (theta < _RIDGE))).all(-1)
         done |= np.abs(score).max(-1) < _ROUNDING
+        if iteration > cheap_steps + _PATIENCE:
+            done |= (score * step).sum(-1) < _ROUNDING
         eta, theta, value, completed = _line_search(likelihood, eta, move, value)
         found[active], converged[active] = theta, done
         tick(1)

@@ -131,7 +131,7 @@ def _minimise(
             if reached <= value + 1e-6 * abs(value):
                 break
             step = step / 2
-        if (curvature := float(np.vdot(step, slope - new_slope))) <= 0:
+        if (curvature := float(np.vdot(step, slope - new_slope))) < 1e-100:
             return beta - step
         history = [*history[-19:], (-step, new_slope - slope, 1 / curvature)]
         beta, value, slope = beta - step, reached, new_slope

@@ -192,7 +192,9 @@ class MaximumLikelihood(Solver):
             )
             if not self.exact_zeros:
                 return found
-            return found._replace(theta=model.snap(found.theta, likelihood.certain > 0))
+            # In a large sample a tiny cell can still hold whole units.
+            occupied = (likelihood.certain > 0) | (likelihood.complete(found.theta) > 0.01)
+            return found._replace(theta=model.snap(found.theta, occupied))
         start = normalize(model.support * 1.0) if start is None else start
         start = np.broadcast_to(start, (size, start.shape[-1]))
         found = squarem(
