@@ -31,7 +31,7 @@ def check_parameters(count: int) -> None:
     """Refuse a model whose information matrix would be too large."""
     if count > _limits.PARAMETERS:
         raise LimitError(
-            f"This needs a model with {count:,} parameters, and the limit is "
+            f"This needs a model with {count:,} or more parameters, and the limit is "
             f"{_limits.PARAMETERS:,}. Use fewer variables or levels, or lower-order terms."
         )
 
@@ -46,7 +46,10 @@ class CornerDesign:
 
     def __init__(self, shape: Shape, generators: Iterable[Axes]) -> None:
         self.shape, self.n_cells = shape, math.prod(shape)
-        terms = closure(tuple(v for v in term if shape[v] > 1) for term in generators)
+        varying = [tuple(v for v in term if shape[v] > 1) for term in generators]
+        # One large term is refused before its subsets are listed.
+        check_parameters(max((math.prod(shape[v] for v in term) for term in varying), default=1))
+        terms = closure(varying)
         check_parameters(sum(math.prod(shape[v] - 1 for v in term) for term in terms))
         strides = [math.prod(shape[v + 1 :]) for v in range(len(shape))]
         corners = [

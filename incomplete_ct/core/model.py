@@ -30,7 +30,9 @@ def maximal(terms: Iterable[Iterable[int]]) -> tuple[Axes, ...]:
     """Keep the terms that no other term contains."""
     kept: list[frozenset[int]] = []
     larger: list[frozenset[int]] = []
-    for term in sorted({frozenset(term) for term in terms}, key=len, reverse=True):
+    sets = {frozenset(term) for term in terms}
+    sets -= {term - {v} for term in sets for v in term}  # all but settles an expanded formula
+    for term in sorted(sets, key=len, reverse=True):
         if kept and len(kept[-1]) > len(term):
             larger = kept.copy()
         if not any(term < other for other in larger):
