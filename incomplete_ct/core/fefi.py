@@ -90,6 +90,8 @@ class FractionalImputation(Solver):
 
     def sensitivity(self, counts: Array, theta: Array) -> Sensitivity:
         """Describe how one estimate varies."""
+        if not counts[self.used & ~self.allocation.complete].any():  # nothing is imputed
+            return Information(Likelihood(self.allocation, counts * self.used), self.model, theta)
         imputed: Sensitivity = _DeltaMethod(self, counts, self._table(counts, theta))
         if isinstance(self.model, LogLinear):
             return projected(imputed, self.model, theta)
