@@ -10,7 +10,6 @@ import numpy as np
 from incomplete_ct.core.allocation import Allocation
 from incomplete_ct.core.arrays import Array, keep_axes, normalize, ratio
 from incomplete_ct.core.model import LogLinear
-from incomplete_ct.core.sampling import Imputer
 
 
 class Cascade:
@@ -75,17 +74,6 @@ def posterior_draws(
     while True:
         theta = _posterior(model, cascade.draw(theta, rng) + prior, theta, rng)
         yield theta
-
-
-def augment(
-    imputer: Imputer, model: LogLinear, prior: Array, start: Array, rng: np.random.Generator
-) -> Iterator[tuple[Array, Array]]:
-    """Yield, without end, each chain's draw of θ and the imputation drawn from that."""
-    theta, drawn = start, imputer.draw_from(start, rng)
-    while True:
-        theta = _posterior(model, imputer.to_table.take(drawn) + prior, theta, rng)
-        drawn = imputer.draw_from(theta, rng)
-        yield theta, drawn
 
 
 def _posterior(model: LogLinear, table: Array, theta: Array, rng: np.random.Generator) -> Array:
