@@ -12,7 +12,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,30 +25,7 @@ import pandas as pd
 import incomplete_ct as ict
 from benchmarks import machine
 from benchmarks.frames import correlated, two_way
-
-ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-
-
-def best_time(work: Callable[[], Any], budget: float = 1.5) -> tuple[float, Any]:
-    """Repeat some work until the budget is spent, and at least twice unless it is long."""
-    times: list[float] = []
-    while sum(times) < (10 if len(times) < 2 else budget):
-        start = time.process_time()
-        result = work()
-        times.append(time.process_time() - start)
-    return min(times), result
-
-
-def duration(seconds: float) -> str:
-    """Write a time to three figures."""
-    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
-
-
-def report(name: str, text: str, met: bool | None) -> bool:
-    """Print a row, and tell whether it is free of a miss."""
-    verdict = "not compared" if met is None else "met" if met else "MISSED"
-    print(f"{name:<18}{text}: {verdict}", flush=True)
-    return met is None or bool(met)
+from benchmarks.harness import best_time, duration, parse, report
 
 
 @cache
@@ -248,18 +224,12 @@ ROWS: dict[str, Callable[[str, bool], bool]] = {
 def main() -> int:
     """Run the rows that the command line names, or all."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(ROWS))
     parser.add_argument("--no-peers", action="store_true", help="time the library alone")
-    options = parser.parse_args()
-    if unknown := set(options.rows) - set(ROWS):
-        parser.error(f"no row {unknown.pop()!r}; choose from {', '.join(ROWS)}")
-    if not ONE_THREAD.items() <= os.environ.items():  # BLAS reads these when it is loaded
-        command = [sys.executable, "-m", "benchmarks.speed", *sys.argv[1:]]
-        return subprocess.run(command, env=os.environ | ONE_THREAD).returncode
+    options = parse(parser, ROWS)
     packages = () if options.no_peers else ("cat", "cvam", "mice")
     versions = (f"{name} {peer_version(name)}" for name in packages if peer_version(name))
     print(", ".join([machine.describe(), *versions]), flush=True)
-    verdicts = [ROWS[name](name, not options.no_peers) for name in options.rows or ROWS]
+    verdicts = [ROWS[name](name, not options.no_peers) for name in options.rows]
     return int(not all(verdicts))
 
 

@@ -1,0 +1,46 @@
+"""What the speed and scale benchmarks share: the clock, the report and the command line."""
+
+import argparse
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Collection
+from typing import Any
+
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+
+
+def best_time(work: Callable[[], Any], budget: float = 1.5) -> tuple[float, Any]:
+    """Repeat some work until the budget is spent, and at least twice unless it is long."""
+    times: list[float] = []
+    while sum(times) < (10 if len(times) < 2 else budget):
+        start = time.process_time()
+        result = work()
+        times.append(time.process_time() - start)
+    return min(times), result
+
+
+def duration(seconds: float) -> str:
+    """Write a time to three figures."""
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
+
+
+def report(name: str, text: str, met: bool | None) -> bool:
+    """Print a row, and tell whether it is free of a miss."""
+    verdict = "not compared" if met is None else "met" if met else "MISSED"
+    print(f"{name:<18}{text}: {verdict}", flush=True)
+    return met is None or bool(met)
+
+
+def parse(parser: argparse.ArgumentParser, rows: Collection[str]) -> argparse.Namespace:
+    """Read the command line, and start again on one thread if BLAS was loaded with more."""
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(rows))
+    options = parser.parse_args()
+    if unknown := set(options.rows) - set(rows):
+        parser.error(f"no row {unknown.pop()!r}; choose from {', '.join(rows)}")
+    if not ONE_THREAD.items() <= os.environ.items():
+        command = [sys.executable, *sys.orig_argv[1:]]
+        sys.exit(subprocess.run(command, env=os.environ | ONE_THREAD).returncode)
+    options.rows = options.rows or list(rows)
+    return options
