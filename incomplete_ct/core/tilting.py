@@ -35,13 +35,14 @@ class Tilted(Solver):
         """Split the counts by the weights that their cells get."""
         return [(counts * ~self.shifted, np.ones(1)), (counts * self.shifted, self.odds)]
 
+    def donors(self, theta: Array) -> Array:
+        """Add a trace of mass, which lets an extreme shift reach a cell that MAR leaves empty."""
+        return theta + 1e-20 * self.model.support
+
     def tilt(self, counts: Array, theta: Array) -> Array:
         """Complete the table from the MAR estimate θ."""
-        # The trace of mass lets an extreme shift reach a cell that MAR leaves empty.
-        theta = theta + 1e-20 * self.model.support
-        return normalize(
-            np.sum([self.allocation.allocate(n, theta * odds) for n, odds in self.parts(counts)], 0)
-        )
+        allocate, donors = self.allocation.allocate, self.donors(theta)
+        return normalize(np.sum([allocate(n, donors * odds) for n, odds in self.parts(counts)], 0))
 
     def solve(self, counts: Array, tick: Tick = silent) -> Solution:
         """Estimate a table from each row of counts."""
@@ -50,9 +51,8 @@ class Tilted(Solver):
 
     def sensitivity(self, counts: Array, theta: Array) -> Sensitivity:
         """Describe how one estimate varies."""
-        return _Chained(
-            self, counts, theta, self.mar.sensitivity(counts, self.mar.solve(counts[None]).theta[0])
-        )
+        mar = self.mar.sensitivity(counts, self.mar.solve(counts[None]).theta[0])
+        return _Chained(self, counts, theta, mar)
 
 
 @dataclass
@@ -62,18 +62,29 @@ class _Chained(Sensitivity):
     theta: Array
     mar: Sensitivity
 
-    def influence(self, gradient: Array) -> Array:
-        allocation, base = (
-            self.solver.allocation,
-            self.mar.theta + 1e-20 * self.solver.model.support,
-        )
+    def _derivatives(self, gradient: Array) -> tuple[Array, Array]:
+        """Differentiate by the counts with the MAR table held fixed, and by that table."""
+        solver, base = self.solver, self.solver.donors(self.mar.theta)
         response = centred(gradient, self.theta) / self.counts.sum()
         direct, by_cell = np.zeros((len(gradient), len(self.counts))), np.zeros(gradient.shape)
-        for counts, odds in self.solver.parts(self.counts):
-            by_count, by_donor = allocation.differentiate(response, counts, base * odds)
+        for counts, odds in solver.parts(self.counts):
+            by_count, by_donor = solver.allocation.differentiate(response, counts, base * odds)
             direct += by_count
             by_cell += by_donor * odds * (self.mar.theta > 0)
+        return direct, by_cell
+
+    def influence(self, gradient: Array) -> Array:
+        direct, by_cell = self._derivatives(gradient)
         return direct + self.mar.influence(by_cell)
 
     def root(self, gradient: Array) -> Array:
         return self.influence(gradient) * np.sqrt(self.counts)
+
+    def flat(self, gradient: Array) -> Array:
+        if self.identified:
+            return gradient[..., :0]
+        return self.mar.flat(self._derivatives(gradient)[1])
+
+    @property
+    def identified(self) -> bool:
+        return self.mar.identified

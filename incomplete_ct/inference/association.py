@@ -96,7 +96,9 @@ def cramers_v(table: Table, a: Any, b: Any) -> Quantities:
 
     measure = Measure(layout.view, value)
     assessment = table.uncertainty.assess(measure)
-    found = plain("Cramér's V", pd.Index([layout.names]), assessment, None, (0, 1))
+    # V has a corner at zero, and so no standard error there.
+    shown = replace(assessment, cov=assessment.cov * (1 if assessment.value > 1e-8 else np.nan))
+    found = plain("Cramér's V", pd.Index([layout.names]), shown, None, (0, 1))
     pair = layout.view.axes
     question = Question("", table.model.support, layout.view, (pair[:1], pair[1:]), (pair,))
     contrasts = question.contrasts(question.null.project(layout.view.take(table.theta)))

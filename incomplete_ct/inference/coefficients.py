@@ -29,11 +29,11 @@ def coefficients(table: Table, formula: Formula) -> Quantities:
     codings = [
         _coding(*parts) for parts in zip(formula.factors, table.variables, used, strict=True)
     ]
-    columns = _columns(closure(formula.generators), [len(names) for _, names in codings])
     # A table in the model is fixed by as many cells as there are parameters.
     cells = table.model.design.corners.cells
     if not table.theta[cells].all():
         cells = np.flatnonzero(table.theta)
+    columns = _columns(closure(formula.generators), [len(names) for _, names in codings])
     check_size(len(columns), len(cells))
     codes, design = cell_codes(cells, table.model.shape), np.ones((len(cells), len(columns)))
     for position, column in enumerate(columns):

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-import itertools
+import contextlib
 import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from incomplete_ct._checks import listing
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.core.views import Selection, View, leading
 from incomplete_ct.data.cells import cell_index
+from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.hypothesis import HypothesisTest
 from incomplete_ct.inference.measure import Measure
@@ -43,22 +45,44 @@ def _affine(view: View, matrix: Array, constants: Array) -> Measure:
 
 
 def _matrix(table: Table, constraints: Any) -> tuple[Array, Array]:
-    paired = isinstance(constraints, tuple) and len(constraints) == 2 and np.ndim(constraints[0])
+    paired = isinstance(constraints, tuple) and len(constraints) == 2
+    paired = paired and not np.isscalar(constraints[0])
     matrix, constants = constraints if paired else (constraints, 0.0)
     index = cell_index(table.variables)
-    if isinstance(matrix, pd.Series | pd.DataFrame) and set(matrix.axes[-1]) == set(index):
-        matrix = matrix.reindex(index, axis=matrix.ndim - 1)
-    try:
+    if isinstance(matrix, pd.Series | pd.DataFrame):
+        matrix = _by_label(matrix, index)
+    with contextlib.suppress(TypeError, ValueError):
         matrix = np.atleast_2d(np.asarray(matrix, float))
         constants = np.broadcast_to(np.ravel(constants).astype(float), len(matrix))
-        if matrix.shape[1:] == (len(index),) and np.isfinite(matrix.sum() + constants.sum()):
+        fits = len(matrix) and matrix.shape[1:] == (len(index),)
+        if fits and np.isfinite(matrix.sum() + constants.sum()):
             return matrix, constants
-    except (TypeError, ValueError):
-        pass
     raise OptionError(
         f"wald_test takes text such as 'p[yes, no] = p[no, yes]', a matrix R with {len(index)} "
         "columns, a pair (R, q) for R p = q, or a function of params."
     )
+
+
+def _by_label(matrix: Any, index: pd.Index) -> Any:
+    """Put labelled coefficients in the order of the cells; a cell that is not named gets 0."""
+    labels = matrix.axes[-1]
+    if isinstance(labels, pd.RangeIndex) and len(labels) == len(index):
+        return matrix
+    if labels.nlevels == index.nlevels > 1 and set(labels.names) == set(index.names):
+        labels = labels.reorder_levels(index.names)
+    if labels.has_duplicates or not set(labels) <= set(index):
+        raise OptionError(
+            f"The labels {listing(labels, 4)} of the constraints are not distinct cells such as "
+            f"{listing(index, 2)}. Label them like params, or pass an array."
+        )
+    axis = matrix.ndim - 1
+    return matrix.set_axis(labels, axis=axis).reindex(index, axis=axis, fill_value=0)
+
+
+def _level_pattern(variable: Variable) -> str:
+    """Match a level as it is written, commas and brackets included, or else any plain text."""
+    written = sorted(map(str, variable.levels), key=len, reverse=True)
+    return rf"\s*({'|'.join(map(re.escape, written))}|[^,\]]*?)\s*"
 
 
 def _parse(table: Table, text: str) -> tuple[View, Array, Array]:
@@ -66,34 +90,23 @@ def _parse(table: Table, text: str) -> tuple[View, Array, Array]:
 
     variables, cells = table.variables, {}
 
-    def symbol(positions: Any) -> str:
+    def symbol(match: re.Match[str]) -> str:
+        positions = [v.position(part) for v, part in zip(variables, match.groups(), strict=True)]
         cell = int(np.ravel_multi_index(tuple(positions), table.model.shape))
         cells[cell] = f"cell_{cell}_"
         return cells[cell]
 
-    def by_parts(match: re.Match[str]) -> str:
-        parts = [part.strip() for part in match[1].split(",")]
-        if len(parts) != len(variables):
-            raise OptionError(
-                f"{match[0]} must name one level of each of the {len(variables)} variables, in "
-                "order."
-            )
-        return symbol(
-            variable.position(part) for variable, part in zip(variables, parts, strict=True)
+    plain = re.sub(rf"\bp\[{','.join(map(_level_pattern, variables))}\]", symbol, text)
+    if stray := re.search(r"\bp\[[^\]]*\]", plain):
+        raise OptionError(
+            f"{stray[0]} must name one level of each of {listing(v.name for v in variables)}, in "
+            "that order."
         )
-
-    plain = text
-    if any(re.search(r"[,\[\]]", str(level)) for v in variables for level in v.levels):
-        for cell in itertools.product(*(enumerate(map(str, v.levels)) for v in variables)):
-            positions, labels = zip(*cell, strict=True)
-            if (name := f"p[{', '.join(labels)}]") in plain:
-                plain = plain.replace(name, symbol(positions))
-    plain = re.sub(r"\bp\[([^\]]*)\]", by_parts, plain)
     try:
-        parsed = DesignInfo(list(cells.values()) or ["p"]).linear_constraint(plain)
+        parsed = DesignInfo(list(cells.values())).linear_constraint(plain) if cells else None
     except (PatsyError, AssertionError, ValueError, ZeroDivisionError):
         parsed = None
-    if parsed is None or not cells:
+    if parsed is None:
         raise OptionError(
             f"{text!r} is not a linear constraint on the cells. Write it as in "
             "'p[yes, no] = 2 * p[no, yes]', with commas between several, or pass a function."

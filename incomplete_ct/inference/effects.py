@@ -88,13 +88,16 @@ class _Risks:
         strata, adjusted = table.axes(given, "given"), table.axes(adjust, "adjust")
         layout = TwoWay.of(table, exposure, outcome, strata + adjusted)
         variable, used = layout.pair[1], layout.used[1]
-        if event is None and len(used) > 2:
+        if event is None:
+            chosen = list(used[1:]) if len(used) == 2 else []
+        else:
+            several = event if pd.api.types.is_list_like(event) else [event]
+            chosen = sorted(set(map(variable.position, several)))
+        if not 0 < np.isin(used, chosen).sum() < len(used):
             raise OptionError(
-                f"{variable.name!r} has the levels {listing(variable.levels)}. Say which is the "
-                "event with event=, one level or a list."
+                f"{variable.name!r} has the levels {listing(variable.levels[p] for p in used)}. "
+                "Say which is the event with event=: one level, or a list of some but not all."
             )
-        several = event if isinstance(event, list | tuple | set) else [event]
-        chosen = [used[-1]] if event is None else sorted(map(variable.position, several))
         words = f"{variable.name}={' or '.join(str(variable.levels[p]) for p in chosen)}"
         index = labelled(
             [

@@ -119,7 +119,7 @@ class TwoWay:
         for variable, used in zip(self.pair, self.used, strict=True):
             if variable.name not in given and len(used) > 2:
                 require_order(variable, what)
-            found.append(_scores(variable, given.get(variable.name))[used])
+            found.append(_scores(variable, given.get(variable.name), used))
         return found
 
 
@@ -132,22 +132,24 @@ def require_order(variable: Variable, what: str) -> None:
         )
 
 
-def _scores(variable: Variable, given: Any) -> Array:
+def _scores(variable: Variable, given: Any, used: Array) -> Array:
     size = len(variable.levels)
     if given is None:
-        return np.arange(size, dtype=float)
+        return used.astype(float)
     if isinstance(given, Mapping | pd.Series):
         placed = {variable.position(level): score for level, score in given.items()}
         given = [placed.get(position) for position in range(size)]
     elif size > 2:
         require_order(variable, "A list of scores")
-    scores = pd.to_numeric(pd.Series(np.ravel(given)), errors="coerce").to_numpy(float)
-    if len(scores) != size or not np.isfinite(scores).all() or np.ptp(scores) == 0:
+    scores = pd.to_numeric(pd.Series(np.ravel(np.array(given, object))), errors="coerce").to_numpy(
+        float
+    )
+    if len(scores) != size or not np.isfinite(scores[used]).all() or np.ptp(scores[used]) == 0:
         raise OptionError(
             f"scores= for {variable.name!r} takes one number for each of "
             f"{listing(variable.levels)}, not all equal."
         )
-    return scores
+    return scores[used]
 
 
 def aligned(variables: Sequence[Variable]) -> tuple[Variable, list[Array]]:

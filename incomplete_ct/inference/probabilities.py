@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -116,10 +117,10 @@ def user_measure(table: Table, function: Callable[[pd.Series], Any]) -> tuple[Me
 
     def numbers(theta: Array) -> Array:
         found = call(theta)
-        try:
-            return np.array(found, float).ravel()
-        except (TypeError, ValueError):
-            raise OptionError(f"The function must return numbers, not {found!r}.") from None
+        if found is not None:
+            with contextlib.suppress(TypeError, ValueError):
+                return np.array(found, float).ravel()
+        raise OptionError(f"The function must return numbers, not {found!r}.")
 
     def slope(theta: Array, move: Array) -> Array:
         return (numbers(theta * (1 + move)) - numbers(theta * (1 - move))) / 2
@@ -133,10 +134,13 @@ def user_measure(table: Table, function: Callable[[pd.Series], Any]) -> tuple[Me
             return slopes
         # The table moves only within its model, which has far fewer directions than cells.
         coefficients = Coefficients(model, theta)
+        # What the model holds constant changes by rounding alone, far less than it can elsewhere.
+        noise = 1e-8 * np.abs(slope(theta, np.cos(np.arange(len(theta)) ** 2) * _STEP))
         for column in range(model.design.size):
             move = coefficients.moves(slice(column, column + 1))[0] * (theta > 0)
             if longest := np.abs(move).max():
-                slopes += np.outer(slope(theta, move * _STEP / longest) * longest / _STEP, move)
+                change = slope(theta, move * _STEP / longest)
+                slopes += np.outer(change * (np.abs(change) > noise) * longest / _STEP, move)
         return slopes
 
     with np.errstate(all="ignore"):
@@ -150,6 +154,9 @@ def user_measure(table: Table, function: Callable[[pd.Series], Any]) -> tuple[Me
         labels = pd.Index([(r, c) for r in example.index for c in example.columns])
     elif np.ndim(example) == 0:
         labels = pd.Index([describe_event(function).replace("event", "value")])
-    return Measure(
-        leading(model.shape), lambda t: np.apply_along_axis(numbers, -1, t), derivative
-    ), labels
+    measure = Measure(
+        leading(model.shape),
+        lambda tables: np.apply_along_axis(numbers, -1, tables),
+        lambda tables: np.apply_along_axis(derivative, -1, tables),
+    )
+    return measure, labels

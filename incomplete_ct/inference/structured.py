@@ -6,22 +6,46 @@ Each is a measure that is zero under its null, and the statistic that textbooks 
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from incomplete_ct._checks import check_choice, in_words
-from incomplete_ct.core.arrays import Array, cell_codes, ratio
+from incomplete_ct.core.arrays import Array, Axes, cell_codes, ratio
 from incomplete_ct.core.linalg import inverse_root
 from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.inference.effects import mantel_haenszel
-from incomplete_ct.inference.hypothesis import HypothesisTest
+from incomplete_ct.inference.hypothesis import HypothesisTest, Statistic
 from incomplete_ct.inference.layout import TwoWay, aligned
 from incomplete_ct.inference.measure import Measure, check_size
 from incomplete_ct.inference.quadratic import imposed, rao_scott, wald
 from incomplete_ct.inference.question import Question, separated
 from incomplete_ct.inference.table import Table
-from incomplete_ct.inference.uncertainty import not_identified
+from incomplete_ct.inference.uncertainty import Uncertainty, not_identified
+
+
+@dataclass(frozen=True)
+class _Filled(Table):
+    """A fit as it would be with a little added to every cell."""
+
+    fit: Table
+
+    @property
+    def uncertainty(self) -> Uncertainty:
+        return self.fit.twin
+
+    @property
+    def nobs(self) -> float:
+        return self.fit.nobs
+
+    def with_terms(self, terms: Iterable[Axes]) -> Table:
+        return _Filled.of(self.fit.with_terms(terms))
+
+    @classmethod
+    def of(cls, fit: Table) -> _Filled:
+        return cls(fit.variables, fit.model, fit)
 
 
 def _run(
@@ -35,8 +59,22 @@ def _run(
     check_choice(method, [None, "pearson", "wald"], "method")
     if not textbook[2]:
         raise not_identified()
-    statistic = wald(table, measure) if method == "wald" else rao_scott(table, measure, *textbook)
+
+    def test(fit: Table) -> Statistic:
+        return wald(fit, measure) if method == "wald" else rao_scott(fit, measure, *textbook)
+
+    statistic = test(table)
+    # An empty cell is held fixed, which hides that the units allocated around it are not data.
+    if table.fragile:
+        statistic = max(statistic, test(_Filled.of(table)), key=lambda found: found.pvalue)
     return statistic.conclude(method or "pearson", words, alpha)
+
+
+def _no_discordant_units() -> InferenceError:
+    return InferenceError(
+        "The variables agree in every unit that shows them together, so there is no difference to "
+        "test. Report the agreement, as with kappa()."
+    )
 
 
 def _correlation(
@@ -143,6 +181,8 @@ def symmetry(table: Table, a: Any, b: Any, *options: Any) -> HypothesisTest:
     pair = np.minimum(first, second) * len(union.levels) + np.maximum(first, second)
     small = layout.view.take(table.theta)
     seen = np.unique(pair[(first != second) & (small > 0)])
+    if not len(seen):
+        raise _no_discordant_units()
     check_size(len(seen), len(small))
     matrix = (pair == seen[:, None]) * np.sign(second - first) * 1.0
     value = table.nobs * ((matrix @ small) ** 2 / (np.abs(matrix) @ small)).sum()
@@ -169,6 +209,8 @@ def homogeneity(
     matrix = np.vstack([one * 1.0 - other for one, other in itertools.pairwise(shows)])
     # Only the contrasts that some discordant unit bears on can be tested.
     matrix = inverse_root((matrix * small) @ matrix.T)[0].T @ matrix
+    if not len(matrix):
+        raise _no_discordant_units()
     textbook = "Stuart-Maxwell test", table.nobs * ((matrix @ small) ** 2).sum(), len(matrix)
     words = f"{in_words(v.name for v in variables)} have the same distribution"
     return _run(table, Measure.linear(view, matrix), textbook, words, method or "wald", alpha)

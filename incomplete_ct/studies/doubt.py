@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,18 @@ from incomplete_ct.core.views import leading
 from incomplete_ct.data.cells import Event, cell_index, describe_event, select_cells
 from incomplete_ct.data.reading import Source, require_whole
 from incomplete_ct.estimators.mleem import MLEEM
-from incomplete_ct.exceptions import DataError, DesignError, InferenceError
+from incomplete_ct.exceptions import DataError, DesignError, InferenceError, OptionError
 from incomplete_ct.inference.batteries.base import Options, warn_sparse
 from incomplete_ct.inference.batteries.resampling import BOOTSTRAPS, resample
 from incomplete_ct.inference.hypothesis import HypothesisTest, Resampled
 from incomplete_ct.inference.mcar import McarTable
+
+
+def check_left_out(function: str, options: Mapping[str, Any], *arguments: str) -> None:
+    """Refuse those arguments of `MLEEM` that a study cannot pass on."""
+    for argument in arguments:
+        if argument in options:
+            raise OptionError(f"{function} does not take {argument}=. Leave it out.")
 
 
 def mcar_test(
@@ -77,6 +85,7 @@ def mcar_test(
         if variables is None
         else [n for n in as_names(variables, "variables") if n not in strata]
     )
+    check_left_out("mcar_test", options, "auxiliary", "missing")
     model = MLEEM(Source(data), named, auxiliary=strata, **options)
     tally, size = model._data.tally, len(model.variables)
     if tally.coarsened:
@@ -143,7 +152,8 @@ def bounds(
     >>> ict.bounds(ict.datasets.load_slovenia(), event=event).round(3).to_numpy().tolist()
     [[0.694, 0.905]]
     """
-    model = MLEEM(Source(data), variables, missing=None, **options)
+    check_left_out("bounds", options, "missing")
+    model = MLEEM(Source(data), variables, **options)
     tally, support = model._data.tally, model._support * 1.0
     allocation, shares = tally.allocation, tally.counts / tally.counts.sum()
     view = leading(allocation.shape, len(model.variables))

@@ -25,6 +25,7 @@ from incomplete_ct.inference.quantities import Quantities
 from incomplete_ct.inference.table import Solved, Table
 from incomplete_ct.report import plots, tables
 from incomplete_ct.results.shown import Summarised
+from incomplete_ct.studies.doubt import check_left_out
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,7 +85,8 @@ def tipping_point(
     """
     check_choice(measure, _MEASURES, "measure")
     check_alpha(alpha)
-    mar = MLEEM(data, [outcome, group], missing=None, **options).fit()._fit.table
+    check_left_out("tipping_point", options, "missing", "variables")
+    mar = MLEEM(data, [outcome, group], **options).fit()._fit.table
     assert isinstance(mar, Solved)
     layout = TwoWay.of(mar, group, outcome)
     layout.require_two_by_two("A tipping point", "a binary outcome and two groups")
