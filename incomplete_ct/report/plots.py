@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -10,12 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from incomplete_ct.core.arrays import Array
-from incomplete_ct.data.variable import Variable, shape_of
+from incomplete_ct.core.arrays import Array, ratio
+from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import LimitError
 
 _MOST_ROWS = 200
 _BLUE, _RED, _GREY = "#2f6690", "#c8553d", "#777777"
+_PALE = 0.35
 
 
 def _pyplot() -> Any:
@@ -29,17 +32,29 @@ def _pyplot() -> Any:
 
 
 def _axes(ax: Any, width: float, height: float) -> Any:
-    return (
-        ax
-        if ax is not None
-        else _pyplot().subplots(figsize=(width, height), layout="constrained")[1]
-    )
+    if ax is not None:
+        return ax
+    return _pyplot().subplots(figsize=(width, height), layout="constrained")[1]
 
 
-def _text(label: Any, width: int = 40) -> str:
+def _text(label: Any, width: int = 40, lines: int = 3) -> str:
     """Write a label so that it fits, and is not read as mathematics."""
-    text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
-    return textwrap.fill(text, width, max_lines=3, placeholder="...").replace("$", r"\$")
+    parts = [str(part) for part in label] if isinstance(label, tuple) else [str(label)]
+    if len(parts) > 1 and sum(map(len, parts)) > width * lines:  # so that the last one shows too
+        room = max(width * lines // len(parts) - 6, 6)
+        parts = [part if len(part) <= room else part[: room - 1] + "…" for part in parts]
+    text = textwrap.fill(", ".join(parts), width, max_lines=lines, placeholder="…")
+    return text.replace("$", r"\$")
+
+
+def _inches(texts: Sequence[str]) -> float:
+    """Estimate the width of the longest line."""
+    return 0.08 * max(len(line) for text in texts for line in text.split("\n"))
+
+
+def _heights(texts: Sequence[str]) -> Array:
+    """Give the inches that each label needs in a column of labels."""
+    return np.array([0.07 + 0.16 * (text.count("\n") + 1) for text in texts])
 
 
 def _require_few(count: int, what: str) -> None:
@@ -51,15 +66,42 @@ def _require_few(count: int, what: str) -> None:
 
 
 def _legend(ax: Any, handles: Sequence[Any], labels: Sequence[Any], title: Any = None) -> None:
-    texts = [" " + _text(label, 24) for label in labels]  # a leading underscore would hide one
-    ax.legend(
-        handles,
-        texts,
-        title=title and _text(title, 24),
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        frameon=False,
-    )
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    heading = None if title is None else _text(title, 24)
+    # The labels go in afterwards, since matplotlib hides one that starts with an underscore.
+    legend = ax.legend(handles, ["-"] * len(handles), title=heading, **place)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(_text(label, 24))
+
+
+def _outline(index: pd.Index) -> tuple[str, list[str], Array]:
+    """Give a caption, a column of labels (long ones under headings), and each estimate's row."""
+    parts = [index.get_level_values(level) for level in range(index.nlevels)]
+    varying = [part for part in parts if part.nunique() > 1] or parts[-1:]
+    words = [f"{p.name}: {p[0]}" for p in parts if not any(p is other for other in varying)]
+    if names := ", ".join(str(part.name) for part in varying if part.name is not None):
+        words.insert(0, names)
+    caption = "\n".join(_text(line, 70, 2) for line in words)
+    cells = list(zip(*varying, strict=True))
+    if not any("\n" in _text(cell) for cell in cells):
+        return caption, [_text(cell) for cell in cells], np.arange(len(cells))
+    labels: list[str] = []
+    rows = []
+    for heading, members in itertools.groupby(cells, lambda cell: cell[:-1]):
+        labels += [_text(heading, 36)] if heading else []
+        for cell in members:
+            rows.append(len(labels))
+            labels.append(_text(cell[-1]))
+    return caption, labels, np.array(rows)
+
+
+def _edges(values: Array, log: bool) -> Array:
+    """Give the ends of an axis that holds all the finite values."""
+    values = np.log(values[values > 0]) if log else values
+    values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+    room = 0.08 * np.ptp(values) or 0.5
+    edges = np.array([values.min() - room, values.max() + room])
+    return np.exp(edges) if log else edges
 
 
 def intervals(
@@ -70,87 +112,81 @@ def intervals(
     log: bool = False,
 ) -> Any:
     """Draw estimates with their intervals, one colour for each frame."""
-    index = next(iter(frames.values())).index
+    index, several = next(iter(frames.values())).index, len(frames) > 1
     _require_few(len(index), "estimates")
-    labels = [_text(label) for label in index]
-    lines = max(label.count("\n") for label in labels) + 1
-    ax = _axes(ax, 7.5, 1.3 + len(index) * max(0.1 + 0.17 * lines, 0.14 * len(frames)))
-    values = np.concatenate(
-        [f[["estimate", "lower", "upper"]].to_numpy().ravel() for f in frames.values()]
-    )
-    values = values[np.isfinite(values) & ((values > 0) | (not log))]
-    # An unbounded interval runs to the edge.
-    edges = (values.min() / 3, values.max() * 3) if log and len(values) else (-1e300, 1e300)
-    handles = []
-    for number, frame in enumerate(frames.values()):
-        rows = np.arange(len(index)) + 0.7 * ((number + 0.5) / len(frames) - 0.5)
-        colour = _BLUE if len(frames) == 1 else f"C{number}"
-        limits = frame[["lower", "upper"]].to_numpy().T
-        ax.hlines(rows, *(np.clip(limits, *edges) if log else limits), colour)
-        shown = frame["estimate"].where(frame["estimate"].between(*edges))
-        handles += ax.plot(shown, rows, "o", color=colour, markersize=4)
+    caption, labels, rows = _outline(index)
+    heights = _heights(labels)
+    heights[rows] = np.maximum(heights[rows], 0.14 * len(frames))
+    places = np.cumsum(heights) - heights / 2
+    ax = _axes(ax, 5.5 + _inches(labels) + 2 * several, 1.3 + heights.sum())
+    numbers = [frame[["estimate", "lower", "upper"]].to_numpy().T for frame in frames.values()]
+    edges, handles = _edges(np.append(numbers, np.nan if null is None else null), log), []
+    for number, (estimate, lower, upper) in enumerate(numbers):
+        y = places[rows] + 0.1 * (number - (len(frames) - 1) / 2)
+        style = {"color": f"C{number}" if several else _BLUE, "markersize": 4.5}
+        ax.hlines(y, *np.clip([lower, upper], *edges), style["color"])
+        inside = (estimate > edges[0]) & (estimate < edges[1])
+        handles += ax.plot(estimate[inside], y[inside], "o", **style)
+        for edge, unbounded, arrow in zip(
+            edges, (lower < edges[0], upper > edges[1]), "<>", strict=True
+        ):
+            if unbounded.any():
+                ax.plot([edge] * unbounded.sum(), y[unbounded], arrow, clip_on=False, **style)
     if null is not None:
         ax.axvline(null, color=_GREY, linestyle=":", linewidth=1)
     if log:
-        ax.set_xscale("log")
-        ax.xaxis.set_major_formatter("{x:g}")
-    ax.set_yticks(range(len(index)), labels)
-    ax.set(ylim=(len(index) - 0.5, -0.5), xlabel=_text(title, 60))
-    ax.set_ylabel(
-        _text(tuple(name for name in index.names if name is not None), 30 if len(index) < 6 else 60)
-    )
+        _log_axis(ax, edges)
+    ax.set_yticks(places, labels)
+    for position, label in enumerate(ax.get_yticklabels()):
+        label.set_fontweight("normal" if position in rows else "bold")
+    ax.set(xlim=edges, ylim=(heights.sum() + 0.05, -0.05), xlabel=_text(title, 60))
+    ax.set_title(caption, fontsize="medium")
+    ax.tick_params(axis="y", length=0)
     ax.grid(axis="x", alpha=0.25)
-    if len(frames) > 1:
+    if several:
         _legend(ax, handles, list(frames))
     return ax.figure
 
 
+def _log_axis(ax: Any, edges: Array) -> None:
+    ticker, span = _pyplot().matplotlib.ticker, edges[1] / edges[0]
+    ax.set_xscale("log")
+    steps = ticker.LogLocator(subs=(1, 2, 5) if span < 500 else (1,))
+    ax.xaxis.set_major_locator(steps if span > 6 else ticker.MaxNLocator(6, steps=[1, 2, 5]))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.minorticks_off()
+
+
 def mosaic(variables: Sequence[Variable], completed: Array, observed: Array, ax: Any) -> Any:
-    """Draw a column for each cell of the first variables, split by the last one."""
-    patches, colours = (
-        _pyplot().matplotlib.patches,
-        _pyplot().get_cmap("tab10" if len(variables[-1].levels) <= 10 else "tab20"),
-    )
+    """Draw a band for each cell of the first variables, split by the last one."""
     _require_few(len(completed), "cells")
-    *across, last = variables
+    *down, last = variables
     counts, seen = (table.reshape(-1, len(last.levels)) for table in (completed, observed))
-    labels = list(pd.MultiIndex.from_product([v.levels for v in across])) if across else [""]
-    widths = counts.sum(1) / counts.sum()
-    lefts = np.cumsum(widths) - widths + 0.01 * np.arange(len(widths))
-    ax = _axes(ax, 8, 5)
-    for column in np.flatnonzero(widths):
-        heights = counts[column] / counts[column].sum()
-        for level in np.flatnonzero(heights):
-            corner, colour = (lefts[column], 1 - heights[: level + 1].sum()), colours(level % 20)
-            solid = min(seen[column, level] / counts[column, level], 1)
-            ax.add_patch(
-                patches.Rectangle(corner, widths[column] * solid, heights[level], facecolor=colour)
-            )
-            ax.add_patch(
-                patches.Rectangle(
-                    corner,
-                    widths[column],
-                    heights[level],
-                    facecolor=(*colour[:3], 0.35),
-                    edgecolor="white",
-                )
-            )
-    used = widths > 0
-    texts = [_text(label, 22) for label, shown in zip(labels, used, strict=True) if shown]
-    crowded = any(
-        len(text.split("\n")[0]) > 65 * width
-        for text, width in zip(texts, widths[used], strict=True)
-    )
-    slant = {"rotation": 90} if crowded else {}
-    ax.set_xticks((lefts + widths / 2)[used], texts, **slant)
-    ax.set(
-        xlim=(0, lefts[-1] + widths[-1]),
-        ylim=(0, 1),
-        xlabel=_text(tuple(v.name for v in across), 70),
-        ylabel="Share",
-    )
-    handles = [patches.Patch(color=colours(level % 20)) for level in range(shape_of(variables)[-1])]
-    handles += [patches.Patch(color=_GREY), patches.Patch(color=_GREY, alpha=0.35)]
+    labels = [_text(cell, 36) for cell in itertools.product(*(v.levels for v in down))]
+    thickness = counts.sum(1) / counts.sum() * min(2 + 0.3 * len(counts), 6)
+    # A thin band is given the room that its label needs.
+    room = np.maximum(thickness + 0.07, _heights(labels))
+    places = np.cumsum(room) - room / 2
+    key = _heights([_text(label, 24) for label in (last.name, *last.levels, "", "")]).sum()
+    ax = _axes(ax, 7 + _inches(labels), 1 + max(room.sum(), key))
+    palette = _pyplot().get_cmap("tab10" if len(last.levels) <= 10 else "tab20")
+    colours = [palette(level % palette.N)[:3] for level in range(len(last.levels))]
+    widths, solid = ratio(counts, counts.sum(1, keepdims=True)), np.minimum(ratio(seen, counts), 1)
+    lefts, tops = np.cumsum(widths, 1) - widths, places - thickness / 2
+    for level, colour in enumerate(colours):
+        bars = functools.partial(
+            ax.barh, tops, widths[:, level], left=lefts[:, level], align="edge"
+        )
+        bars(height=thickness, color=(*colour, _PALE))
+        bars(height=thickness * solid[:, level], color=colour)
+    ax.set_yticks(places, labels)
+    ax.set(xlim=(0, 1), ylim=(room.sum(), 0), xlabel="Share")
+    ax.set_ylabel(_text(tuple(v.name for v in down), 40))
+    ax.tick_params(axis="y", length=0)
+    ax.spines[["left", "top", "right"]].set_visible(False)
+    patch = _pyplot().matplotlib.patches.Patch
+    handles = [patch(facecolor=colour) for colour in (*colours, _GREY)]
+    handles.append(patch(facecolor=_GREY, alpha=_PALE))
     _legend(ax, handles, [*last.levels, "(observed)", "(allocated)"], last.name)
     return ax.figure
 
@@ -182,10 +218,12 @@ def pattern_map(shown: Array, names: Sequence[Any], counts: Array, ax: Any) -> A
     """Draw which columns each pattern shows."""
     patches = _pyplot().matplotlib.patches
     _require_few(len(names), "columns")
-    ax = _axes(ax, min(3.5 + 0.5 * len(names), 16), 2.2 + 0.28 * len(shown))
+    labels = [_text(name, 30, 2) for name in names]
+    width = 3 + max(_heights(labels).max(), min(0.5, 13 / len(names))) * len(names)
+    ax = _axes(ax, width, 0.8 + _inches(labels) + 0.28 * len(shown))
     colours = _pyplot().matplotlib.colors.ListedColormap([_RED, _BLUE])
     ax.pcolormesh(shown * 1, cmap=colours, vmin=0, vmax=1, edgecolors="white", linewidth=1)
-    ax.set_xticks(np.arange(len(names)) + 0.5, [_text(name, 24) for name in names], rotation=90)
+    ax.set_xticks(np.arange(len(names)) + 0.5, labels, rotation=90)
     ax.set_yticks(np.arange(len(shown)) + 0.5, [f"{count:,.0f}" for count in counts])
     ax.set(ylim=(len(shown), 0), ylabel="Units")
     _legend(ax, [patches.Patch(color=_BLUE), patches.Patch(color=_RED)], ["observed", "missing"])
@@ -200,8 +238,14 @@ def heat_map(
     with np.errstate(divide="ignore"):
         values = np.log(estimates.to_numpy()) if log else estimates.to_numpy() - centre
     reach = max(np.abs(values[np.isfinite(values)]).max(initial=0), 1e-9)
-    mesh = ax.pcolormesh(np.clip(values, -reach, reach), cmap="RdBu_r", vmin=-reach, vmax=reach)
-    ax.figure.colorbar(mesh, ax=ax, label=_text(f"Log {title.lower()}" if log else title))
+    values = np.clip(values, -reach, reach)
+    # The darkest colours would hide the marks.
+    mesh = ax.pcolormesh(values, cmap="RdBu_r", vmin=-1.35 * reach, vmax=1.35 * reach)
+    bar = ax.figure.colorbar(mesh, ax=ax, label=_text(f"Log {title.lower()}" if log else title))
+    if np.ptp(known := np.append(values[~np.isnan(values)], 0)):
+        bar.ax.set_ylim(known.min(), known.max())
+    mar = np.argwhere(np.outer(estimates.columns == 0, estimates.index == 0))
+    ax.plot(*(mar.T + 0.5), "ko", fillstyle="none")
     rows, columns = np.nonzero(changed)
     ax.plot(columns + 0.5, rows + 0.5, "x", color="black", markersize=5)
     for axis, shifts in ((ax.xaxis, estimates.columns), (ax.yaxis, estimates.index)):
@@ -209,6 +253,7 @@ def heat_map(
         axis.set_ticks(
             np.arange(len(shifts))[::step] + 0.5, [f"{shift:.3g}" for shift in shifts[::step]]
         )
-        axis.set_label_text(_text(f"Shift in log odds among the missing: {shifts.name}", 55))
-    ax.set_title("× marks a conclusion other than that under MAR", fontsize="medium")
+        axis.set_label_text(f"Shift in log odds among the missing\n{_text(shifts.name, 55)}")
+    verdict = "× another conclusion" if changed.any() else "no shift changes its conclusion"
+    ax.set_title(f"○ missing at random; {verdict}", fontsize="medium")
     return ax.figure
