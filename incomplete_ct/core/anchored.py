@@ -11,6 +11,7 @@ from incomplete_ct.core.arrays import Array, normalize
 from incomplete_ct.core.likelihood import Solution
 from incomplete_ct.core.sensitivity import Sensitivity
 from incomplete_ct.core.solver import Solver
+from incomplete_ct.core.views import Selection
 
 _STEP = 1e-4
 
@@ -37,13 +38,16 @@ class AnchoredEM(Solver):
         """Give the allocated counts of the study."""
         return super().completed(counts * self.observed, theta)
 
+    def _start(self, counts: Array) -> Array:
+        return self.model.project(normalize(self.allocation.complete_table(counts)))
+
     def solve(self, counts: Array, tick: Tick = silent) -> Solution:
         """Estimate a table from each row of counts."""
         allocation, model = self.allocation, self.model
         study = counts * (self.used & ~allocation.complete)
         # The trace of mass lets study units into cells that the initial estimate left empty.
         trace = 1e-100 * model.support
-        theta = model.project(normalize(allocation.complete_table(counts)))
+        theta = self._start(counts)
         for iteration in range(1, self.maxiter + 1):  # noqa: B007
             completed = allocation.allocate(study, theta + trace)
             theta, before = model.project(completed * (completed > 1e-50)), theta
@@ -58,7 +62,20 @@ class AnchoredEM(Solver):
         nudges = np.diag(_STEP * counts)
         up, down = np.split(self.solve(np.vstack([counts + nudges, counts - nudges])).theta, 2)
         step = 2 * _STEP * np.where(counts > 0, counts, 1)
-        return _Differenced(theta, counts, (up - down) / step[:, None])
+        slopes = (up - down) / step[:, None]
+        return _Differenced(theta, counts, slopes, self._guesses(counts, theta))
+
+    def _guesses(self, counts: Array, theta: Array) -> Array:
+        """Give the ways to move study units among cells to which the start gave nothing."""
+        allocation = self.allocation
+        unforeseen = (allocation.forward(self._start(counts)) == 0) & (counts > 0)
+        moves = [np.zeros((0, len(theta)))]
+        for pattern in np.flatnonzero(unforeseen):
+            shares = allocation.allocate(np.eye(1, len(counts), pattern)[0], theta)
+            cells = np.flatnonzero(shares)
+            if len(cells) > 1:
+                moves.append(Selection(cells, len(theta)).pull(np.eye(len(cells))) - shares)
+        return np.vstack(moves)
 
 
 @dataclass
@@ -66,9 +83,17 @@ class _Differenced(Sensitivity):
     theta: Array
     counts: Array
     slopes: Array
+    guesses: Array
 
     def influence(self, gradient: Array) -> Array:
         return gradient @ self.slopes.T
 
     def root(self, gradient: Array) -> Array:
         return self.influence(gradient) * np.sqrt(self.counts)
+
+    def flat(self, gradient: Array) -> Array:
+        return gradient @ self.guesses.T
+
+    @property
+    def identified(self) -> bool:
+        return not len(self.guesses)

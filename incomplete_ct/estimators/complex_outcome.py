@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from incomplete_ct._checks import Seed, as_generator, as_names, check_choice
+from incomplete_ct._checks import Seed, as_generator, as_names, check_choice, listing
 from incomplete_ct.core.arrays import Array, normalize
 from incomplete_ct.core.fefi import FractionalImputation
 from incomplete_ct.core.model import Model, saturated
@@ -30,8 +30,11 @@ from incomplete_ct.inference.batteries.outcome import OutcomeTests
 from incomplete_ct.inference.completion import Allocated, Derived, Joint
 from incomplete_ct.inference.fit import Fit, Units
 from incomplete_ct.inference.sampling import DrawnOnce
+from incomplete_ct.inference.screening import association
 from incomplete_ct.inference.table import Solved
 from incomplete_ct.results.results import Results
+
+_NAME = "outcome"
 
 
 class ComplexOutcome(SolvingEstimator):
@@ -69,6 +72,9 @@ class ComplexOutcome(SolvingEstimator):
     """
 
     _takes_design = False
+    # The tally's variables are the components, the group and the covariates, in that order.
+    _outcome_and_group: tuple[Variable, ...] = ()
+    _erasure: Erasure | None = None
 
     def __init__(
         self,
@@ -80,48 +86,19 @@ class ComplexOutcome(SolvingEstimator):
         covariates: Any = None,
         **options: Any,
     ) -> None:
-        parts = as_names(components, "components")
-        self._auxiliary_given = as_names(covariates, "covariates") + as_names(
-            options.pop("auxiliary", None), "auxiliary"
-        )
-        if not parts or not callable(outcome) or len(as_names(group, "group")) != 1:
+        components = as_names(components, "components")
+        covariates = as_names(covariates, "covariates")
+        covariates += as_names(options.pop("auxiliary", None), "auxiliary")
+        if not callable(outcome):
             raise OptionError(
-                "ComplexOutcome needs a list of components, one column as group=, and as outcome= "
-                "a function such as lambda c: (c.a == 'yes') & (c.b == 'yes')."
+                "outcome= takes a function of the components, such as "
+                "lambda c: (c.a == 'yes') & (c.b == 'yes')."
             )
-        names = as_names(
-            [*parts, *as_names(group, "group"), *self._auxiliary_given],
-            "components=, group= or covariates",
-        )
-        if "outcome" in names:
-            raise OptionError("The composite is itself named 'outcome'. Rename that column.")
-        self._axis, self._derived = len(parts), None
-        self._erasure: Erasure | None = None
-        super().__init__(data, names, **options)
-        self._derived = self._derive(outcome)
-        self._formula = Formula.saturated(["outcome", names[self._axis]])
-
-    def _derive(self, outcome: Callable[[pd.DataFrame], Any]) -> Derived:
-        variables = self._data.tally.variables
-        view = leading(shape_of(variables), self._axis)
-        values = pd.Series(evaluate(outcome, variables[: self._axis], "outcome="))
-        possible = view.take(self._support) > 0
-        variable, _ = infer_variable(
-            "outcome",
-            values[possible].tolist(),
-            categories=values.dtype if isinstance(values.dtype, pd.CategoricalDtype) else None,
-            levels=None,
-            coarsened={},
-            missing_values=(),
-            ignore_case=False,
-        )
-        codes = variable.encode(values.tolist()).astype(np.int64) * possible
-        if (codes == variable.missing).any():
-            raise OptionError(
-                "outcome= gives a missing value for some levels of the components. Give every "
-                "combination an outcome."
-            )
-        return Derived(variable, view.pull(codes))
+        super().__init__(data, _columns(components, group, covariates), **options)
+        self._working_tally, self._group_axis = self._data.tally, len(components)
+        self._derived = _derive(outcome, self._working.variables, len(components), self._support)
+        self._outcome_and_group = self._derived.variable, self._working.variables[self._group_axis]
+        self._formula = Formula.saturated([variable.name for variable in self._reported])
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, **options: Any) -> NoReturn:
@@ -133,33 +110,28 @@ class ComplexOutcome(SolvingEstimator):
 
     @property
     def _reported(self) -> tuple[Variable, ...]:
-        group = self._data.tally.variables[self._axis]
-        return (group,) if self._derived is None else (self._derived.variable, group)
+        return self._outcome_and_group
 
-    @cached_property
+    @property
     def _working(self) -> Tally:
-        return self._erasure.apply(self._data.tally) if self._erasure else self._data.tally
+        return self._working_tally
 
     def _model(self) -> Model:
         return saturated(self._working.allocation.shape, self._support)
 
     def _view(self, solver: Solver) -> View:
-        assert self._derived is not None
         outcomes, groups = shape_of(self._reported)
-        group = Margin(solver.allocation.shape, (self._axis,)).pull(np.arange(groups))
+        group = Margin(solver.allocation.shape, (self._group_axis,)).pull(np.arange(groups))
         return Grouping(self._derived.levels * groups + group, outcomes * groups)
 
     def _joint(self, theta: Array) -> Joint:
         variables = self._working.variables
-        return Joint(variables, theta, len(self._auxiliary_given), self._erasure, self._derived)
+        covariates = len(variables) - self._group_axis - 1
+        return Joint(variables, theta, covariates, self._erasure, self._derived)
 
     def _units(self, used: Array) -> Units:
-        return Units.of(
-            self._data.tally,
-            self._axis + 1,
-            self._data.tally.counts,
-            self._data.tally.allocation.informative,
-        )
+        tally = self._data.tally
+        return Units.of(tally, self._group_axis + 1, tally.counts, tally.allocation.informative)
 
     def fit(
         self,
@@ -192,53 +164,113 @@ class ComplexOutcome(SolvingEstimator):
         options = Covariance(cov_type, n_resamples, rng, progress)
         if method == "random" and cov_type is not None:
             raise OptionError("cov_type= is for method='fractional'. Leave out one of the two.")
-        fit = self._scheme(impute)._fit(options, method == "random")
+        scheme = self if impute == "components" else self._with_outcomes_erased()
+        fit = scheme._fit(options, random=method == "random")
         return Results(replace(fit, details={"Imputation": f"{method}, of the {impute}"}), self)
 
-    def _scheme(self, impute: str) -> ComplexOutcome:
-        """Give the estimator that sees the patterns as a scheme does."""
-        if impute == "components":
-            return self
-        scheme = object.__new__(type(self))
-        scheme.__dict__.update({k: v for k, v in vars(self).items() if k != "_working"})
-        scheme._erasure = Erasure(tuple(range(self._axis)), keep_complete=True)
-        scheme._counts = scheme._working.counts
-        return scheme
+    def _with_outcomes_erased(self) -> ComplexOutcome:
+        """Give a copy in which a unit that lacks one component lacks them all."""
+        erased = copy.copy(self)
+        erased._erasure = Erasure(tuple(range(self._group_axis)), keep_complete=True)
+        erased._working_tally = erased._erasure.apply(self._data.tally)
+        erased._counts = erased._working.counts
+        return erased
 
-    def _fit(self, options: Covariance, random: bool) -> Fit:
+    def _fit(self, options: Covariance, *, random: bool) -> Fit:
         self._require_complete_cases()
         tally, erasure = self._working, self._erasure
-        sets = response_sets(tally.allocation)[0]
+        if random:
+            require_whole(tally, "method='random'")
         # One step is right for one pattern of missingness; several need the iteration for MAR.
-        iterate = sets.any(1).sum() > 2 or tally.coarsened
+        iterate = response_sets(tally.allocation)[0].any(1).sum() > 2 or tally.coarsened
         solver = FractionalImputation(tally.allocation, self._model(), iterate=bool(iterate))
-        given = ", ".join(map(repr, tally.names[self._axis if erasure else 0 :]))
+        given = tally.names[self._group_axis :] if erasure else tally.names
         fit = self._assemble(
             solver,
             options,
-            OutcomeTests(self._axis, random),
-            notes=orphan_notes(solver, tally),
+            OutcomeTests(axis=self._group_axis, random=random),
+            notes=orphan_notes(solver, tally) + (self._erasure_notes() if erasure else []),
             estimator="ComplexOutcome",
-            assumes=f"missing at random (MAR), given what is observed of {given}",
+            assumes=f"missing at random (MAR), given what is observed of {listing(given)}",
         )
-        table, completion = fit.table, fit.completion
-        assert isinstance(table, Solved) and isinstance(completion, Allocated)
         if erasure:
-            completion = replace(
-                completion, patterns=erasure.places(self._data.tally, tally), hidden=erasure.axes
-            )
-        if random:
-            require_whole(tally, "method='random'")
-            imputer, fractions = (
-                Imputer(solver.allocation, tally.counts),
-                solver.fractions(tally.counts, table.working),
-            )
-            drawn = imputer.draw(fractions, as_generator(options.rng))
-            theta = normalize(imputer.to_table.take(drawn))
-            table = replace(
-                table, sampling=DrawnOnce(solver.allocation, tally.counts, fractions, theta)
-            )
-            completion = replace(
-                completion, solved=table, drawn=drawn / tally.counts[solver.allocation.entries[0]]
-            )
-        return replace(fit, table=table, modelled=table, completion=completion)
+            assert isinstance(fit.completion, Allocated)
+            places = erasure.places(self._data.tally, tally)
+            completion = replace(fit.completion, patterns=places, hidden=erasure.axes)
+            fit = replace(fit, completion=completion)
+        return _drawn_once(fit, as_generator(options.rng)) if random else fit
+
+    def _erasure_notes(self) -> list[str]:
+        """Say so if being complete depends on components that the erasure throws away."""
+        tally, size = self._data.tally, self._group_axis
+        known = np.flatnonzero(tally.exact[:, :size].all(0))
+        if not len(known):
+            return []
+        complete = tally.exact[:, :size].all(1, keepdims=True)
+        test = association(complete, tally.codes[:, known], tally.counts, tally.codes[:, size:])
+        if test.pvalue >= 0.05:
+            return []
+        return [
+            f"Whether a unit is complete depends on {listing(tally.names[v] for v in known)} "
+            f"(p = {test.pvalue:.2g}), which impute='outcome' ignores, so the estimate may be "
+            "biased. Use impute='components'."
+        ]
+
+
+def _columns(components: list[Hashable], group: Any, covariates: list[Hashable]) -> list[Hashable]:
+    """List the columns to read, each of which must have one role."""
+    if not components:
+        raise OptionError("components is empty. List the columns that the outcome is built from.")
+    groups = as_names(group, "group")
+    if len(groups) != 1:
+        raise OptionError(f"group= takes one column, not {group!r}. Combine several into one.")
+    names = [*components, *groups, *covariates]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise OptionError(
+            f"Column {repeated[0]!r} is named twice among components, group= and covariates=. "
+            "Give each column one role."
+        )
+    if _NAME in names:
+        raise OptionError(f"The composite is itself named {_NAME!r}. Rename that column.")
+    return names
+
+
+def _derive(
+    outcome: Callable[[pd.DataFrame], Any],
+    variables: tuple[Variable, ...],
+    n_components: int,
+    support: Array,
+) -> Derived:
+    """Evaluate the outcome on every combination of the components' levels."""
+    components = leading(shape_of(variables), n_components)
+    values = pd.Series(evaluate(outcome, variables[:n_components], "outcome="))
+    possible = components.take(support) > 0
+    variable, _ = infer_variable(
+        _NAME,
+        values[possible].tolist(),
+        categories=values.dtype if isinstance(values.dtype, pd.CategoricalDtype) else None,
+        levels=None,
+        coarsened={},
+        missing_values=(),
+        ignore_case=False,
+    )
+    codes = variable.encode(values.tolist()).astype(np.int64) * possible
+    if (codes[possible] == variable.missing).any():
+        raise OptionError(
+            "outcome= gives a missing value for some levels of the components. Give every "
+            "combination an outcome."
+        )
+    return Derived(variable, components.pull(codes))
+
+
+def _drawn_once(fit: Fit, rng: np.random.Generator) -> Fit:
+    """Turn a fractional imputation into one that gives each unit a single donor."""
+    table, completion = fit.table, fit.completion
+    assert isinstance(table, Solved) and isinstance(completion, Allocated)
+    allocation, counts = table.solver.allocation, table.counts
+    imputer, fractions = Imputer(allocation, counts), table.solver.fractions(counts, table.working)
+    drawn = imputer.draw(fractions, rng)
+    theta = normalize(imputer.to_table.take(drawn))
+    table = replace(table, sampling=DrawnOnce(allocation, counts, fractions, theta))
+    completion = replace(completion, solved=table, drawn=drawn / counts[allocation.entries[0]])
+    return replace(fit, table=table, modelled=table, completion=completion)

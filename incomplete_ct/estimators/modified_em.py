@@ -11,7 +11,7 @@ import numpy as np
 
 from incomplete_ct._checks import Seed, as_names, check_count, check_positive, listing, warn
 from incomplete_ct.core.anchored import AnchoredEM
-from incomplete_ct.core.arrays import Array
+from incomplete_ct.core.arrays import Array, Axes
 from incomplete_ct.core.model import Model
 from incomplete_ct.core.solver import MAXITER, TOL, MaximumLikelihood, Solver
 from incomplete_ct.data.mechanism import Erasure
@@ -25,6 +25,7 @@ from incomplete_ct.inference.batteries.likelihood import LikelihoodTests
 from incomplete_ct.inference.batteries.resampling import AnchoredTests
 from incomplete_ct.inference.completion import Allocated
 from incomplete_ct.inference.fit import Fit, Units
+from incomplete_ct.inference.question import reach
 from incomplete_ct.inference.sampling import Borrowed, Sampling
 from incomplete_ct.inference.table import Solved
 from incomplete_ct.results.results import Results
@@ -86,62 +87,54 @@ class ModifiedEM(SolvingEstimator):
                 "for a Series)."
             )
         self._marker = external if isinstance(external, str | int) else None
-        self._given = external, initial, initial_nobs, as_names(incomplete, "incomplete")
         super().__init__(data, variables, **options)
-        del self._given
-        self._counts = self._working.counts
+        study = self._data.tally
+        if self._marker is not None:
+            study, source = outside.recalled(study)
+        elif external is not None:
+            source = outside.sample(external, study.names, self._reading)
+        else:
+            source = outside.estimates(initial, initial_nobs, study.names, self._reading)
+        self._erasure = Erasure(_doubtful_axes(study, as_names(incomplete, "incomplete")))
+        self._join(study, source)
 
     def _other_columns(self) -> list[Hashable]:
         return [] if self._marker is None else [self._marker]
 
     def _read(self, source: Source, columns: list[Hashable], reading: Reading) -> Dataset:
-        external, initial, initial_nobs, incomplete = self._given
-        tally, rows, notes = source.read(columns + self._other_columns(), reading, partial=True)
-        study = tally.select(range(len(columns)))
-        if self._marker is not None:
-            self._outside = outside.recalled(tally)
-        elif external is not None:
-            self._outside = outside.sample(external, columns, reading)
-        else:
-            self._outside = outside.estimates(initial, initial_nobs, columns, reading)
-        marked = self._outside.marked
-        if marked is not None:
-            study = Tally.merged(study.variables, tally.codes[~marked, :-1], tally.counts[~marked])
-        axes = [axis_of(study.variables, name) for name in incomplete]
-        axes = axes or np.flatnonzero(~study.exact.all(0)).tolist()
-        if not 0 < len(axes) < len(columns):
-            raise OptionError(
-                f"Name in incomplete= those of {listing(columns)} that may be missing not at "
-                "random. At least one must be doubtful, and at least one trusted."
-            )
-        self._erasure = Erasure(tuple(axes))
-        variables = outside.matched(study, self._outside.tally, axes)
-        study, other = (t.relabelled(variables) for t in (study, self._outside.tally))
-        self._outside = self._outside._replace(tally=other)
-        codes = self._erasure.codes(
-            tally.recoded([*variables, *tally.variables[len(columns) :]])[:, : len(columns)],
-            variables,
-        )
-        if marked is not None:
-            codes[marked] = tally.recoded([*variables, tally.variables[-1]])[marked, :-1]
-        erased = self._erasure.apply(study)
+        # An array of counts belongs to the study's rows, but a column of them may be in both.
+        self._reading = replace(reading, freq_weights=reading.weight_column)
+        return source.read(columns + self._other_columns(), reading, partial=True)
+
+    def _join(self, study: Tally, source: outside.Outside) -> None:
+        """Stack the outside counts on the study's, in which the doubtful variables are erased."""
+        tally, rows, notes = self._data
+        variables = outside.matched(study, source.tally, self._erasure.axes)
+        study, other = study.relabelled(variables), source.tally.relabelled(variables)
+        self._outside = source._replace(tally=other)
         self._stacked = Tally.merged(
             variables,
-            np.vstack([other.codes, erased.codes]),
-            np.append(other.counts, erased.counts),
+            np.vstack([other.codes, self._erasure.codes(study.codes, variables)]),
+            np.append(other.counts, study.counts),
         )
-        self._places = self._stacked.locate(codes)
-        return Dataset(
-            tally, rows, notes + self._outside.notes + outside.doubts(study, self._outside, axes)
+        self._counts = self._stacked.counts
+        doubts = outside.doubts(study, self._outside, self._erasure.axes)
+        marker = tally.variables[len(variables) :]
+        self._data = Dataset(
+            tally.relabelled(variables + marker), rows, notes + source.notes + doubts
         )
+
+    def _places(self) -> Array:
+        """Give the stacked pattern of each pattern that was read; recalled units stay whole."""
+        variables, marked = self._working.variables, self._outside.marked
+        read = self._data.tally.codes[:, : len(variables)]
+        erased = self._erasure.codes(read, variables)
+        codes = erased if marked is None else np.where(marked[:, None], read, erased)
+        return self._working.locate(codes)
 
     @property
     def _working(self) -> Tally:
         return self._stacked
-
-    @property
-    def _reported(self) -> Any:
-        return self._working.variables[: len(self._formula.names)]
 
     @cached_property
     def _support(self) -> Array:
@@ -187,21 +180,16 @@ class ModifiedEM(SolvingEstimator):
         options = Covariance(cov_type, n_resamples, rng, progress)
         check_positive(tol, "tol")
         check_count(maxiter, "maxiter")
-        allocation, model, anchored = (
-            self._working.allocation,
-            self._model(),
-            self._outside.is_estimate,
-        )
-        solver: Solver = (AnchoredEM if anchored else MaximumLikelihood)(
-            allocation, model, tol, maxiter
-        )
+        model, anchored = self._model(), self._outside.is_estimate
+        kind = AnchoredEM if anchored else MaximumLikelihood
+        solver: Solver = kind(self._working.allocation, model, tol, maxiter)
         self._analytic = "delta method" if anchored else "observed information"
         doubtful = [self._working.names[axis] for axis in self._erasure.axes]
         fit = self._assemble(
             solver.for_model(model, self._counts),
             options,
             AnchoredTests(mcar=True) if anchored else LikelihoodTests(mcar=True),
-            notes=self._start_notes(model) if anchored else [],
+            notes=self._start_notes() if anchored else [],
             estimator="ModifiedEM, from initial estimates" if anchored else "ModifiedEM",
             assumes=(
                 f"nothing about how {listing(doubtful)} went missing; that the outside "
@@ -211,16 +199,21 @@ class ModifiedEM(SolvingEstimator):
         assert isinstance(fit.completion, Allocated)
         fit = replace(
             fit,
-            completion=replace(fit.completion, patterns=self._places),
+            completion=replace(fit.completion, patterns=self._places()),
             details={"Outside information": self._outside.words, **self._gain(fit, model)},
         )
         return Results(checked_identification(fit), self)
 
-    def _start_notes(self, model: Model) -> list[str]:
-        trusted = tuple(v for v in range(len(model.shape)) if v not in self._erasure.axes)
-        terms = self._formula.generators
-        linked = {v for term in terms if set(term) - set(trusted) for v in term} & set(trusted)
-        if any(linked <= set(term) for term in terms):
+    def _start_notes(self) -> list[str]:
+        """Warn unless the model has a term for the trusted neighbours of each doubtful variable."""
+        terms, doubtful = self._formula.generators, self._erasure.axes
+        trusted = tuple(v for v in range(len(self._working.variables)) if v not in doubtful)
+
+        def neighbours(axis: int) -> set[int]:
+            linked = reach(terms, (axis,), trusted)
+            return {v for term in terms if linked & set(term) for v in term} - linked
+
+        if all(any(neighbours(axis) <= set(term) for term in terms) for axis in doubtful):
             return []
         message = (
             "Under this model the study's margin pulls on the doubtful variable without "
@@ -249,3 +242,15 @@ class ModifiedEM(SolvingEstimator):
                 "variance"
             )
         }
+
+
+def _doubtful_axes(study: Tally, incomplete: list[Hashable]) -> Axes:
+    """Find the variables named, or else those that have missing values."""
+    axes = [axis_of(study.variables, name) for name in incomplete]
+    axes = axes or np.flatnonzero(~study.exact.all(0)).tolist()
+    if not 0 < len(axes) < len(study.variables):
+        raise OptionError(
+            f"Name in incomplete= those of {listing(study.names)} that may be missing not at "
+            "random. At least one must be doubtful, and at least one trusted."
+        )
+    return tuple(axes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -39,8 +40,8 @@ class Outside(NamedTuple):
     root: Array | None = None
 
 
-def recalled(tally: Tally) -> Outside:
-    """Take the units that the last variable marks."""
+def recalled(tally: Tally) -> tuple[Tally, Outside]:
+    """Split off the units that the last variable marks; the rest are the study."""
     marker = tally.variables[-1]
     words = [str(label).casefold() for label in marker.labels]
     if not set(words) <= _TRUE | _FALSE or not tally.shown[:, -1].all():
@@ -54,8 +55,11 @@ def recalled(tally: Tally) -> Outside:
             f"external={marker.name!r} must mark some rows and not others. If all were recalled, "
             "use MLEEM."
         )
-    counts = Tally.merged(tally.variables[:-1], tally.codes[marked, :-1], tally.counts[marked])
-    return Outside(counts, f"{counts.counts.sum():,g} recalled units", [], marked)
+    study, units = (
+        Tally.merged(tally.variables[:-1], tally.codes[part, :-1], tally.counts[part])
+        for part in (~marked, marked)
+    )
+    return study, Outside(units, f"{units.counts.sum():,.0f} recalled units", [], marked)
 
 
 def sample(data: Any, columns: list[Hashable], reading: Reading) -> Outside:
@@ -71,7 +75,7 @@ def sample(data: Any, columns: list[Hashable], reading: Reading) -> Outside:
     )
     source.choose(columns, [], reading)
     tally, _, notes = source.read(columns, reading)
-    return Outside(tally, f"an external sample of {tally.counts.sum():,g} units", notes)
+    return Outside(tally, f"an external sample of {tally.counts.sum():,.0f} units", notes)
 
 
 def estimates(
@@ -128,18 +132,9 @@ def matched(study: Tally, other: Tally, doubtful: Sequence[int]) -> tuple[Variab
     """Give the variables that have the labels of both, and refuse labels that do not match."""
     variables = []
     for axis, (own, theirs) in enumerate(zip(study.variables, other.variables, strict=True)):
-        seen = [
-            level
-            for level, occurs in zip(theirs.levels, other.levels_seen(axis), strict=True)
-            if occurs
-        ]
+        seen, occurring = _levels_seen(other, axis), _levels_seen(study, axis)
         union = own.union(theirs) if own.levels else theirs
         known = set(union.encode(seen).tolist())
-        occurring = [
-            level
-            for level, occurs in zip(own.levels, study.levels_seen(axis), strict=True)
-            if occurs
-        ]
         if lacking := [level for level in occurring if union.find(level) not in known]:
             raise DataError(
                 f"The study has {listing(lacking)} in {own.name!r}, and the outside information "
@@ -151,6 +146,10 @@ def matched(study: Tally, other: Tally, doubtful: Sequence[int]) -> tuple[Variab
             )
         variables.append(union)
     return tuple(variables)
+
+
+def _levels_seen(tally: Tally, axis: int) -> list[Hashable]:
+    return list(itertools.compress(tally.variables[axis].levels, tally.levels_seen(axis)))
 
 
 def _differ(
@@ -176,11 +175,11 @@ def _too_few(study: Tally, other: Tally) -> bool:
     return bool(special.ndtr(-shortfall.max()) * len(seen) < _CONTRADICTION)
 
 
-def doubts(study: Tally, outside: Outside, doubtful: list[int]) -> list[str]:
-    """Warn where the study contradicts the outside information."""
-    other, found = outside.tally, []
+def doubts(study: Tally, outside: Outside, doubtful: Sequence[int]) -> list[str]:
+    """Warn where the study contradicts the outside information, or either falls short."""
     trusted = [axis for axis in range(len(study.variables)) if axis not in doubtful]
-    if not other.exact[:, doubtful].all():
+    found = []
+    if not outside.tally.exact[:, doubtful].all():
         found.append(
             "The outside information lacks the doubtful variable for some units, which are taken "
             "as missing at random. If they are not, the estimate is biased."
@@ -190,25 +189,33 @@ def doubts(study: Tally, outside: Outside, doubtful: list[int]) -> list[str]:
             "Variables outside incomplete= have missing values in the study, which are taken as "
             "missing at random given the trusted variables. If they may not be, name them there."
         )
-    pvalue = _differ(other, study, trusted)
-    if pvalue < _CONTRADICTION or _too_few(study, other):
-        names = listing(study.names[axis] for axis in trusted)
-        what = (
-            f"margin of {names} (p = {pvalue:.2g})"
-            if pvalue < _CONTRADICTION
-            else "observed counts"
-        )
-        message = (
-            f"The study's {what} and the outside information contradict each other, so they may "
-            "not be of one population."
-        )
+    if contradiction := _contradiction(study, outside.tally, trusted):
         if outside.marked is not None:
-            message += (
-                " The marked rows look as if they were recalled from the nonrespondents alone, "
-                "which biases the estimate."
-                if _differ(other, study, trusted, ~study.exact[:, doubtful].all(1))
-                >= _CONTRADICTION
-                else ""
-            ) + " Recall a random subsample of all units."
-        found.append(message)
+            contradiction += _recall_advice(study, outside.tally, trusted, doubtful)
+        found.append(contradiction)
     return [warn(message, DataWarning) for message in found]
+
+
+def _contradiction(study: Tally, other: Tally, trusted: list[int]) -> str | None:
+    pvalue = _differ(other, study, trusted)
+    if pvalue < _CONTRADICTION:
+        what = f"margin of {listing(study.names[axis] for axis in trusted)} (p = {pvalue:.2g})"
+    elif _too_few(study, other):
+        what = "observed counts"
+    else:
+        return None
+    return (
+        f"The study's {what} and the outside information contradict each other, so they may not "
+        "be of one population."
+    )
+
+
+def _recall_advice(study: Tally, marked: Tally, trusted: list[int], doubtful: Sequence[int]) -> str:
+    advice = " Recall a random subsample of all units."
+    nonrespondents = ~study.exact[:, doubtful].all(1)
+    if _differ(marked, study, trusted, nonrespondents) < _CONTRADICTION:
+        return advice
+    return (
+        " The marked rows look as if they were recalled from the nonrespondents alone, which "
+        f"biases the estimate.{advice}"
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,18 +11,20 @@ import numpy as np
 from incomplete_ct._checks import warn
 from incomplete_ct.core.allocation import Allocation
 from incomplete_ct.core.arrays import Array, merge_rows, ratio
-from incomplete_ct.core.fefi import FractionalImputation
 from incomplete_ct.core.sampling import Imputer, response_sets, shuffled_tables
+from incomplete_ct.core.solver import Solver
 from incomplete_ct.core.views import Grouping
 from incomplete_ct.exceptions import InferenceError, InferenceWarning
 from incomplete_ct.inference.batteries import resampling
-from incomplete_ct.inference.batteries.base import Battery, Options, smallest_expected, warn_sparse
+from incomplete_ct.inference.batteries.base import Options
 from incomplete_ct.inference.hypothesis import Resampled, Statistic
 from incomplete_ct.inference.question import Question
 from incomplete_ct.inference.screening import association
 from incomplete_ct.inference.table import Solved
 
-_UNEQUAL = 0.01
+# The p-value of equal response below which a test that presumes it warns; and above which the
+# default may presume it, which is high since small samples seldom show a difference.
+_UNEQUAL, _ALIKE = 0.01, 0.2
 
 
 class _Pooled(NamedTuple):
@@ -32,54 +35,94 @@ class _Pooled(NamedTuple):
     groups: Array
 
 
-@dataclass(frozen=True)
-class OutcomeTests(Battery):
-    """`axis` is the group's place in the working table; `random` is for one random imputation."""
+@dataclass(frozen=True, kw_only=True)
+class OutcomeTests(resampling.BootstrapTests):
+    """The tests of fractional imputation, and those of the thesis.
+
+    Attributes
+    ----------
+    axis : int
+        The group's place in the working table.
+    random : bool
+        Whether the table is one random imputation, so that each resample must be too.
+    rng : numpy.random.Generator, optional
+        While a bootstrap runs, the source of its imputations.
+    """
 
     axis: int
     random: bool
+    rng: np.random.Generator | None = None
 
     def methods(self, table: Solved) -> list[str]:
         """List the tests that are valid here."""
         return [*super().methods(table), "permutation", "corrected", "naive"]
 
-    def default(self, table: Solved, question: Question) -> str:
-        """Pick the test that holds its level."""
-        smallest = smallest_expected(question, question.margin.take(table.complete_counts()))
-        if smallest >= 10:
-            return "pearson"
+    def _complete_counts(self, table: Solved, question: Question) -> Array:
+        return question.margin.take(table.complete_counts())
+
+    def _small_sample(self, table: Solved, question: Question) -> str | None:
         if (
             self._has_groups(table)
-            and resampling.is_whole(table.counts)
-            and self._equal_response(table)
+            and self._can_draw(table)
+            and self._equal_response(table) > _ALIKE
         ):
             return "permutation"
-        if smallest < 5:
-            warn_sparse(
-                f"A cell expects only {smallest:.2g} complete units, and the groups cannot be "
-                "permuted",
-                "Merge sparse levels",
-            )
-        return "pearson"
+        return super()._small_sample(table, question)
+
+    def _null_table(self, table: Solved, question: Question) -> Array:
+        """Make outcome and group independent, and keep the components' shares within each."""
+        view, margin = table.view, question.margin
+        working = table.working + 1e-100 * table.solver.model.support
+        null = margin.pull(question.null.project(margin.take(view.take(table.working))))
+        return working * view.pull(ratio(null, view.take(working)))
+
+    def bootstrap(self, table: Solved, question: Question, options: Options) -> Statistic:
+        """Refer G² to its values in samples that are drawn from the null fit and imputed again."""
+        rng = options.generator()
+        seeded = replace(self, rng=rng)
+        return super(OutcomeTests, seeded).bootstrap(table, question, replace(options, rng=rng))
+
+    def _statistic(
+        self, table: Solved, question: Question, full: Allocation
+    ) -> Callable[[Array], Array]:
+        assert self.rng is not None
+        impute = self._imputation(table, table.solver.rough(full), self.rng)
+        return lambda counts: question.deviance(question.margin.take(impute(counts)))
+
+    def _imputation(
+        self, table: Solved, solver: Solver, rng: np.random.Generator
+    ) -> Callable[[Array], Array]:
+        """Make the function from a batch of counts to their tables of the outcome by the group."""
+        imputer = Imputer(solver.allocation, np.zeros(solver.allocation.n_patterns))
+
+        def impute(counts: Array) -> Array:
+            theta = solver.solve(counts).theta
+            if not self.random:
+                return table.view.take(theta * table.nobs)
+            drawn = imputer.draw(solver.fractions(counts, theta), rng, counts.astype(np.int64))
+            return table.view.take(imputer.to_table.take(drawn))
+
+        return impute
 
     def _has_groups(self, table: Solved) -> bool:
         allocation = table.solver.allocation
         return bool((allocation.codes[:, self.axis] < allocation.shape[self.axis]).all())
 
-    def _equal_response(self, table: Solved) -> bool:
+    def _equal_response(self, table: Solved) -> float:
+        """Give the p-value of equal response in the groups, overall and within strata."""
         allocation = table.solver.allocation
         always = allocation.shown.all(0) & (np.arange(len(allocation.shape)) != self.axis)
         columns = allocation.complete[:, None], allocation.codes[:, [self.axis]]
         overall = association(*columns, table.counts)
         within = association(*columns, table.counts, allocation.codes[:, always])
-        return min(overall.pvalue, within.pvalue) > _UNEQUAL
+        return min(overall.pvalue, within.pvalue)
 
     def _pooled(self, table: Solved, method: str) -> _Pooled:
         if not self._has_groups(table):
             raise InferenceError(
                 f"method={method!r} needs every unit's group. Use method='pearson'."
             )
-        if not self._equal_response(table):
+        if self._equal_response(table) <= _UNEQUAL:
             warn(
                 f"The groups differ in how often they respond, and method={method!r} presumes "
                 "that they do not. Use method='pearson'.",
@@ -140,20 +183,12 @@ class OutcomeTests(Battery):
         codes = np.repeat(pooled.codes, len(pooled.groups), axis=0)
         codes[:, self.axis] = np.tile(np.arange(len(pooled.groups)), len(pooled.codes))
         full = Allocation(table.solver.allocation.masks, codes)
-        solver = table.solver.rough(full)
-        assert isinstance(solver, FractionalImputation)
-        imputer = Imputer(full, np.zeros(len(codes)))
+        # At full precision, since a rough solver would break ties with the observed table.
+        impute = self._imputation(table, replace(table.solver, allocation=full), rng)
 
         def draw(size: int) -> Array:
             units = shuffled_tables(pooled.counts, pooled.groups, size, rng).reshape(size, -1)
-            counts = units.astype(float)
-            theta = solver.solve(counts).theta
-            tables = theta * table.nobs
-            if self.random:
-                tables = imputer.to_table.take(
-                    imputer.draw(solver.fractions(counts, theta), rng, units)
-                )
-            return question.pearson(question.margin.take(table.view.take(tables)))
+            return question.pearson(question.margin.take(impute(units.astype(float))))
 
         total = options.n_resamples or resampling.PERMUTATIONS
         draws = resampling.resample(draw, total, full.cost, options)
