@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import incomplete_ct as ict
+from incomplete_ct.studies.simulation import Population
 
 SIZES = {"2x2": (40, 100, 300, 2000), "3x4": (40, 100, 300, 2000), "2x3x4": (300, 2000)}
 MECHANISMS = ("MCAR", "monotone", "non-monotone")
@@ -106,11 +107,13 @@ class Scenario:
         }
         return special.get(name) or getattr(ict, name)
 
+    @cached_property
+    def _complete(self) -> Population:
+        return Population.read(self.probabilities, None)
+
     def _modified_em(self, table: ict.IncompleteTable, rng: np.random.Generator) -> ict.Results:
         """Doubt b, and draw an external sample half as large as the study."""
-        cells = self.probabilities
-        counts = rng.multinomial(self.nobs // 2, cells / cells.sum()).reshape(cells.index.levshape)
-        external = ict.IncompleteTable.from_counts(counts, names=cells.index.names)
+        external = self._complete.table(rng.multinomial(self.nobs // 2, self._complete.chances))
         return ict.ModifiedEM(table, external=external, incomplete="b").fit()
 
 
@@ -119,7 +122,7 @@ def _composite(table: ict.IncompleteTable, rng: np.random.Generator) -> ict.Resu
 
 
 def _arguments(results: ict.Results) -> tuple[Any, dict[str, Any]]:
-    b, a, *given = results.params.index.names
+    b, a, *given = results.model.variables
     return (a, b), {"given": given}
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct._checks import check_alpha, check_choice, listing, warn
-from incomplete_ct.core.arrays import Array
+from incomplete_ct.core.arrays import Array, ratio
 from incomplete_ct.exceptions import InferenceWarning
 from incomplete_ct.inference.intervals import Interval, LogRatio, Wald, Wilson, two_sided
 from incomplete_ct.inference.measure import Measure
@@ -71,8 +71,9 @@ def plain(
     """Report estimates with Wald's intervals."""
     spread = assessment.spread()
     interval, cov = Wald(spread, *limits), masked(assessment.cov, spread.variance)
-    with np.errstate(all="ignore"):
-        tvalues = None if null is None else (spread.value - null) / np.sqrt(spread.variance)
+    # What the model or an empty cell fixes has a variance of rounding alone, and no test.
+    error = np.sqrt(np.where(spread.variance > 1e-24, spread.variance, np.nan))
+    tvalues = None if null is None else (spread.value - null) / error
     return Quantities(title, index, spread, cov, interval, interval, null, tvalues)
 
 
@@ -131,6 +132,7 @@ def ratios(
             value=np.where(extreme, twin.value, logs.value),
             variance=np.where(extreme, twin.variance, variance),
         )
+        found = replace(found, tvalues=found.tvalues * np.sqrt(ratio(logs.variance, variance)))
     found = replace(
         found,
         interval=LogRatio(logs.value, Wald(widened), not log),

@@ -18,6 +18,7 @@ from incomplete_ct._checks import (
     warn,
 )
 from incomplete_ct.core.arrays import Array, Axes
+from incomplete_ct.core.views import Margin
 from incomplete_ct.exceptions import InferenceError, InferenceWarning, OptionError
 from incomplete_ct.inference.hypothesis import HypothesisTest, Statistic
 from incomplete_ct.inference.measure import Measure
@@ -193,9 +194,10 @@ class SurveyTests(Battery):
 
 
 def smallest_expected(question: Question, counts: Array) -> float:
-    """Give the smallest count that the null expects, among units that show the whole margin."""
-    expected = question.null.project(counts) * counts.sum()
-    return float(expected[question.null.support].min())
+    """Give the smallest count that the null expects in the margins that the alternative fits."""
+    model, expected = question.alternative, question.null.project(counts) * counts.sum()
+    views = (Margin(model.shape, term) for term in model.generators)
+    return float(min(view.take(expected)[view.take(model.support) > 0].min() for view in views))
 
 
 def warn_sparse(cause: str, fix: str) -> None:
