@@ -37,10 +37,7 @@ class RawColumn:
         try:
             codes, values = pd.factorize(self._array[rows])
         except (TypeError, NotImplementedError):
-            raise DataError(
-                f"Column {self.name!r} holds lists or other values that cannot be levels. "
-                "Give each cell one label."
-            ) from None
+            raise not_labels(self.name) from None
         if len(values) + len(self.values) > 2 * _SPELLINGS or len(values) > _SPELLINGS:
             raise too_many_levels(self.name, max(len(values), len(self.values) - 1))
         return np.array([*map(self._number, values), 0], np.int32)[codes]
@@ -93,6 +90,14 @@ def read_weights(column: pd.Series, argument: str) -> Array:
         row = int(bad.argmax())
         raise bad_weight(where, column.iloc[[row]].tolist()[0], column.index[[row]].tolist()[0])
     return np.where(weights == SAS_ZERO, 0.0, weights)
+
+
+def not_labels(name: Hashable) -> DataError:
+    """Make the error for a column whose values cannot be compared."""
+    return DataError(
+        f"Column {name!r} holds lists or other values that cannot be levels. Give each cell one "
+        "label, and read Stata files without convert_missing=True."
+    )
 
 
 def bad_weight(where: str, value: Any, row: Hashable = None) -> DataError:
