@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from incomplete_ct._progress import Tick, silent
+from incomplete_ct.core.allocation import Allocation
 from incomplete_ct.core.arrays import Array, normalize
 from incomplete_ct.core.likelihood import Solution
 from incomplete_ct.core.sensitivity import Sensitivity, centred
@@ -15,10 +16,9 @@ from incomplete_ct.core.solver import Solver
 
 @dataclass(frozen=True, kw_only=True)
 class Tilted(Solver):
-    """The MAR fit's allocation, with the cells of the `shifted` patterns reweighted by `odds`."""
+    """The MAR fit's allocation, reweighted by `odds` where the first variable is not known."""
 
     mar: Solver
-    shifted: Array
     odds: Array
 
     @property
@@ -26,14 +26,14 @@ class Tilted(Solver):
         """Whether each pattern bears on the estimate."""
         return np.ones(self.allocation.n_patterns, bool)
 
-    @property
-    def takes_any_cell(self) -> bool:
-        """Whether a complete unit could be added to any cell, at the cost of one more fit."""
-        return False
+    def rough(self, allocation: Allocation) -> Tilted:
+        """Set up the same estimator for other patterns, as precisely as resampling needs."""
+        return replace(self, allocation=allocation, mar=self.mar.rough(allocation))
 
     def parts(self, counts: Array) -> list[tuple[Array, Array]]:
         """Split the counts by the weights that their cells get."""
-        return [(counts * ~self.shifted, np.ones(1)), (counts * self.shifted, self.odds)]
+        shifted = self.allocation.codes[:, 0] >= self.allocation.shape[0]
+        return [(counts * ~shifted, np.ones(1)), (counts * shifted, self.odds)]
 
     def donors(self, theta: Array) -> Array:
         """Add a trace of mass, which lets an extreme shift reach a cell that MAR leaves empty."""
@@ -42,7 +42,8 @@ class Tilted(Solver):
     def tilt(self, counts: Array, theta: Array) -> Array:
         """Complete the table from the MAR estimate θ."""
         allocate, donors = self.allocation.allocate, self.donors(theta)
-        return normalize(np.sum([allocate(n, donors * odds) for n, odds in self.parts(counts)], 0))
+        table = normalize(np.sum([allocate(n, donors * odds) for n, odds in self.parts(counts)], 0))
+        return table * (table > 1e-16)  # a cell that got only the trace is still empty
 
     def solve(self, counts: Array, tick: Tick = silent) -> Solution:
         """Estimate a table from each row of counts."""

@@ -11,6 +11,7 @@ import pandas as pd
 from incomplete_ct._checks import check_choice
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.exceptions import OptionError
+from incomplete_ct.inference.effects import with_second_opinion
 from incomplete_ct.inference.intervals import Fisher, Noncentral
 from incomplete_ct.inference.layout import TwoWay, aligned, require_order
 from incomplete_ct.inference.measure import Measure
@@ -25,8 +26,8 @@ _FAR_FROM_INDEPENDENCE = 1000
 def _correlation_like(title: str, layout: TwoWay, measure: Measure) -> Quantities:
     table = layout.table
     found = plain(title, pd.Index([layout.names]), table.uncertainty.assess(measure), 0.0, (-1, 1))
-    spread = found.spread
-    if spread.variance.item() < 1e-20:
+    found, spread = with_second_opinion(table, measure, found)
+    if found.spread.variance.item() < 1e-20:
         spread = table.twin.assess(measure).spread()
     return replace(found, interval=Fisher(found.spread.value, spread))
 

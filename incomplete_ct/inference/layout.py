@@ -169,4 +169,8 @@ def aligned(variables: Sequence[Variable]) -> tuple[Variable, list[Array]]:
 
 def labelled(levels: Sequence[pd.Index]) -> pd.Index:
     """Label every combination of some indexes, last fastest."""
-    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_product(levels)
+    if len(levels) == 1:
+        return levels[0]
+    codes = np.indices([len(level) for level in levels]).reshape(len(levels), -1)
+    names = [level.name for level in levels]
+    return pd.MultiIndex(list(levels), list(codes), names=names, verify_integrity=False)

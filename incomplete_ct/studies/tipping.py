@@ -128,26 +128,22 @@ def _grids(shifts: Any, arms: Variable, groups: Array) -> list[Array]:
 
 
 def _tilter(mar: Solved, event: int, groups: Array) -> Callable[[tuple[float, ...]], Solved]:
-    allocation = mar.solver.allocation
-    outcome, group = (
-        Margin(allocation.shape, (v,)).pull(np.arange(allocation.shape[v])) for v in (0, 1)
-    )
-    lacking = allocation.codes[:, 0] >= allocation.shape[0]
+    """Make the function that gives the table under a pair of shifts."""
+    allocation, model = mar.solver.allocation, mar.solver.model
+    shape, base = allocation.shape, mar.working + 1e-20 * model.support
+    outcome, group = (Margin(shape, (axis,)).pull(np.arange(shape[axis])) for axis in (0, 1))
+    within = Grouping(group, shape[1])
 
     def tilted(pair: tuple[float, ...]) -> Solved:
-        shift = np.clip(
-            Grouping(groups, allocation.shape[1]).take(np.array(pair)), -_EXTREME, _EXTREME
-        )
+        if not any(pair):
+            return mar
+        shift = Grouping(groups, shape[1]).take(np.clip(pair, -_EXTREME, _EXTREME))
+        odds = np.exp(shift[group] * (outcome == event))
         # Only the odds within a group move; its share of the units that show nothing stays.
-        odds, base = (
-            np.exp(shift[group] * (outcome == event)),
-            mar.working + 1e-20 * mar.solver.model.support,
-        )
-        within = Grouping(group, allocation.shape[1])
         odds *= within.pull(within.take(base) / np.maximum(within.take(base * odds), 1e-300))
-        solver = Tilted(allocation, mar.solver.model, mar=mar.solver, shifted=lacking, odds=odds)
+        solver = Tilted(allocation, model, mar=mar.solver, odds=odds)
         table = replace(mar, solver=solver, working=solver.tilt(mar.counts, mar.working))
-        return table.replicated(mar.replicates) if any(pair) else mar
+        return table.replicated(mar.replicates)
 
     return tilted
 
