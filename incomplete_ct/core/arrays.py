@@ -24,9 +24,9 @@ def ratio(top: Array, bottom: Array) -> Array:
 
 def totals(table: Array) -> Array:
     """Sum each table, keeping the axis."""
-    if table.size > 32 * table.shape[-1] and table.shape[-1] < 32:
+    if table.shape[-1] < 32 and table.size > 32 * table.shape[-1]:
         return table @ np.ones((table.shape[-1], 1))  # numpy sums many short rows slowly
-    return table.sum(-1, keepdims=True)
+    return np.add.reduce(table, -1, keepdims=True)
 
 
 def normalize(table: Array) -> Array:

@@ -28,16 +28,13 @@ def squarem(
     size = len(likelihood.counts)
     found, converged, active = np.empty(start.shape), np.zeros(size, bool), np.arange(size)
     theta, reach, steps = m_step(likelihood.complete(start)), np.full((size, 1), 4.0), 1
-    slowest_growth = np.sqrt(tol) / 10
     while steps < maxiter:
         value, completed = likelihood.evaluate(theta)
         first = m_step(completed)
         change = first - theta
         steps += 1
-        # A cell near zero that is still growing changes little, but has not converged.
-        settled = (np.abs(change) < tol) & (change <= slowest_growth * theta + 1e-60)
-        done = totals(~settled)[:, 0] == 0
-        if done.any():
+        done = _settled(theta, change, tol)
+        if np.count_nonzero(done):
             found[active[done]], converged[active[done]] = first[done], True
             if done.all():
                 return Solution(found, converged, steps)
@@ -49,21 +46,27 @@ def squarem(
             continue
         second = m_step(likelihood.complete(first))
         bend = second - first - change
-        length = np.sqrt(_squares(change) / (_squares(bend) + TINY))
+        length = np.sqrt(totals(change * change) / (totals(bend * bend) + TINY))
         length = np.minimum(np.maximum(length, 1), reach)
         leap = normalize(np.maximum(theta + length * (2 * change + length * bend), second / 100))
         reached, completed = likelihood.evaluate(leap)
         better = (reached >= value * (1 + 1e-14))[:, None]
-        theta = np.where(better, m_step(completed), second)
-        reach = np.where(better, np.maximum(reach, 4 * length), np.maximum(length / 4, 1))
+        theta, reach = m_step(completed), np.maximum(reach, 4 * length)
+        if np.count_nonzero(better) < len(better):
+            theta = np.where(better, theta, second)
+            reach = np.where(better, reach, np.maximum(length / 4, 1))
         steps += 2
         tick(3)
     found[active] = theta
     return Solution(found, converged, steps)
 
 
-def _squares(rows: Array) -> Array:
-    return np.einsum("ij,ij->i", rows, rows)[:, None]
+def _settled(theta: Array, change: Array, tol: float) -> Array:
+    """Tell which tables have converged. A cell near zero that is still growing has not."""
+    still = np.abs(change) < tol
+    if np.count_nonzero(still) < theta.shape[-1]:
+        return np.zeros(len(theta), bool)
+    return totals(~still | (change > tol**0.5 / 10 * theta + 1e-60))[:, 0] == 0
 
 
 def settle_boundary(
@@ -75,6 +78,8 @@ def settle_boundary(
     woken again; for the saturated model the others meet the Kuhn-Tucker conditions.
     """
     theta = solution.theta
+    if theta.min() >= max(1e-3, 100 * tol):
+        return solution
     small = np.maximum(np.minimum(1e-2 / likelihood.total, 1e-3), 100 * tol)
     doubtful = (theta > 0) & (theta < small) & (likelihood.certain == 0)
     doubtful &= solution.converged[:, None]

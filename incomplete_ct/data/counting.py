@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -22,10 +23,10 @@ class RawColumn:
     """Numbers the distinct values of a column as they are met, leaving 0 for nulls."""
 
     def __init__(self, column: pd.Series) -> None:
-        self.name, self._array = column.name, column.array
-        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufcO":
-            self._array = column.to_numpy().astype(column.dtype.newbyteorder("="), copy=False)
-        self.dtype = column.dtype if isinstance(column.dtype, pd.CategoricalDtype) else None
+        self.name, self._array, dtype = column.name, column.array, column.dtype
+        if isinstance(dtype, np.dtype) and dtype.kind in "biufcO":
+            self._array = column.to_numpy().astype(dtype.newbyteorder("="), copy=False)
+        self.dtype = dtype if isinstance(dtype, pd.CategoricalDtype) else None
         self._numbers: dict[Any, int] = {}
         self._coded = self.dtype is not None and len(self.dtype.categories) <= _limits.LEVELS
         self.values: list[Any] = [None, *(self._array.categories.tolist() if self._coded else ())]
@@ -70,7 +71,7 @@ def count_rows(
 
 
 def _count(codes: list[Array], sizes: tuple[int, ...], counts: Array | None) -> tuple[Array, Array]:
-    if np.prod(sizes, dtype=float) > 16 * len(codes[0]) + 1024 or len(sizes) > 30:
+    if math.prod(sizes) > 16 * len(codes[0]) + 1024 or len(sizes) > 30:
         ones = np.ones(len(codes[0]))
         return merge_rows(np.column_stack(codes), sizes, ones if counts is None else counts)
     totals = np.bincount(row_keys(codes, sizes)[0], counts)
