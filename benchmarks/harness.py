@@ -11,13 +11,18 @@ from typing import Any
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 
 
-def best_time(work: Callable[[], Any], budget: float = 1.5) -> tuple[float, Any]:
-    """Repeat some work until the budget is spent, and at least twice unless it is long."""
+def best_time(work: Callable[[], Any], budget: float = 2) -> tuple[float, Any]:
+    """Give the time of one call in the best of several rounds, as peers.R does for R.
+
+    A round lasts at least 0.1 s. There are two or more, unless the first takes five seconds.
+    """
     times: list[float] = []
-    while sum(times) < (10 if len(times) < 2 else budget):
-        start = time.process_time()
-        result = work()
-        times.append(time.process_time() - start)
+    begun = time.process_time()
+    while time.process_time() - begun < (5 if len(times) < 2 else budget):
+        start, calls = time.process_time(), 0
+        while not calls or time.process_time() - start < 0.1:
+            result, calls = work(), calls + 1
+        times.append((time.process_time() - start) / calls)
     return min(times), result
 
 

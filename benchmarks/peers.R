@@ -5,6 +5,7 @@ data <- read.csv(arguments[2], na.strings = "", stringsAsFactors = TRUE)
 package <- sub("_.*", "", arguments[1])
 suppressMessages(library(package, character.only = TRUE))
 set.seed(1)
+options(warn = -1)
 
 cvam_probabilities <- function(fit) {
   cells <- get.fitted(fit, type = "prob")
@@ -46,12 +47,18 @@ job <- switch(arguments[1],
   }
 )
 
-timed <- function(calls) {
-  sum(system.time(for (call in seq_len(calls)) result <<- job())[1:2]) / calls
+# The rule of best_time in harness.py: rounds of at least 0.1 s, for two seconds.
+clock <- function() sum(proc.time()[1:2])
+times <- c()
+begun <- clock()
+while (clock() - begun < if (length(times) < 2) 5 else 2) {
+  start <- clock()
+  calls <- 0
+  while (calls == 0 || clock() - start < 0.1) {
+    result <- job()
+    calls <- calls + 1
+  }
+  times <- c(times, (clock() - start) / calls)
 }
-
-# The clock counts milliseconds, so a short job is called many times in each of several rounds.
-best <- timed(1)
-if (best < 0.2) best <- timed(10)
-if (best < 5) best <- min(replicate(3, timed(ceiling(0.1 / best))))
-cat(format(c(best, if (package == "cvam") cvam_probabilities(result) else result), digits = 17))
+if (package == "cvam") result <- cvam_probabilities(result)
+cat(format(c(min(times), result), digits = 17))

@@ -72,10 +72,14 @@ class Race:
         strings = frame.astype(object).infer_objects()
         ours, result = best_time(lambda: self.work(frame))
         from_strings = best_time(lambda: self.work(strings))[0]
-        text = f"{duration(ours)} (strings {duration(from_strings)})"
+        text = f"(strings {duration(from_strings)})"
         if not peers or peer_version(package) is None:
-            return report(name, f"{text}, {package} skipped", None)
+            return report(name, f"{duration(ours)} {text}, {package} skipped", None)
         theirs, theta = run_peer(self.job, frame)
+        for _ in range(2 if theirs < 0.1 else 0):  # take turns, so that a busy spell hits both
+            ours = min(ours, best_time(lambda: self.work(frame))[0])
+            theirs = min(theirs, run_peer(self.job, frame)[0])
+        text = f"{duration(ours)} {text}"
         text += f", {package} {duration(theirs)}, {theirs / ours:.1f}x for {self.target:g}x"
         met = theirs / ours >= self.target and result.converged
         if theta.size:
