@@ -11,7 +11,7 @@ from incomplete_ct.core.allocation import Allocation
 from incomplete_ct.core.arrays import Array, Axes, ratio
 from incomplete_ct.core.design import Design
 from incomplete_ct.core.likelihood import Likelihood
-from incomplete_ct.core.linalg import inverse_root, rank
+from incomplete_ct.core.linalg import Woodbury, inverse_root, rank
 from incomplete_ct.core.model import LogLinear, Model
 from incomplete_ct.core.sensitivity import FLAT, Multinomial, Sensitivity, centred
 from incomplete_ct.core.views import Margin
@@ -20,6 +20,7 @@ from incomplete_ct.exceptions import LimitError
 # A direction is undetermined when the data keep less than this share of its information.
 _LEAST_INFORMATION = 1e-7
 _CONJUGATE_GRADIENT_WORK = 2e9
+_FACTORED_CELLS = 500
 
 
 def observed_information(
@@ -48,20 +49,43 @@ class Information(Sensitivity):
 
     @cached_property
     def _factors(self) -> tuple[Array, Array]:
-        """A root of the inverse information, and the unit directions that have none."""
+        """A root of the inverse information, and the directions that have none."""
         theta, tangent, likelihood = self.theta, self._tangent, self.likelihood
         if self.model.saturated:
             # At the maximum the other terms cancel, and this form is exactly semi-definite.
             information = likelihood.pattern_gram(theta, tangent)
             if likelihood.placed is not None:
                 information += tangent.gram(likelihood.placed)
-            root, null = inverse_root(information)
-            return root, null / np.sqrt(tangent.collapse(theta) @ null**2)
+            return inverse_root(information)
         complete, observed = observed_information(likelihood, self.model, theta, tangent)
         whiten = inverse_root(complete, 1e-13)[0]
         kept, vectors = np.linalg.eigh(whiten.T @ observed @ whiten)
         known, basis = kept > _LEAST_INFORMATION, whiten @ vectors
         return basis[:, known] / np.sqrt(kept[known]), basis[:, ~known] * np.sqrt(self._total)
+
+    @cached_property
+    def _woodbury(self) -> Woodbury | None:
+        """The inverse information of a large saturated table with few incomplete patterns."""
+        allocation, theta, counts = self.allocation, self.theta, self.likelihood.counts
+        size = np.count_nonzero(theta)
+        if not self.model.saturated or allocation.weights is not None or size <= _FACTORED_CELLS:
+            return None
+        cells, partial = np.flatnonzero(theta), np.flatnonzero(counts * ~allocation.complete)
+        certain = self.likelihood.certain[cells]
+        width = len(partial) + np.count_nonzero(certain == 0)
+        if 2 * width > size or width * size > _limits.JACOBIAN_ENTRIES:
+            return None
+        weight = ratio(np.sqrt(counts), allocation.forward(theta))[partial, None]
+        rows = allocation.sparse()[partial][:, cells].toarray()
+        return Woodbury(certain, rows * weight * theta[cells])
+
+    @cached_property
+    def _ridges(self) -> Array:
+        """The unit directions that have no information."""
+        null = self._factors[1] if self._woodbury is None else self._woodbury.null
+        if not self.model.saturated:
+            return null
+        return null / np.sqrt(self._tangent.collapse(self.theta) @ null**2)
 
     @cached_property
     def _is_diagonal(self) -> bool:
@@ -70,7 +94,8 @@ class Information(Sensitivity):
 
     @cached_property
     def _is_large(self) -> bool:
-        return self.model.saturated and self._tangent.size > _limits.DENSE_CELLS
+        many = self.model.saturated and self._tangent.size > _limits.DENSE_CELLS
+        return many and self._woodbury is None
 
     def _moments(self, gradient: Array) -> Array:
         return self._tangent.collapse(centred(gradient, self.theta) * self.theta)
@@ -81,6 +106,8 @@ class Information(Sensitivity):
             return centred(gradient, self.theta) / self._total
         if self._is_large:
             return self._conjugate_gradients(centred(gradient, self.theta) * self.theta)
+        if self._woodbury is not None:
+            return self._tangent.expand(self._woodbury.solve(self._moments(gradient)))
         root = self._factors[0]
         return self._tangent.expand(self._moments(gradient) @ root @ root.T)
 
@@ -98,7 +125,7 @@ class Information(Sensitivity):
         """Give R such that R R' is the covariance of the functions."""
         if self._is_diagonal:
             return Multinomial(self.theta, self._total).root(gradient)
-        if not self._is_large:
+        if not self._is_large and self._woodbury is None:
             return self._moments(gradient) @ self._factors[0]
         # For the saturated model the sandwich equals the inverse information.
         response, placed = self.response(gradient), self.likelihood.placed
@@ -109,7 +136,7 @@ class Information(Sensitivity):
         """Give their slopes along the directions that the data leave undetermined."""
         if self.identified or self._is_large:
             return gradient[..., :0]
-        return self._moments(gradient) @ self._factors[1]
+        return self._moments(gradient) @ self._ridges
 
     def variances(self) -> Array:
         """Give the variance of each cell, or NaN where it is not identified."""
@@ -123,8 +150,11 @@ class Information(Sensitivity):
             )
         if self._is_large or not self.model.saturated:
             return super().variances()
-        (root, null), mass = self._factors, self._tangent.collapse(self.theta)
-        variances = mass**2 * np.maximum(np.einsum("ij,ij->i", root, root) - 1 / self._total, 0)
+        null, mass, woodbury = self._ridges, self._tangent.collapse(self.theta), self._woodbury
+        inverse = (
+            woodbury.diagonal() if woodbury else np.einsum("ij,ij->i", *[self._factors[0]] * 2)
+        )
+        variances = mass**2 * np.maximum(inverse - 1 / self._total, 0)
         variances[mass * np.einsum("ij,ij->i", null, null) > FLAT**2] = np.nan
         return self._tangent.expand(variances)
 

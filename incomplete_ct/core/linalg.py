@@ -41,3 +41,30 @@ def rank(matrix: Array) -> int:
 def outer(root: Array) -> Array:
     """Multiply each matrix by its own transpose."""
     return root @ root.swapaxes(-1, -2)
+
+
+class Woodbury:
+    """A generalised inverse of diag(diagonal) + F' F, for F with few rows.
+
+    The few places where the diagonal is zero are solved by their Schur complement. `null`
+    spans the null space, which lies within them.
+    """
+
+    def __init__(self, diagonal: Array, factor: Array) -> None:
+        bare = diagonal == 0
+        self._scale = ~bare / (diagonal + bare)
+        scaled = factor * self._scale
+        whiten = np.linalg.inv(np.linalg.cholesky(np.eye(len(factor)) + scaled @ factor.T))
+        self._less, link = (whiten @ scaled).T, whiten @ factor[:, bare]
+        root, null = inverse_root(link.T @ link)
+        self._more, self.null = -self._less @ (link @ root), np.zeros((len(bare), null.shape[1]))
+        self._more[bare], self.null[bare] = root, null
+
+    def solve(self, rows: Array) -> Array:
+        """Multiply rows by the inverse."""
+        less, more = self._less, self._more
+        return rows * self._scale - rows @ less @ less.T + rows @ more @ more.T
+
+    def diagonal(self) -> Array:
+        """Give the diagonal of the inverse."""
+        return self._scale - (self._less**2).sum(1) + (self._more**2).sum(1)
