@@ -87,6 +87,14 @@ def test_the_thesis_imputed_table():
     results = composite(counts).fit()
     assert round(results.test_independence(method="naive").pvalue, 3) == 0.043
     assert "invalid" in results.test_independence(method="naive").name
+    # Among the trial's permutations its p-value is near 0.056.
+    drawn = trial().fit(method="random", rng=1)
+    low, high = (
+        drawn.test_independence(method="permutation", alpha=alpha, n_resamples=50_000)
+        for alpha in (0.06, 0.052)
+    )
+    statistic = results.test_independence(method="naive").statistic
+    assert low.critical_value < statistic < high.critical_value
 
 
 def test_imputing_the_outcome_erases_what_the_other_components_settle():
