@@ -64,8 +64,8 @@ def check_layout(data: Any, columns: Sequence[Hashable]) -> None:
             "variables=.",
             DataWarning,
         )
-    counts = all(dtype.kind in "iuf" for dtype in data.dtypes)
-    if counts and None not in (*data.index.names, *data.columns.names):
+    named = None not in (*data.index.names, *data.columns.names)
+    if named and all(dtype.kind in "iuf" for dtype in data.dtypes):
         warn(
             "The frame looks like a crosstab, but each row is taken as one unit. If it holds "
             "counts, pass IncompleteTable.from_crosstab(frame); if not, name the columns in "
