@@ -41,6 +41,9 @@ class Engine:
         self._keys: dict[Any, str] = {name: f"c{place}" for place, name in enumerate(self.columns)}
         if frame.implementation.is_spark_like():
             frame = nw.from_native(frame.to_native().toDF(*self._keys.values()))
+        elif frame.implementation.is_duckdb():
+            renamed = (f"#{place} AS {key}" for place, key in enumerate(self._keys.values(), 1))
+            frame = nw.from_native(frame.to_native().project(", ".join(renamed)))
         else:
             frame = frame.rename(self._keys)
         self._frame, self._schema = frame.lazy(), frame.collect_schema()
