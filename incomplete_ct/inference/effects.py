@@ -116,7 +116,7 @@ class _Risks:
             [
                 *(v.index for v in table.pick(strata)),
                 layout.versus(0),
-                pd.Index([words], name="event"),
+                pd.Index([words], object, name="event"),
             ]
         )
         size = math.prod(table.model.shape[axis] for axis in adjusted)

@@ -108,7 +108,7 @@ class TwoWay:
         """Label each later level of one variable against its first."""
         variable = self.pair[side]
         first, *later = (variable.levels[position] for position in self.used[side])
-        return pd.Index([f"{level} vs {first}" for level in later], name=variable.name)
+        return pd.Index([f"{level} vs {first}" for level in later], object, name=variable.name)
 
     def scores(self, given: Any, what: str) -> list[Array]:
         """Give the scores of the used levels: those given, or else their ranks."""
