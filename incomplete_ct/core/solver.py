@@ -124,7 +124,7 @@ class MaximumLikelihood(Solver):
         """Set up the same estimator for another model, with several starts if it may need them."""
         allocation, starts = self.allocation, None
         if self.slow or (allocation.weights is not None and not model.saturated):
-            starts = scattered_starts(model, [], 11)
+            starts = scattered_starts(model, [], 35)
         elif (
             not self.complete_only and not model.concave and allocation.n_cells <= _SCATTERED_CELLS
         ):
