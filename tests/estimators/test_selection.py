@@ -144,3 +144,13 @@ def test_a_known_mechanism_that_is_mar_changes_nothing():
     for method in ("lrt", "pearson", "wald"):
         ours, theirs = (each.test_independence(method=method).statistic for each in (res, usual))
         assert ours == pytest.approx(theirs)
+
+
+def test_a_highest_mode_that_few_starts_reach():
+    complete = [[13, 52, 3], [15, 64, 54], [6, 16, 41]]
+    margins = {"row_only": [25, 56, 10], "column_only": [43, 3, 38], "both_missing": 27}
+    data = ict.IncompleteTable.from_counts(complete, names=["a", "b"], **margins)
+    with pytest.warns(IdentificationWarning):
+        res = fit("a*b + b*missing(a) + b*missing(b) + missing(a):missing(b)", data)
+    # The best of forty runs of plain EM, written apart; the next mode is 0.27 lower.
+    assert res.llf == pytest.approx(-1171.910, abs=1e-3)
