@@ -95,6 +95,8 @@ class Scenario:
 
     def replicates(self, estimator: str) -> int:
         """Give the number of samples for a screening."""
+        if not self.claimed_by(estimator):  # a contrast has no target to be judged against
+            return 500
         resamples = self.fewest_complete < (7 if estimator == "CompleteCase" else 13)
         return 500 if resamples or estimator == "MultipleImputation" else 2_000
 

@@ -11,12 +11,12 @@ import numpy as np
 from incomplete_ct._checks import check_choice, warn
 from incomplete_ct._progress import progress_bar
 from incomplete_ct.core.allocation import Allocation
-from incomplete_ct.core.arrays import Array, Axes, ratio
+from incomplete_ct.core.arrays import Array, Axes, group_rows, normalize, ratio
 from incomplete_ct.core.information import identified_dimension, observed_information
 from incomplete_ct.core.likelihood import Likelihood
 from incomplete_ct.core.linalg import inverse_root
 from incomplete_ct.core.model import LogLinear, Model, saturated
-from incomplete_ct.core.sampling import expected_under_mar
+from incomplete_ct.core.sampling import expected_under_mar, expected_under_mcar
 from incomplete_ct.core.solver import MaximumLikelihood
 from incomplete_ct.exceptions import ConvergenceWarning, InferenceError, InferenceWarning
 from incomplete_ct.inference.batteries import resampling
@@ -26,6 +26,7 @@ from incomplete_ct.inference.question import Question
 from incomplete_ct.inference.table import Solved, Table
 
 _EXACT_CELLS = 2_000
+_MOST_PULL = 12
 
 
 def _solver(table: Solved) -> MaximumLikelihood:
@@ -55,6 +56,11 @@ def _log_ratio(allocation: Allocation, counts: Array, full: Array, null: Array) 
     """Give twice the difference of two log-likelihoods, without forming either."""
     top, bottom = allocation.forward(full), allocation.forward(null)
     return 2 * (counts * np.log1p(np.maximum(ratio(top - bottom, bottom), -1 + 1e-16))).sum(-1)
+
+
+def _arranged(full: Allocation, own: Allocation, counts: Array) -> Array:
+    kind = group_rows(np.vstack([full.codes, own.codes]), own.label_shape)[1]
+    return np.bincount(kind[full.n_patterns :], counts, len(kind))[kind[: full.n_patterns]]
 
 
 @dataclass(frozen=True)
@@ -90,6 +96,25 @@ class LikelihoodTests(resampling.BootstrapTests):
         counts = table.counts * table.solver.used
         value = _log_ratio(table.solver.allocation, counts, _maximum(table), theta)
         return Statistic(DEVIANCE, float(value), df), theta
+
+    def _expected(self, table: Solved, question: Question, null: Array) -> tuple[Allocation, Array]:
+        """Pull the null's margins towards even, and its rates of missingness towards equal.
+
+        Noise makes both look more uneven than they are, which empties cells of the resamples and
+        makes the test liberal. A few units' pull mends that, and costs nothing in large samples,
+        where the likelihood ratio's distribution depends on neither.
+        """
+        own, counts, cells = table.solver.allocation, table.counts * table.solver.used, null > 0
+        pull = min(cells.sum(), _MOST_PULL)
+        smoothed = null * table.nobs + 1.5 * pull * normalize(cells * 1.0)
+        null = resampling.working_null(table, question).project(smoothed)
+        full, equal = expected_under_mcar(own, counts, null)
+        if self.mcar:
+            return full, equal
+        share = pull / (pull + table.nobs)
+        return expected_under_mar(
+            full, (1 - share) * _arranged(full, own, counts) + share * equal, null
+        )
 
     def _statistic(
         self, table: Solved, question: Question, full: Allocation

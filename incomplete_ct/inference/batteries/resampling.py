@@ -122,8 +122,7 @@ class BootstrapTests(Battery):
         if not self._can_draw(table):
             require_units(table.counts, "bootstrap")
         observed, null = self._observed(table, question)
-        expect = expected_under_mcar if self.mcar else expected_under_mar
-        full, expected = expect(table.solver.allocation, table.counts * table.solver.used, null)
+        full, expected = self._expected(table, question, null)
         statistic, rng = self._statistic(table, question, full), options.generator()
         draws = resample(
             lambda size: statistic(draw_counts(expected, size, rng)),
@@ -133,6 +132,11 @@ class BootstrapTests(Battery):
         )
         name = f"{observed.name}, parametric bootstrap"
         return Resampled(name, observed.value, observed.df, draws=draws)
+
+    def _expected(self, table: Solved, question: Question, null: Array) -> tuple[Allocation, Array]:
+        """Give the patterns that a resample may have, and their expected counts."""
+        expect = expected_under_mcar if self.mcar else expected_under_mar
+        return expect(table.solver.allocation, table.counts * table.solver.used, null)
 
     def _observed(self, table: Solved, question: Question) -> tuple[Statistic, Array]:
         """Give the statistic to resample, and the null's working table."""
