@@ -103,9 +103,10 @@ class Allocation:
         if self.weights is not None:
             return _Matrix(self.sparse())
         if self.n_patterns * self.n_cells <= _DENSE_ENTRIES:
-            matrix = np.ones((self.n_patterns, 1))
-            for mask, labels in zip(self.masks, self.codes.T, strict=True):
-                matrix = (matrix[:, :, None] * mask[labels][:, None]).reshape(len(labels), -1)
+            pairs = zip(self.masks, self.codes.T, strict=True)
+            matrix, *others = (mask.take(labels, axis=0) for mask, labels in pairs)
+            for rows in others:
+                matrix = (matrix[:, :, None] * rows[:, None]).reshape(len(rows), -1)
             return _Matrix(matrix)
         labelled = math.prod(self.label_shape)
         cheaper = labelled * (1 + max(self.shape) / 16) <= 3 * self.sizes.sum()
@@ -163,10 +164,10 @@ class Allocation:
 
 class _Matrix:
     def __init__(self, matrix: Any) -> None:
-        self.matrix, self.cost = matrix, matrix.size
+        self.matrix, self._transposed, self.cost = matrix, matrix.T, matrix.size
 
     def forward(self, table: Array) -> Array:
-        return _product(table, self.matrix.T)
+        return _product(table, self._transposed)
 
     def transpose(self, values: Array) -> Array:
         return _product(values, self.matrix)

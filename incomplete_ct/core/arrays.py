@@ -63,8 +63,8 @@ def cell_codes(cells: Array, shape: Shape) -> Array:
 
 def row_keys(columns: Sequence[Array], sizes: Sequence[int]) -> tuple[Array, int]:
     """Give integers that sort as the rows of small codes do, and a bound on them."""
-    key, bound = np.zeros(len(columns[0]), np.int32 if math.prod(sizes) < 2**31 else np.int64), 1
-    for column, size in zip(columns, sizes, strict=True):
+    key, bound = columns[0].astype(np.int32 if math.prod(sizes) < 2**31 else np.int64), sizes[0]
+    for column, size in zip(columns[1:], sizes[1:], strict=True):
         if bound * size >= 2**62:
             seen, key = np.unique(key, return_inverse=True)
             bound = len(seen)
@@ -83,11 +83,12 @@ def group_rows(codes: Array, sizes: Sequence[int]) -> tuple[Array, Array]:
     slot = np.full(bound, -1)
     slot[key] = np.arange(len(key))
     seen = slot >= 0
-    return slot[seen], (np.cumsum(seen) - 1)[key]
+    return slot[seen], seen.cumsum().take(key) - 1
 
 
 def merge_rows(codes: Array, sizes: Sequence[int], counts: Array) -> tuple[Array, Array]:
     """Add up the counts of equal rows, and drop the rows whose total is zero."""
     example, kind = group_rows(codes, sizes)
     merged = np.bincount(kind, counts, len(example))
-    return codes[example[merged > 0]], merged[merged > 0]
+    kept = merged > 0
+    return codes.take(example[kept], axis=0), merged[kept]
