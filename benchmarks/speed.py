@@ -30,8 +30,8 @@ from benchmarks.harness import best_time, duration, parse, report
 
 @cache
 def peer_version(package: str) -> str | None:
-    """Give the version of an R package, if it is installed."""
-    if shutil.which("Rscript") is None:
+    """Give the version of an R package, if it can be run; mice needs nnet for its logits."""
+    if shutil.which("Rscript") is None or (package == "mice" and not peer_version("nnet")):
         return None
     command = ["Rscript", "-e", f'cat(format(packageVersion("{package}")))']
     return subprocess.run(command, capture_output=True, text=True).stdout or None
