@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
-import warnings
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,15 +12,10 @@ from incomplete_ct._checks import Seed, as_generator, check_alpha, check_count, 
 from incomplete_ct._progress import progress_bar
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.data.cells import cell_index
-from incomplete_ct.data.table import IncompleteTable
-from incomplete_ct.estimators.base import Estimator
 from incomplete_ct.estimators.complete_case import CompleteCase
 from incomplete_ct.estimators.fefi import FEFI
 from incomplete_ct.estimators.mleem import MLEEM
-from incomplete_ct.estimators.solving import SolvingEstimator
 from incomplete_ct.exceptions import (
-    IncompleteCTError,
-    IncompleteCTWarning,
     InferenceWarning,
     OptionError,
 )
@@ -32,6 +23,7 @@ from incomplete_ct.report import tables
 from incomplete_ct.results.estimates import Estimates
 from incomplete_ct.results.results import Results
 from incomplete_ct.results.shown import Summarised
+from incomplete_ct.studies.replicates import Record, Study, named_estimators
 from incomplete_ct.studies.simulation import Population
 
 if TYPE_CHECKING:
@@ -106,7 +98,8 @@ def monte_carlo(
         )
     if test is None and len(population.variables) > 1:
         test = Results.test_independence
-    study = _Study(population, nobs, _named(estimators), measure, test, alpha, len(truth))
+    named = named_estimators([CompleteCase, FEFI, MLEEM] if estimators is None else estimators)
+    study = Study(population, nobs, named, measure, test, alpha, index, len(truth))
     seed = int(as_generator(rng).integers(2**63))
     blocks = [(seed, start, min(_BLOCK, n_rep - start)) for start in range(0, n_rep, _BLOCK)]
     parts = []
@@ -114,7 +107,7 @@ def monte_carlo(
         for part, (*_, size) in zip(_spread(study.run, blocks, n_jobs), blocks, strict=True):
             parts.append(part)
             tick(size)
-    records = {name: _Record.joined([part[name] for part in parts]) for name in study.estimators}
+    records = {name: Record.joined([part[name] for part in parts]) for name in study.estimators}
     found = MonteCarlo(records, pd.Series(truth, labels), nobs, alpha)
     if len(failures := found.failures):
         (name, reason), count = next(iter(failures.items()))
@@ -129,36 +122,6 @@ def monte_carlo(
 def _label(prefix: str, label: Any) -> str:
     text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
     return f"{prefix}[{text}]" if prefix else text
-
-
-def _named(estimators: Any) -> dict[Any, Any]:
-    estimators = [CompleteCase, FEFI, MLEEM] if estimators is None else estimators
-    if not isinstance(estimators, Mapping):
-        listed = list(estimators) if isinstance(estimators, Iterable) else [estimators]
-        estimators = {
-            getattr(e[0] if isinstance(e, tuple) else e, "__name__", ""): e for e in listed
-        }
-        if len(estimators) < len(listed):
-            raise OptionError("Two of estimators= have the same name. Pass a dict that names them.")
-    named: dict[Any, Any] = {
-        name: (e, {}) if isinstance(e, type) else e for name, e in estimators.items()
-    }
-    for name, entry in named.items():
-        paired = (
-            isinstance(entry, tuple)
-            and len(entry) == 2
-            and isinstance(entry[0], type)
-            and issubclass(entry[0], Estimator)
-        )
-        if not paired and not (callable(entry) and len(inspect.signature(entry).parameters) >= 2):
-            raise OptionError(
-                f"estimators= has {name!r}, which is not a class such as MLEEM, a pair such as "
-                "(FEFI, {'iterate': True}), or a function such as lambda table, rng: "
-                "MLEEM(table).fit()."
-            )
-    if not named:
-        raise OptionError("estimators= is empty. Name at least one, such as [MLEEM].")
-    return named
 
 
 def _spread(
@@ -179,98 +142,11 @@ def _spread(
     return iter(pool(joblib.delayed(run)(*block) for block in blocks))
 
 
-@dataclass
-class _Record:
-    """One estimator's estimates, standard errors and limits; its p-values; and what failed."""
-
-    numbers: Array
-    pvalues: Array
-    failures: Counter[str] = field(default_factory=Counter)
-
-    @classmethod
-    def joined(cls, parts: list[_Record]) -> _Record:
-        numbers = np.concatenate([part.numbers for part in parts])
-        pvalues = np.concatenate([part.pvalues for part in parts])
-        return cls(numbers, pvalues, sum((part.failures for part in parts), Counter()))
-
-
-@dataclass(frozen=True)
-class _Study:
-    population: Population
-    nobs: int
-    estimators: dict[Any, Any]
-    measure: Callable[[Results], Estimates] | None
-    test: Callable[[Results], Any] | None
-    alpha: float
-    size: int
-
-    def run(self, seed: int, start: int, length: int) -> dict[Any, _Record]:
-        counts = np.random.default_rng([seed, start]).multinomial(
-            self.nobs, self.population.chances, length
-        )
-        records = {}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", IncompleteCTWarning)
-            for name, entry in self.estimators.items():
-                records[name] = record = _Record(
-                    np.full((length, 4, self.size), np.nan), np.full(length, np.nan)
-                )
-                for row, fit in enumerate(
-                    self._fits(entry, counts, np.random.default_rng([seed, start, 1]))
-                ):
-                    self._replicate(fit, record, row)
-        return records
-
-    def _fits(
-        self, entry: Any, counts: Array, rng: np.random.Generator
-    ) -> Iterator[Callable[[], Results]]:
-        samples = [self.population.table(row) for row in counts]
-        if not isinstance(entry, tuple):
-            return (lambda table=table: entry(table, rng) for table in samples)
-        kind, options = entry[0], {"rng": rng, "progress": False} | entry[1]
-        batch = (
-            kind._batch(self.population.allocation, counts * 1.0, entry[1])
-            if issubclass(kind, SolvingEstimator)
-            else None
-        )
-
-        def fit(row: int, table: IncompleteTable) -> Results:
-            model = kind(table)
-            if batch is not None and model._support.all():
-                model._solved = batch.pick(row)
-            return model.fit(**options)
-
-        return (lambda row=row: fit(row, samples[row]) for row in range(len(samples)))
-
-    def _replicate(self, fit: Callable[[], Results], record: _Record, row: int) -> None:
-        try:
-            results = fit()
-            parts = [
-                results._quantities,
-                *([self.measure(results)._quantities] if self.measure else []),
-            ]
-            numbers = np.hstack(
-                [
-                    [q.spread.value, np.sqrt(q.spread.variance), *q.interval(self.alpha)]
-                    for q in parts
-                ]
-            )
-            if numbers.shape[1] != self.size:
-                raise IncompleteCTError("A level did not occur, or the fit is of another table.")
-            record.numbers[row] = numbers
-            if self.test is not None:
-                record.pvalues[row] = self.test(results).pvalue
-        except OptionError:
-            raise
-        except IncompleteCTError as error:
-            record.failures[str(error)] += 1
-
-
 class MonteCarlo(Summarised):
     """The outcome of `monte_carlo`. Each figure comes with its Monte Carlo error."""
 
     def __init__(
-        self, records: dict[Any, _Record], truth: pd.Series, nobs: int, alpha: float
+        self, records: dict[Any, Record], truth: pd.Series, nobs: int, alpha: float
     ) -> None:
         self._records, self._truth, self._nobs, self._alpha = records, truth, nobs, alpha
 

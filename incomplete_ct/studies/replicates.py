@@ -1,0 +1,144 @@
+"""The work of a Monte Carlo study: fitting blocks of simulated samples."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct.core.arrays import Array
+from incomplete_ct.core.likelihood import Solution
+from incomplete_ct.data.table import IncompleteTable
+from incomplete_ct.estimators.base import Estimator
+from incomplete_ct.estimators.solving import SolvingEstimator
+from incomplete_ct.exceptions import IncompleteCTError, IncompleteCTWarning, OptionError
+from incomplete_ct.inference import probabilities
+from incomplete_ct.results.estimates import Estimates
+from incomplete_ct.results.results import Results
+from incomplete_ct.studies.simulation import Population
+
+
+def named_estimators(estimators: Any) -> dict[Any, Any]:
+    """Read ``estimators``: each becomes a function, or a pair of a class and options."""
+    if not isinstance(estimators, Mapping):
+        listed = list(estimators) if isinstance(estimators, Iterable) else [estimators]
+        heads = (entry[0] if isinstance(entry, tuple) else entry for entry in listed)
+        estimators = {
+            getattr(head, "__name__", head): e for head, e in zip(heads, listed, strict=True)
+        }
+        if len(estimators) < len(listed):
+            raise OptionError("Two of estimators= have the same name. Pass a dict that names them.")
+    if not estimators:
+        raise OptionError("estimators= is empty. Name at least one, such as [MLEEM].")
+    return {name: _checked(name, entry) for name, entry in estimators.items()}
+
+
+def _checked(name: Any, entry: Any) -> Any:
+    match (entry, {}) if isinstance(entry, type) else entry:
+        case (type() as kind, Mapping() as options) if issubclass(kind, Estimator):
+            return kind, dict(options)
+        case function if callable(function) and len(inspect.signature(function).parameters) >= 2:
+            return function
+    raise OptionError(
+        f"estimators= has {name!r}, which is not a class such as MLEEM, a pair such as (FEFI, "
+        "{'iterate': True}), or a function such as lambda table, rng: MLEEM(table).fit()."
+    )
+
+
+@dataclass
+class Record:
+    """One estimator's estimates, standard errors and limits; its p-values; and what failed."""
+
+    numbers: Array
+    pvalues: Array
+    failures: Counter[str] = field(default_factory=Counter)
+
+    @classmethod
+    def joined(cls, parts: list[Record]) -> Record:
+        """Put blocks end to end."""
+        numbers = np.concatenate([part.numbers for part in parts])
+        pvalues = np.concatenate([part.pvalues for part in parts])
+        return cls(numbers, pvalues, sum((part.failures for part in parts), Counter()))
+
+
+@dataclass(frozen=True)
+class Study:
+    """What a worker needs; `cells` labels the table, and `size` counts all that is estimated."""
+
+    population: Population
+    nobs: int
+    estimators: dict[Any, Any]
+    measure: Callable[[Results], Estimates] | None
+    test: Callable[[Results], Any] | None
+    alpha: float
+    cells: pd.Index
+    size: int
+
+    def run(self, seed: int, start: int, length: int) -> dict[Any, Record]:
+        """Draw a block of samples, and give each estimator the same ones."""
+        rng = np.random.default_rng([seed, start])
+        counts = rng.multinomial(self.nobs, self.population.chances, length)
+        records = {}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", IncompleteCTWarning)
+            for name, entry in self.estimators.items():
+                fits = self._fits(entry, counts, np.random.default_rng([seed, start, 1]))
+                records[name] = self._record(fits, length)
+        return records
+
+    def _fits(
+        self, entry: Any, counts: Array, rng: np.random.Generator
+    ) -> Iterator[Callable[[], Results]]:
+        """Yield a call for each sample; where a class allows it, they are solved as one batch."""
+        samples = map(self.population.table, counts)
+        if callable(entry):
+            yield from (partial(entry, table, rng) for table in samples)
+            return
+        (kind, options), batch = entry, None
+        if issubclass(kind, SolvingEstimator):
+            batch = kind._batch(self.population.allocation, counts * 1.0, options)
+        options = {"rng": rng, "progress": False} | options
+        for row, table in enumerate(samples):
+            yield partial(_fit, kind, table, options, batch and batch.pick(row))
+
+    def _record(self, fits: Iterator[Callable[[], Results]], length: int) -> Record:
+        record = Record(np.full((length, 4, self.size), np.nan), np.full(length, np.nan))
+        for row, fit in enumerate(fits):
+            try:
+                results = fit()
+                record.numbers[row] = self._numbers(results)
+                if self.test is not None:
+                    record.pvalues[row] = self.test(results).pvalue
+            except OptionError:
+                raise
+            except IncompleteCTError as error:
+                record.failures[str(error)] += 1
+        return record
+
+    def _numbers(self, results: Results) -> Array:
+        parts = [probabilities.cells(results._fit.table, self.cells)]
+        if self.measure is not None:
+            parts.append(self.measure(results)._quantities)
+        columns = [
+            [q.spread.value, np.sqrt(q.spread.variance), *q.interval(self.alpha)] for q in parts
+        ]
+        if sum(len(q.spread.value) for q in parts) != self.size:
+            raise IncompleteCTError("A level did not occur, or the fit is of another table.")
+        return np.hstack(columns)
+
+
+def _fit(
+    kind: Any, table: IncompleteTable, options: dict[str, Any], solved: Solution | None
+) -> Results:
+    model = kind(table)
+    # A sample that lacks a level has a smaller table than the batch's.
+    if solved is not None and model._support.all():
+        model._solved = solved
+    return model.fit(**options)
