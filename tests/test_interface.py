@@ -245,6 +245,11 @@ def test_results_pickle_with_and_without_rows(name):
     assert b"pandas.core.frame" not in pickle.dumps(res.without_data())
 
 
+def test_absent_members_do_not_break_introspection():
+    assert not hasattr(fitted("MLEEM"), "imputations")
+    assert not hasattr(fitted("MLEEM").margin("a"), "pvalues")
+
+
 def test_results_are_read_only():
     res = fitted("MLEEM")
     with pytest.raises(AttributeError, match="read-only"):

@@ -224,6 +224,7 @@ class MultipleImputation(Estimator):
         if run.theta is not None and len(tally.variables) > size:
             joint = Joint(tally.variables, run.theta, len(tally.variables) - size)
         own, doubts = tally.select(range(size)), _mixing(run, sampler.rate, n_iter)
+        apart = _never_together(own)
         return pooled_fit(
             self._formula,
             table,
@@ -234,7 +235,8 @@ class MultipleImputation(Estimator):
             converged=not doubts,
             n_iter=n_iter,
             details={"Imputations": f"{m} by {sampler.words}"},
-            notes=(*notes, *doubts, *_never_together(own)),
+            notes=(*notes, *doubts, *apart),
+            identified=not apart,
             chains=run.chains,
         )
 

@@ -11,12 +11,11 @@ import pandas as pd
 from incomplete_ct._checks import check_choice
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.exceptions import OptionError
-from incomplete_ct.inference.effects import with_second_opinion
 from incomplete_ct.inference.intervals import Fisher, Noncentral
 from incomplete_ct.inference.layout import TwoWay, aligned, require_order
 from incomplete_ct.inference.measure import Measure
 from incomplete_ct.inference.quadratic import design_effects
-from incomplete_ct.inference.quantities import Quantities, plain
+from incomplete_ct.inference.quantities import Quantities, plain, with_second_opinion
 from incomplete_ct.inference.question import Question
 from incomplete_ct.inference.table import Table
 

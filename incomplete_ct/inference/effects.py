@@ -16,9 +16,14 @@ from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.inference.intervals import Newcombe
 from incomplete_ct.inference.layout import TwoWay, labelled
 from incomplete_ct.inference.measure import Measure
-from incomplete_ct.inference.quantities import Quantities, plain, ratios, wilson
+from incomplete_ct.inference.quantities import (
+    Quantities,
+    plain,
+    ratios,
+    wilson,
+    with_second_opinion,
+)
 from incomplete_ct.inference.table import Table
-from incomplete_ct.inference.uncertainty import Spread
 
 
 def odds_ratio(
@@ -34,18 +39,6 @@ def odds_ratio(
 
     index = labelled([*(v.index for v in layout.strata), layout.versus(0), layout.versus(1)])
     return ratios("Odds ratio", index, table, Measure(layout.view, logs), log)
-
-
-def with_second_opinion(
-    table: Table, measure: Measure, found: Quantities
-) -> tuple[Quantities, Spread]:
-    """Where few units are complete, test by the twin's variance if it is larger, and give that."""
-    spread = found.spread
-    if not table.fragile:
-        return found, spread
-    variance = np.maximum(spread.variance, table.twin.assess(measure).spread().variance)
-    tvalues = found.tvalues * np.sqrt(ratio(spread.variance, variance))
-    return replace(found, tvalues=tvalues), replace(spread, variance=variance)
 
 
 def mantel_haenszel(cube: Array) -> tuple[Array, Array]:
@@ -170,6 +163,8 @@ def risk_difference(table: Table, *question: Any) -> Quantities:
     measure = Measure(view, differences)
     assessment = table.uncertainty.assess(measure)
     found = plain(f"Risk difference{risks.words}", risks.index, assessment, 0.0, (-1, 1))
+    if not table.model.saturated and (found.spread.variance < 1e-24).all():  # the model fixes it
+        return found
     found = with_second_opinion(table, measure, found)[0]
     each = Measure(view, lambda small: risks(small).reshape(*small.shape[:-1], -1))
     levels = table.uncertainty.assess(each)

@@ -99,6 +99,18 @@ def _effective_size(spread: Spread) -> Array:
     return np.where(certain, np.inf, size)
 
 
+def with_second_opinion(
+    table: Table, measure: Measure, found: Quantities
+) -> tuple[Quantities, Spread]:
+    """Where few units are complete, test by the twin's variance if it is larger, and give that."""
+    spread = found.spread
+    if not table.fragile:
+        return found, spread
+    variance = np.maximum(spread.variance, table.twin.assess(measure).spread().variance)
+    tvalues = found.tvalues * np.sqrt(ratio(spread.variance, variance))
+    return replace(found, tvalues=tvalues), replace(spread, variance=variance)
+
+
 def proportions(title: str, index: pd.Index, table: Table, measure: Measure) -> Quantities:
     """Report probabilities."""
     found = plain(title, index, table.uncertainty.assess(measure), None, (0, 1))
@@ -116,7 +128,8 @@ def ratios(
 ) -> Quantities:
     """Report ratios from a measure of their logarithms."""
     found = plain(title, index, assessment or table.uncertainty.assess(measure))
-    logs = widened = found.spread
+    logs = found.spread
+    found, widened = with_second_opinion(table, measure, found)
     if (extreme := ~np.isfinite(logs.value)).any():
         warn(
             f"An empty cell makes the {title.lower()} zero, infinite or undefined for "
@@ -124,15 +137,12 @@ def ratios(
             "to half a unit to every cell.",
             InferenceWarning,
         )
-    if extreme.any() or table.fragile:
         twin = table.twin.assess(measure).spread()
-        variance = np.maximum(logs.variance, twin.variance) if table.fragile else logs.variance
         widened = replace(
             logs,
             value=np.where(extreme, twin.value, logs.value),
-            variance=np.where(extreme, twin.variance, variance),
+            variance=np.where(extreme, twin.variance, widened.variance),
         )
-        found = replace(found, tvalues=found.tvalues * np.sqrt(ratio(logs.variance, variance)))
     found = replace(
         found,
         interval=LogRatio(logs.value, Wald(widened), not log),

@@ -19,9 +19,13 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
+class _Absent(InferenceError, AttributeError):
+    """A member that this fit lacks; as an AttributeError it lets hasattr and debuggers work."""
+
+
 def not_imputed(what: str) -> InferenceError:
     """Make the error for what only multiple imputation has."""
-    return InferenceError(
+    return _Absent(
         f"{what} is for multiple imputation only. Fit MultipleImputation; for one completed "
         "data set from this fit, use fractional_data()."
     )
@@ -140,7 +144,7 @@ class Estimates(Labelled):
     def tvalues(self) -> pd.Series:
         """Each distance from no effect, in standard errors; for ratios, on the log scale."""
         if self._quantities.tvalues is None:
-            raise InferenceError(
+            raise _Absent(
                 "These estimates have no natural null value. Use conf_int(), or the fit's "
                 "wald_test() or test_independence()."
             )

@@ -169,6 +169,13 @@ def test_auxiliary_variables_leave_a_free_conditional():
     assert 2 * (res.llf - null.llf) == approx(wanted.statistic)
 
 
+def test_an_effect_that_the_model_fixes_has_no_width():
+    limits = (
+        ict.MLEEM.from_formula("y1 + y2", LITTLE_RUBIN).fit().risk_difference("y1", "y2").conf_int()
+    )
+    assert limits.iloc[0].tolist() == approx([0, 0], abs=1e-10)
+
+
 def test_a_prior_adds_units_but_stays_out_of_the_tests():
     res = ict.MLEEM(TABLE).fit(prior=3)
     added = ict.MLEEM(TABLE + ict.IncompleteTable.from_counts(np.full((2, 3), 2))).fit()
