@@ -92,6 +92,12 @@ def all_patterns(allocation: Allocation, sets: Array) -> tuple[Allocation, Array
     return Allocation(allocation.masks, np.concatenate(blocks)), kind
 
 
+def counts_among(full: Allocation, own: Allocation, counts: Array) -> Array:
+    """Give the count of each pattern of a longer list, zero where it was not observed."""
+    kind = group_rows(np.vstack([full.codes, own.codes]), own.label_shape)[1]
+    return np.bincount(kind[full.n_patterns :], counts, len(kind))[kind[: full.n_patterns]]
+
+
 def expected_under_mcar(
     allocation: Allocation, counts: Array, theta: Array
 ) -> tuple[Allocation, Array]:

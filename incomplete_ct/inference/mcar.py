@@ -12,7 +12,7 @@ from incomplete_ct.core.arrays import Array, Axes, group_rows, keep_axes, ratio
 from incomplete_ct.core.information import identified_dimension
 from incomplete_ct.core.model import saturated
 from incomplete_ct.core.replication import draw_counts
-from incomplete_ct.core.sampling import all_patterns, response_sets
+from incomplete_ct.core.sampling import all_patterns, counts_among, response_sets
 from incomplete_ct.core.solver import MaximumLikelihood
 from incomplete_ct.core.views import Grouping
 from incomplete_ct.data.tally import Tally
@@ -97,10 +97,7 @@ class McarTable:
         """Make the function that draws values of G² under MCAR, and say how wide a draw is."""
         own = self.allocation
         full = all_patterns(own, response_sets(own)[0])[0]
-        kind = group_rows(np.vstack([full.codes, own.codes]), own.label_shape)[1]
-        counts = np.bincount(kind[full.n_patterns :], self.counts, full.n_patterns)[
-            kind[: full.n_patterns]
-        ]
+        counts = counts_among(full, own, self.counts)
         expected, solver = self._expected(full, counts, self.theta), self.solver.rough(full)
 
         def draw(size: int) -> Array:

@@ -11,12 +11,12 @@ import numpy as np
 from incomplete_ct._checks import check_choice, warn
 from incomplete_ct._progress import progress_bar
 from incomplete_ct.core.allocation import Allocation
-from incomplete_ct.core.arrays import Array, Axes, group_rows, normalize, ratio
+from incomplete_ct.core.arrays import Array, Axes, normalize, ratio
 from incomplete_ct.core.information import identified_dimension, observed_information
 from incomplete_ct.core.likelihood import Likelihood
 from incomplete_ct.core.linalg import inverse_root
 from incomplete_ct.core.model import LogLinear, Model, saturated
-from incomplete_ct.core.sampling import expected_under_mar, expected_under_mcar
+from incomplete_ct.core.sampling import counts_among, expected_under_mar, expected_under_mcar
 from incomplete_ct.core.solver import MaximumLikelihood
 from incomplete_ct.exceptions import ConvergenceWarning, InferenceError, InferenceWarning
 from incomplete_ct.inference.batteries import resampling
@@ -56,11 +56,6 @@ def _log_ratio(allocation: Allocation, counts: Array, full: Array, null: Array) 
     """Give twice the difference of two log-likelihoods, without forming either."""
     top, bottom = allocation.forward(full), allocation.forward(null)
     return 2 * (counts * np.log1p(np.maximum(ratio(top - bottom, bottom), -1 + 1e-16))).sum(-1)
-
-
-def _arranged(full: Allocation, own: Allocation, counts: Array) -> Array:
-    kind = group_rows(np.vstack([full.codes, own.codes]), own.label_shape)[1]
-    return np.bincount(kind[full.n_patterns :], counts, len(kind))[kind[: full.n_patterns]]
 
 
 @dataclass(frozen=True)
@@ -113,7 +108,7 @@ class LikelihoodTests(resampling.BootstrapTests):
             return full, equal
         share = pull / (pull + table.nobs)
         return expected_under_mar(
-            full, (1 - share) * _arranged(full, own, counts) + share * equal, null
+            full, (1 - share) * counts_among(full, own, counts) + share * equal, null
         )
 
     def _statistic(
