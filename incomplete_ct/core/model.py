@@ -20,7 +20,7 @@ from incomplete_ct.core.design import (
 from incomplete_ct.core.likelihood import Likelihood
 from incomplete_ct.core.linalg import inverse_root, rank
 from incomplete_ct.core.newton import newton
-from incomplete_ct.core.views import Margin
+from incomplete_ct.core.views import Margin, View
 
 # Up to this many cells, a batch's margins are quicker by matrix products than by sums.
 _SMALL_TABLE = 100
@@ -161,12 +161,12 @@ class LogLinear:
 
 
 class Extended:
-    """A log-linear model of a margin, times a free distribution of the other variables."""
+    """A log-linear model of a margin, or of any grouping of cells, that leaves the rest free."""
 
     saturated = concave = False
 
-    def __init__(self, margin: Margin, inner: LogLinear, support: Array) -> None:
-        self.margin, self.inner, self.support, self.shape = margin, inner, support, margin.shape
+    def __init__(self, shape: Shape, margin: View, inner: LogLinear, support: Array) -> None:
+        self.shape, self.margin, self.inner, self.support = shape, margin, inner, support
 
     def conditional(self, table: Array) -> Array:
         """Give the distribution of the other variables; even where the margin is empty."""
@@ -226,4 +226,4 @@ def hierarchical(shape: Shape, terms: Iterable[Axes], support: Array) -> Model:
         return saturated(shape, support)
     if len(margin.axes) == len(shape):
         return LogLinear(shape, generators, support)
-    return Extended(margin, on_margin(margin, generators, support), support)
+    return Extended(shape, margin, on_margin(margin, generators, support), support)

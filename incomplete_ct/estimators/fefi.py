@@ -17,7 +17,7 @@ from incomplete_ct.data.tally import Tally
 from incomplete_ct.data.variable import describe
 from incomplete_ct.estimators.solving import Covariance, SolvingEstimator
 from incomplete_ct.exceptions import IdentificationWarning
-from incomplete_ct.inference.batteries.resampling import BootstrapTests
+from incomplete_ct.inference.batteries.fractional import FractionalTests
 from incomplete_ct.inference.mcar import mcar_notes
 from incomplete_ct.results.results import Results
 
@@ -73,7 +73,7 @@ class FEFI(SolvingEstimator):
         fit = self._assemble(
             solver,
             options,
-            BootstrapTests(mcar=not iterate),
+            FractionalTests(mcar=not iterate),
             notes=orphan_notes(solver, self._working),
             estimator="FEFI, iterated" if iterate else "FEFI",
             assumes=self._mar() if iterate else "missing completely at random (MCAR)",

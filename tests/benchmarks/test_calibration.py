@@ -40,3 +40,9 @@ def test_imputation_keeps_the_power():
     row = study.compare_power(grid.Scenario("2x2", 2000, "even", 0.5, "MCAR"), n_rep=100)
     assert row["MLEEM"] == approx(study.POWER, abs=0.14)
     assert row["miss"] == ""
+
+
+@pytest.mark.parametrize("estimator", ["FEFI iterated", "ComplexOutcome"])
+def test_a_cell_that_often_has_no_donor_keeps_the_level(estimator):
+    scenario = grid.Scenario("2x2", 40, "even", 0.5, "non-monotone")
+    assert study.calibrate(scenario, estimator, n_rep=200, again=False)["level"] < 0.08

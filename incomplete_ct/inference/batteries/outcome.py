@@ -17,6 +17,7 @@ from incomplete_ct.core.views import Grouping
 from incomplete_ct.exceptions import InferenceError, InferenceWarning
 from incomplete_ct.inference.batteries import resampling
 from incomplete_ct.inference.batteries.base import Options
+from incomplete_ct.inference.batteries.fractional import FractionalTests
 from incomplete_ct.inference.hypothesis import Resampled, Statistic
 from incomplete_ct.inference.question import Question
 from incomplete_ct.inference.screening import association
@@ -36,7 +37,7 @@ class _Pooled(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class OutcomeTests(resampling.BootstrapTests):
+class OutcomeTests(FractionalTests):
     """The tests of fractional imputation, and those of the thesis.
 
     Attributes
@@ -69,15 +70,8 @@ class OutcomeTests(resampling.BootstrapTests):
             return "permutation"
         return super()._small_sample(table, question)
 
-    def _null_table(self, table: Solved, question: Question) -> Array:
-        """Make outcome and group independent, and keep the components' shares within each."""
-        view, margin = table.view, question.margin
-        working = table.working + 1e-100 * table.solver.model.support
-        null = margin.pull(question.null.project(margin.take(view.take(table.working))))
-        return working * view.pull(ratio(null, view.take(working)))
-
     def bootstrap(self, table: Solved, question: Question, options: Options) -> Statistic:
-        """Refer G² to its values in samples that are drawn from the null fit and imputed again."""
+        """Run the bootstrap with one source for its samples and their imputations."""
         rng = options.generator()
         seeded = replace(self, rng=rng)
         return super(OutcomeTests, seeded).bootstrap(table, question, replace(options, rng=rng))

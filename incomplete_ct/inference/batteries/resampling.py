@@ -13,9 +13,10 @@ from scipy import special
 from incomplete_ct._progress import progress_bar
 from incomplete_ct.core.allocation import Allocation
 from incomplete_ct.core.arrays import Array, chunks
-from incomplete_ct.core.model import Model, hierarchical
+from incomplete_ct.core.model import Extended, LogLinear, Model, hierarchical
 from incomplete_ct.core.replication import draw_counts
 from incomplete_ct.core.sampling import expected_under_mar, expected_under_mcar, shuffled_tables
+from incomplete_ct.core.views import Margin
 from incomplete_ct.exceptions import InferenceError
 from incomplete_ct.inference.batteries.base import (
     Battery,
@@ -68,7 +69,10 @@ def shown_counts(table: Solved, question: Question) -> Array:
 def working_null(table: Solved, question: Question) -> Model:
     """Make the null model of the working table, which leaves its other variables free."""
     model = table.solver.model
-    return hierarchical(model.shape, question.null_terms, model.support)
+    if isinstance(table.view, Margin):
+        return hierarchical(model.shape, question.null_terms, model.support)
+    reported = LogLinear(table.model.shape, question.null_terms, table.model.support)
+    return Extended(model.shape, table.view, reported, model.support)
 
 
 @dataclass(frozen=True)
@@ -142,13 +146,8 @@ class BootstrapTests(Battery):
         """Give the statistic to resample, and the null's working table."""
         small = question.margin.take(table.theta)
         value, df = question.deviance(small * table.nobs), question.df(question.null.project(small))
-        return Statistic("G² of the completed table", float(value), df), self._null_table(
-            table, question
-        )
-
-    def _null_table(self, table: Solved, question: Question) -> Array:
-        """Give the working table to draw from."""
-        return working_null(table, question).project(table.working)
+        null = working_null(table, question).project(table.working)
+        return Statistic("G² of the completed table", float(value), df), null
 
     def _complete_counts(self, table: Solved, question: Question) -> Array:
         """Give the counts that say whether the sample is small."""
