@@ -113,7 +113,7 @@ def is_total(label: Any) -> bool:
 
 def code_doubts(name: Hashable, levels: Sequence[Hashable]) -> list[str]:
     """Describe the levels that look like codes for missing."""
-    if not (codes := _missing_codes(levels)):
+    if not (codes := missing_codes(levels)):
         return []
     return [
         f"Column {name!r} has {listing(codes)}, kept as a level. If that means missing, pass "
@@ -155,7 +155,8 @@ def _alike(levels: Sequence[Hashable], forms: Sequence[Any]) -> list[Hashable]:
     return [level for level, form in pairs if form is not None and forms.count(form) > 1]
 
 
-def _missing_codes(levels: Sequence[Hashable]) -> list[Hashable]:
+def missing_codes(levels: Sequence[Hashable]) -> list[Hashable]:
+    """Pick out the labels that look like codes for missing."""
     values = {level: n for level in levels if (n := as_number(level)) is not None}
     odd = {level for level, n in values.items() if _MISSING_NUMBER.fullmatch(f"{n:.12g}")}
     ordinary = [n for level, n in values.items() if level not in odd] or [0.0]

@@ -7,7 +7,9 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
+from incomplete_ct._checks import listing
 from incomplete_ct.core.arrays import Array
+from incomplete_ct.data import labels
 from incomplete_ct.data.reading import Reading, Source
 from incomplete_ct.exceptions import DataError
 
@@ -35,3 +37,17 @@ def read_numbers(source: Source, names: Sequence[Hashable], reading: Reading) ->
                 "name those values in missing_values=."
             )
     return np.column_stack(columns) if columns else np.zeros((0, 0))
+
+
+def code_doubts(names: Sequence[Hashable], numbers: Array) -> list[str]:
+    """Describe the extreme values that look like codes for missing."""
+    found = []
+    for name, column in zip(names, numbers.T, strict=True):
+        values = np.unique(column[~np.isnan(column)]).tolist()
+        extremes = list(dict.fromkeys(map(labels.clean, values[:8] + values[-8:])))
+        if codes := labels.missing_codes(extremes):
+            found.append(
+                f"Column {name!r} has {listing(codes)}, far from its other values and used as a "
+                f"number. If that means missing, pass missing_values={{{name!r}: {codes!r}}}."
+            )
+    return found

@@ -27,7 +27,7 @@ from incomplete_ct.core.arrays import Array, Axes, log_likelihood
 from incomplete_ct.core.model import LogLinear, maximal
 from incomplete_ct.core.views import leading
 from incomplete_ct.data.formula import parse_formula
-from incomplete_ct.data.numeric import is_measurement, read_numbers
+from incomplete_ct.data.numeric import code_doubts, is_measurement, read_numbers
 from incomplete_ct.data.reading import Dataset, Reading, Source, require_whole
 from incomplete_ct.data.tally import Tally
 from incomplete_ct.data.variable import axis_of, shape_of
@@ -44,6 +44,7 @@ from incomplete_ct.estimators.imputation.supplied import SuppliedImputations, po
 from incomplete_ct.estimators.imputation.tracing import Tracer
 from incomplete_ct.exceptions import (
     ConvergenceWarning,
+    DataWarning,
     IdentificationWarning,
     LimitError,
     OptionError,
@@ -86,7 +87,9 @@ class MultipleImputation(Estimator):
             wanted = [*columns, *self._numeric, *as_names(reading.weight_column, "freq_weights")]
             source = Source(source.frame(wanted, "A numeric auxiliary column"))
         self._numbers = read_numbers(source, self._numeric, reading)
-        return source.read(columns, reading)
+        tally, rows, notes = source.read(columns, reading)
+        doubts = [warn(doubt, DataWarning) for doubt in code_doubts(self._numeric, self._numbers)]
+        return Dataset(tally, rows, notes + doubts)
 
     @classmethod
     def from_imputations(
@@ -224,7 +227,9 @@ class MultipleImputation(Estimator):
         if run.theta is not None and len(tally.variables) > size:
             joint = Joint(tally.variables, run.theta, len(tally.variables) - size)
         own, doubts = tally.select(range(size)), _mixing(run, sampler.rate, n_iter)
-        apart = _never_together(own)
+        # Regressions use every auxiliary column; a joint table only those that its terms link.
+        linked = terms if run.theta is not None else (tuple(range(len(tally.variables))),)
+        apart = _never_together(tally, size, linked)
         return pooled_fit(
             self._formula,
             table,
@@ -323,12 +328,14 @@ def _mixing(run: Run, rate: float, n_iter: int) -> list[str]:
     return [warn(message, ConvergenceWarning)]
 
 
-def _never_together(tally: Tally) -> list[str]:
-    """Warn of levels whose association with another variable only the prior supplies."""
+def _never_together(tally: Tally, reported: int, linked: tuple[Axes, ...]) -> list[str]:
+    """Warn of levels whose association with a reported variable only the prior supplies."""
     shown, found = tally.shown, []
     for a, variable in enumerate(tally.variables):
         occurs = tally.levels_seen(a)
-        for b, other in enumerate(tally.names):
+        for b, other in enumerate(tally.names[:reported]):
+            if a >= reported and not any({a, b} <= set(term) for term in linked):
+                continue
             labels = np.bincount(tally.codes[shown[:, b], a], minlength=variable.missing + 1)
             apart = occurs & (labels[:-1] @ variable.mask[:-1] == 0)
             found += [f"{variable.name}={level} with {other}" for level in variable.index[apart]]
@@ -336,6 +343,6 @@ def _never_together(tally: Tally) -> list[str]:
         return []
     message = (
         f"No unit shows {listing(found, 4)}, so the data do not identify that association, and "
-        "its imputations rest on the prior."
+        "its imputations rest on the prior. Merge such levels, or leave the column out."
     )
     return [warn(message, IdentificationWarning)]

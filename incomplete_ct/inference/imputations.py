@@ -1,8 +1,7 @@
-"""Completed data sets, and analyses pooled over them."""
+"""Completed data sets."""
 
 from __future__ import annotations
 
-import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -11,15 +10,12 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
-from incomplete_ct._progress import progress_bar
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.core.sampling import Draw
 from incomplete_ct.data.rows import Rows, encode_rows
 from incomplete_ct.data.tally import Tally
-from incomplete_ct.exceptions import InferenceError, OptionError
+from incomplete_ct.exceptions import InferenceError
 from incomplete_ct.inference.completion import Completion, Shares, no_replicates, spread_rows
-from incomplete_ct.inference.quantities import Quantities, plain
-from incomplete_ct.inference.rubin import PooledAssessment
 
 
 @dataclass(frozen=True)
@@ -183,41 +179,3 @@ class Imputations(Sequence[pd.DataFrame]):
 
     def __repr__(self) -> str:
         return f"<{self._size} completed DataFrames>"
-
-
-def pool(
-    frames: Sequence[pd.DataFrame], analysis: Callable[[pd.DataFrame], Any], progress: bool | None
-) -> Quantities:
-    """Combine any fit that has ``params`` and ``cov_params()``."""
-    values, within, index, df = [], 0.0, None, math.inf
-    with progress_bar(progress, "Pooling", len(frames)) as tick:
-        for frame in frames:
-            fit = analysis(frame) if callable(analysis) else None
-            if not (hasattr(fit, "params") and hasattr(fit, "cov_params")):
-                raise OptionError(
-                    "pool takes a function from a DataFrame to fitted results with params and "
-                    "cov_params(), such as lambda d: smf.logit('y ~ x', d).fit(disp=0)."
-                )
-            params = _flat(fit.params)
-            if index is not None and not params.index.equals(index):
-                raise InferenceError(
-                    "The analysis has other parameters in one imputation than in another. Give "
-                    "its columns a Categorical dtype, so that every fit has the same levels."
-                )
-            index = params.index
-            values.append(params.to_numpy(float))
-            within += np.asarray(fit.cov_params(), float) / len(frames)
-            if hasattr(fit, "use_t"):  # df_resid counts units in statsmodels, but cells here
-                df = min(
-                    df, getattr(fit, "df_resid_inference", None) or getattr(fit, "df_resid", df)
-                )
-            tick(1)
-    found = PooledAssessment.of(np.array(values), np.atleast_2d(within), df if df > 0 else math.inf)
-    return plain("Pooled estimates", index, found)
-
-
-def _flat(params: Any) -> pd.Series:
-    """Lay parameters out as statsmodels orders their covariance: a column at a time."""
-    if np.ndim(params) < 2:
-        return pd.Series(params)
-    return pd.DataFrame(params).unstack()

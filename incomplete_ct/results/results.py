@@ -16,8 +16,9 @@ from incomplete_ct.data.cells import cell_index
 from incomplete_ct.data.tally import as_count
 from incomplete_ct.exceptions import InferenceError
 from incomplete_ct.inference import probabilities
+from incomplete_ct.inference.analyses import pool
 from incomplete_ct.inference.fit import Fit
-from incomplete_ct.inference.imputations import Imputations, Multiple, pool
+from incomplete_ct.inference.imputations import Imputations, Multiple
 from incomplete_ct.inference.quantities import Quantities
 from incomplete_ct.report import plots
 from incomplete_ct.report.summary import fit_summary
@@ -292,6 +293,7 @@ class Results(Measures, Hypotheses, Labelled):
         """Run any analysis on each imputation, and combine them by Rubin's rules.
 
         The imputations keep only the associations among the variables and auxiliary columns.
+        A survey design is not applied: the analysis must allow for it itself.
 
         Parameters
         ----------
@@ -306,4 +308,4 @@ class Results(Measures, Hypotheses, Labelled):
         Estimates
             With Barnard and Rubin's degrees of freedom.
         """
-        return Estimates(pool(Imputations(self._multiple("pool()")), analysis, progress))
+        return Estimates(pool(self._multiple("pool()"), analysis, progress))

@@ -10,7 +10,9 @@ import incomplete_ct as ict
 from incomplete_ct.exceptions import (
     ConvergenceWarning,
     DataError,
+    DataWarning,
     IdentificationWarning,
+    InferenceWarning,
     OptionError,
 )
 
@@ -304,3 +306,31 @@ def test_supplied_imputations_pool_as_our_own_do():
     again = ict.MultipleImputation.from_imputations(iter(res.imputations), formula="a*b + c").fit()
     assert again.summary_frame().to_numpy() == approx(res.summary_frame().to_numpy())
     assert again.test_fit().pvalue == approx(res.test_fit().pvalue)
+
+
+@pytest.mark.parametrize("method", ["da", "fcs"])
+def test_an_auxiliary_level_that_was_never_asked_is_flagged(method):
+    data = sample("da").dropna(subset="a")
+    model = ict.MultipleImputation(data.assign(c=data.c.mask(data.a == "x")), ["c"], auxiliary="a")
+    with pytest.warns() as caught:
+        res = model.fit(m=2, method=method, n_iter=5, rng=0)
+    assert any(warning.category is IdentificationWarning for warning in caught)
+    assert not res.identified
+    assert "a=x with c" in res.notes[-1]
+
+
+def test_a_code_among_numbers_is_noticed():
+    data = sample("da").assign(age=lambda d: np.where(d.index % 10, d.index % 21, 999))
+    with pytest.warns(DataWarning, match=r"missing_values=\{'age': \[999\]\}"):
+        ict.MultipleImputation(data, ["a"], auxiliary="age")
+    ict.MultipleImputation(data, ["a"], auxiliary="age", missing_values={"age": [999]})
+
+
+def test_pool_warns_of_columns_outside_the_imputations():
+    data = sample("da", 300).assign(x=np.arange(300.0), y=np.arange(300.0) % 7)
+    res = ict.MultipleImputation(data, ["a", "c"]).fit(m=2, rng=0)
+    with pytest.warns(InferenceWarning, match=f"dropped {data.b.isna().sum()} row"):
+        res.pool(lambda d: smf.ols("x ~ b", d).fit())
+    with pytest.warns(InferenceWarning, match="uses 'x', which the imputations"):
+        res.pool(lambda d: smf.ols("x ~ a", d).fit())
+    assert res.pool(lambda d: smf.ols("x ~ y", d).fit()).fmi.max() == 0

@@ -1,0 +1,84 @@
+"""The user's own analysis, pooled over the imputations."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct._checks import listing, warn
+from incomplete_ct._progress import progress_bar
+from incomplete_ct.exceptions import InferenceError, InferenceWarning, OptionError
+from incomplete_ct.inference.imputations import Drawn, Imputations, Multiple
+from incomplete_ct.inference.quantities import Quantities, plain
+from incomplete_ct.inference.rubin import PooledAssessment
+
+
+def pool(
+    multiple: Multiple, analysis: Callable[[pd.DataFrame], Any], progress: bool | None
+) -> Quantities:
+    """Combine any fit that has ``params`` and ``cov_params()``."""
+    frames = Imputations(multiple)
+    values, within, index, df = [], 0.0, None, math.inf
+    with progress_bar(progress, "Pooling", len(frames)) as tick:
+        for frame in frames:
+            columns = list(frame)  # before the analysis derives others from them
+            fit = analysis(frame) if callable(analysis) else None
+            if not (hasattr(fit, "params") and hasattr(fit, "cov_params")):
+                raise OptionError(
+                    "pool takes a function from a DataFrame to fitted results with params and "
+                    "cov_params(), such as lambda d: smf.logit('y ~ x', d).fit(disp=0)."
+                )
+            params = _flat(fit.params)
+            if index is not None and not params.index.equals(index):
+                raise InferenceError(
+                    "The analysis has other parameters in one imputation than in another. Give "
+                    "its columns a Categorical dtype, so that every fit has the same levels."
+                )
+            index = params.index
+            values.append(params.to_numpy(float))
+            within += np.asarray(fit.cov_params(), float) / len(frames)
+            if hasattr(fit, "use_t"):  # df_resid counts units in statsmodels, but cells here
+                df = min(
+                    df, getattr(fit, "df_resid_inference", None) or getattr(fit, "df_resid", df)
+                )
+            tick(1)
+    _check_model(getattr(fit, "model", None), columns, multiple)
+    found = PooledAssessment.of(np.array(values), np.atleast_2d(within), df if df > 0 else math.inf)
+    return plain("Pooled estimates", index, found)
+
+
+def _check_model(model: Any, columns: list[Any], multiple: Multiple) -> None:
+    """Warn of what a statsmodels formula shows to be outside the imputations."""
+    if dropped := len(getattr(getattr(model, "data", None), "missing_row_idx", ())):
+        warn(
+            f"The analysis dropped {dropped:,} row(s) that are still incomplete. Put all its "
+            "columns among the variables or in auxiliary=, so that they are imputed.",
+            InferenceWarning,
+        )
+        return
+    formula = getattr(model, "formula", None)
+    if not isinstance(formula, str) or not isinstance(multiple, Drawn):
+        return
+    tally = multiple.tally
+    named = {n for n in columns if re.search(rf"(?<![\w.]){re.escape(str(n))}(?![\w.(])", formula)}
+    known = {*tally.names, *multiple.numeric}
+    imputed = {*itertools.compress(tally.names, ~tally.exact.all(0)), *multiple.numeric}
+    if named & imputed and (outside := sorted(named - known, key=str)):
+        warn(
+            f"The analysis uses {listing(outside)}, which the imputations know nothing of, so its "
+            "associations are pulled towards zero. Impute again with that in auxiliary=.",
+            InferenceWarning,
+        )
+
+
+def _flat(params: Any) -> pd.Series:
+    """Lay parameters out as statsmodels orders their covariance: a column at a time."""
+    if np.ndim(params) < 2:
+        return pd.Series(params)
+    return pd.DataFrame(params).unstack()
