@@ -53,6 +53,11 @@ def as_names(names: Any, argument: str) -> list[Hashable]:
     """Read None, one name or several names as a list without repeats."""
     if names is None:
         return []
+    if isinstance(names, Mapping):
+        raise OptionError(
+            f"{argument}= takes column names, and covers all their levels. Pass {list(names)!r}; "
+            "for one level alone, pick its row of the result or filter the data."
+        )
     several = isinstance(names, Iterable) and not isinstance(names, str | bytes)
     found = list(names) if several else [names]
     for position, name in enumerate(found):

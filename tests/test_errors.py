@@ -8,7 +8,7 @@ import pytest
 
 import incomplete_ct as ict
 from incomplete_ct import exceptions
-from incomplete_ct.exceptions import DataError, DataWarning, LimitError, OptionError
+from incomplete_ct.exceptions import DataError, DataWarning, FormulaError, LimitError, OptionError
 from tests.entrances import ENTRANCES, numbers, sample
 
 Table = ict.IncompleteTable
@@ -76,6 +76,13 @@ def test_reading_options(entrance, options, error, words):
         (lambda df: ict.MLEEM(df).fit().summary(alpha=95), OptionError, "between 0 and 1"),
         (lambda df: ict.MultipleImputation(df).fit(rng="seed"), OptionError, "rng="),
         (lambda df: ict.MLEEM(Table.from_frame(df), freq_weights=[1]), OptionError, "its counts"),
+        (lambda df: ict.MLEEM("a ~ b", df), OptionError, "from_formula"),
+        (lambda df: ict.MLEEM(df, missing=[-9]), OptionError, "missing_values="),
+        (lambda df: ict.MLEEM(df, missing={"a": -9}), OptionError, "missing_values="),
+        (lambda df: ict.bounds(df, {"a": "yes"}), OptionError, "column names"),
+        (lambda df: ict.MLEEM(df).fit().conditional("a", {"b": 0}), OptionError, "filter"),
+        (lambda df: ict.MLEEM.from_formula("missing(a) ~ b", df), FormulaError, "log-linear"),
+        (lambda df: ict.MLEEM.from_formula("C(a, levels=[1])", df), FormulaError, "levels={"),
         (lambda df: Table(df), OptionError, "from_frame"),
         (lambda df: Table.from_counts([[1, 2], [3]]), DataError, "rectangular"),
         (lambda df: Table.from_counts([[1, -2]]), DataError, "negative"),

@@ -10,7 +10,7 @@ from scipy import linalg, stats
 
 import incomplete_ct as ict
 from benchmarks import levels
-from incomplete_ct.exceptions import DesignError, InferenceError
+from incomplete_ct.exceptions import DataWarning, DesignError, InferenceError
 
 
 def survey():
@@ -265,3 +265,8 @@ def test_results_without_data_still_publish(name, options):
 def test_a_clustered_sample_holds_its_level_only_with_the_design():
     rates = levels.rates(levels.clustered, 150)
     assert 0 < rates["design"] < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 150) < rates["ignored"]
+
+
+def test_the_table_of_a_survey_says_that_it_holds_weights():
+    with pytest.warns(DataWarning, match="sums of sampling weights"):
+        assert ict.MLEEM(DATA, AB, design=CLUSTERS).table.nobs == DATA["w"].sum()

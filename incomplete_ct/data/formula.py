@@ -83,13 +83,13 @@ def parse_formula(text: Any, columns: Sequence[Hashable]) -> Formula:
     order = {key: axis for axis, key in enumerate(sorted(factors, key=lambda key: key[1]))}
     terms = [tuple(order[f.name, f.indicator] for f in term) for term in right]
     if left:
-        if len(left) != 1 or len(left[0]) != 1 or any(0 in term for term in terms):
-            raise FormulaError(f"In {text!r}, put one response left of '~', and not on the right.")
         if any(indicator for _, indicator in order):
             raise FormulaError(
                 f"{text!r} has both a response and missing(). Write a selection model in "
                 "log-linear form, such as 'Y*X + missing(Y)*Y'."
             )
+        if len(left) != 1 or len(left[0]) != 1 or any(0 in term for term in terms):
+            raise FormulaError(f"In {text!r}, put one response left of '~', and not on the right.")
         terms = [(0, *term) for term in terms] + [tuple(range(1, len(order)))]
     generators = maximal([*terms, *((axis,) for axis in order.values())])
     return Formula(text.strip(), tuple(factors[key] for key in order), generators, bool(left))
@@ -169,6 +169,10 @@ def _factor(code: str, columns: Sequence[Hashable]) -> Factor:
             ast.Name("C"), [inner], [ast.keyword("contrast", coding)]
         ):
             return Factor(_column(inner, code, columns), code, False, *_coding(coding, code))
+        case ast.Call(ast.Name("C"), _, keywords) if any(k.arg == "levels" for k in keywords):
+            raise FormulaError(
+                f"Take levels= out of {code}, and pass from_formula levels={{column: [...]}}."
+            )
     return Factor(_column(node, code, columns), code)
 
 

@@ -16,6 +16,8 @@ from incomplete_ct.data.tally import Tally
 from incomplete_ct.data.variable import Variable, axis_of, shape_of
 from incomplete_ct.exceptions import OptionError
 
+_OTHER_USES = "Codes that mean missing go in missing_values=, and CompleteCase drops rows."
+
 
 @dataclass(frozen=True)
 class Mechanism:
@@ -30,7 +32,8 @@ class Mechanism:
         if not isinstance(missing, Mapping):
             raise OptionError(
                 "missing= takes a dict from a column to its probability of being missing, or from "
-                f"a tuple of columns to the probability that just those are, not {missing!r}."
+                f"a tuple of columns to the probability that just those are, not {missing!r}. "
+                + _OTHER_USES
             )
         names = [variable.name for variable in variables]
         exact = [isinstance(key, tuple) and key not in names for key in missing]
@@ -55,6 +58,20 @@ class Mechanism:
             )
         return cls(shown, np.vstack([np.maximum(1 - rates.sum(0), 0), rates]))
 
+    def doubts(self, tally: Tally, theta: Array, nobs: float) -> list[str]:
+        """Describe a variable that is missing far more, or less, often than this implies."""
+        implied = (self.chances @ theta) @ ~self.shown
+        found = tally.counts @ ~tally.shown / tally.counts.sum()
+        error = np.sqrt(np.abs(implied * (1 - implied)) / nobs)
+        excess = np.abs(found - implied) - 5 * error - 3 / nobs
+        if excess.max() <= 0:
+            return []
+        axis = int(excess.argmax())
+        return [
+            f"missing= implies that {implied[axis]:.1%} of units lack {tally.names[axis]!r}, but "
+            f"{found[axis]:.1%} do. The estimates rest on those probabilities, so correct them."
+        ]
+
     def weigh(self, allocation: Allocation) -> Allocation:
         """Weight each pattern's cells by their chance of showing what the pattern shows."""
         both = np.vstack([self.shown, allocation.shown])
@@ -75,7 +92,8 @@ def _probability(key: Any, rate: Any, variables: Sequence[Variable]) -> Array:
         values = np.array(np.nan)
     if (values.ndim and not callable(rate)) or not ((values >= 0) & (values <= 1)).all():
         raise OptionError(
-            f"{what} must be a number from 0 to 1, or a function that gives one for each cell."
+            f"{what} must be a number from 0 to 1, or a function that gives one for each cell. "
+            + _OTHER_USES
         )
     return values
 

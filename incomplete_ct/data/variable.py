@@ -16,6 +16,8 @@ from incomplete_ct.core.arrays import Array
 from incomplete_ct.data import labels
 from incomplete_ct.exceptions import DataError, LimitError, OptionError
 
+_FEW_NUMBERS = 20
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -131,6 +133,18 @@ def too_many_levels(name: Hashable, count: int) -> LimitError:
         f"{_limits.LEVELS:,} levels. If it is an identifier, leave it out with variables=; if it "
         "is a measurement, group it with pd.cut."
     )
+
+
+def measurement_hint(variables: Sequence[Variable]) -> str:
+    """Add to a message about a sparse table, if a column of numbers is the likely cause."""
+    for variable in variables:
+        levels = variable.levels
+        if len(levels) > _FEW_NUMBERS and all(isinstance(v, int | float) for v in levels):
+            return (
+                f" Each of the {len(levels)} numbers in {variable.name!r} is a level of its own. "
+                "Group them with pd.cut, or make it an auxiliary column of MultipleImputation."
+            )
+    return ""
 
 
 def infer_variable(

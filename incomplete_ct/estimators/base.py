@@ -11,7 +11,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 import pandas as pd
 
-from incomplete_ct._checks import as_names, listing
+from incomplete_ct._checks import as_names, listing, warn
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.data.cells import cell_index, check_cells
 from incomplete_ct.data.formula import Formula, parse_formula
@@ -20,7 +20,7 @@ from incomplete_ct.data.survey import Sample, SurveyDesign, Totals, design_colum
 from incomplete_ct.data.table import IncompleteTable
 from incomplete_ct.data.tally import as_rules
 from incomplete_ct.data.variable import Variable
-from incomplete_ct.exceptions import DesignError, FormulaError, OptionError
+from incomplete_ct.exceptions import DataWarning, DesignError, FormulaError, OptionError
 from incomplete_ct.inference.fit import Units
 from incomplete_ct.results.results import Results
 
@@ -47,6 +47,11 @@ class Estimator(ABC):
         coarsened: Mapping[Any, Mapping[Any, Sequence[Any]]] | None = None,
         design: SurveyDesign | None = None,
     ) -> None:
+        if isinstance(data, str) and not isinstance(variables, list | str | None):
+            raise OptionError(
+                f"The data come first. For a formula, use {type(self).__name__}.from_formula("
+                "formula, data)."
+            )
         source = data if isinstance(data, Source) else Source(data)
         reading = Reading(freq_weights, missing_values, levels, ignore_case, coarsened)
         self._auxiliary, self._rules = as_names(auxiliary, "auxiliary"), as_rules(structural_zeros)
@@ -152,7 +157,13 @@ class Estimator(ABC):
 
     @property
     def table(self) -> IncompleteTable:
-        """The counts that were read."""
+        """The counts that were read; under a survey design, the sums of its weights."""
+        if self._totals is not None:
+            warn(
+                "This table holds sums of sampling weights, and no design. A fit to it would count "
+                "them as units. To store a survey, keep its rows or fractional_data().",
+                DataWarning,
+            )
         return IncompleteTable._of(self._data.tally)
 
     @property

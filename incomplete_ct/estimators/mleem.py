@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from incomplete_ct._checks import Seed, check_count, check_positive, listing
+from incomplete_ct._checks import Seed, check_count, check_positive, listing, warn
 from incomplete_ct.core.allocation import Allocation
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.core.model import LogLinear, Model
@@ -18,7 +18,7 @@ from incomplete_ct.data.mechanism import Mechanism
 from incomplete_ct.data.variable import describe
 from incomplete_ct.estimators.selection import Selection
 from incomplete_ct.estimators.solving import Covariance, SolvingEstimator, checked_identification
-from incomplete_ct.exceptions import DataError, OptionError
+from incomplete_ct.exceptions import DataError, DataWarning, OptionError
 from incomplete_ct.inference.batteries.likelihood import LikelihoodTests
 from incomplete_ct.inference.completion import Joint, Lens
 from incomplete_ct.results.results import Results
@@ -193,6 +193,9 @@ class MLEEM(SolvingEstimator):
             assumes=self._assumes(),
             details=details,
         )
+        if isinstance(self._lens, Mechanism):
+            doubts = self._lens.doubts(self._working, fit.completion.joint.theta, fit.units.total)
+            fit = replace(fit, notes=(*fit.notes, *(warn(d, DataWarning) for d in doubts)))
         return Results(checked_identification(selection.extended(fit) if selection else fit), self)
 
     def _spread(self, values: Array, support: Array) -> Array:

@@ -20,7 +20,7 @@ from incomplete_ct.core.solver import Solver
 from incomplete_ct.core.views import View, leading
 from incomplete_ct.data.reading import require_whole
 from incomplete_ct.data.tally import Tally
-from incomplete_ct.data.variable import shape_of
+from incomplete_ct.data.variable import measurement_hint, shape_of
 from incomplete_ct.estimators.base import Estimator
 from incomplete_ct.exceptions import (
     ConvergenceWarning,
@@ -232,5 +232,5 @@ def checked_identification(fit: Fit) -> Fit:
         "The data do not identify the whole table: other values fit as well as these. What is "
         "not identified has a NaN standard error. Use a formula with fewer terms, merge sparse "
         "levels, or pass prior= to MLEEM's fit."
-    )
+    ) + measurement_hint(fit.completion.tally.variables)
     return replace(fit, identified=False, notes=(*fit.notes, warn(message, IdentificationWarning)))

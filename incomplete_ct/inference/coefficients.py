@@ -13,17 +13,18 @@ from incomplete_ct.core.arrays import Array, Axes, cell_codes
 from incomplete_ct.core.design import closure
 from incomplete_ct.core.views import Selection
 from incomplete_ct.data.formula import Factor, Formula
-from incomplete_ct.data.variable import Variable
+from incomplete_ct.data.variable import Variable, measurement_hint
 from incomplete_ct.exceptions import InferenceError, InferenceWarning, OptionError
-from incomplete_ct.inference.layout import levels_used
+from incomplete_ct.inference.intervals import LogRatio, Wald
+from incomplete_ct.inference.layout import levels_used, require_order
 from incomplete_ct.inference.measure import Measure, check_size
-from incomplete_ct.inference.quantities import Quantities, plain
+from incomplete_ct.inference.quantities import Quantities, exponentiated, plain
 from incomplete_ct.inference.table import Table
 
 Column = tuple[tuple[int, int], ...]
 
 
-def coefficients(table: Table, formula: Formula) -> Quantities:
+def coefficients(table: Table, formula: Formula, exp: bool = False) -> Quantities:
     """Estimate the coefficients, without the constant that makes the cells sum to one."""
     used = [np.flatnonzero(levels_used(table, axis)) for axis in range(len(table.variables))]
     codings = [
@@ -66,10 +67,17 @@ def coefficients(table: Table, formula: Formula) -> Quantities:
     if not (known := estimable[shown]).all():
         warn(
             f"Empty or impossible cells leave {listing(index[~known], 4)} infinite or undefined, "
-            "so NaN is given. Use a formula with fewer terms, or MLEEM's prior=.",
+            "so NaN is given. Use a formula with fewer terms, or MLEEM's prior=."
+            + measurement_hint(table.variables),
             InferenceWarning,
         )
-    return plain(title, index, replace(found, value=np.where(known, found.value, np.nan)))
+    logs = plain(title, index, replace(found, value=np.where(known, found.value, np.nan)))
+    if not exp:
+        return logs
+    interval = LogRatio(logs.spread.value, Wald(logs.spread), True)
+    return exponentiated(
+        replace(logs, title=f"{title}, exponentiated", interval=interval, plain=interval)
+    )
 
 
 def _columns(terms: list[Axes], widths: list[int]) -> list[Column]:
@@ -89,6 +97,8 @@ def _coding(factor: Factor, variable: Variable, used: Array) -> tuple[Array, lis
     matrix = np.zeros((len(variable.levels), len(used) - 1))
     if len(used) == 1:
         return matrix, []
+    if factor.coding in ("Helmert", "Diff", "Poly") and len(used) > 2:
+        require_order(variable, factor.code)
     reference = [str(variable.levels[_reference(variable, r, used)]) for r in factor.reference]
     coded = getattr(patsy, factor.coding)(*reference).code_without_intercept(labels)
     matrix[used] = coded.matrix

@@ -139,7 +139,7 @@ class _Risks:
         return (risks * weights).sum(-2) / weights.sum(-2)
 
 
-def risk_ratio(table: Table, *question: Any) -> Quantities:
+def risk_ratio(table: Table, *question: Any, log: bool = False) -> Quantities:
     """Estimate the ratio of each later level's risk to the first's."""
     risks = _Risks.of(table, *question)
 
@@ -147,7 +147,7 @@ def risk_ratio(table: Table, *question: Any) -> Quantities:
         found = np.log(risks(small))
         return (found[..., 1:] - found[..., :1]).reshape(*small.shape[:-1], -1)
 
-    found = ratios("Risk ratio", risks.index, table, Measure(risks.layout.view, logs), False)
+    found = ratios("Risk ratio", risks.index, table, Measure(risks.layout.view, logs), log)
     return replace(found, title=found.title + risks.words)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from incomplete_ct._checks import listing
 from incomplete_ct.core.arrays import Array
+from incomplete_ct.core.model import maximal
 from incomplete_ct.data.formula import Formula
 from incomplete_ct.data.tally import Tally
 from incomplete_ct.exceptions import InferenceError
@@ -122,17 +123,22 @@ class Fit:
                 "The two fits do not model the same indicators of missingness, so their "
                 "likelihoods are of different data. Put the same missing() terms in both formulas."
             )
-        if set(mine) != set(theirs):
+        logits = self.formula.has_response and restricted.formula.has_response
+        dropped = logits and mine[0] == theirs[0] and set(theirs) < set(mine)
+        if set(mine) != set(theirs) and not dropped:
             raise InferenceError(
                 f"One fit has the variables {listing(self.formula.names)} and the other "
-                f"{listing(restricted.formula.names)}. Name them all in both formulas."
+                f"{listing(restricted.formula.names)}. Name them all in both formulas, or call "
+                "larger.compare_lr_test(smaller) on two logit models of one response."
             )
-        self._require_same_data(restricted)
+        self._require_same_data(restricted, dropped)
         terms = tuple(
             tuple(mine.index(theirs[v]) for v in term) for term in restricted.formula.generators
         )
+        if dropped:  # such a predictor stays in the table, free of the response alone
+            terms = maximal([*terms, range(1, len(mine))])
         model = self.modelled.model
-        if not model.contains(terms) or restricted.df_model >= self.df_model:
+        if not model.contains(terms) or (restricted.df_model >= self.df_model and not dropped):
             raise InferenceError(
                 f"{restricted.formula.text!r} is not a smaller model inside {self.formula.text!r}. "
                 "Call larger.compare_lr_test(smaller), or compare aic."
@@ -140,16 +146,18 @@ class Fit:
         words = f"the model {restricted.formula.text} holds, given that {self.formula.text} does"
         return self.battery.compare(self.table, terms, words, options)
 
-    def _require_same_data(self, other: Fit) -> None:
+    def _require_same_data(self, other: Fit, fewer_variables: bool) -> None:
         if self.estimator != other.estimator:
             raise InferenceError(
                 f"One fit is by {self.estimator} and the other by {other.estimator}. Fit both "
                 "models with the same estimator and options."
             )
         mine, theirs = self.completion.tally, other.completion.tally
-        same = set(mine.names) == set(theirs.names) and self.units == other.units
-        same = same and self.df_model + self.df_resid == other.df_model + other.df_resid
-        if not same or not mine.same_as(theirs.select(map(theirs.names.index, mine.names))):
+        same = set(theirs.names) <= set(mine.names)
+        if not fewer_variables:
+            same = set(mine.names) == set(theirs.names) and self.units == other.units
+            same = same and self.df_model + self.df_resid == other.df_model + other.df_resid
+        if not same or not theirs.same_as(mine.select(map(mine.names.index, theirs.names))):
             raise InferenceError(
                 "The two fits are not to the same data. Fit both to one frame, with the same "
                 "auxiliary=, structural_zeros= and weights."

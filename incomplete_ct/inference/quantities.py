@@ -148,8 +148,12 @@ def ratios(
         interval=LogRatio(logs.value, Wald(widened), not log),
         plain=LogRatio(logs.value, Wald(logs), not log),
     )
-    if log:
-        return replace(found, title=f"Log {title.lower()}")
+    return replace(found, title=f"Log {title.lower()}") if log else exponentiated(found)
+
+
+def exponentiated(found: Quantities) -> Quantities:
+    """Turn logarithms into ratios, keeping their tests; the intervals must be those of ratios."""
+    logs = found.spread
     with np.errstate(invalid="ignore", over="ignore"):
         value = np.exp(logs.value)
         extras = {k: v * value if k == "mc_error" else v for k, v in logs.extras.items()}

@@ -13,6 +13,7 @@ import pandas as pd
 from incomplete_ct._checks import in_words
 from incomplete_ct.exceptions import IncompleteCTError, IncompleteCTWarning, LimitError
 from incomplete_ct.inference.batteries.base import Options
+from incomplete_ct.inference.coefficients import coefficients
 from incomplete_ct.inference.fit import Fit
 from incomplete_ct.inference.hypothesis import HypothesisTest, degrees
 from incomplete_ct.inference.question import independence
@@ -41,6 +42,7 @@ def fit_summary(
         except LimitError as error:
             frame = params.to_frame("estimate")
             notes.append(str(error))
+        frames = [frame, *_logit(fit, alpha)]
         tests = _tests(fit, alpha)
         notes += [note for check in fit.checks for note in check()]
     notes += dict.fromkeys(str(warning.message) for warning in caught)
@@ -50,15 +52,29 @@ def fit_summary(
         f"{label}: {test.name} of the hypothesis that {test.null}." for label, test in tests.items()
     ]
     return tables.summary(
-        f"{fit.estimator} Results", [frame, listed.rename_axis("Test")], _facts(fit), notes
+        f"{fit.estimator} Results", [*frames, listed.rename_axis("Test")], _facts(fit), notes
     )
+
+
+def _logit(fit: Fit, alpha: float) -> list[pd.DataFrame]:
+    if not fit.formula.has_response or len(fit.table.theta) > _TESTED_CELLS:
+        return []
+    try:
+        found = coefficients(fit.modelled, fit.formula)
+    except IncompleteCTError:
+        return []  # calling coefficients() says why
+    labels = [*found.index.names[:-1], "Log odds"]
+    return [tables.headed(found.frame(alpha), alpha).rename_axis(labels)]
 
 
 def _tests(fit: Fit, alpha: float) -> dict[str, HypothesisTest]:
     table, found = fit.table, {}
+    # In a logit model, the predictors' association among themselves is no finding.
+    response, *predictors = fit.formula.names
+    a, b = (response, predictors) if fit.formula.has_response else (None, None)
     runs = {
         "Independence": lambda: fit.battery.run(
-            table, independence(table, None, None, None), Options(alpha=alpha, progress=False)
+            table, independence(table, a, b, None), Options(alpha=alpha, progress=False)
         ),
         "Model fit": lambda: fit.goodness(Options("lrt", alpha, progress=False)),
     }

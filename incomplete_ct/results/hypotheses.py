@@ -80,7 +80,8 @@ class Hypotheses:
         Parameters
         ----------
         restricted : Results
-            The smaller model, fitted to the same data by the same estimator.
+            The smaller model, fitted to the same data by the same estimator. A logit model may
+            leave predictors out.
         method, scale, alpha, n_resamples, rng, progress : optional
             As in `test_independence`, but the default method is ``"lrt"``.
 

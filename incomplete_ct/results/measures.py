@@ -61,17 +61,22 @@ class Measures:
         """
         return Estimates(probabilities.probability(self._fit.table, event, given))
 
-    def coefficients(self) -> Estimates:
+    def coefficients(self, *, exp: bool = False) -> Estimates:
         """Estimate the log-linear coefficients, or for ``Y ~ ...`` the logit's.
 
         They have patsy's names and the formula's codings. The log-linear constant, which only
         makes the cells sum to one, is left out.
 
+        Parameters
+        ----------
+        exp : bool, default False
+            Whether to exponentiate them, which for a logit gives the adjusted odds ratios.
+
         Returns
         -------
         Estimates
         """
-        return Estimates(coefficients.coefficients(self._fit.modelled, self._fit.formula))
+        return Estimates(coefficients.coefficients(self._fit.modelled, self._fit.formula, exp))
 
     def odds_ratio(
         self, a: Hashable = None, b: Hashable = None, *, given: Any = None, log: bool = False
@@ -101,6 +106,7 @@ class Measures:
         event: Any = None,
         given: Any = None,
         adjust: Any = None,
+        log: bool = False,
     ) -> Estimates:
         """Estimate the ratio of an event's risk at each later level of an exposure to the first.
 
@@ -114,13 +120,15 @@ class Measures:
             Strata to report by.
         adjust : str or list of str, optional
             Covariates to standardise the risks over.
+        log : bool, default False
+            Whether to report log risk ratios.
 
         Returns
         -------
         Estimates
         """
         return Estimates(
-            effects.risk_ratio(self._fit.table, outcome, exposure, event, given, adjust)
+            effects.risk_ratio(self._fit.table, outcome, exposure, event, given, adjust, log=log)
         )
 
     def risk_difference(

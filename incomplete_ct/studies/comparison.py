@@ -24,7 +24,8 @@ def compare(results: Mapping[Any, Any], *, alpha: float = 0.05) -> Comparison:
     Parameters
     ----------
     results : dict
-        ``{name: Results}``, or ``{name: Estimates}``. They are matched by label.
+        ``{name: Results}``, or ``{name: Estimates}``. They are matched by label, so a crude
+        effect may stand beside an adjusted one.
     alpha : float, default 0.05
         One less the level of confidence.
 
@@ -60,7 +61,7 @@ def compare(results: Mapping[Any, Any], *, alpha: float = 0.05) -> Comparison:
         if (
             frame.index.names != index.names
             or set(frame.index) != set(index)
-            or fit._quantities.title != first.title
+            or (fit._quantities.null, fit._quantities.log_axis) != (first.null, first.log_axis)
         ):
             raise OptionError(
                 f"{name!r} estimates other things than the first: {fit._quantities.title} of "
@@ -68,7 +69,8 @@ def compare(results: Mapping[Any, Any], *, alpha: float = 0.05) -> Comparison:
                 "the same margin or measure of each."
             )
         frames[name] = frame if frame.index.equals(index) else frame.reindex(index)
-    return Comparison(frames, first.title, first.null, first.log_axis)
+    title = "; ".join(dict.fromkeys(fit._quantities.title for fit in fits))
+    return Comparison(frames, title, first.null, first.log_axis)
 
 
 class Comparison(Summarised):

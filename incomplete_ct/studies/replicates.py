@@ -44,8 +44,8 @@ def _checked(name: Any, entry: Any) -> Any:
     match (entry, {}) if isinstance(entry, type) else entry:
         case (type() as kind, Mapping() as options) if issubclass(kind, Estimator):
             return kind, dict(options)
-        case function if callable(function) and len(inspect.signature(function).parameters) >= 2:
-            return function
+        case _ if callable(entry) and len(inspect.signature(entry).parameters) >= 2:
+            return entry
     raise OptionError(
         f"estimators= has {name!r}, which is not a class such as MLEEM, a pair such as (FEFI, "
         "{'iterate': True}), or a function such as lambda table, rng: MLEEM(table).fit()."

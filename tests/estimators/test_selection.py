@@ -12,6 +12,7 @@ from statsmodels.tools.numdiff import approx_hess
 import incomplete_ct as ict
 from incomplete_ct.exceptions import (
     DataError,
+    DataWarning,
     FormulaError,
     IdentificationWarning,
     InferenceError,
@@ -154,3 +155,10 @@ def test_a_highest_mode_that_few_starts_reach():
         res = fit("a*b + b*missing(a) + b*missing(b) + missing(a):missing(b)", data)
     # The best of forty runs of plain EM, written apart; the next mode is 0.27 lower.
     assert res.llf == pytest.approx(-1171.910, abs=1e-3)
+
+
+def test_a_known_mechanism_that_the_data_contradict():
+    data = pd.DataFrame({"a": [0] * 300 + [1] * 300 + [None] * 400})
+    with pytest.warns(DataWarning, match="10.0% of units lack 'a', but 40.0% do"):
+        assert ict.MLEEM(data, missing={"a": 0.1}).fit().notes
+    assert not ict.MLEEM(data, missing={"a": 0.38}).fit().notes

@@ -24,11 +24,16 @@ def test_measures():
     assert f"{ratios['MLEEM'].params.item():.4f}" in str(found.summary())
 
 
-def test_a_crude_effect_beside_a_standardised_one_is_refused():
+def test_a_crude_effect_beside_a_standardised_one():
     res = ict.MLEEM(ict.datasets.load_ovarian_cancer()).fit()
     crude, adjusted = (res.risk_ratio("survival", "radiation", adjust=a) for a in (None, "stage"))
+    found = ict.compare({"crude": crude, "adjusted": adjusted})
+    assert found.frame["adjusted", "estimate"].item() == adjusted.params.item()
+    assert "Risk ratio; Risk ratio, standardised over stage" in str(found.summary())
     with pytest.raises(OptionError, match="other things"):
-        ict.compare({"crude": crude, "adjusted": adjusted})
+        ict.compare({"ratio": crude, "difference": res.risk_difference("survival", "radiation")})
+    with pytest.raises(OptionError, match="other things"):
+        ict.compare({"ratio": crude, "log": res.risk_ratio("survival", "radiation", log=True)})
 
 
 def test_other_things_are_refused():
