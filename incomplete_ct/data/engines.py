@@ -46,7 +46,14 @@ class Engine:
             frame = nw.from_native(frame.to_native().project(", ".join(renamed)))
         else:
             frame = frame.rename(self._keys)
-        self._frame, self._schema = frame.lazy(), frame.collect_schema()
+        self._schema = frame.collect_schema()
+        if frame.implementation.is_dask():  # on pandas 2.1 it cannot group ordered nulls
+            native = frame.to_native()
+            ordered = (key for key, dtype in self._schema.items() if dtype == nw.Enum)
+            frame = nw.from_native(
+                native.assign(**{key: native[key].cat.as_unordered() for key in ordered})
+            )
+        self._frame = frame.lazy()
 
     def is_numeric(self, name: Hashable) -> bool:
         """Tell whether a column holds numbers."""
