@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import json
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import joblib
 import pandas as pd
@@ -27,21 +31,34 @@ def _options() -> argparse.Namespace:
     parser.add_argument(
         "--keep", type=Path, help="a folder that collects parts; what it has is not run again"
     )
+    parser.add_argument(
+        "--strict",
+        action="store_true",
+        help="also run again each level that is above its target, even within Monte Carlo error",
+    )
     parser.add_argument("--picture", type=Path, help="where to draw the figure")
     return parser.parse_args()
 
 
-def _run(scenario: grid.Scenario, name: str, folder: Path | None) -> pd.Series:
+def _run(scenario: grid.Scenario, name: str, folder: Path | None, strict: bool) -> pd.Series:
     label = (
         f"{name} {scenario.table} {scenario.nobs} {scenario.margins} {scenario.incomplete} "
         f"{scenario.mechanism}"
     )
+    if name == "power":
+        return _kept(folder, label, partial(study.compare_power, scenario))
+    row = _kept(folder, label, partial(study.calibrate, scenario, name))
+    high = row["claimed"] and row["level"] > study.targets(scenario)[0][1]
+    if strict and high and row["n_rep"] == scenario.replicates(name):
+        return _kept(folder, f"{label} again", partial(study.run_again, scenario, name, dict(row)))
+    return row
+
+
+def _kept(folder: Path | None, label: str, work: Callable[[], dict[str, Any]]) -> pd.Series:
     path = folder and folder / f"{label}.json"
     if path and path.exists():
-        return pd.read_json(path, typ="series", convert_dates=False)
-    row = pd.Series(
-        study.compare_power(scenario) if name == "power" else study.calibrate(scenario, name)
-    )
+        return pd.Series(json.loads(path.read_text()))
+    row = pd.Series(work())
     print(
         label,
         f"MISS: {row['miss']}" if row["miss"] and row.get("claimed", True) else "",
@@ -64,7 +81,7 @@ def main() -> int:
     if options.keep:
         options.keep.mkdir(parents=True, exist_ok=True)
     rows = joblib.Parallel(options.jobs)(
-        joblib.delayed(_run)(scenario, name, options.keep)
+        joblib.delayed(_run)(scenario, name, options.keep, options.strict)
         for name in options.estimators
         for scenario in grid.scenarios()
         if scenario.table in options.tables

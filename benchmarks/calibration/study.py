@@ -84,14 +84,20 @@ def calibrate(
     started, claimed = time.process_time(), scenario.claimed_by(estimator)
     n_rep = n_rep or scenario.replicates(estimator)
     found = _measure(scenario, estimator, n_rep, _DOUBT)
-    if found["miss"] and claimed and again:
-        found = _measure(scenario, estimator, 5 * n_rep, _MISS)
     known = {
         "estimator": estimator,
         "claimed": claimed,
         "fewest_complete": scenario.fewest_complete,
     }
-    return asdict(scenario) | known | found | {"seconds": time.process_time() - started}
+    row = asdict(scenario) | known | found | {"seconds": time.process_time() - started}
+    return run_again(scenario, estimator, row) if found["miss"] and claimed and again else row
+
+
+def run_again(scenario: Scenario, estimator: str, row: dict[str, Any]) -> dict[str, Any]:
+    """Replace a screening's figures by those of five times as many fresh samples."""
+    started = time.process_time()
+    found = _measure(scenario, estimator, 5 * row["n_rep"], _MISS)
+    return row | found | {"seconds": row["seconds"] + time.process_time() - started}
 
 
 def with_power(scenario: Scenario) -> Scenario:

@@ -71,7 +71,7 @@ class MultipleImputation(Estimator):
     >>> import incomplete_ct as ict
     >>> res = ict.MultipleImputation(ict.datasets.load_little_rubin()).fit(rng=1)
     >>> res.test_independence().method
-    'D4'
+    'score'
     >>> len(res.imputations), bool(res.imputations[0].isna().any(axis=None))
     (100, False)
     """

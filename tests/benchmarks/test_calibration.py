@@ -36,8 +36,9 @@ def test_complete_cases_miss_them_and_the_report_says_so(capsys):
     assert "Missed" in capsys.readouterr().out
 
 
-def test_imputation_keeps_the_power():
-    row = study.compare_power(grid.Scenario("2x2", 2000, "even", 0.5, "MCAR"), n_rep=100)
+@pytest.mark.parametrize(("table", "mechanism"), [("2x2", "MCAR"), ("3x4", "monotone")])
+def test_imputation_keeps_the_power(table, mechanism):
+    row = study.compare_power(grid.Scenario(table, 2000, "even", 0.5, mechanism), n_rep=100)
     assert row["MLEEM"] == approx(study.POWER, abs=0.14)
     assert row["miss"] == ""
 

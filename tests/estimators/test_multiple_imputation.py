@@ -86,7 +86,8 @@ def test_the_same_seed_gives_the_same_result(method):
 
 
 @pytest.mark.parametrize(
-    ("pooled", "plain"), [("D1", "wald"), ("D2", "pearson"), ("D3", "lrt"), ("D4", "lrt")]
+    ("pooled", "plain"),
+    [("D1", "wald"), ("D2", "pearson"), ("D3", "lrt"), ("D4", "lrt"), ("score", "pearson")],
 )
 def test_identical_imputations_give_the_complete_data_test(pooled, plain):
     data = ict.simulate(TRUTH, 80, rng=2)
@@ -100,7 +101,7 @@ def test_identical_imputations_give_the_complete_data_test(pooled, plain):
         assert (test.df, test.df_denom) == (wanted.df, np.inf)
 
 
-@pytest.mark.parametrize("method", ["D1", "D2", "D3", "D4"])
+@pytest.mark.parametrize("method", ["D1", "D2", "D3", "D4", "score"])
 def test_nested_models_agree_with_the_likelihood_ratio(method):
     data = ict.simulate(TRUTH, 3000, missing={"b": 0.2, "c": 0.2}, rng=3)
     formulas = ["a*b + a*c + b*c", "a*b + b*c"]
@@ -113,7 +114,7 @@ def test_nested_models_agree_with_the_likelihood_ratio(method):
 
 @pytest.mark.parametrize("m", [2, 3, 10])
 def test_tiny_samples_give_no_nan(m):
-    for seed, method in itertools.product(range(8), ["D2", "D3", "D4"]):
+    for seed, method in itertools.product(range(8), ["D2", "D3", "D4", "score"]):
         data = ict.simulate(
             [[0.25, 0.25], [0.25, 0.25]], 30, missing={"row": 0.3, "column": 0.3}, rng=seed
         )

@@ -9,12 +9,16 @@ import numpy as np
 from scipy import special
 
 from incomplete_ct.core.arrays import Array
+from incomplete_ct.core.linalg import outer
+from incomplete_ct.exceptions import InferenceError
 from incomplete_ct.inference.batteries.base import Battery, Options, SurveyTests
 from incomplete_ct.inference.hypothesis import Statistic
 from incomplete_ct.inference.question import Question
 from incomplete_ct.inference.rubin import NEGLIGIBLE, denominator_df
 from incomplete_ct.inference.table import Pooled
 from incomplete_ct.inference.uncertainty import not_identified
+
+_SCORE, _SCORED_CELLS = "Pooled score test", 2_000
 
 
 def _tables(table: Pooled, question: Question) -> tuple[Array, int, int]:
@@ -33,17 +37,18 @@ def _increase(mean: float, pooled: float, size: int, m: int) -> float:
 
 
 class PooledTests(Battery):
-    """D1 to D4, each an F test."""
+    """D1 to D4 and a score test, each an F test."""
 
     aliases: ClassVar[dict[str, str]] = {"wald": "D1", "lrt": "D4", "pearson": "D2"}
 
     def methods(self, table: Pooled) -> list[str]:
         """List the tests that are valid here."""
-        return ["D1", "D2", "D3", "D4"]
+        return ["D1", "D2", "D3", "D4", "score"]
 
     def default(self, table: Pooled, question: Question) -> str:
-        """Pick the test that holds its level."""
-        return "D4"
+        """Pick the score test if there are imputations enough to estimate its covariance."""
+        tables, m, size = _tables(table, question)
+        return "score" if m > 5 * size and tables.shape[1] <= _SCORED_CELLS else "D4"
 
     d1 = Battery.wald
 
@@ -83,6 +88,33 @@ class PooledTests(Battery):
         return Statistic(
             "Pooled likelihood ratio test (D4)", pooled / (size * (1 + increase)), size, df
         )
+
+    def score(self, table: Pooled, question: Question, options: Options) -> Statistic:
+        """Weigh each direction of X² by its own loss of information, which D1 to D4 average.
+
+        The reference is Hotelling's, with the degrees of freedom of a Wishart matrix that varies
+        as much as the total covariance does.
+        """
+        tables, m, _ = _tables(table, question)
+        mean = tables.mean(0)
+        null = question.null.project(mean)
+        contrasts = self._contrasts(question, null) / math.sqrt(table.nobs)
+        # A cell's variance grows with its count. Taken at the estimate, the test is liberal.
+        deviations = (tables - mean) * np.sqrt((null * table.nobs + 0.5) / (mean + 0.5))
+        between, axes = np.linalg.eigh(outer(contrasts @ deviations.T) / (m - 1))
+        increase, size = (1 + 1 / m) * between * (between > NEGLIGIBLE), len(contrasts)
+        value = ((contrasts @ mean @ axes) ** 2 / (1 + increase)).sum() / size
+        lost = increase / (1 + increase)
+        if not lost.any():
+            return Statistic(_SCORE, value, size, math.inf)
+        wishart = (m - 1) * size * (size + 1) / (lost @ lost + lost.sum() ** 2)
+        df = wishart - size + 1
+        if df < 1:
+            raise InferenceError(
+                f"{m} imputations are too few for the score test of {size} contrasts. Raise m=, "
+                "or use method='D4'."
+            )
+        return Statistic(_SCORE, value * df / wishart, size, df)
 
 
 class PooledSurveyTests(SurveyTests):
