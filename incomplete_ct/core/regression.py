@@ -35,7 +35,8 @@ class Predictors:
         beta, start = beta.astype(self.dense.dtype), len(self.columns)
         full = np.zeros((len(beta), len(self.dense)), beta.dtype)
         full[:, self.columns] = beta[:, :start]
-        product = full @ self.dense
+        # A row at a time: for so few rows, BLAS would spend longer copying the design.
+        product = (full[:, None] @ self.dense)[:, 0]
         for term in self.cells:
             product += term.pull(beta[:, start : start + term.size])
             start += term.size
@@ -43,8 +44,8 @@ class Predictors:
 
     def cross(self, rows: Array) -> Array:
         """Multiply rows of values by the design's transpose."""
-        dense = (self.dense @ rows.astype(self.dense.dtype, copy=False).T).T[:, self.columns]
-        return np.hstack([dense, *(term.take(rows) for term in self.cells)])
+        dense = self.dense @ rows.astype(self.dense.dtype, copy=False)[:, :, None]
+        return np.hstack([dense[:, self.columns, 0], *(term.take(rows) for term in self.cells)])
 
     def gram(self, weights: Array) -> Array:
         """Form X' diag(weights) X."""
