@@ -46,7 +46,9 @@ def squarem(
             continue
         second = m_step(likelihood.complete(first))
         bend = second - first - change
-        length = np.sqrt(totals(change * change) / (totals(bend * bend) + TINY))
+        # In the chi-square metric small cells count, and they are the ones that converge slowly.
+        weighed = bend / (first + 1e-12)
+        length = -totals(change * weighed) / (totals(bend * weighed) + TINY)
         length = np.minimum(np.maximum(length, 1), reach)
         leap = normalize(np.maximum(theta + length * (2 * change + length * bend), second / 100))
         reached, completed = likelihood.evaluate(leap)

@@ -190,7 +190,7 @@ def test_a_prior_adds_units_but_stays_out_of_the_tests():
 def test_units_that_show_nothing_count_but_change_nothing():
     res, without = ict.MLEEM(SLOVENIA).fit(), ict.MLEEM(SLOVENIA.dropna(how="all")).fit()
     assert (res.nobs, without.nobs, res.n_complete) == (2074, 1978, 1454)
-    assert res.params.equals(without.params)
+    assert (res.params - without.params).abs().max() < 1e-15  # BLAS groups a longer sum otherwise
     assert res.bic == approx(without.bic) == 7 * np.log(1978) - 2 * res.llf
 
 
