@@ -97,7 +97,7 @@ class Logit:
     def draw(self, x: Predictors, y: Array, weights: Array, rng: np.random.Generator) -> Array:
         """Draw coefficients."""
         prior = rng.standard_normal(self.centre.shape) / np.sqrt(self.precision)
-        return self._fit(x, y, rng.standard_gamma(weights), prior)
+        return self._fit(x, y, _random_weights(weights, rng), prior)
 
     def _fit(self, x: Predictors, y: Array, weights: Array, prior: Array) -> Array:
         weights, basis = weights.astype(x.dense.dtype), self.basis.T.astype(x.dense.dtype)
@@ -109,6 +109,15 @@ class Logit:
             return value, pull + x.cross((basis @ chances - observed) * weights)
 
         return _minimise(objective, self.centre, self.inverses)
+
+
+def _random_weights(units: Array, rng: np.random.Generator) -> Array:
+    """Give each row the sum of an exponential weight for each of its units."""
+    if units.max() > 1:
+        return rng.standard_gamma(units)
+    weights, present = np.zeros(len(units)), np.flatnonzero(units)
+    weights[present] = rng.standard_exponential(len(present))  # the same numbers, faster
+    return weights
 
 
 def _minimise(
