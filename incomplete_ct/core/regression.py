@@ -115,7 +115,7 @@ def _random_weights(units: Array, rng: np.random.Generator) -> Array:
     """Give each row the sum of an exponential weight for each of its units."""
     if units.max() > 1:
         return rng.standard_gamma(units)
-    weights, present = np.zeros(len(units)), np.flatnonzero(units)
+    weights, present = np.zeros(len(units)), np.flatnonzero(units > 0)
     weights[present] = rng.standard_exponential(len(present))  # the same numbers, faster
     return weights
 
