@@ -4,15 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from incomplete_ct.core.arrays import Array, Axes, row_keys, spans
-from incomplete_ct.core.regression import Logit, Predictors, contrasts, matched_donors, pick, split
+from incomplete_ct.core.regression import (
+    Indicators,
+    Logit,
+    Predictors,
+    contrasts,
+    matched_donors,
+    pick,
+    split,
+)
 from incomplete_ct.core.sampling import Draw
-from incomplete_ct.core.views import Grouping
 from incomplete_ct.exceptions import LimitError
 
 _INTERCEPT_SD, _MAIN_SD, _INTERACTION_SD = 10.0, 1.5, 1.0
@@ -53,6 +60,7 @@ class _State:
     weights: Array
     donors: Array
     dense: Array
+    indicators: dict[Axes, Indicators] = field(default_factory=dict)
 
 
 class Chained:
@@ -119,8 +127,8 @@ class Chained:
             for equation, columns, logit in zip(
                 self.equations, self._columns, self._logits, strict=True
             ):
-                cells = [self._cells(state, term) for term in equation.interactions]
-                x = Predictors(state.dense, columns, cells)
+                terms = [self._indicators(state, term) for term in equation.interactions]
+                x = Predictors(state.dense, columns, terms)
                 if equation.target < len(self.sizes):
                     self._regress(state, equation, x, logit, rng, leads)
                 else:
@@ -132,9 +140,12 @@ class Chained:
                 state.donors.T.copy(),
             )
 
-    def _cells(self, state: _State, term: Axes) -> Grouping:
-        keys, size = row_keys([state.codes[v] for v in term], [self.sizes[v] for v in term])
-        return Grouping(keys.astype(np.intp), size)
+    def _indicators(self, state: _State, term: Axes) -> Indicators:
+        """Give an interaction's predictors, which hold until one of its variables is redrawn."""
+        if term not in state.indicators:
+            keys = row_keys([state.codes[v] for v in term], [self.sizes[v] for v in term])
+            state.indicators[term] = Indicators(*keys)
+        return state.indicators[term]
 
     def _start(self, rng: np.random.Generator) -> _State:
         """Fill each column from its own observed values."""
@@ -161,6 +172,7 @@ class Chained:
     def _redraw(self, state: _State, v: int, chances: Array, rng: np.random.Generator) -> None:
         rows, units, _ = self._open[v]
         state.codes[v, rows[:units]] = pick(chances[:, :units], rng)
+        state.indicators = {term: kept for term, kept in state.indicators.items() if v not in term}
         state.dense[self._starts[v] : self._starts[v + 1]] = self._contrasts[v].take(
             state.codes[v], axis=1
         )

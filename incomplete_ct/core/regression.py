@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from incomplete_ct.core.arrays import Array, chunks, normalize
-from incomplete_ct.core.views import Grouping
 
 _DONORS = 5
 # A fit is close enough when what is left of it is this share of the posterior variance.
 _CLOSE = 0.02
+# Log odds span at most this, so that no chance is zero in single precision.
+_LOG_RANGE = 60
 
 
 def contrasts(n_levels: int) -> Array:
@@ -22,13 +24,31 @@ def contrasts(n_levels: int) -> Array:
     return steps / np.sqrt(order * (order + 1))
 
 
+class Indicators:
+    """One predictor for each of `size` cells, given the cell that each row is in."""
+
+    def __init__(self, cells: Array, size: int) -> None:
+        self.cells, self.size = cells.astype(np.intp), size
+        # Sorted once, the rows of each cell add up three times as fast as by bincount.
+        self._order = np.argsort(cells.astype(np.min_scalar_type(size)), kind="stable")
+        counts = np.bincount(self.cells)
+        self._filled = np.flatnonzero(counts)
+        self._starts = (counts.cumsum() - counts)[self._filled]
+
+    def totals(self, rows: Array) -> Array:
+        """Add up rows of values within each cell."""
+        totals = np.zeros((len(rows), self.size))
+        totals[:, self._filled] = np.add.reduceat(rows.take(self._order, 1), self._starts, 1)
+        return totals
+
+
 @dataclass
 class Predictors:
-    """A design matrix, transposed: some `columns` of `dense`, then one indicator for each cell."""
+    """A design matrix, transposed: some `columns` of `dense`, then the indicators of `terms`."""
 
     dense: Array
     columns: Array
-    cells: Sequence[Grouping]
+    terms: Sequence[Indicators]
 
     def times(self, beta: Array) -> Array:
         """Multiply rows of coefficients by the design."""
@@ -37,22 +57,23 @@ class Predictors:
         full[:, self.columns] = beta[:, :start]
         # A row at a time: for so few rows, BLAS would spend longer copying the design.
         product = (full[:, None] @ self.dense)[:, 0]
-        for term in self.cells:
-            product += term.pull(beta[:, start : start + term.size])
+        for term in self.terms:
+            product += beta[:, start : start + term.size].take(term.cells, 1)
             start += term.size
         return product
 
     def cross(self, rows: Array) -> Array:
         """Multiply rows of values by the design's transpose."""
         dense = self.dense @ rows.astype(self.dense.dtype, copy=False)[:, :, None]
-        return np.hstack([dense[:, self.columns, 0], *(term.take(rows) for term in self.cells)])
+        parts = [dense[..., 0].take(self.columns, 1), *(term.totals(rows) for term in self.terms)]
+        return np.concatenate(parts, 1)
 
     def gram(self, weights: Array) -> Array:
         """Form X' diag(weights) X."""
-        size = len(self.columns) + sum(term.size for term in self.cells)
+        size = len(self.columns) + sum(term.size for term in self.terms)
         total = np.zeros((size, size))
         for part in chunks(len(weights), size):
-            cells = (term.group[part] == np.arange(term.size)[:, None] for term in self.cells)
+            cells = (term.cells[part] == np.arange(term.size)[:, None] for term in self.terms)
             block = np.vstack([self.dense[self.columns, part], *cells]) * np.sqrt(weights[part])
             total += block @ block.T
         return total
@@ -75,8 +96,10 @@ class Logit:
         """Give the probability of each level, one level a row."""
         eta = x.times(beta) if rows is None else x.times(beta).take(rows, axis=1)
         eta = self.basis.astype(eta.dtype) @ eta
-        eta -= eta.max(0)
-        odds = np.exp(np.maximum(eta, -60, out=eta), out=eta)
+        # Each column sums to zero, so its range is at most its length times its largest entry.
+        if eta.max(initial=0) * len(eta) > _LOG_RANGE:
+            eta = np.maximum(eta - eta.max(0), -_LOG_RANGE)
+        odds = np.exp(eta, out=eta)
         odds /= odds.sum(0)
         return odds
 
@@ -150,7 +173,9 @@ def _minimise(
 
 def pick(chances: Array, rng: np.random.Generator) -> Array:
     """Draw a level for each column of chances, which need not sum to one."""
-    totals = chances.cumsum(0, dtype=float)
+    totals = chances.astype(float)
+    for before, level in itertools.pairwise(totals):  # cumsum is slow along so short an axis
+        level += before
     return (totals[:-1] <= rng.random(totals.shape[1]) * totals[-1]).sum(0)
 
 
