@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import re
 from collections.abc import Callable
@@ -65,11 +64,9 @@ def _check_model(model: Any, columns: list[Any], multiple: Multiple) -> None:
     formula = getattr(model, "formula", None)
     if not isinstance(formula, str) or not isinstance(multiple, Drawn):
         return
-    tally = multiple.tally
     named = {n for n in columns if re.search(rf"(?<![\w.]){re.escape(str(n))}(?![\w.(])", formula)}
-    known = {*tally.names, *multiple.numeric}
-    imputed = {*itertools.compress(tally.names, ~tally.exact.all(0)), *multiple.numeric}
-    if named & imputed and (outside := sorted(named - known, key=str)):
+    known = {*multiple.tally.names, *multiple.numeric}
+    if named & multiple.imputed() and (outside := sorted(named - known, key=str)):
         warn(
             f"The analysis uses {listing(outside)}, which the imputations know nothing of, so its "
             "associations are pulled towards zero. Impute again with that in auxiliary=.",

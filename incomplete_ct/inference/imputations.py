@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -93,6 +94,13 @@ class Drawn(Multiple):
         """Give the part of `table` that was observed."""
         own = self.tally.select(range(self.reported))
         return own.allocation.complete_table(own.counts)
+
+    def imputed(self) -> set[Any]:
+        """Name the columns that had values to fill in."""
+        donors = self.draws[0].donors
+        borrowed = (donors != np.arange(len(donors))[:, None]).any(0)
+        gaps = np.append(~self.tally.exact.all(0), borrowed)
+        return set(itertools.compress([*self.tally.names, *self.numeric], gaps))
 
     def _filler(self) -> Filler:
         if not self.draws:

@@ -335,3 +335,15 @@ def test_pool_warns_of_columns_outside_the_imputations():
     with pytest.warns(InferenceWarning, match="uses 'x', which the imputations"):
         res.pool(lambda d: smf.ols("x ~ a", d).fit())
     assert res.pool(lambda d: smf.ols("x ~ y", d).fit()).fmi.max() == 0
+
+
+def test_pool_counts_a_numeric_column_as_imputed_only_if_it_had_gaps():
+    data = sample("da", 300).assign(x=np.arange(300.0), y=np.arange(300.0) % 7)
+
+    def pooled(**options):
+        res = ict.MultipleImputation(data, ["a", "c"], auxiliary="x", **options).fit(m=2, rng=0)
+        return res.pool(lambda d: smf.ols("y ~ x", d).fit())
+
+    assert pooled().fmi.max() == 0
+    with pytest.warns(InferenceWarning, match="uses 'y', which the imputations"):
+        pooled(missing_values={"x": [17]})
