@@ -5,7 +5,9 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeAlias, get_args
 
 import numpy as np
@@ -15,15 +17,33 @@ from incomplete_ct.exceptions import IncompleteCTWarning, OptionError
 Seed: TypeAlias = int | np.integer | np.random.Generator | np.random.SeedSequence | None
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
 def warn(message: str, category: type[IncompleteCTWarning]) -> str:
     """Warn at the caller's line, and return the message for a summary's notes."""
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+        return message
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
     return message
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Put this thread's warnings in a list, and do not give them.
+
+    ``warnings.catch_warnings`` would change the filters of every thread in the process.
+    """
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 def listing(items: Iterable[Any], most: int = 8) -> str:

@@ -1,6 +1,7 @@
 """The errors and warnings of the library."""
 
 __all__ = [
+    "ArgumentError",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
@@ -30,6 +31,10 @@ class FormulaError(IncompleteCTError):
 
 class OptionError(IncompleteCTError):
     """An argument has a value that is not allowed."""
+
+
+class ArgumentError(OptionError, TypeError):
+    """A call has an argument that it does not take, or lacks one that it needs."""
 
 
 class DesignError(IncompleteCTError):

@@ -44,7 +44,8 @@ def cell_frame(variables: Sequence[Variable]) -> pd.DataFrame:
     grid = np.indices(shape_of(variables), np.int16).reshape(len(variables), -1)
     for variable, codes in zip(variables, grid, strict=True):
         # Plain text would compare by the alphabet, against its declared order.
-        if variable.ordered and len(variable.levels) > 2 and isinstance(variable.levels[0], str):
+        is_text = len(variable.levels) > 2 and isinstance(variable.levels[0], str)
+        if is_text and variable.order != "none":
             columns[variable.name] = pd.Categorical.from_codes(codes, variable.index, ordered=True)
         else:
             columns[variable.name] = variable.index.take(codes)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from incomplete_ct import _limits
 from incomplete_ct._checks import listing, warn
+from incomplete_ct._public import public
 from incomplete_ct._typing import Coarsened, Counts, Data, Labels, Levels, Names
 from incomplete_ct.data.pattern_counts import PatternCounts, as_count
 from incomplete_ct.data.reading import crosstab, labels
@@ -19,6 +21,7 @@ from incomplete_ct.data.reading.source import AlreadyCounted, Source
 from incomplete_ct.exceptions import DataError, DataWarning, LimitError, OptionError
 
 
+@public
 class IncompleteTable(AlreadyCounted):
     """Counts of fully and partly classified units.
 
@@ -108,7 +111,7 @@ class IncompleteTable(AlreadyCounted):
         IncompleteTable
         """
         counted = crosstab.from_counts(complete, row_only, column_only, both_missing, names)
-        return cls._aggregated(*counted)
+        return cls._aggregated(counted)
 
     @classmethod
     def from_crosstab(cls, table: pd.DataFrame | pd.Series) -> IncompleteTable:
@@ -117,21 +120,26 @@ class IncompleteTable(AlreadyCounted):
         Parameters
         ----------
         table : DataFrame or Series
-            Counts, with NaN labels for missing. Totals are checked and dropped, and either
-            axis may have several levels. A Series is read as ``value_counts(dropna=False)``.
+            Counts, with NaN labels for missing. An empty cell is 0, totals are checked and
+            dropped, and either axis may have several levels. A Series is read as
+            ``value_counts(dropna=False)``.
 
         Returns
         -------
         IncompleteTable
         """
-        return cls._aggregated(*crosstab.from_crosstab(table))
+        return cls._aggregated(crosstab.from_crosstab(table))
 
     @classmethod
-    def _aggregated(cls, frame: pd.DataFrame, counts: Any, levels: Any) -> IncompleteTable:
+    def _aggregated(cls, table: crosstab.Aggregated) -> IncompleteTable:
+        frame, counts, levels, orders = table
         for name, found in levels.items():  # declaring the order of levels would silence these
             for doubt in labels.code_doubts(name, found):
                 warn(doubt, DataWarning)
-        return cls.from_frame(frame, list(frame.columns), freq_weights=counts, levels=levels)
+        reading = Reading(counts, levels=levels)
+        patterns = Source(frame).read(list(frame.columns), reading, partial=True).patterns
+        variables = tuple(replace(v, order=orders.get(v.name, v.order)) for v in patterns.variables)
+        return cls._of(replace(patterns, variables=variables))
 
     @property
     def variables(self) -> list[Hashable]:

@@ -93,10 +93,14 @@ class PatternCounts:
         alike = mine == theirs and np.array_equal(self.codes, other.codes)
         return alike and np.allclose(self.counts, other.counts, rtol=ROUNDING, atol=0)
 
-    def to_frame(self) -> pd.DataFrame:
-        """Write one row per pattern, with its count in the last column."""
+    def to_frame(self, *, plain: bool = False) -> pd.DataFrame:
+        """Write one row per pattern, with its count in the last column.
+
+        The columns are Categoricals; or if `plain`, numbers stay numbers, as analyses expect.
+        """
+        write = Variable.plain_column if plain else Variable.column
         pairs = zip(self.variables, self.codes.T, strict=True)
-        frame = pd.DataFrame({variable.name: variable.column(codes) for variable, codes in pairs})
+        frame = pd.DataFrame({variable.name: write(variable, codes) for variable, codes in pairs})
         fits = self.whole and self.counts.sum() < 2**62
         frame[unused_name("count", self.names)] = self.counts.astype(np.int64 if fits else float)
         return frame

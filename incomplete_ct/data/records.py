@@ -101,7 +101,7 @@ class Records:
 
     def to_frame(self) -> pd.DataFrame:
         """Write the rows, with their count in the last column."""
-        frame = self.categories.to_frame()
+        frame = self.categories.to_frame(plain=True)
         counts = frame.pop(frame.columns[-1])
         for name, values in zip(self.measurements, self.numbers.T, strict=True):
             frame[name] = values

@@ -11,7 +11,7 @@ import pandas as pd
 from incomplete_ct import _limits
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.data.pattern_counts import PatternCounts
-from incomplete_ct.data.reading.counting import RawColumn, read_weights
+from incomplete_ct.data.reading.counting import RawColumn, decoded, read_weights
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError, LimitError
 
@@ -36,7 +36,7 @@ class Rows:
     @classmethod
     def of(cls, patterns: PatternCounts) -> Rows:
         """Stand in for rows that are not kept, with one row per pattern."""
-        frame = patterns.to_frame()
+        frame = patterns.to_frame(plain=True)
         return cls(frame, frame.iloc[:, -1])
 
     @property
@@ -72,7 +72,7 @@ class Rows:
         return frame
 
     def _column(self, variable: Variable, levels: Array) -> pd.Series:
-        column = self.frame[variable.name]
+        column = decoded(self.frame[variable.name])
         raw = RawColumn(column)
         numbers, first_rows = np.unique(raw.codes(slice(None)), return_index=True)
         values = [raw.values[number] for number in numbers]

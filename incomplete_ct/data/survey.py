@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from incomplete_ct._checks import as_names, check_choice, check_positive, listing
+from incomplete_ct._public import public
 from incomplete_ct.core.arrays import Array, group_rows, ratio
 from incomplete_ct.core.variance.replication import Clusters, Replicates, by_cluster
 from incomplete_ct.data.reading import labels
@@ -24,6 +25,7 @@ SinglePsu = Literal["error", "certainty"]
 _RANK_TOLERANCE = 1e-5
 
 
+@public
 @dataclass(frozen=True)
 class SurveyDesign:
     """How a sample was drawn, in terms of the columns of its frame.

@@ -13,6 +13,7 @@ import pandas as pd
 from incomplete_ct import _limits
 from incomplete_ct._checks import listing, suggestion
 from incomplete_ct.core.arrays import Array
+from incomplete_ct.data.order import Order, of_listed
 from incomplete_ct.data.reading import labels
 from incomplete_ct.exceptions import DataError, LimitError, OptionError
 
@@ -25,20 +26,41 @@ class Variable:
 
     Attributes
     ----------
-    ordered : bool
-        Whether the order of the levels means anything.
+    order : str
+        How far the order of the levels can be trusted; see `Order`.
     coarse : dict
         The positions of the levels that each coarsened label may be.
     missing_codes : tuple
         Labels that mean missing.
+    declared : tuple
+        An ordered scale in full, if some of its points never occur and so are not levels.
+    categorical : bool
+        Whether the column was a Categorical, so that it is handed back as one.
     """
 
     name: Hashable
     levels: tuple[Hashable, ...]
-    ordered: bool = False
+    order: Order = "none"
     coarse: Mapping[Hashable, tuple[int, ...]] = field(default_factory=dict)
     missing_codes: tuple[Hashable, ...] = ()
     ignore_case: bool = False
+    declared: tuple[Hashable, ...] = ()
+    categorical: bool = False
+
+    @property
+    def ordered(self) -> bool:
+        """Whether the order of the levels was stated, or follows from their values."""
+        return self.order in ("stated", "natural")
+
+    @property
+    def scale(self) -> tuple[Hashable, ...]:
+        """The levels, with the unused points of an ordered scale in their places."""
+        return self.declared or self.levels
+
+    @cached_property
+    def whole_scale(self) -> Variable:
+        """The variable that has every point of the `scale` as a level."""
+        return replace(self, levels=self.scale, coarse={}, declared=())
 
     @property
     def labels(self) -> tuple[Hashable, ...]:
@@ -96,19 +118,22 @@ class Variable:
 
     def column(self, codes: Array) -> pd.Categorical:
         """Turn codes into labels, with NaN for missing."""
-        known = np.where(codes == self.missing, -1, codes)
-        return pd.Categorical.from_codes(known, _index(self.labels), self.ordered)
+        places = np.append(self.whole_scale.encode(self.levels), np.arange(len(self.coarse) + 1))
+        places[len(self.levels) :] += len(self.scale)
+        places[-1] = -1
+        categories = _index((*self.scale, *self.coarse))
+        return pd.Categorical.from_codes(places[codes], categories, self.ordered)
+
+    def plain_column(self, codes: Array) -> Any:
+        """Turn codes into a column as the user had it, in which numbers are still numbers."""
+        if self.categorical or any(isinstance(label, str) for label in self.labels):
+            return self.column(codes)
+        values = [self.labels[code] if code < self.missing else None for code in codes.tolist()]
+        return labels.as_column(values)
 
     def union(self, other: Variable) -> Variable:
         """Make the variable that has the labels of both."""
-        new = [level for level in other.levels if self.find(level) is None]
-        levels, ordered = [*self.levels, *new], self.ordered and not new
-        if new and all(level in self.levels or level in new for level in other.levels):
-            if len(levels) == len(other.levels):
-                levels, ordered = list(other.levels), other.ordered
-            elif all(labels.sort(v.levels)[0] == list(v.levels) for v in (self, other)):
-                levels, ordered = labels.sort(levels)
-        merged = replace(self, levels=tuple(levels), ordered=ordered, coarse={})
+        merged = replace(self._with_levels_of(other), coarse={})
         coarse: dict[Hashable, tuple[int, ...]] = {}
         for variable in (self, other):
             for label, positions in variable.coarse.items():
@@ -119,6 +144,23 @@ class Variable:
                         "tables. Read both with the same coarsened=."
                     )
         return replace(merged, coarse=coarse)
+
+    def _with_levels_of(self, other: Variable) -> Variable:
+        """Add another variable's levels, in order if the scale of either has them all."""
+        new = [level for level in other.levels if self.find(level) is None]
+        if not new:
+            return self
+        levels = [*self.levels, *new]
+        for each in (other, self):
+            if (places := each.whole_scale.encode(levels)).min() >= 0:
+                listed = tuple(levels[position] for position in np.argsort(places))
+                declared = each.scale if len(listed) < len(each.scale) else ()
+                return replace(self, levels=listed, order=each.order, declared=declared)
+        meaningful = False
+        if all(labels.sort(v.levels)[0] == list(v.levels) for v in (self, other)):
+            levels, meaningful = labels.sort(levels)
+        order: Order = "natural" if meaningful else "none"
+        return replace(self, levels=tuple(levels), order=order, declared=())
 
 
 def _index(values: Sequence[Hashable], name: Hashable = None) -> pd.Index:
@@ -167,29 +209,35 @@ def infer_variable(
     seen = _distinct([*values, *members], not_levels)
     if len(seen) > _limits.LEVELS:
         raise too_many_levels(name, len(seen))
-    doubts = []
+    doubts, scale = [], list[Hashable]()
+    order: Order = "stated"
     if levels is not None:
-        order, ordered = list(_distinct(levels, not_levels).values()), True
-        if len(order) != len(levels):
+        listed = list(_distinct(levels, not_levels).values())
+        if len(listed) != len(levels):
             raise OptionError(
                 f"levels= for {name!r} holds a repeated, missing or coarsened label. "
                 "List each level once."
             )
     elif categories is not None:
         declared = _distinct(categories, not_levels)
-        order = [label for key, label in (declared | seen | declared).items() if key in seen]
-        alphabetical = order == sorted(order, key=str)
-        ordered = is_ordered or not alphabetical or labels.sort(order)[1]
+        declared = declared | seen | declared
+        listed = [label for key, label in declared.items() if key in seen]
+        scale = list(declared.values()) if len(declared) <= _limits.LEVELS else listed
+        order = "stated" if is_ordered else of_listed(scale)
     else:
-        order, ordered = labels.sort(seen.values())
-        doubts = labels.doubts(name, order)
-    if len(order) > _limits.LEVELS:
-        raise too_many_levels(name, len(order))
-    variable = Variable(name, tuple(order), ordered, {}, codes, ignore_case)
+        listed, meaningful = labels.sort(seen.values())
+        order, doubts = "natural" if meaningful else "none", labels.doubts(name, listed)
+    if len(listed) > _limits.LEVELS:
+        raise too_many_levels(name, len(listed))
+    unused = tuple(scale) if order != "none" and len(scale) > len(listed) else ()
+    variable = Variable(
+        name, tuple(listed), order, {}, codes, ignore_case, unused, categories is not None
+    )
     if strays := [label for label in seen.values() if variable.find(label) is None]:
         raise DataError(
             f"Column {name!r} has {listing(strays)}, which levels= does not list. "
-            f"{suggestion(strays[0], order)} Add it to levels=, or to missing_values=."
+            f"{suggestion(strays[0], listed)} Correct it if it is misspelt; add it to levels= if it "
+            "is a real answer, and to missing_values= if it means missing."
         )
     if not coarse:
         return variable, doubts

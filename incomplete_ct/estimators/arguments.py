@@ -83,7 +83,11 @@ def read_arguments(
     reading, zeros = options.reading, as_rules(options.structural_zeros)
     auxiliary = as_names(options.auxiliary, "auxiliary")
     if options.design is not None and reading.freq_weights is not None:
-        raise DesignError("A design needs one row per unit. Leave out freq_weights=.")
+        raise DesignError(
+            "A design needs one row per unit, so it takes no freq_weights=. If those are the "
+            "sampling weights, name them in the design alone. If they are counts, first repeat "
+            "each row: data.iloc[np.repeat(np.arange(len(data)), counts)]."
+        )
     taken, notes = [*auxiliary, *design_columns(options.design), *markers], list[str]()
     if isinstance(variables, Formula):
         source.choose(variables.columns, taken, reading)
@@ -98,6 +102,8 @@ def read_arguments(
     helping = [*(() if accepts.auxiliary == "ignored" else auxiliary), *markers]
     columns = formula.names, helping, [*formula.measurements, *numeric]
     request = Request(*columns, reading, zeros, options.design, accepts.partial, accepts.each_row)
+    clusters = options.design and options.design.psu
+    notes += source.visit_notes([*formula.columns, *auxiliary], clusters)
     dataset = Dataset.read(source, request, notes)
     chained = accepts.chains and bool(auxiliary)
     if not (chained or (accepts.regressions and formula.has_response)):

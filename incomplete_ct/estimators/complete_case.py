@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from incomplete_ct._checks import Seed
+from incomplete_ct._public import public
 from incomplete_ct._typing import CovType, FitMethod
 from incomplete_ct.core.solvers.solver import MaximumLikelihood
 from incomplete_ct.estimators.arguments import Accepts
@@ -50,6 +51,7 @@ _TESTS = FamilyOfTests(
 )
 
 
+@public
 class CompleteCase(StandardEstimator):
     """Use the fully classified units only. Valid if data are missing completely at random.
 

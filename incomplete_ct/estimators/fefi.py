@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from incomplete_ct._checks import Seed, check_choice, warn
+from incomplete_ct._public import public
 from incomplete_ct._typing import CovType
 from incomplete_ct.core.solvers.fefi import FractionalImputation
 from incomplete_ct.data.pattern_counts import PatternCounts
@@ -33,6 +34,7 @@ _ONE_STEP_TESTS = families.corrected(bootstrap_of_deviance(mcar=True))
 _ITERATED_TESTS = families.corrected(bootstrap_at_maximum)
 
 
+@public
 class FEFI(StandardEstimator):
     """Fully efficient fractional imputation (Kang 2004).
 

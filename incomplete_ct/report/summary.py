@@ -2,16 +2,15 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable
 
 import pandas as pd
 
-from incomplete_ct._checks import as_group, in_words
+from incomplete_ct._checks import as_group, collected_warnings, in_words
 from incomplete_ct._typing import Summary
 from incomplete_ct.data.cells import can_hold
 from incomplete_ct.data.variable import shape_of
-from incomplete_ct.exceptions import IncompleteCTError, IncompleteCTWarning, LimitError
+from incomplete_ct.exceptions import IncompleteCTError, LimitError
 from incomplete_ct.inference.fit import Fit
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, degrees
 from incomplete_ct.report import tables
@@ -33,8 +32,7 @@ def fit_summary(
             f"{zeros:,} cell(s) are estimated as zero, on the boundary. They are held "
             "there for the standard errors; their intervals allow that they are not."
         )
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", IncompleteCTWarning)
+    with collected_warnings() as caught:
         frames = _coefficients(fit, alpha, notes)
         if not _by_regression(fit) and can_hold(fit.distribution.variables):
             try:
@@ -44,7 +42,7 @@ def fit_summary(
                 notes.append(str(error))
         tests = _tests(fit, alpha)
         notes += [note for check in fit.checks for note in check()]
-    notes += dict.fromkeys(str(warning.message) for warning in caught)
+    notes += dict.fromkeys(caught)
     rows = {label: [t.method, t.statistic, degrees(t), t.pvalue] for label, t in tests.items()}
     listed = pd.DataFrame.from_dict(rows, "index", columns=["method", "statistic", "df", "p-value"])
     for label, test in tests.items():

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct._checks import as_names, check_choice, listing
+from incomplete_ct._public import public
 from incomplete_ct._typing import Figure, Names, PlotAxes, Summary
 from incomplete_ct.inference.completed.mixing import MarkovChains
 from incomplete_ct.report import plots, tables
@@ -15,6 +16,7 @@ _LAGS = 10
 _PANELS = 6
 
 
+@public
 class Diagnostics(Summarised):
     """Traces of the chains, and whether they have mixed.
 

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from incomplete_ct._public import public
 from incomplete_ct._typing import Figure, PlotAxes, Summary
 from incomplete_ct.exceptions import InferenceError
 from incomplete_ct.inference.measures.intervals import two_sided
@@ -110,6 +111,7 @@ class Reported(Summarised):
         return plots.intervals(frames, found.title, ax, found.null, found.log_axis)
 
 
+@public
 class Estimates(Reported):
     """Quantities estimated from a fit, such as a margin or odds ratios.
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct._checks import check_choice
+from incomplete_ct._public import public
 from incomplete_ct._typing import Data, Figure, PlotAxes, Summary
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.data.cells import cell_index
@@ -31,6 +32,7 @@ from incomplete_ct.results.measures import Measures
 PlotKind = Literal["intervals", "mosaic", "trace"]
 
 
+@public
 class Results(Measures, Hypotheses, Reported):
     """An estimated table, from which every measure and test follows. It is read-only.
 

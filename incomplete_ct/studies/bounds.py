@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from incomplete_ct._public import public
 from incomplete_ct._refusals import not_taken, refusing
 from incomplete_ct._typing import Coarsened, Counts, Data, Labels, Levels, Names, StructuralZeros
 from incomplete_ct.core.linalg.views import leading
@@ -14,6 +15,7 @@ from incomplete_ct.data.survey import SurveyDesign
 from incomplete_ct.estimators.arguments import Accepts, DataOptions, read_arguments
 
 
+@public
 @refusing(**not_taken("bounds", "missing"))
 def bounds(
     data: Data,

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from incomplete_ct._checks import listing
+from incomplete_ct._public import public
 from incomplete_ct._typing import Figure, PlotAxes, Summary
 from incomplete_ct.data.cells import in_order_of
 from incomplete_ct.exceptions import OptionError
@@ -17,6 +18,7 @@ from incomplete_ct.results.results import Results
 from incomplete_ct.results.shown import Summarised
 
 
+@public
 def compare(results: Mapping[Any, Results | Estimates], *, alpha: float = 0.05) -> Comparison:
     """Set the same estimates from several fits side by side.
 
@@ -62,6 +64,7 @@ def compare(results: Mapping[Any, Results | Estimates], *, alpha: float = 0.05) 
     return Comparison(frames, title, first.null, first.log_axis)
 
 
+@public
 class Comparison(Summarised):
     """The same estimates from several fits, as `compare` returns them."""
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Literal
 
 from incomplete_ct._checks import Seed, as_names, check_choice, in_words
+from incomplete_ct._public import public
 from incomplete_ct._refusals import not_taken, refusing
 from incomplete_ct._typing import Coarsened, Counts, Data, Labels, Levels, Names, StructuralZeros
 from incomplete_ct.data.reading.source import Source, require_whole
@@ -23,6 +24,7 @@ _NO_DESIGN = DesignError(
 )
 
 
+@public
 @refusing("coarsened", design=_NO_DESIGN, **not_taken("mcar_test", "auxiliary", "missing"))
 def mcar_test(
     data: Data,

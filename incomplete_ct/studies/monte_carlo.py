@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from incomplete_ct._checks import Seed, as_generator, check_alpha, check_count, warn
 from incomplete_ct._progress import progress_bar
+from incomplete_ct._public import public
 from incomplete_ct._typing import MissingRates, Summary
 from incomplete_ct.core.arrays import ROUNDING, Array
 from incomplete_ct.data.cells import cell_index
@@ -30,6 +31,7 @@ from incomplete_ct.studies.simulation import Population
 _BLOCK = 50
 
 
+@public
 def monte_carlo(
     probabilities: ArrayLike,
     nobs: int,
@@ -138,6 +140,7 @@ def _spread(
     return iter(pool(joblib.delayed(run)(*block) for block in blocks))
 
 
+@public
 class MonteCarlo(Summarised):
     """The outcome of `monte_carlo`. Each figure comes with its Monte Carlo error."""
 

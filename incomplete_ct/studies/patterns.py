@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct._checks import in_words
+from incomplete_ct._public import public
 from incomplete_ct._typing import Counts, Data, Figure, Labels, Names, PlotAxes, Summary
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.core.imputation.fcs import monotone_order
@@ -22,6 +23,7 @@ from incomplete_ct.results.shown import Summarised
 _DRAWN_PATTERNS = 40
 
 
+@public
 def missing_patterns(
     data: Data,
     variables: Names = None,
@@ -54,6 +56,7 @@ def missing_patterns(
     return MissingPatterns(names, *count_responses(source, names, reading))
 
 
+@public
 class MissingPatterns(Summarised):
     """The patterns of missingness in some columns, as `missing_patterns` returns them."""
 

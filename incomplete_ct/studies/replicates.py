@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -13,6 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from incomplete_ct._checks import collected_warnings
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.core.models.likelihood import Solution
 from incomplete_ct.core.models.loglinear import saturated
@@ -20,7 +20,7 @@ from incomplete_ct.data.incomplete_table import IncompleteTable
 from incomplete_ct.estimators.base import Estimator
 from incomplete_ct.estimators.covariance import Covariance
 from incomplete_ct.estimators.table_problem import SolvedProblem, fit_table
-from incomplete_ct.exceptions import IncompleteCTError, IncompleteCTWarning, OptionError
+from incomplete_ct.exceptions import IncompleteCTError, OptionError
 from incomplete_ct.inference.measures import probabilities
 from incomplete_ct.results.estimates import Estimates
 from incomplete_ct.results.results import Results
@@ -104,8 +104,7 @@ class Study:
         rng = np.random.default_rng([seed, start])
         counts = rng.multinomial(self.nobs, self.population.chances, length)
         records = {}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", IncompleteCTWarning)
+        with collected_warnings():
             for name, entry in self.estimators.items():
                 fits = self._fits(entry, counts, np.random.default_rng([seed, start, 1]))
                 records[name] = self._record(fits, length)

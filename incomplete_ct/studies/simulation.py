@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from incomplete_ct import _limits
 from incomplete_ct._checks import Seed, as_generator, check_count
+from incomplete_ct._public import public
 from incomplete_ct._typing import MissingRates
 from incomplete_ct.core.arrays import Array, cell_codes, normalize
 from incomplete_ct.core.models.allocation import Allocation
@@ -87,6 +88,7 @@ def _as_table(probabilities: Any) -> IncompleteTable:
     )
 
 
+@public
 def simulate(
     probabilities: ArrayLike, nobs: int, *, missing: MissingRates = None, rng: Seed = None
 ) -> pd.DataFrame:

@@ -138,7 +138,7 @@ def test_spss(tmp_path):
     assert_clean(pd.read_spss(path))
     assert_clean(pd.read_spss(path, convert_categoricals=False), [0, 1])
     with_codes = pyreadstat.read_sav(path, user_missing=True)[0]
-    with pytest.warns(DataWarning, match=r"missing_values=\[99\]"):
+    with pytest.warns(DataWarning, match=r"missing_values=\{.a.: \[99\]\}"):
         ict.MLEEM(with_codes)
     assert_clean(with_codes, [0, 1], missing_values=[99])
 

@@ -129,7 +129,7 @@ def test_a_code_for_missing_is_a_level_and_a_warning(code):
 @everywhere
 def test_missing_values(entrance):
     frame = sample(1, 2, -99, float)
-    with pytest.raises(DataWarning, match=r"'a' has -99.*missing_values=\[-99\]"):
+    with pytest.raises(DataWarning, match=r"'a' has -99.*missing_values=\{.a.: \[-99\]\}"):
         numbers(entrance, frame)
     for codes in ([-99], {"a": ["-99"]}, -99.0):
         assert numbers(entrance, frame, missing_values=codes) == clean(entrance)

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from incomplete_ct import _limits
 from incomplete_ct.core.arrays import Array, cell_codes, merge_rows, row_keys
+from incomplete_ct.data.reading import arrow, labels
 from incomplete_ct.data.reading.labels import SAS_ZERO
 from incomplete_ct.data.variable import too_many_levels
 from incomplete_ct.exceptions import DataError
@@ -22,6 +23,7 @@ class RawColumn:
     """Numbers the distinct values of a column as they are met, leaving 0 for nulls."""
 
     def __init__(self, column: pd.Series) -> None:
+        column = decoded(column)
         self.name, self._array, dtype = column.name, column.array, column.dtype
         if isinstance(dtype, np.dtype) and dtype.kind in "biufcO":
             self._array = column.to_numpy().astype(dtype.newbyteorder("="), copy=False)
@@ -33,7 +35,7 @@ class RawColumn:
     @cached_property
     def categories(self) -> list[Any]:
         """The categories of a Categorical, which may be too many to list unless they are needed."""
-        return [] if self.dtype is None else self.dtype.categories.tolist()
+        return [] if self.dtype is None else labels.listed(self.dtype.categories)
 
     def codes(self, rows: slice) -> Array:
         """Give each of some rows' position in `values`, which grows as new values are met."""
@@ -45,7 +47,7 @@ class RawColumn:
             raise not_labels(self.name) from None
         if len(values) + len(self.values) > 2 * _SPELLINGS or len(values) > _SPELLINGS:
             raise too_many_levels(self.name, max(len(values), len(self.values) - 1))
-        return np.array([*map(self._number, values), 0], np.int32)[codes]
+        return np.array([*map(self._number, labels.listed(values)), 0], np.int32)[codes]
 
     def _number(self, value: Any) -> int:
         key = None if value is pd.NA else value
@@ -53,6 +55,51 @@ class RawColumn:
             self._numbers[key] = len(self.values)
             self.values.append(value)
         return self._numbers[key]
+
+
+def decoded(column: pd.Series) -> pd.Series:
+    """Turn a column that is one of Arrow's dictionaries into what pandas makes of its own."""
+    if not isinstance(column.dtype, pd.ArrowDtype) or not arrow.is_encoded(
+        column.dtype.pyarrow_dtype
+    ):
+        return column
+    values = arrow.as_pandas(arrow.to_categorical(cast(Any, column.array).__arrow_array__()))
+    return pd.Series(values, column.index, name=column.name)
+
+
+def distinct_values(column: pd.Series) -> tuple[Array, list[Any]]:
+    """Give each row's number among a column's distinct values, or -1; and those values."""
+    numbers, values = pd.factorize(decoded(column))
+    if isinstance(values, pd.CategoricalIndex):
+        values = values.categories.take(values.codes)
+    return numbers, labels.listed(values)
+
+
+def is_blank(column: pd.Series) -> Array:
+    """Mark the rows in which a column is missing."""
+    if column.dtype.kind != "O":
+        return column.isna().to_numpy()
+    try:
+        numbers, values = distinct_values(column)
+    except (TypeError, NotImplementedError):
+        return column.isna().to_numpy()  # lists and the like are never blank
+    return np.array([*(labels.clean(value) is None for value in values), True])[numbers]
+
+
+def blank_rows(frame: pd.DataFrame, weights: pd.Series) -> Array:
+    """Mark the rows that have no weight and nothing else, as a file's empty lines do."""
+    blank = is_blank(weights).copy()
+    for position in range(frame.shape[1]):
+        if blank.any():
+            blank[blank] = is_blank(frame.iloc[np.flatnonzero(blank), position])
+    return blank
+
+
+def blank_notes(count: int) -> list[str]:
+    """Give a summary's note of the blank rows, if there are any."""
+    return [f"{count:,} wholly blank row(s) have no count or weight, and are ignored."] * bool(
+        count
+    )
 
 
 def count_rows(
@@ -82,14 +129,14 @@ def _count(codes: list[Array], sizes: tuple[int, ...], counts: Array | None) -> 
     return cell_codes(seen, sizes), totals[seen].astype(float)
 
 
-def read_weights(column: pd.Series, argument: str) -> Array:
-    """Read counts or weights, which must be finite and not negative."""
+def read_weights(column: pd.Series, argument: str, *, signed: bool = False) -> Array:
+    """Read counts or weights, which must be finite; and not negative, unless `signed`."""
     where = argument if column.name is None else f"{argument}{column.name!r}"
     numbers = column
     if column.dtype.kind not in "iufb":
         numbers = pd.to_numeric(column.astype(object), errors="coerce")
     weights = numbers.to_numpy(dtype=float, na_value=np.nan)
-    bad = ~((weights >= 0) & (weights < np.inf))
+    bad = ~(np.isfinite(weights) & ((weights >= 0) | signed))
     if bad.any():
         row = int(bad.argmax())
         raise bad_weight(where, column.iloc[[row]].tolist()[0], column.index[[row]].tolist()[0])
@@ -104,13 +151,27 @@ def not_labels(name: Hashable) -> DataError:
     )
 
 
+def no_rows() -> DataError:
+    """Make the error for an empty frame."""
+    return DataError("The data have no rows. Check the file, and any filter applied to it.")
+
+
 def bad_weight(where: str, value: Any, row: Hashable = None) -> DataError:
     """Make the error for a count or weight that cannot be used."""
     place = "" if row is None else f" in row {row!r}"
     if isinstance(value, str) and value.strip():
-        fault, fix = "is not a number", "Read the file with thousands= or decimal=, or correct it"
+        fault, fix = (
+            "is not a number",
+            (
+                "If it is a heading, read the file with skiprows=; if not, with thousands= or "
+                "decimal=, or correct it"
+            ),
+        )
     elif isinstance(value, str) or pd.isna(value) is True:
-        fault, fix = "is missing", "Fill it in, or drop such rows with dropna() if they are blank"
+        fault, fix = "is missing", "Fill it in; a 0 says that the row stands for no unit"
     else:
-        fault, fix = "is negative or infinite", "Correct it; 0 leaves a row out"
+        fault, fix = (
+            "is negative or infinite",
+            "Correct it; a 0 says that the row stands for no unit",
+        )
     return DataError(f"{where} has {value!r}{place}, which {fault}. {fix}.")

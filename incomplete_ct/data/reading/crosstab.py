@@ -1,23 +1,31 @@
 """Tables as papers and pandas print them, turned into rows with counts."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from incomplete_ct._checks import as_names, in_words, listing, warn
+from incomplete_ct.data.order import Order, is_alphabetical, of_listed, of_typed
 from incomplete_ct.data.reading import labels
 from incomplete_ct.data.reading.counting import read_weights
 from incomplete_ct.data.reading.misreading import is_unnamed
 from incomplete_ct.exceptions import DataError, DataWarning, OptionError
 
-Aggregated = tuple[pd.DataFrame, Any, dict[Hashable, list[Any]]]
-
 _LOST = (
     "pd.crosstab loses the missing values of a Categorical: convert it with .astype(object) first, "
     "or use from_frame."
 )
+
+
+class Aggregated(NamedTuple):
+    """Rows with their counts; the levels that a table lists, and how far their order is trusted."""
+
+    frame: pd.DataFrame
+    counts: Any
+    levels: dict[Hashable, list[Any]]
+    orders: dict[Hashable, Order]
 
 
 def _default_names(count: int) -> list[Hashable]:
@@ -73,11 +81,12 @@ def from_counts(
         if margin is not None:
             if counts.ndim != 2:
                 raise OptionError(f"{argument}= is for two-way tables. Use from_frame for others.")
-            oriented[:-1, -1] = _margin(margin, axis if labelled else None, len(axis), argument)
+            oriented[:-1, -1] = _margin(margin, axis, labelled, argument)
     grid = np.indices(padded.shape).reshape(counts.ndim, -1)
     columns = [np.array([*axis, None], object)[at] for axis, at in zip(axes, grid, strict=True)]
     frame = pd.DataFrame(dict(zip(names, columns, strict=True)))
-    return frame, padded.ravel(), _levels(names, axes)
+    levels = _levels(names, axes)
+    return Aggregated(frame, padded.ravel(), levels, _orders(levels, names, axes))
 
 
 def _single(count: Any) -> float:
@@ -86,15 +95,17 @@ def _single(count: Any) -> float:
     return float(_counts(count, "both_missing="))
 
 
-def _margin(margin: Any, axis: pd.Index | None, size: int, argument: str) -> Any:
-    if axis is not None and isinstance(margin, pd.Series | dict):
+def _margin(margin: Any, axis: pd.Index, labelled: bool, argument: str) -> Any:
+    """Read a supplementary margin, by label if it has the labels of the `axis` or must have."""
+    if isinstance(margin, pd.Series | dict):
         margin = pd.Series(margin)
-        if set(margin.index) != set(axis):
+        if set(margin.index) == set(axis):
+            margin = margin.reindex(axis)
+        elif labelled:
             raise DataError(f"{argument}= must have the labels {listing(axis)}.")
-        margin = margin.reindex(axis)
     counts = _counts(margin, f"{argument}=")
-    if counts.shape != (size,):
-        raise DataError(f"{argument}= must hold {size} counts, one for each level.")
+    if counts.shape != (len(axis),):
+        raise DataError(f"{argument}= must hold {len(axis)} counts, one for each level.")
     return counts
 
 
@@ -106,7 +117,9 @@ def from_crosstab(table: Any) -> Aggregated:
             "For an array of counts use from_counts."
         )
     if isinstance(table, pd.DataFrame):
-        table = _tidied(table)
+        table = _tidied(_zero_where_empty(table))
+    else:
+        table = _zero_where_empty(table)
     counts = _counts(table, "The crosstab")
     _warn_of_totals(counts)
     axes = [axis.get_level_values(i) for axis in table.axes for i in range(axis.nlevels)]
@@ -117,9 +130,37 @@ def from_crosstab(table: Any) -> Aggregated:
     places = [at for axis, at in zip(table.axes, grid, strict=True) for _ in range(axis.nlevels)]
     columns = {name: axis.take(at) for name, axis, at in zip(names, axes, places, strict=True)}
     levels = _levels(names, axes)
+    frame, chosen = pd.DataFrame(columns), {}
     # pd.crosstab sorts text and value_counts sorts by count, so those orders are not the user's.
-    chosen = {name: order for name, order in levels.items() if order != sorted(order, key=str)}
-    return pd.DataFrame(columns), counts.ravel(), chosen if counts.ndim == 2 else {}
+    for name, listed in levels.items() if counts.ndim == 2 else ():
+        if not is_alphabetical(listed):
+            chosen[name] = listed
+        elif frame[name][counts.ravel() > 0].nunique() < 2:  # as when no unit has the event
+            chosen[name] = labels.sort(listed)[0]
+    return Aggregated(frame, counts.ravel(), chosen, _orders(chosen, names, axes))
+
+
+def _zero_where_empty(table: Any) -> Any:
+    """Fill in the cells that pd.crosstab and pivot_table leave as NaN, since no row is in them."""
+    return table.astype(object).where(table.notna(), 0)
+
+
+def _orders(
+    levels: dict[Hashable, list[Any]], names: Sequence[Hashable], axes: Sequence[pd.Index]
+) -> dict[Hashable, Order]:
+    """Judge the order of each axis whose `levels` are kept."""
+
+    def judged(axis: pd.Index, listed: list[Any]) -> Order:
+        if isinstance(axis, pd.RangeIndex):
+            return "stated"
+        if not isinstance(axis, pd.CategoricalIndex):
+            return of_typed(listed)
+        if axis.ordered and axis.dropna().unique().is_monotonic_increasing:
+            return "stated"
+        return of_listed(listed)
+
+    pairs = zip(names, axes, strict=True)
+    return {name: judged(axis, levels[name]) for name, axis in pairs if name in levels}
 
 
 def _tidied(table: pd.DataFrame) -> pd.DataFrame | pd.Series:

@@ -1,16 +1,22 @@
 """Frames other than pandas', which count their own rows through narwhals."""
 
+import re
 from collections.abc import Hashable, Sequence
 from functools import cache
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from incomplete_ct.data.reading.counting import bad_weight, not_labels
-from incomplete_ct.data.reading.labels import clean
+from incomplete_ct.data.order import of_typed
+from incomplete_ct.data.reading import arrow
+from incomplete_ct.data.reading.counting import bad_weight, is_blank, not_labels
+from incomplete_ct.data.reading.labels import as_column, clean
 from incomplete_ct.exceptions import DataError, LimitError
 
 _MOST_PATTERNS = 5_000_000
+# The streaming engine of an older Polars is absent, or fails on a Categorical with a null.
+_STREAMING_POLARS = (1, 32)
 
 
 @cache
@@ -25,55 +31,42 @@ class Engine:
     """A Polars, Arrow, DuckDB, Dask or Spark frame."""
 
     def __init__(self, data: Any) -> None:
-        import narwhals as nw
-
-        frame: Any = nw.from_native(data, pass_through=True)
-        if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
-            raise DataError(
-                f"data must be a DataFrame or an IncompleteTable, not a {type(data).__name__}. "
-                "For an array of counts use IncompleteTable.from_counts; for anything else, "
-                "pd.DataFrame(data)."
-            )
-        self.columns: list[Hashable] = list(frame.collect_schema())
-        # SQL would read the name "a.b" as a column of the table a, so the engine sees plain keys.
-        self._keys: dict[Any, str] = {name: f"c{place}" for place, name in enumerate(self.columns)}
-        if frame.implementation.is_spark_like():
-            frame = nw.from_native(frame.to_native().toDF(*self._keys.values()))
-        elif frame.implementation.is_duckdb():
-            renamed = (f"#{place} AS {key}" for place, key in enumerate(self._keys.values(), 1))
-            frame = nw.from_native(frame.to_native().project(", ".join(renamed)))
-        else:
-            frame = frame.rename(self._keys)
-        self._schema = frame.collect_schema()
-        if frame.implementation.is_dask():  # on pandas 2.1 it cannot group ordered nulls
-            native = frame.to_native()
-            ordered = (key for key, dtype in self._schema.items() if dtype == nw.Enum)
-            unordered = {key: native[key].cat.as_unordered() for key in ordered}
-            frame = nw.from_native(native.assign(**unordered))
-        self._frame = frame.lazy()
+        self.columns, self._frame = _under_plain_keys(data)
+        self._keys = dict(zip(self.columns, _plain_keys(self.columns), strict=True))
+        self._schema = self._frame.collect_schema()
+        # The labels of the columns that the engine is given as codes.
+        self._categories: dict[str, pd.CategoricalDtype] = {}
+        self.blank_rows = 0
 
     def is_numeric(self, name: Hashable) -> bool:
         """Tell whether a column holds numbers."""
         return bool(self._schema[self._keys[name]].is_numeric())
 
+    def head(self, names: Sequence[Hashable], count: int) -> pd.DataFrame:
+        """Fetch the first rows of some columns."""
+        columns = [self._labels(name) for name in names]
+        return self._fetch(self._frame.select(columns).head(count)).set_axis(list(names), axis=1)
+
     def n_distinct(self, name: Hashable) -> int:
         """Count a column's distinct values, apart from null."""
-        import narwhals as nw
+        import narwhals.stable.v2 as nw
 
-        column = self._frame.filter(~self._is_missing(name)).select(self._keys[name])
+        shown = ~self._is_missing(name)
+        column = self._frame.filter(shown).select(self._keys[name])
         return int(self._fetch(column.unique().select(nw.len()), labelled=False).to_numpy().item())
 
     def collect(self, names: Sequence[Hashable]) -> pd.DataFrame:
         """Fetch some columns whole, for the few methods that need rows."""
         names = list(dict.fromkeys(names))
-        found = self._fetch(self._frame.select(self._keys[name] for name in names))
+        keys = [self._prepared(name) for name in names]
+        found = self._fetch(self._frame.select(keys))
         return found.set_axis(names, axis=1)
 
     def count(
         self, names: Sequence[Hashable], weights: Hashable | None, *, nulls_only: bool = False
     ) -> tuple[pd.DataFrame, pd.Series]:
         """Give the distinct rows of some columns, or of their null flags, and their counts."""
-        import narwhals as nw
+        import narwhals.stable.v2 as nw
 
         keys = [self._keys[name] for name in names]
         columns = [self._is_missing(name) if nulls_only else self._labels(name) for name in names]
@@ -82,8 +75,6 @@ class Engine:
             columns += self._weighed(weights)
             counts = [nw.col("total").sum(), nw.col("invalid").sum()]
         frame = self._frame.select(columns)
-        if frame.implementation.is_pyarrow():  # it cannot group chunks that number labels apart
-            frame = nw.from_native(frame.to_native().unify_dictionaries()).lazy()
         grouped = frame.group_by(keys, drop_null_keys=False).agg(counts)
         found = self._fetch(grouped.head(_MOST_PATTERNS + 1), labelled=not nulls_only)
         if len(found) > _MOST_PATTERNS:
@@ -92,20 +83,59 @@ class Engine:
                 "with variables=, and group measurements as pd.cut does."
             )
         if weights is not None and found["invalid"].any():
+            if not self.blank_rows and self._drop_blank_rows():
+                return self.count(names, weights, nulls_only=nulls_only)
             bad = self._fetch(frame.filter(nw.col("invalid") > 0).select("total").head(1))
             raise bad_weight(f"freq_weights={weights!r}", bad["total"].tolist()[0])
+        found = _sorted(found, keys)
         return found[keys].set_axis(list(names), axis=1), pd.Series(found["total"], name=weights)
 
+    def _drop_blank_rows(self) -> int:
+        """Leave out the rows in which every column is missing, and count them."""
+        import narwhals.stable.v2 as nw
+
+        blank = nw.all_horizontal(*map(self._is_missing, self._keys), ignore_nulls=False)
+        found = self._fetch(self._frame.filter(blank).select(nw.len()), labelled=False)
+        self._frame, self.blank_rows = self._frame.filter(~blank), int(found.to_numpy().item())
+        return self.blank_rows
+
+    def _prepared(self, name: Hashable) -> str:
+        """Give a column's key, after recoding the column if the engine cannot group its labels."""
+        import narwhals.stable.v2 as nw
+
+        key, kind = self._keys[name], self._frame.implementation
+        if key in self._categories:
+            return key
+        native = self._frame.to_native()
+        if kind.is_pyarrow() and arrow.is_encoded(native[key].type):
+            import pyarrow as pa
+
+            values = arrow.to_categorical(native[key])
+            missing = is_blank(pd.Series(values))
+            codes = pa.array(values.codes, mask=missing)
+            native = native.set_column(native.column_names.index(key), key, codes)
+            self._categories[key] = values.dtype
+        elif kind.is_dask() and isinstance(native[key].dtype, pd.CategoricalDtype):
+            values = native[key].cat.as_known()
+            blank = is_blank(pd.Series(values.dtype.categories)).nonzero()[0].tolist()
+            codes = values.cat.codes.astype("Int64")
+            native = native.assign(**{key: codes.mask(codes.isin([-1, *blank]))})
+            self._categories[key] = values.dtype
+        else:
+            return key
+        self._frame = nw.from_native(native).lazy()
+        return key
+
     def _labels(self, name: Hashable) -> Any:
-        import narwhals as nw
+        import narwhals.stable.v2 as nw
 
         if self._schema[self._keys[name]].is_nested():
             raise not_labels(name)
-        return nw.col(self._keys[name])
+        return nw.col(self._prepared(name))
 
     def _weighed(self, name: Hashable) -> list[Any]:
         """Give expressions for each row's weight, and for a flag that the weight is invalid."""
-        import narwhals as nw
+        import narwhals.stable.v2 as nw
 
         if not self.is_numeric(name):
             raise DataError(f"freq_weights={name!r} is not numeric. Cast it to a number first.")
@@ -115,9 +145,12 @@ class Engine:
         return [weight.alias("total"), (~fine).cast(nw.Int64).alias("invalid")]
 
     def _is_missing(self, name: Hashable) -> Any:
-        import narwhals as nw
+        import narwhals.stable.v2 as nw
 
-        column, dtype = nw.col(self._keys[name]), self._schema[self._keys[name]]
+        key = self._prepared(name)
+        column, dtype = nw.col(key), self._schema[key]
+        if key in self._categories:
+            return column.is_null()
         if dtype.is_float():
             return column.is_null() | column.is_nan().fill_null(True)
         if dtype in (nw.String, nw.Categorical, nw.Enum):
@@ -125,22 +158,76 @@ class Engine:
         return column.is_null()
 
     def _fetch(self, frame: Any, *, labelled: bool = True) -> pd.DataFrame:
-        """Run a query; columns that still hold their labels keep any declared order."""
-        streams = frame.implementation.is_polars()
+        """Run a query; columns that still hold their labels get their own values and order."""
+        streams = frame.implementation.is_polars() and _polars_streams()
         found = frame.collect(engine="streaming") if streams else frame.collect()
-        columns = {}
-        for key in found.columns:
-            values, order = found[key].to_list(), self._order(key) if labelled else []
-            columns[key] = pd.Categorical(values, order, ordered=True) if order else values
-        return pd.DataFrame(columns)
+        values = {key: found[key].to_list() for key in found.columns}
+        if labelled:
+            values = {key: self._column(key, own) for key, own in values.items()}
+        return pd.DataFrame(values)
 
-    def _order(self, key: str) -> list[Any]:
-        """Give the declared order of an enum's or an ordered dictionary's levels, or else []."""
-        import narwhals as nw
+    def _column(self, key: str, values: list[Any]) -> Any:
+        """Turn what the engine handed over into the column that pandas would hold."""
+        import narwhals.stable.v2 as nw
 
         dtype = self._schema.get(key)
-        if dtype == nw.Categorical and self._frame.implementation.is_pyarrow():
-            column = self._frame.to_native()[key]
-            if column.type.ordered and column.num_chunks:
-                return column.unify_dictionaries().chunk(0).dictionary.to_pylist()
-        return list(dtype.categories) if isinstance(dtype, nw.Enum) else []
+        if key in self._categories:
+            codes = pd.Series(values, dtype="Int64").to_numpy(int, na_value=-1)
+            return arrow.as_pandas(pd.Categorical.from_codes(codes, dtype=self._categories[key]))
+        if isinstance(dtype, nw.Enum) and dtype.categories:
+            # DuckDB makes an enum of any pandas Categorical, whether or not it was ordered.
+            doubted = (
+                self._frame.implementation.is_duckdb() and of_typed(dtype.categories) == "none"
+            )
+            return pd.Categorical(values, list(dtype.categories), ordered=not doubted)
+        if dtype == nw.Float32:
+            return pd.Series(values, dtype="Float32").to_numpy(np.float32, na_value=np.nan)
+        return as_column(values)
+
+
+def _plain_keys(names: Sequence[Hashable]) -> list[str]:
+    return [f"c{place}" for place in range(len(names))]
+
+
+def _under_plain_keys(data: Any) -> tuple[list[Hashable], Any]:
+    """Give a frame's column names, and a lazy frame in which they are `_plain_keys`.
+
+    Columns are renamed by position: a join may repeat a name, and SQL would read "a.b" as a column
+    of the table a.
+    """
+    import narwhals.stable.v2 as nw
+    from narwhals.stable.v2 import dependencies
+
+    if dependencies.is_duckdb_relation(data):
+        names: list[Any] = data.columns
+        renamed = (f"#{place} AS {key}" for place, key in enumerate(_plain_keys(names), 1))
+        return names, nw.from_native(data.project(", ".join(renamed))).lazy()
+    if dependencies.is_pyarrow_table(data):
+        names = data.column_names
+        return names, nw.from_native(data.rename_columns(_plain_keys(names))).lazy()
+    if type(data).__module__.startswith(("pyspark.sql", "sqlframe")) and hasattr(data, "toDF"):
+        return data.columns, nw.from_native(data.toDF(*_plain_keys(data.columns))).lazy()
+    frame: Any = nw.from_native(data, pass_through=True, allow_series=True)
+    frame = frame.to_frame() if isinstance(frame, nw.Series) else frame
+    if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
+        raise DataError(
+            f"data must be a DataFrame or an IncompleteTable, not a {type(data).__name__}. "
+            "For an array of counts use IncompleteTable.from_counts; for anything else, "
+            "pd.DataFrame(data)."
+        )
+    names = list(frame.collect_schema())
+    return names, frame.rename(dict(zip(names, _plain_keys(names), strict=True))).lazy()
+
+
+def _polars_streams() -> bool:
+    import polars
+
+    return tuple(map(int, re.findall(r"\d+", polars.__version__))) >= _STREAMING_POLARS
+
+
+def _sorted(frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Sort grouped rows, which an engine hands over in an order that varies between runs."""
+    try:
+        return frame.sort_values(keys, ignore_index=True)
+    except TypeError:  # such values are refused when they are read as labels
+        return frame

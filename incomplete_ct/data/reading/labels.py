@@ -27,6 +27,8 @@ _MISSING_NUMBER = re.compile(r"-9|-?(9+[789]|77+|88+)")
 _GARBLED = re.compile("\ufffd|[ÂÃ][\x80-\xbf]|â€")
 _QUOTES = dict.fromkeys(map(ord, "\"'‘’“”"))
 _TOTAL = re.compile(r"all|sum|(grand )?totals?", re.IGNORECASE)
+# A float holds every integer below this.
+_EXACT_INTEGERS = 2**53
 
 
 def clean(value: Any) -> Hashable | None:
@@ -47,11 +49,27 @@ def clean(value: Any) -> Hashable | None:
         return pd.Timestamp(value)
     if isinstance(value, np.timedelta64):
         return pd.Timedelta(value)
-    if isinstance(value, numbers.Integral):
+    is_whole = isinstance(value, decimal.Decimal) and value.is_finite() and value == int(value)
+    if is_whole or isinstance(value, numbers.Integral):
         return int(value)
     if isinstance(value, float | np.floating | decimal.Decimal):
         return _tidy_number(float(str(value)))  # by way of text, so that a float32 0.1 stays 0.1
     return value
+
+
+def listed(values: Any) -> list[Any]:
+    """List an array's values unchanged; ``tolist`` would make a float32 0.1 into 0.10000000149."""
+    dtype = getattr(values.dtype, "numpy_dtype", values.dtype)
+    if dtype.kind == "f" and getattr(dtype, "itemsize", 8) < 8:
+        return list(np.asarray(values, dtype))
+    return list(values.tolist())
+
+
+def as_column(values: list[Any]) -> Any:
+    """Make the column that pandas would of some values, unless that would round an integer."""
+    column = pd.Series(values).array
+    rounded = column.dtype.kind == "f" and (np.abs(column.to_numpy()) >= _EXACT_INTEGERS).any()
+    return np.array(values, object) if rounded else column
 
 
 def _tidy_number(number: float) -> float:
@@ -115,7 +133,7 @@ def code_doubts(name: Hashable, levels: Sequence[Hashable]) -> list[str]:
         return []
     return [
         f"Column {name!r} has {listing(codes)}, kept as a level. If that means missing, pass "
-        f"missing_values={codes!r}; if it is a real answer, list it in levels=."
+        f"missing_values={{{name!r}: {codes!r}}}; if it is a real answer, list it in levels=."
     ]
 
 

@@ -9,10 +9,27 @@ import pandas as pd
 
 from incomplete_ct._checks import listing, suggestion, warn
 from incomplete_ct.core.arrays import Array
+from incomplete_ct.data.pattern_counts import PatternCounts
 from incomplete_ct.data.reading import labels
-from incomplete_ct.data.reading.counting import RawColumn
+from incomplete_ct.data.reading.counting import RawColumn, is_blank
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError, DataWarning
+
+# So many rows at either end of a file may be headings or a footer; and so many are searched for
+# a subject's repeated visits.
+EDGE_ROWS, SAMPLED_ROWS = 4, 50_000
+# A label that occurs once stands out only among this many units, few of which are like it; and
+# by itself it must be as long as a sentence.
+_ENOUGH_UNITS, _FEW_ALIKE, _SENTENCE = 20, 0.2, 20
+_SUBJECT = re.compile(
+    r"(u?subj(ect)?|pat(ient)?|pt|participant|person|respondent|record|case|child|p)?[ _.]?id"
+    r"|subject|patient|participant|person|respondent|seqn",
+    re.IGNORECASE,
+)
+_VISIT = re.compile(
+    r"a?(visit|time|week|month|wave|occasion|period|session)[ _.]?(n|no|num|number|point)?",
+    re.IGNORECASE,
+)
 
 
 def is_unnamed(label: Any) -> bool:
@@ -110,4 +127,97 @@ def totals_row(column: RawColumn, totals: Array) -> list[str]:
         if labels.is_total(value)
         and total > 0
         and np.isclose(2 * total, [totals.sum(), totals[1:].sum()]).any()
+    ]
+
+
+def lone_labels(patterns: PatternCounts) -> list[Array]:
+    """Mark each variable's codes whose label is text that one unit alone shows."""
+    found, total = [], patterns.counts.sum()
+    for variable, codes in zip(patterns.variables, patterns.codes.T, strict=True):
+        once = np.bincount(codes, patterns.counts, variable.missing + 1) == 1
+        once[-1] = False
+        for code in np.flatnonzero(once):
+            label = variable.labels[code]
+            once[code] = isinstance(label, str) and labels.as_number(label) is None
+        found.append(once & (total >= _ENOUGH_UNITS and once.sum() <= _FEW_ALIKE * total))
+    return found
+
+
+def stray_rows(
+    edge: pd.DataFrame, variables: Sequence[Variable], lone: list[Array], *, first: bool
+) -> list[str]:
+    """Give a warning's text, in a list, if the rows at an end of a file are not units.
+
+    `edge` holds the `first` rows, or else the last in reverse. They are doubted as far as all their
+    labels are `lone`, as the wording and the codes of questions are under a survey tool's header.
+    """
+    count, words = 0, list[Any]()
+    for number, row in enumerate(edge.itertuples(index=False), 1):
+        codes = [v.encode([value])[0] for v, value in zip(variables, row, strict=True)]
+        shown = [axis for axis, v in enumerate(variables) if codes[axis] != v.missing]
+        if not all(lone[axis][codes[axis]] for axis in shown):
+            break
+        words += [variables[axis].labels[codes[axis]] for axis in shown]
+        count = number if shown else count
+    if len(words) < 2 and not any(len(w) >= _SENTENCE or w.endswith("?") for w in words):
+        return []
+    end, kind = ("first", "headings") if first else ("last", "a footer")
+    option = f"skiprows={list(range(1, count + 1))}" if first else f"skipfooter={count}"
+    return [
+        f"The {end} {count} row(s) hold {listing(words, 3)}, which no other row has, and are "
+        f"counted as units. If they are {kind}, read the file with {option}; if they are "
+        "answers, list the levels in levels=."
+    ]
+
+
+def shifted_columns(frame: pd.DataFrame) -> list[str]:
+    """Give a warning's text, in a list, if pandas seems to have read each column from the next.
+
+    When the rows end with a separator and the header does not, pandas takes their first field
+    for an unnamed index, and the last column is left empty.
+    """
+    rows = frame.index
+    if frame.shape[1] < 2 or not len(rows) or any(name is not None for name in rows.names):
+        return []
+    # Filtering leaves such an index too, so it is doubted only beside a column of identifiers.
+    if rows.dtype.kind in "iu" and rows.is_monotonic_increasing and rows.is_unique:
+        if not _SUBJECT.fullmatch(str(frame.columns[0])) or frame.iloc[:, 0].is_unique:
+            return []
+    if not all(is_blank(frame.iloc[:stop, -1]).all() for stop in (EDGE_ROWS, None)):
+        return []
+    return [
+        f"The last column, {frame.columns[-1]!r}, is empty and the rows have unnamed labels. If "
+        "the file's rows end with a separator, pandas has read each column from the next one: "
+        "read it with index_col=False."
+    ]
+
+
+def subject_and_visit(columns: Sequence[Hashable]) -> list[Hashable]:
+    """Give the first columns that are named like a subject and a visit, if there are both."""
+    single = [name for name in columns if isinstance(name, str) and columns.count(name) == 1]
+    found = [next(filter(kind.fullmatch, single), None) for kind in (_SUBJECT, _VISIT)]
+    return [] if None in found else list(found)
+
+
+def repeated_visits(rows: pd.DataFrame, clustered: bool) -> list[str]:
+    """Give a warning's text, in a list, if `rows` of a subject and a visit show repeated visits.
+
+    If a design has the subjects as `clustered`, the fault is only in the visits that are absent.
+    """
+    subject, visit = rows.columns
+    try:
+        visits = rows.dropna().value_counts().loc[lambda counts: counts > 0]
+    except TypeError:
+        return []
+    each = visits.groupby(level=0, observed=True).size()
+    if not len(visits) or visits.max() > 1 or each.max() < 2:
+        return []
+    if clustered and each.iloc[:-1].nunique() < 2:
+        return []
+    return [
+        f"There is a row for each {subject!r} and {visit!r}. Each is taken as a unit, and a missed "
+        "visit that has no row is not seen as missing, so this is an analysis of complete cases. "
+        f"Make one row for each subject, with data.pivot(index=[{subject!r}, <baseline columns>], "
+        f"columns={visit!r}, values=<outcome>).reset_index(), and name the other visits in "
+        "auxiliary=."
     ]

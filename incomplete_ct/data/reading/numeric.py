@@ -12,7 +12,7 @@ from incomplete_ct.core.arrays import Array
 from incomplete_ct.data.factor import Factor
 from incomplete_ct.data.formula import Formula
 from incomplete_ct.data.reading import labels
-from incomplete_ct.data.reading.counting import not_labels, read_weights
+from incomplete_ct.data.reading.counting import distinct_values, not_labels, read_weights
 from incomplete_ct.data.reading.engines import Engine
 from incomplete_ct.data.reading.options import Reading
 from incomplete_ct.data.reading.source import Source
@@ -122,7 +122,7 @@ def _floats(column: pd.Series, missing_codes: list[Any]) -> Array:
 def _numbers_among_objects(column: pd.Series, missing_codes: list[Any]) -> Array:
     """Read a Categorical or an object column, whose values must all be numbers or missing."""
     try:
-        places, values = pd.factorize(column)
+        places, values = distinct_values(column)
     except (TypeError, NotImplementedError):
         raise not_labels(column.name) from None
     missing = {None, *map(labels.clean, missing_codes)}
@@ -144,8 +144,8 @@ def not_numbers(name: Hashable, values: Sequence[Any]) -> DataError:
     else:
         fault = f"text such as {listing(words, 3)}"
         fix = (
-            "If it is categorical, write its bare name. If not, read the file with decimal=, "
-            f"thousands= or na_values=, or correct those values and convert it: {convert}"
+            "If it is categorical, write its bare name. If not, read the file with skiprows=, "
+            f"decimal=, thousands= or na_values=, or correct those values and convert it: {convert}"
         )
     return DataError(f"Column {name!r} is taken for a measurement, but holds {fault}. {fix}.")
 

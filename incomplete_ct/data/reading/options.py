@@ -89,7 +89,7 @@ class Reading:
             _check_levels(members, "coarsened", name)
         if levels is not None:
             _check_levels(levels, "levels", name)
-        return infer_variable(
+        variable, doubts = infer_variable(
             name,
             values,
             categories=None if column.dtype is None else column.categories,
@@ -99,6 +99,10 @@ class Reading:
             missing_values=self.missing_in(name),
             ignore_case=self.ignore_case,
         )
+        if known is not None:  # its frame has made a Categorical of every column
+            order = known.order if levels is None else variable.order
+            variable = replace(variable, order=order, categorical=known.categorical)
+        return variable, doubts
 
 
 def _check_levels(given: Any, argument: str, name: Hashable) -> None:

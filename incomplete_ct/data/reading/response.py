@@ -8,13 +8,13 @@ import pandas as pd
 from incomplete_ct import _limits
 from incomplete_ct._checks import warn
 from incomplete_ct.core.arrays import Array, merge_rows
-from incomplete_ct.data.reading import labels
-from incomplete_ct.data.reading.counting import read_weights
+from incomplete_ct.data.reading import labels, misreading
+from incomplete_ct.data.reading.counting import distinct_values, is_blank, no_rows, read_weights
 from incomplete_ct.data.reading.engines import Engine
 from incomplete_ct.data.reading.options import Reading
 from incomplete_ct.data.reading.source import AlreadyCounted, Source
 from incomplete_ct.data.variable import Variable
-from incomplete_ct.exceptions import DataError, DataWarning
+from incomplete_ct.exceptions import DataWarning
 
 
 def count_responses(
@@ -34,9 +34,11 @@ def count_responses(
             )
         else:
             frame, weights = source.distinct_rows(names, reading)
+            for doubt in misreading.shifted_columns(frame) if source.is_pandas else ():
+                warn(doubt, DataWarning)
         counts = np.ones(len(frame)) if weights is None else read_weights(weights, "freq_weights=")
         if not counts.any():
-            raise DataError("The data have no rows. Check the file, and any filter applied to it.")
+            raise no_rows()
         gaps = [frame[n].to_numpy(bool) if flags else _missing(frame[n], reading) for n in names]
         shown = ~np.column_stack(gaps)
     return merge_rows(shown, [2] * len(names), counts)
@@ -44,13 +46,13 @@ def count_responses(
 
 def _missing(column: pd.Series, reading: Reading) -> Array:
     codes = tuple(map(labels.clean, reading.missing_in(column.name)))
+    if not codes and column.dtype.kind in "iufmM" and column.nunique() > _limits.LEVELS:
+        return is_blank(column)
     try:
-        numbers, values = pd.factorize(column)
+        numbers, values = distinct_values(column)
     except (TypeError, NotImplementedError):
         return np.asarray(column.isna())  # lists and the like are never blank
     few = len(values) <= _limits.LEVELS
-    if not few and not codes and column.dtype.kind in "iufmM":
-        return np.append(pd.isna(np.asarray(values)), True)[numbers]
     cleaned = [labels.clean(value) for value in values]
     missing = Variable(column.name, (), missing_codes=codes).encode(cleaned) == 0
     if few and not isinstance(column.dtype, pd.CategoricalDtype):

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,13 @@ from incomplete_ct import _limits
 from incomplete_ct._checks import as_names, warn
 from incomplete_ct.data.pattern_counts import PatternCounts
 from incomplete_ct.data.reading import misreading
-from incomplete_ct.data.reading.counting import RawColumn, count_rows
+from incomplete_ct.data.reading.counting import (
+    RawColumn,
+    blank_notes,
+    blank_rows,
+    count_rows,
+    no_rows,
+)
 from incomplete_ct.data.reading.engines import Engine
 from incomplete_ct.data.reading.options import Reading
 from incomplete_ct.data.rows import Rows
@@ -137,7 +143,7 @@ class Source:
         """Give the count of each row of a pandas frame, not yet checked."""
         frame, given = self.data, reading.freq_weights
         if given is None or reading.weight_column is not None:
-            return None if given is None else frame[given]
+            return None if given is None else _zero_where_blank(frame, frame[given])
         counts = np.array(given, dtype=object if isinstance(given, list | tuple) else None)
         if counts.shape != (len(frame),):
             raise DataError(
@@ -149,7 +155,7 @@ class Source:
                 "freq_weights= is a Series with another index than the data. Reindex it, or pass "
                 "its .to_numpy() to match by position."
             )
-        return pd.Series(counts, frame.index).infer_objects()
+        return _zero_where_blank(frame, pd.Series(counts, frame.index).infer_objects())
 
     def read(
         self, names: Sequence[Hashable], reading: Reading, *, partial: bool = False
@@ -159,7 +165,10 @@ class Source:
         self.require(reading.columns)
         if isinstance(self.data, pd.DataFrame):
             frame, weights = self.data, self.weights(reading)
-            patterns, notes = _count_patterns(frame, names, weights, reading, {}, partial)
+            shifted = misreading.shifted_columns(frame)
+            patterns, doubts = _count_patterns(frame, names, weights, reading, {})
+            _observed(patterns, partial, *shifted)
+            notes = self._noted([*shifted, *doubts], patterns, reading)
             return Counted(patterns, Rows(frame.copy(deep=False), weights), notes)
         known = {}
         if isinstance(self.data, AlreadyCounted):
@@ -173,8 +182,57 @@ class Source:
             weights = frame.iloc[:, -1]
         else:
             frame, weights = self.data.count(names, reading.require_weight_column())
-        patterns, notes = _count_patterns(frame, names, weights, reading, known, partial)
-        return Counted(patterns, None, notes)
+        patterns, doubts = _count_patterns(frame, names, weights, reading, known)
+        return Counted(_observed(patterns, partial), None, self._noted(doubts, patterns, reading))
+
+    def _noted(self, doubts: list[str], patterns: PatternCounts, reading: Reading) -> list[str]:
+        """Give the warnings of reading, and return them with its other notes."""
+        if reading.freq_weights is None and not isinstance(self.data, AlreadyCounted):
+            doubts = [*doubts, *self._stray_rows(patterns, reading)]
+        blank = self.data.blank_rows if isinstance(self.data, Engine) else 0
+        if self.is_pandas and reading.weight_column is not None:
+            blank = int(blank_rows(self.data, self.data[reading.weight_column]).sum())
+        return [*(warn(doubt, DataWarning) for doubt in doubts), *blank_notes(blank)]
+
+    def _stray_rows(self, patterns: PatternCounts, reading: Reading) -> list[str]:
+        """Look for headings under the header, and in a pandas frame for a footer."""
+        lone, variables = misreading.lone_labels(patterns), patterns.variables
+        if not any(
+            own.any() and not reading.declares(v.name)
+            for v, own in zip(variables, lone, strict=True)
+        ):
+            return []
+        top = self.head(patterns.names, misreading.EDGE_ROWS)
+        doubts = misreading.stray_rows(top, variables, lone, first=True)
+        if self.is_pandas:
+            bottom = self.data.iloc[: -misreading.EDGE_ROWS - 1 : -1][patterns.names]
+            doubts += misreading.stray_rows(bottom, variables, lone, first=False)
+        return doubts
+
+    def head(self, names: Sequence[Hashable], count: int) -> pd.DataFrame:
+        """Give the first rows of some columns of a frame."""
+        if isinstance(self.data, Engine):
+            return self.data.head(names, count)
+        return cast(pd.DataFrame, self.data.iloc[:count][list(names)])
+
+    def visit_notes(self, named: Sequence[Hashable], clusters: Hashable) -> list[str]:
+        """Warn if the rows are a subject's visits, unless the subject is a column that is `named`.
+
+        `clusters` is the column of a design's clusters, if there is one.
+        """
+        pair = misreading.subject_and_visit(self.columns)
+        if not pair or pair[0] in named or isinstance(self.data, AlreadyCounted):
+            return []
+        rows = self.head(pair, misreading.SAMPLED_ROWS)
+        return [
+            warn(doubt, DataWarning)
+            for doubt in misreading.repeated_visits(rows, pair[0] == clusters)
+        ]
+
+
+def _zero_where_blank(frame: pd.DataFrame, counts: pd.Series) -> pd.Series:
+    blank = blank_rows(frame, counts)
+    return counts.astype(object).mask(blank, 0).infer_objects() if blank.any() else counts
 
 
 def _count_patterns(
@@ -183,10 +241,9 @@ def _count_patterns(
     weights: pd.Series | None,
     reading: Reading,
     known: Mapping[Hashable, Variable],
-    partial: bool,
 ) -> tuple[PatternCounts, list[str]]:
     if not len(frame):
-        raise DataError("The data have no rows. Check the file, and any filter applied to it.")
+        raise no_rows()
     columns = [RawColumn(frame[name]) for name in names]
     raw, counts = count_rows(columns, len(frame), weights)
     if not len(counts):
@@ -208,19 +265,19 @@ def _count_patterns(
         doubts += found
         if weights is not None and column.name not in (reading.levels or {}):
             doubts += misreading.totals_row(column, totals)
-    patterns = _observed(PatternCounts.merged(variables, codes, counts), partial)
+    patterns = PatternCounts.merged(variables, codes, counts)
     if not reading.levels and not known:
         doubts += misreading.header_in_rows(variables)
-    return patterns, [warn(doubt, DataWarning) for doubt in doubts]
+    return patterns, doubts
 
 
-def _observed(patterns: PatternCounts, partial: bool) -> PatternCounts:
+def _observed(patterns: PatternCounts, partial: bool, cause: str | None = None) -> PatternCounts:
+    """Refuse a column that is never observed, unless `partial`; `cause` says why it may be."""
     for variable, shown in zip(patterns.variables, np.any(patterns.shown, 0), strict=True):
         if not shown and not partial:
-            raise DataError(
-                f"Column {variable.name!r} has no observed value. Leave it out of variables= or "
-                "auxiliary=, or check missing_values=."
-            )
+            fix = "Leave it out of variables= or auxiliary=, or check missing_values=."
+            fix = fix if cause is None else f"{cause} If not, {fix[0].lower()}{fix[1:]}"
+            raise DataError(f"Column {variable.name!r} has no observed value. {fix}")
     return patterns
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct._checks import Seed, as_names, check_choice, listing
+from incomplete_ct._public import public
 from incomplete_ct._refusals import no_design, refusing
 from incomplete_ct._typing import (
     Coarsened,
@@ -61,6 +62,7 @@ Imputed = Literal["components", "outcome"]
 Donors = Literal["fractional", "random"]
 
 
+@public
 class ComplexOutcome(Estimator):
     """Compare groups on an outcome that is built from components (Olson Hunt 2014, chapter 2).
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from incomplete_ct import _limits
 from incomplete_ct._checks import Seed, check_count, check_positive
+from incomplete_ct._public import public
 from incomplete_ct._refusals import VARIABLES_IN_FORMULA, refusing
 from incomplete_ct._typing import (
     Coarsened,
@@ -73,6 +74,7 @@ _STATED_TESTS = FamilyOfTests(
 _FINER = 1000
 
 
+@public
 class MLEEM(StandardEstimator):
     """Maximum likelihood, of a table or a chain of regressions. Valid under MAR.
 

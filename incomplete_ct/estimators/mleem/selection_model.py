@@ -65,7 +65,9 @@ class SelectionModel:
                     f"{patterns.names[axis]!r} is never missing. Leave its missing() terms out of "
                     "the formula."
                 )
-        flags = [Variable(f"missing({patterns.names[axis]})", (False, True), True) for axis in axes]
+        flags = [
+            Variable(f"missing({patterns.names[axis]})", (False, True), "stated") for axis in axes
+        ]
         self.variables = (*patterns.variables, *flags)
         check_cells(self.variables)
         self.indicators = MissingnessIndicators(axes)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct._checks import Seed, as_names, check_count, check_positive, listing, warn
+from incomplete_ct._public import public
 from incomplete_ct._refusals import VARIABLES_IN_FORMULA, no_design, refusing
 from incomplete_ct._typing import (
     Coarsened,
@@ -50,6 +51,7 @@ _INITIAL_TESTS = families.corrected(
 )
 
 
+@public
 class ModifiedEM(Estimator):
     """EM that trusts outside information about a doubtful variable (Olson Hunt 2014, chapter 3).
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from incomplete_ct._checks import Seed, as_generator, check_choice, check_count, check_positive
 from incomplete_ct._progress import progress_bar
+from incomplete_ct._public import public
 from incomplete_ct._refusals import VARIABLES_IN_FORMULA, no_design, refusing
 from incomplete_ct._typing import (
     Coarsened,
@@ -55,6 +56,7 @@ from incomplete_ct.inference.tables.pooled import PooledTable
 from incomplete_ct.results.results import Results
 
 
+@public
 class MultipleImputation(Estimator):
     """Impute several times, analyse each completed table, and pool. Valid under MAR.
 

@@ -13,6 +13,7 @@ from typing import Any, cast
 import numpy as np
 
 from incomplete_ct._checks import listing
+from incomplete_ct._public import public
 from incomplete_ct._refusals import VARIABLES_IN_FORMULA
 from incomplete_ct._typing import Data, Names
 from incomplete_ct.core.linalg.views import leading
@@ -51,6 +52,7 @@ from incomplete_ct.inference.variance.sampling import sampling_of
 from incomplete_ct.results.results import Results
 
 
+@public
 class SuppliedImputations(Estimator):
     """Data sets completed elsewhere, as `MultipleImputation.from_imputations` returns them."""
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import itertools
-import warnings
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from typing import Any, Literal, cast
@@ -13,8 +12,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from incomplete_ct._checks import check_alpha, check_choice
+from incomplete_ct._checks import check_alpha, check_choice, collected_warnings
 from incomplete_ct._progress import progress_bar
+from incomplete_ct._public import public
 from incomplete_ct._refusals import not_taken, refusing
 from incomplete_ct._typing import (
     Coarsened,
@@ -34,7 +34,7 @@ from incomplete_ct.data.cells import product_index
 from incomplete_ct.data.survey import SurveyDesign
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.estimators.mleem.estimator import MLEEM
-from incomplete_ct.exceptions import InferenceWarning, OptionError
+from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.measures import odds_ratios, risks
 from incomplete_ct.inference.measures.labelled import LabelledEstimates
 from incomplete_ct.inference.tables.point_fit import PointFit
@@ -50,6 +50,7 @@ _PASSED_ON = inspect.signature(MLEEM).parameters.keys() - {"data"}
 _EXTREME = 100.0
 
 
+@public
 @refusing(**not_taken("tipping_point", "missing", "variables"))
 def tipping_point(
     data: Data,
@@ -123,9 +124,8 @@ def tipping_point(
     rows = []
     with (
         progress_bar(progress, "Shifting", len(grids[0]) * len(grids[1])) as tick,
-        warnings.catch_warnings(),
+        collected_warnings(),  # the frame shows infinite ratios
     ):
-        warnings.simplefilter("ignore", InferenceWarning)  # the frame shows infinite ratios
         for pair in itertools.product(*grids):
             rows.append(effect(tilted(pair)).frame(alpha))
             tick(1)
@@ -192,6 +192,7 @@ def _effect(
     return lambda table: risks.risk_difference(table, arguments)
 
 
+@public
 class TippingPoint(Summarised):
     """An effect over a grid of departures from MAR, as `tipping_point` returns it."""
 
