@@ -7,7 +7,7 @@ from incomplete_ct import datasets, exceptions
 
 if TYPE_CHECKING:
     from incomplete_ct.data.incomplete_table import IncompleteTable
-    from incomplete_ct.data.survey import SurveyDesign
+    from incomplete_ct.data.survey.design import SurveyDesign
     from incomplete_ct.estimators.complete_case import CompleteCase
     from incomplete_ct.estimators.complex_outcome.estimator import ComplexOutcome
     from incomplete_ct.estimators.fefi import FEFI
@@ -58,7 +58,7 @@ __all__ = [
 
 # A name is imported on first use, because scipy takes half as long again as pandas to load.
 _HOMES = {
-    "SurveyDesign": "data.survey",
+    "SurveyDesign": "data.survey.design",
     "IncompleteTable": "data.incomplete_table",
     "CompleteCase": "estimators.complete_case",
     "ComplexOutcome": "estimators.complex_outcome.estimator",

@@ -64,6 +64,12 @@ def as_group(names: Sequence[object]) -> str:
     return str(names[0]) if len(names) == 1 else f"({', '.join(map(str, names))})"
 
 
+def for_notebook(markup: str) -> str:
+    """Keep a notebook from reading HTML's text, such as "$10-$20", as mathematics."""
+    inert = markup.replace("$", "<span>$</span>")
+    return f'<div class="tex2jax_ignore mathjax_ignore">\n{inert}\n</div>'
+
+
 def suggestion(wanted: Any, known: Iterable[Any]) -> str:
     """Name the closest of the known names, or else list them."""
     known = list(known)
@@ -79,7 +85,7 @@ def as_names(names: Any, argument: str) -> list[Hashable]:
     if isinstance(names, Mapping):
         raise OptionError(
             f"{argument}= takes column names, and covers all their levels. Pass {list(names)!r}; "
-            "for one level alone, pick its row of the result or filter the data."
+            "for one level alone, pick its row of the result."
         )
     several = isinstance(names, Iterable) and not isinstance(names, str | bytes)
     found = list(names) if several else [names]

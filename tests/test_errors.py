@@ -80,7 +80,7 @@ def test_reading_options(entrance, options, error, words):
         (lambda df: ict.MLEEM(df, missing=[-9]), OptionError, "missing_values="),
         (lambda df: ict.MLEEM(df, missing={"a": -9}), OptionError, "missing_values="),
         (lambda df: ict.bounds(df, {"a": "yes"}), OptionError, "column names"),
-        (lambda df: ict.MLEEM(df).fit().conditional("a", {"b": 0}), OptionError, "filter"),
+        (lambda df: ict.MLEEM(df).fit().conditional("a", {"b": 0}), OptionError, "pick its row"),
         (lambda df: ict.MLEEM.from_formula("missing(a) ~ b", df), FormulaError, "log-linear"),
         (lambda df: ict.MLEEM.from_formula("C(a, levels=[1])", df), FormulaError, "levels={"),
         (lambda df: Table(df), OptionError, "from_frame"),

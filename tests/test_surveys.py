@@ -218,7 +218,8 @@ def test_supplied_imputations(name):
     assert_allclose(res.params, estimates.mean(0))
     assert_allclose(res.cov, sum(each.cov for each in fits) / 4 + 1.25 * np.cov(estimates.T))
     assert (res.summary_frame()["df"] < 8).all()
-    alike = ict.MultipleImputation.from_imputations([FULL] * 3, AB, design=design).fit()
+    with pytest.warns(DataWarning, match="same frame"):
+        alike = ict.MultipleImputation.from_imputations([FULL] * 3, AB, design=design).fit()
     ours, theirs = (each.test_independence(method="pearson") for each in (alike, fit(FULL, design)))
     assert_allclose(alike.conf_int(), fit(FULL, design).conf_int())
     assert ours.pvalue == pytest.approx(theirs.pvalue)

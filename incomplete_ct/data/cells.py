@@ -103,11 +103,11 @@ def select_cells(variables: Sequence[Variable], event: Event, argument: str) -> 
     return chosen.ravel()
 
 
-def describe_event(event: object) -> str:
+def describe_event(event: object, unnamed: str = "event") -> str:
     """Give an event's label, such as ``a=1, b=2`` or its function's name."""
     if isinstance(event, Mapping):
         return ", ".join(f"{name}={level}" for name, level in event.items())
-    return getattr(event, "__name__", "event").replace("<lambda>", "event")
+    return getattr(event, "__name__", unnamed).replace("<lambda>", unnamed)
 
 
 def product_index(levels: Sequence[pd.Index]) -> pd.Index:

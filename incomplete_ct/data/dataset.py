@@ -13,13 +13,15 @@ import pandas as pd
 from incomplete_ct._checks import warn
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.data.pattern_counts import PatternCounts, unused_name
-from incomplete_ct.data.reading.counting import RawColumn
+from incomplete_ct.data.reading.counting import RawColumn, blank_notes, blank_rows
 from incomplete_ct.data.reading.numeric import code_doubts, read_numbers, require_observed
 from incomplete_ct.data.reading.options import Reading
 from incomplete_ct.data.reading.source import AlreadyCounted, Source, warn_if_fractional
 from incomplete_ct.data.records import Records
 from incomplete_ct.data.rows import Rows, encode_rows
-from incomplete_ct.data.survey import DesignTotals, SurveyDesign, SurveySample, design_columns
+from incomplete_ct.data.survey.design import SurveyDesign, design_columns
+from incomplete_ct.data.survey.sample import SurveySample
+from incomplete_ct.data.survey.totals import DesignTotals
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataWarning
 
@@ -118,7 +120,10 @@ class Dataset:
         columns = [*request.categorical, *numeric]
         if request.design is not None:
             needed = [*columns, *design_columns(request.design)]
-            source = Source(source.frame(needed, "A survey design"))
+            frame = source.frame(needed, "A survey design")
+            blank = blank_rows(frame, frame[needed[-1]]) & bool(design_columns(request.design))
+            source = Source(frame[~blank] if blank.any() else frame)
+            notes = [*notes, *blank_notes(int(blank.sum()))]
             sample = SurveySample.of(request.design, source.data)
             reading = reading.weighted(sample.weights)
         elif numeric and not isinstance(source.data, AlreadyCounted):
@@ -129,6 +134,10 @@ class Dataset:
             rows = Rows(*source.distinct_rows(columns, reading))
         pattern_of = rows.pattern_of(patterns) if rows and (numeric or sample) else None
         weights = Weights.of(patterns.counts, sample, pattern_of)
+        if sample is not None and pattern_of is not None:
+            notes += sample.notes(
+                patterns.variables[: len(request.variables)], patterns.codes[pattern_of]
+            )
         records, record_weights, places = Records.of_patterns(patterns), weights, None
         if numeric and rows and pattern_of is not None:
             numbers = read_numbers(rows.frame, numeric, reading)

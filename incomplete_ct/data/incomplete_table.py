@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from incomplete_ct import _limits
-from incomplete_ct._checks import listing, warn
+from incomplete_ct._checks import for_notebook, listing, warn
 from incomplete_ct._public import public
 from incomplete_ct._typing import Coarsened, Counts, Data, Labels, Levels, Names
 from incomplete_ct.data.pattern_counts import PatternCounts, as_count
@@ -237,4 +237,5 @@ class IncompleteTable(AlreadyCounted):
         return f"{self._heading()}\n{self._shown()!r}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._heading()}</p>{self._shown().to_html(max_rows=60, max_cols=30)}"
+        table = self._shown().to_html(max_rows=60, max_cols=30)
+        return for_notebook(f"<p>{self._heading()}</p>{table}")

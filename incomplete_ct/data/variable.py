@@ -236,8 +236,8 @@ def infer_variable(
     if strays := [label for label in seen.values() if variable.find(label) is None]:
         raise DataError(
             f"Column {name!r} has {listing(strays)}, which levels= does not list. "
-            f"{suggestion(strays[0], listed)} Correct it if it is misspelt; add it to levels= if it "
-            "is a real answer, and to missing_values= if it means missing."
+            f"{suggestion(strays[0], listed)} Correct it if it is misspelt; add it to levels= if "
+            "it is a real answer, and to missing_values= if it means missing."
         )
     if not coarse:
         return variable, doubts

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from incomplete_ct._checks import as_names
 from incomplete_ct._typing import Data, Names, StructuralZeros
@@ -15,7 +15,7 @@ from incomplete_ct.data.pattern_counts import as_rules
 from incomplete_ct.data.reading.numeric import bare_slopes, is_measurement
 from incomplete_ct.data.reading.options import Reading
 from incomplete_ct.data.reading.source import Source
-from incomplete_ct.data.survey import SurveyDesign, design_columns
+from incomplete_ct.data.survey.design import SurveyDesign, design_columns
 from incomplete_ct.exceptions import DesignError, FormulaError, OptionError
 
 
@@ -62,8 +62,20 @@ class DataOptions:
         return cls(reading, arguments.get("auxiliary"), zeros, design)
 
 
+class Caller(NamedTuple):
+    """The public call that is reading its arguments, and what to tell one who gave it a formula."""
+
+    name: str
+    for_formula: str = "It takes a list of columns, and no formula."
+
+    @classmethod
+    def estimator(cls, name: str) -> Caller:
+        """Describe an estimator's constructor."""
+        return cls(name, f"Use {name}.from_formula(formula, data).")
+
+
 def read_arguments(
-    estimator: str,
+    caller: Caller,
     accepts: Accepts,
     data: Data | Source,
     variables: Names,
@@ -72,12 +84,12 @@ def read_arguments(
 ) -> tuple[Formula, Dataset]:
     """Work out the formula, and read the columns that it and the options name.
 
-    `estimator` is the name to use in errors. `variables` may be a parsed `Formula`; otherwise the
+    `variables` may be a parsed `Formula`; otherwise the
     model is saturated. `markers` are further columns, which are read after the auxiliary ones.
     """
     if isinstance(data, str) and not isinstance(variables, list | str | None):
         raise OptionError(
-            f"The data come first. For a formula, use {estimator}.from_formula(formula, data)."
+            f"The data come first, and {data!r} seems a formula. {caller.for_formula}"
         )
     source = data if isinstance(data, Source) else Source(data)
     reading, zeros = options.reading, as_rules(options.structural_zeros)
@@ -93,9 +105,9 @@ def read_arguments(
         source.choose(variables.columns, taken, reading)
         slopes, notes = bare_slopes(source, variables, reading)
         formula = variables.with_slopes(slopes)
-        _check_formula(estimator, accepts, formula, reading)
+        _check_formula(caller.name, accepts, formula, reading)
     else:
-        _refuse_formula_as_name(estimator, variables, source)
+        _refuse_formula_as_name(caller, variables, source)
         formula = Formula.saturated(source.choose(variables, taken, reading))
     candidates = auxiliary if accepts.auxiliary == "numbers" else []
     numeric = [name for name in candidates if is_measurement(source, name, reading)]
@@ -111,12 +123,10 @@ def read_arguments(
     return formula, dataset
 
 
-def _refuse_formula_as_name(estimator: str, variables: Any, source: Source) -> None:
+def _refuse_formula_as_name(caller: Caller, variables: Any, source: Source) -> None:
     has_operator = isinstance(variables, str) and set(variables) & set("*+~:")
     if has_operator and variables not in source.columns:
-        raise OptionError(
-            f"{variables!r} looks like a formula. Use {estimator}.from_formula(formula, data)."
-        )
+        raise OptionError(f"{variables!r} looks like a formula. {caller.for_formula}")
 
 
 def _check_formula(estimator: str, accepts: Accepts, formula: Formula, reading: Reading) -> None:

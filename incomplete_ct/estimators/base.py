@@ -14,8 +14,8 @@ from incomplete_ct.data.formula import parse_formula
 from incomplete_ct.data.incomplete_table import IncompleteTable
 from incomplete_ct.data.pattern_counts import PatternCounts
 from incomplete_ct.data.reading.source import Source
-from incomplete_ct.data.survey import SurveyDesign
-from incomplete_ct.estimators.arguments import Accepts, DataOptions, read_arguments
+from incomplete_ct.data.survey.design import SurveyDesign
+from incomplete_ct.estimators.arguments import Accepts, Caller, DataOptions, read_arguments
 from incomplete_ct.estimators.table_problem import TableProblem
 from incomplete_ct.exceptions import DataWarning
 from incomplete_ct.results.results import Results
@@ -30,8 +30,8 @@ class Estimator(ABC):
 
     def _read(self, data: Data, variables: Names, options: DataOptions) -> None:
         """Settle the formula and read the data, as each constructor does first."""
-        name = type(self).__name__
-        self._formula, self._data = read_arguments(name, self._accepts, data, variables, options)
+        caller = Caller.estimator(type(self).__name__)
+        self._formula, self._data = read_arguments(caller, self._accepts, data, variables, options)
 
     @abstractmethod
     def fit(self) -> Results:

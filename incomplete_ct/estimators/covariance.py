@@ -9,8 +9,8 @@ from incomplete_ct.core.variance.replication import Replicates, bootstrap, jackk
 from incomplete_ct.data.dataset import Weights
 from incomplete_ct.data.pattern_counts import PatternCounts
 from incomplete_ct.data.reading.source import require_whole
-from incomplete_ct.data.survey import DesignTotals
-from incomplete_ct.exceptions import DesignError, OptionError
+from incomplete_ct.data.survey.totals import DesignTotals, Reweighting
+from incomplete_ct.exceptions import OptionError
 
 _BOOTSTRAPS = 1_000
 
@@ -35,7 +35,7 @@ class Covariance:
 
     def replicates(
         self, weights: Weights, used: Array, read: PatternCounts
-    ) -> tuple[Replicates | None, Array | None]:
+    ) -> tuple[Replicates | None, Reweighting | None]:
         """Make the replicate counts of the jackknife, the bootstrap or the design's own weights.
 
         Only the patterns marked `used` are resampled. `read` holds the counts as they were read,
@@ -45,25 +45,16 @@ class Covariance:
         -------
         replicates : Replicates or None
             None if the covariance is analytic.
-        factors : ndarray or None
-            If clusters were resampled, the multiplier of each one's weight in each replicate.
+        reweighting : callable or None
+            Under a design, gives each row's weight in each replicate.
         """
-        kind, totals, size = self.cov_type, weights.totals, self.n_resamples or _BOOTSTRAPS
-        if totals is not None and totals.clusters is None:
-            if kind is not None:
-                raise DesignError(
-                    "The design's replicate weights give the covariance. Leave out cov_type=."
-                )
-            return totals.supplied, None
+        kind, size = self.cov_type, self.n_resamples or _BOOTSTRAPS
+        if weights.totals is not None:
+            return weights.totals.replicates(kind, size, self.rng, used)
         if kind is None:
             return None, None
-        rng = as_generator(self.rng)
-        if totals is not None and totals.clusters is not None:
-            clusters = totals.clusters
-            drawn = clusters.jackknife() if kind == "jackknife" else clusters.bootstrap(size, rng)
-            return drawn._replace(counts=drawn.counts @ totals.by_cluster), drawn.counts
         require_whole(read, f"The {kind}")
-        counts = weights.counts * used
+        counts, rng = weights.counts * used, as_generator(self.rng)
         drawn = jackknife(counts) if kind == "jackknife" else bootstrap(counts, size, rng)
         return drawn._replace(counts=drawn.counts + weights.counts * ~used), None
 

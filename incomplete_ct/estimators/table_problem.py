@@ -20,7 +20,7 @@ from incomplete_ct.core.solvers.solver import Solver
 from incomplete_ct.data.dataset import Dataset, Weights
 from incomplete_ct.data.formula import Formula
 from incomplete_ct.data.pattern_counts import PatternCounts
-from incomplete_ct.data.variable import Variable, measurement_hint, shape_of
+from incomplete_ct.data.variable import Variable, describe, measurement_hint, shape_of
 from incomplete_ct.estimators import families
 from incomplete_ct.estimators.covariance import Covariance
 from incomplete_ct.exceptions import DataError, IdentificationWarning
@@ -29,6 +29,7 @@ from incomplete_ct.inference.completed.prediction import Derived, MissingnessMod
 from incomplete_ct.inference.fit import Dimensions, Fit, Units, convergence_notes
 from incomplete_ct.inference.fitted_model import FittedModel, LogLinearFit
 from incomplete_ct.inference.hypotheses.family import FamilyOfTests
+from incomplete_ct.inference.tables.observed import ObservedUnits
 from incomplete_ct.inference.tables.point_fit import PointFit
 from incomplete_ct.inference.variance.sampling import Sampling, sampling_of
 
@@ -111,6 +112,10 @@ class TableProblem:
         Each gives notes that are too costly to work out before a summary is wanted.
     by_likelihood : bool
         Whether the estimate maximises a likelihood, and so is checked for identifiability.
+    if_unidentified : str
+        What to advise if the likelihood does not identify the table.
+    stacked : PatternCounts, optional
+        The counts that are fitted, if they include outside information.
     """
 
     estimator: str
@@ -132,6 +137,8 @@ class TableProblem:
     diagnostics: Sequence[Callable[[PointFit], list[str]]] = ()
     checks: tuple[Callable[[], list[str]], ...] = ()
     by_likelihood: bool = False
+    if_unidentified: str = "Use a formula with fewer terms, or merge sparse levels."
+    stacked: PatternCounts | None = None
 
     def solve(self, progress: bool | None) -> SolvedProblem:
         """Find the point estimate; warnings are left to `fit_table`."""
@@ -162,6 +169,11 @@ class SolvedProblem:
             self.solution.theta,
             working.view,
             problem.sampling or sampling_of(working.weights.totals),
+            observed=ObservedUnits(
+                working.patterns,
+                working.weights.units * problem.solver.used,
+                problem.data.request.structural_zeros,
+            ),
         )
 
     @property
@@ -176,14 +188,14 @@ def fit_table(point: SolvedProblem, covariance: Covariance) -> Fit:
     problem, table = point.problem, point.table
     data, working, solver = problem.data, problem.working, problem.solver
     (theta, converged, n_iter), (counts, unit_counts, totals) = point.solution, working.weights
-    replicates, factors = covariance.replicates(working.weights, solver.used, data.patterns)
+    replicates, reweighting = covariance.replicates(working.weights, solver.used, data.patterns)
     if replicates is not None:
         with progress_bar(covariance.progress, "Replicates", len(replicates.scales)) as tick:
             table = table.replicated(replicates, tick)
     notes = [*data.notes, *(note for find in problem.diagnostics for note in find(table))]
     notes += convergence_notes(bool(converged), n_iter)
     if not point.identified:
-        notes.append(_warn_of_ridge(data.patterns.variables))
+        notes.append(_warn_of_ridge(problem, theta))
     table, drawn = problem.draw(table) if problem.draw else (table, None)
     survey_tests = families.SURVEY if totals else None
     if problem.extension:
@@ -212,7 +224,7 @@ def fit_table(point: SolvedProblem, covariance: Covariance) -> Fit:
             working.hidden,
             drawn,
             data.sample,
-            factors,
+            reweighting,
         ),
         units=problem.units or Units.of(working.patterns, reported, unit_counts, solver.used),
         counted=table.nobs if problem.of_used_units else float(counts @ solver.observed),
@@ -226,16 +238,40 @@ def fit_table(point: SolvedProblem, covariance: Covariance) -> Fit:
         details={**problem.details, **(problem.describe(table) if problem.describe else {})},
         notes=tuple(notes),
         checks=problem.checks,
+        stacked=problem.stacked,
     )
 
 
-def _warn_of_ridge(variables: Sequence[Variable]) -> str:
+def _warn_of_ridge(problem: TableProblem, theta: Array) -> str:
     message = (
-        "The data do not identify the whole table: other values fit as well as these. What is "
-        "not identified has a NaN standard error. Use a formula with fewer terms, merge sparse "
-        "levels, or pass prior= to MLEEM's fit."
+        "The data do not identify the whole table: other values fit as well as these. "
+        f"{_rows_without_donors(problem, theta)}What is not identified has a NaN standard error. "
+        f"{problem.if_unidentified}{measurement_hint(problem.data.patterns.variables)}"
     )
-    return warn(message + measurement_hint(variables), IdentificationWarning)
+    return warn(message, IdentificationWarning)
+
+
+def _rows_without_donors(problem: TableProblem, theta: Array) -> str:
+    """Name the incomplete rows that the fit spreads over cells which no complete row is in."""
+    patterns, rows = problem.working.patterns, problem.data.rows
+    allocation = patterns.allocation
+    if problem.missingness is not None or not allocation.complete.any():
+        return ""
+    donors, cells = allocation.forward(
+        np.array([allocation.complete_table(patterns.counts), theta > 0])
+    )
+    at_fault = np.flatnonzero((donors == 0) & (cells > 1))
+    if not len(at_fault):
+        return ""
+    named = f"one with {describe(patterns.variables, patterns.codes[at_fault[0]])}"
+    if rows is not None and patterns is problem.data.patterns:
+        marked = np.isin(rows.pattern_of(patterns), at_fault)
+        named = f"row(s) {listing(rows.frame.index[marked].tolist(), 5)}"
+    count = problem.working.weights.units[at_fault].sum()
+    return (
+        f"No complete row agrees with {count:,.0f} incomplete "
+        f"one(s), such as {named}; keep them, since to drop them could bias the rest. "
+    )
 
 
 def log_linear(formula: Formula, patterns: PatternCounts, support: Array) -> Model:

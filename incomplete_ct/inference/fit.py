@@ -14,7 +14,7 @@ from incomplete_ct.core.arrays import Array
 from incomplete_ct.data.formula import Formula
 from incomplete_ct.data.pattern_counts import PatternCounts
 from incomplete_ct.data.records import Records
-from incomplete_ct.data.survey import DesignTotals
+from incomplete_ct.data.survey.totals import DesignTotals
 from incomplete_ct.exceptions import ConvergenceWarning, InferenceError
 from incomplete_ct.inference.completed.completion import Completion
 from incomplete_ct.inference.completed.mixing import MarkovChains
@@ -109,6 +109,8 @@ class Fit:
         Sums of each numeric column, by which fits to the same data are recognised.
     totals : DesignTotals, optional
         The survey design.
+    stacked : PatternCounts, optional
+        The counts that were fitted, if they include outside information.
     """
 
     estimator: str
@@ -132,6 +134,7 @@ class Fit:
     has_criteria: bool = True
     moments: Mapping[Hashable, Array] = field(default_factory=dict)
     totals: DesignTotals | None = None
+    stacked: PatternCounts | None = None
 
     @property
     def table(self) -> Table:
@@ -195,12 +198,13 @@ class Fit:
             cells = {self.dimensions.possible_cells, other.dimensions.possible_cells} - {None}
             same = same and len(cells) < 2 and self.units.total == other.units.total
             same = same and others == columns
-        shared = [name for name in theirs.names if name in mine.names]
-        mine, theirs = (each.select(map(each.names.index, shared)) for each in (mine, theirs))
-        if not same or not theirs.same_as(mine):
+        if self.stacked and other.stacked and not _agree(self.stacked, other.stacked):
+            same = False
+        designs = [fit.totals and fit.totals.describe() for fit in (self, other)]
+        if not same or not _agree(mine, theirs) or designs[0] != designs[1]:
             raise InferenceError(
                 "The two fits are not to the same data. Fit both to one frame, with the same "
-                "auxiliary=, structural_zeros= and weights."
+                "auxiliary=, structural_zeros=, weights or design, and outside information."
             )
 
 
@@ -222,3 +226,10 @@ def _has_fewer_columns(smaller: Formula, larger: Formula) -> bool:
             "models of one response."
         )
     return dropped
+
+
+def _agree(mine: PatternCounts, theirs: PatternCounts) -> bool:
+    """Tell whether two sets of counts are the same in the variables that they share."""
+    shared = [name for name in theirs.names if name in mine.names]
+    mine, theirs = (each.select(map(each.names.index, shared)) for each in (mine, theirs))
+    return theirs.same_as(mine)

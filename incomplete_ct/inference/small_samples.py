@@ -8,6 +8,7 @@ A null fit is resampled               it is first shrunk towards a uniform table
 There are few imputations             the default test is D4, and not the score test
 A cell has under five complete units  variances come from the pseudo-count fit, if larger
 A cell is estimated as zero           intervals take in the pseudo-count fit's
+A declared level never occurs         its intervals come from the units that were observed
 A cell or a pattern has few units     tests of fit and of MCAR warn
 ====================================  ======================================================
 
@@ -26,6 +27,7 @@ proportions. The American Statistician 52.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, TypeAlias
@@ -34,13 +36,14 @@ import numpy as np
 
 from incomplete_ct import _limits
 from incomplete_ct._checks import warn
-from incomplete_ct.core.arrays import Array, is_whole, normalize
+from incomplete_ct.core.arrays import Array, is_whole, keep_axes, normalize
 from incomplete_ct.core.linalg.views import Margin
 from incomplete_ct.exceptions import InferenceWarning
 from incomplete_ct.inference.hypotheses.statistic import Statistic
 from incomplete_ct.inference.measures.intervals import Wilson
+from incomplete_ct.inference.variance.delta_method import Uncertainty
 from incomplete_ct.inference.variance.estimand import Estimand
-from incomplete_ct.inference.variance.estimates import MarginalEstimates
+from incomplete_ct.inference.variance.estimates import NO_VARIANCE, MarginalEstimates
 
 if TYPE_CHECKING:  # tables ask this module for their pseudo-counts
     from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
@@ -58,11 +61,16 @@ _PSEUDO_COUNT, _MOST_PSEUDO_COUNTS = 0.5, 12
 _MARGIN_PULL = 1.5
 # A variance p (1 − p) below this is that of a probability of 0 or 1, but for rounding.
 _CERTAIN = 1e-15
+# The units, and the share of all units, that make an unseen level's probability positive without
+# changing an effective sample size.
+_TRACE_UNITS, _TRACE_SHARE = 1e-6, 1e-12
 # The most cells of a table that is refitted with pseudo-counts, and the most work of one fit for
 # which a bootstrap is the default; a fit without a closed form counts several times.
 _REFITTED_CELLS, _AFFORDABLE, _ITERATIVE_COST = 1_000, 5_000, 4
 # The most cells for which an exact test, or the pooled score test, is the default.
 _QUICK_CELLS = 2_000
+# The most cells for which a summary runs a bootstrap, and an exact or a permutation test.
+_PROMPT_CELLS = {"bootstrap": 32, "exact": 400, "permutation": 64}
 # The pooled score test needs this many imputations to a contrast to estimate their covariance.
 _IMPUTATIONS_TO_A_CONTRAST = 5
 # The test of MCAR needs this many units, on average, in each cell of each pattern.
@@ -93,9 +101,28 @@ def is_sparse(table: PointFit) -> bool:
 
 
 def with_pseudo_counts(table: Table, estimand: Estimand | None) -> MarginalEstimates:
-    """Give an estimand, or else the cells, as the pseudo-count fit estimates them."""
-    refit = table.pseudo_count_fit
-    return refit.cells() if estimand is None else refit.estimate(estimand).marginals()
+    """Give an estimand, or else the cells, as the pseudo-count fit estimates them.
+
+    Where that is still infinite or certain, the levels that never occur get pseudo-counts too.
+    """
+    found = _estimates(table.pseudo_count_fit, estimand)
+    fixed = (found.variance < NO_VARIANCE) | ~np.isfinite(found.value)
+    if (
+        estimand is None
+        or not fixed.any()
+        or not (wider := table.with_unseen_levels(pseudo_counts))
+    ):
+        return found
+    return _replaced(found, _estimates(wider, estimand), fixed)
+
+
+def _estimates(fit: Uncertainty, estimand: Estimand | None) -> MarginalEstimates:
+    return fit.cells() if estimand is None else fit.estimate(estimand).marginals()
+
+
+def _replaced(own: MarginalEstimates, other: MarginalEstimates, marked: Array) -> MarginalEstimates:
+    value = np.where(marked, other.value, own.value)
+    return replace(own, value=value, variance=np.where(marked, other.variance, own.variance))
 
 
 def cautious_variances(
@@ -113,20 +140,24 @@ def proportion_intervals(table: Table, estimand: Estimand | None, own: MarginalE
 
     The effective sample size is p (1 − p) / variance. The pseudo-count fit's is used where it is
     smaller, if the table is sparse or an empty cell makes the estimate 0 or 1. If a sparse table
-    has an empty cell, the interval also covers the one around the pseudo-count fit's estimate.
+    has an empty cell, the interval also covers the one around the pseudo-count fit's estimate. If
+    a level that never occurs makes the estimate 0 or 1, the size is that of the units observed.
     """
-    size = _effective_size(own)
+    size, second = effective_size(own), None
     extreme = np.isinf(size)
-    if not (table.is_sparse or (table.on_boundary and extreme.any())):
-        return Wilson(own.value, size, own.df)
-    other = with_pseudo_counts(table, estimand)
-    size = np.where(table.is_sparse | extreme, np.minimum(size, _effective_size(other)), size)
-    # A cell held at zero sends the incomplete units elsewhere, and so shifts its neighbours.
-    shifted = table.is_sparse and table.on_boundary
-    return Wilson(own.value, size, own.df, other.value if shifted else None)
+    if table.is_sparse or (table.on_boundary and extreme.any()):
+        other = _estimates(table.pseudo_count_fit, estimand)
+        size = np.where(table.is_sparse | extreme, np.minimum(size, effective_size(other)), size)
+        # A cell held at zero sends the incomplete units elsewhere, and so shifts its neighbours.
+        second = other.value if table.is_sparse and table.on_boundary else None
+    certain = np.isinf(size) & (own.value * (1 - own.value) < _CERTAIN)
+    trace = max(_TRACE_UNITS, _TRACE_SHARE * table.nobs)
+    if certain.any() and (wider := table.with_unseen_levels(lambda possible: possible * trace)):
+        size = np.where(certain, effective_size(_estimates(wider, estimand)), size)
+    return Wilson(own.value, size, own.df, second)
 
 
-def _effective_size(estimates: MarginalEstimates) -> Array:
+def effective_size(estimates: MarginalEstimates) -> Array:
     """Give p (1 − p) / variance for each proportion; infinite if either of the two is zero."""
     binomial = estimates.value * (1 - estimates.value)
     with np.errstate(all="ignore"):
@@ -139,9 +170,7 @@ def replace_extremes(
     table: Table, estimand: Estimand, own: MarginalEstimates, extreme: Array
 ) -> MarginalEstimates:
     """Replace the estimates marked `extreme`, and their variances, by the pseudo-count fit's."""
-    other = with_pseudo_counts(table, estimand)
-    value = np.where(extreme, other.value, own.value)
-    return replace(own, value=value, variance=np.where(extreme, other.variance, own.variance))
+    return _replaced(own, with_pseudo_counts(table, estimand), extreme)
 
 
 def less_significant(test: Callable[[Table], Statistic], table: Table) -> Statistic:
@@ -186,7 +215,8 @@ class SmallSampleRule:
                 return name
         if smallest < SPARSE:
             cause = f"A cell expects only {smallest:.2g} complete units"
-            warn_sparse(cause, "Merge sparse levels, or try method='bootstrap'")
+            resamples = "bootstrap" in self.resampled and is_whole(table.counts)
+            warn_sparse(cause, "Merge sparse levels" + ", or try method='bootstrap'" * resamples)
         return self.large_sample
 
 
@@ -225,6 +255,11 @@ def can_be_exact(table: PointFit, hypothesis: NestedHypothesis) -> bool:
     return small and is_whole(table.counts) and hypothesis.is_plain_independence
 
 
+def is_prompt(method: str, table: Table, hypothesis: NestedHypothesis) -> bool:
+    """Tell whether a test is quick enough for a summary to run it unasked."""
+    return len(table.theta) <= _PROMPT_CELLS.get(method, math.inf)
+
+
 def pull_towards_even(null: Array, nobs: float) -> tuple[Array, float]:
     """Shrink the null fit towards the uniform table, before the bootstrap samples from it.
 
@@ -256,10 +291,17 @@ def patterns_are_sparse(units: float, possible_patterns: int) -> bool:
 
 
 def _smallest_expected(hypothesis: NestedHypothesis, counts: Array) -> float:
-    """Give the smallest count that the null expects in the margins that the alternative fits."""
+    """Give the smallest count that the null expects in the margins that the alternative fits.
+
+    A level that none of the `counts` has adds no degrees of freedom, and so is left out.
+    """
     model, expected = hypothesis.alternative, hypothesis.null.m_step(counts) * counts.sum()
     views = (Margin(model.shape, term) for term in model.generators)
-    return float(min(view.take(expected)[view.take(model.support) > 0].min() for view in views))
+    cube, tested = counts.reshape(model.shape), model.support.reshape(model.shape).copy()
+    for axis in range(cube.ndim):
+        tested &= keep_axes(cube, [axis], cube.ndim) > 0
+    margins = [view.take(expected)[view.take(tested.ravel()) > 0] for view in views]
+    return float(np.concatenate(margins).min()) if tested.any() else 0.0
 
 
 def warn_sparse(cause: str, fix: str) -> None:

@@ -3,28 +3,17 @@
 import csv
 import html
 import io
-import re
 import textwrap
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from incomplete_ct._checks import for_notebook
+from incomplete_ct.report.escaping import for_csv, for_latex
+
 _WIDTH = 78
-_NUMBER = re.compile(r"[+-]?(inf|\d[\d,]*\.?\d*(e[+-]?\d+)?)")
-_LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "²": r"\textsuperscript{2}",
-}
 
 
 class Panel(NamedTuple):
@@ -44,6 +33,51 @@ class Panel(NamedTuple):
         """The width of each column."""
         return [max(map(len, column)) for column in zip(*self.lines, strict=True)]
 
+    def as_html(self) -> str:
+        """Write the table as HTML."""
+        left = self.stubs if self.header else 2
+
+        def row(cells: list[str], tag: str) -> str:
+            styles = [' style="text-align: left"'] * left + [""] * len(cells)
+            pairs = zip(styles, map(html.escape, cells), strict=False)
+            return (
+                "<tr>" + "".join(f"<{tag}{style}>{text}</{tag}>" for style, text in pairs) + "</tr>"
+            )
+
+        head = [row(self.header, "th")] if self.header else []
+        body = (row(cells, "td") for cells in self.rows)
+        return "\n".join(['<table class="simpletable">', *head, *body, "</table>"])
+
+    def as_latex(self) -> str:
+        """Write the table as a LaTeX tabular."""
+        aligned = "l" * self.stubs + "r" * (len(self.header) - self.stubs)
+        columns = aligned if self.header else r"lp{0.7\linewidth}"
+        rows = [" & ".join(map(for_latex, line)) + r" \\" for line in self.lines]
+        rows[1:1] = [r"\midrule"] if self.header else []
+        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", *rows, r"\bottomrule"]
+        return "\n".join([*lines, r"\end{tabular}"])
+
+
+class EscapedTable(SimpleTable):
+    """One of a summary's ``tables``, whose labels stay text in every format."""
+
+    def __init__(self, panel: Panel) -> None:
+        super().__init__(panel.rows, panel.header or None)
+        self._panel = panel
+
+    def as_html(self, **options: Any) -> str:
+        """Return the table as HTML."""
+        return for_notebook(self._panel.as_html())
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        """Return the table as LaTeX, which needs the booktabs package."""
+        tabular = self._panel.as_latex()
+        return f"\\begin{{center}}\n{tabular}\n\\end{{center}}" if center else tabular
+
+    def as_csv(self, **options: Any) -> str:
+        """Return the table as CSV."""
+        return _csv(self._panel.lines)
+
 
 class Document(Summary):
     """A title, tables and notes, as text, HTML, LaTeX or CSV."""
@@ -51,7 +85,7 @@ class Document(Summary):
     def __init__(self, title: str, panels: Sequence[Panel], notes: Sequence[str]) -> None:
         super().__init__()
         self._title, self._panels, self._notes = title, [b for b in panels if b.rows], list(notes)
-        self.tables = [SimpleTable(panel.rows, panel.header or None) for panel in self._panels]
+        self.tables = [EscapedTable(panel) for panel in self._panels]
 
     def _all_notes(self) -> list[str]:
         numbered = [f"[{number}] {note}" for number, note in enumerate(self._notes, 1)]
@@ -70,54 +104,32 @@ class Document(Summary):
 
     def as_html(self) -> str:
         """Return the summary as HTML."""
-
-        def row(cells: list[str], tag: str, left: int) -> str:
-            styles = [' style="text-align: left"'] * left + [""] * len(cells)
-            # A notebook would read text between dollar signs as mathematics.
-            texts = (html.escape(cell).replace("$", "<span>$</span>") for cell in cells)
-            tagged = "".join(f"<{tag}{s}>{t}</{tag}>" for s, t in zip(styles, texts, strict=False))
-            return "<tr>" + tagged + "</tr>"
-
-        parts = [f"<p><strong>{html.escape(self._title)}</strong></p>"]
-        for panel in self._panels:
-            left = panel.stubs if panel.header else 2
-            head = [row(panel.header, "th", left)] if panel.header else []
-            body = (row(r, "td", left) for r in panel.rows)
-            parts += ['<table class="simpletable">', *head, *body, "</table>"]
-        return "\n".join(parts + [f"<p>{html.escape(note)}</p>" for note in self._all_notes()])
+        title = f"<p><strong>{html.escape(self._title)}</strong></p>"
+        notes = (f"<p>{html.escape(note)}</p>" for note in self._all_notes())
+        return for_notebook(
+            "\n".join([title, *(panel.as_html() for panel in self._panels), *notes])
+        )
 
     def as_latex(self) -> str:
         """Return the summary as LaTeX, which needs the booktabs package."""
-        parts = [r"\begin{center}", rf"\textbf{{{_latex(self._title)}}}", ""]
-        for panel in self._panels:
-            aligned = "l" * panel.stubs + "r" * (len(panel.header) - panel.stubs)
-            columns = aligned if panel.header else r"lp{0.7\linewidth}"
-            rows = [" & ".join(map(_latex, line)) + r" \\" for line in panel.lines]
-            rows[1:1] = [r"\midrule"] if panel.header else []
-            parts += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", *rows]
-            parts += [r"\bottomrule", r"\end{tabular}", ""]
-        notes = (f"\n{_latex(note)}" for note in self._all_notes())
+        parts = [r"\begin{center}", rf"\textbf{{{for_latex(self._title)}}}", ""]
+        parts += [f"{panel.as_latex()}\n" for panel in self._panels]
+        notes = (f"\n{for_latex(note)}" for note in self._all_notes())
         return "\n".join([*parts, r"\end{center}", *notes])
 
     def as_csv(self) -> str:
         """Return the summary as CSV, with a quote before text that a spreadsheet would run."""
         rows = [[self._title], *(line for panel in self._panels for line in [[], *panel.lines]), []]
-        text = io.StringIO()
-        notes = [[note] for note in self._all_notes()]
-        csv.writer(text, lineterminator="\n").writerows(map(_inert, row) for row in rows + notes)
-        return text.getvalue()
+        return _csv(rows + [[note] for note in self._all_notes()])
 
     def __repr__(self) -> str:
         return self.as_text()
 
 
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(char, char) for char in text)
-
-
-def _inert(text: str) -> str:
-    """Put a quote before text that a spreadsheet would read as a formula."""
-    return f"'{text}" if text[:1] in tuple("=+-@") and not _NUMBER.fullmatch(text) else text
+def _csv(rows: list[list[str]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(for_csv, row) for row in rows)
+    return text.getvalue()
 
 
 def _facts(panel: Panel, width: int) -> list[str]:

@@ -241,6 +241,7 @@ def heat_map(
 ) -> Any:
     """Draw an effect over two shifts, with crosses where the conclusion has `changed`.
 
+    That is 1 or 0, or NaN where it is undetermined.
     The colours are centred on the null value: `centre`, or with `log` a ratio of one.
     """
     ax = _axes(ax, 7.5, 5.5)
@@ -255,13 +256,17 @@ def heat_map(
         bar.ax.set_ylim(known.min(), known.max())
     mar = np.argwhere(np.outer(estimates.columns == 0, estimates.index == 0))
     ax.plot(*(mar.T + 0.5), "ko", fillstyle="none")
-    rows, columns = np.nonzero(changed)
-    ax.plot(columns + 0.5, rows + 0.5, "x", color="black", markersize=5)
+    for marked, marker in ((changed == 1, "x"), (np.isnan(changed), "$?$")):
+        if marked.any() or marker == "x":
+            rows, columns = np.nonzero(marked)
+            ax.plot(columns + 0.5, rows + 0.5, ls="", marker=marker, color="black", markersize=5)
     for axis, shifts in ((ax.xaxis, estimates.columns), (ax.yaxis, estimates.index)):
         step = max(len(shifts) // 8, 1)
         ticks = np.arange(len(shifts))[::step] + 0.5
         axis.set_ticks(ticks, [f"{shift:.3g}" for shift in shifts[::step]])
         axis.set_label_text(f"Shift in log odds among the missing\n{_text(shifts.name, 55)}")
-    verdict = "× another conclusion" if changed.any() else "no shift changes its conclusion"
+    keys = {"× another conclusion": changed == 1, "? undetermined": np.isnan(changed)}
+    verdict = "; ".join(key for key, marked in keys.items() if marked.any())
+    verdict = verdict or "no shift changes its conclusion"
     ax.set_title(f"○ missing at random; {verdict}", fontsize="medium")
     return ax.figure

@@ -3,52 +3,123 @@
 import itertools
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 
 import pandas as pd
 
 from incomplete_ct._checks import as_group, collected_warnings, in_words
 from incomplete_ct._typing import Summary
-from incomplete_ct.data.cells import can_hold
+from incomplete_ct.data.cells import can_hold, cell_index
 from incomplete_ct.data.variable import shape_of
 from incomplete_ct.exceptions import IncompleteCTError, LimitError
 from incomplete_ct.inference.fit import Fit
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, degrees
+from incomplete_ct.inference.measures.labelled import LabelledEstimates
+from incomplete_ct.inference.tables.response import of_response
 from incomplete_ct.report import tables
 
 _TESTED_CELLS = 1_000
 
 
-def fit_summary(
-    fit: Fit, cells: Callable[[float], pd.DataFrame], params: Callable[[], pd.Series], alpha: float
-) -> Summary:
-    """Describe the model, the units, the estimates and the tests, and note what is doubtful.
+@dataclass(frozen=True)
+class FitReport:
+    """The summary of a fit, whose costly parts are worked out once.
 
-    `cells` gives the summary frame for an `alpha`, and `params` the estimates alone, for a table
-    that is too large for standard errors. They are functions since a regression needs neither.
+    `cells` gives the estimates of the cells; it is a function since a regression needs none.
     """
-    notes = list(fit.notes)
-    if zeros := fit.dimensions.boundary_cells:
-        notes.append(
-            f"{zeros:,} cell(s) are estimated as zero, on the boundary. They are held "
-            "there for the standard errors; their intervals allow that they are not."
+
+    fit: Fit
+    cells: Callable[[], LabelledEstimates]
+
+    def summary(self, alpha: float) -> Summary:
+        """Describe the model, the units, the estimates and the tests, and note what is doubtful."""
+        fit, (estimates, estimate_notes), (tests, test_notes) = (
+            self.fit,
+            self._estimates,
+            self._tests,
         )
-    with collected_warnings() as caught:
-        frames = _coefficients(fit, alpha, notes)
-        if not _by_regression(fit) and can_hold(fit.distribution.variables):
-            try:
-                frames.append(tables.headed(cells(alpha), alpha))
-            except LimitError as error:
-                frames.append(params().to_frame("estimate"))
-                notes.append(str(error))
-        tests = _tests(fit, alpha)
-        notes += [note for check in fit.checks for note in check()]
-    notes += dict.fromkeys(caught)
-    rows = {label: [t.method, t.statistic, degrees(t), t.pvalue] for label, t in tests.items()}
-    listed = pd.DataFrame.from_dict(rows, "index", columns=["method", "statistic", "df", "p-value"])
-    for label, test in tests.items():
-        notes.append(f"{label}: {test.name} of the hypothesis that {test.null}.")
-    title = f"{fit.estimator} Results"
-    return tables.summary(title, [*frames, listed.rename_axis("Test")], _facts(fit), notes)
+        notes = list(fit.notes)
+        if zeros := fit.dimensions.boundary_cells:
+            notes.append(
+                f"{zeros:,} cell(s) are estimated as zero, on the boundary. They are held "
+                "there for the standard errors; their intervals allow that they are not."
+            )
+        frames = [make(alpha) for make in estimates]
+        rows = {label: [t.method, t.statistic, degrees(t), t.pvalue] for label, t in tests.items()}
+        columns = ["method", "statistic", "df", "p-value"]
+        frames.append(pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("Test"))
+        notes += dict.fromkeys([*estimate_notes, *test_notes])
+        return tables.summary(f"{fit.estimator} Results", frames, _facts(fit), notes)
+
+    @cached_property
+    def _estimates(self) -> tuple[list[Callable[[float], pd.DataFrame]], list[str]]:
+        """Functions of alpha that give the tables of coefficients and of cells; and their notes."""
+        fit, makers = self.fit, list[Callable[[float], pd.DataFrame]]()
+        with collected_warnings() as notes:
+            if fit.formula.has_response and _is_quick(fit):
+                with suppress(IncompleteCTError):  # calling coefficients() says why
+                    found = fit.model.coefficients().report()
+                    makers.append(cache(partial(_coefficient_frame, found)))
+                    notes += [
+                        f"Coefficients: {found.title[0].lower()}{found.title[1:]}.",
+                        *found.doubts,
+                    ]
+            if not _by_regression(fit) and can_hold(fit.distribution.variables):
+                makers.append(cache(partial(self._cell_frame, notes)))
+        return makers, notes
+
+    def _cell_frame(self, notes: list[str], alpha: float) -> pd.DataFrame:
+        """Give the cells; without standard errors, and with a note, if the table is too large."""
+        try:
+            return tables.headed(self.cells().frame(alpha), alpha)
+        except LimitError as error:
+            notes.append(str(error))
+            table = self.fit.table
+            return pd.DataFrame({"estimate": table.theta}, cell_index(table.variables))
+
+    @cached_property
+    def _tests(self) -> tuple[dict[str, HypothesisTest], list[str]]:
+        """The tests of independence and of fit, where they apply and are quick; and their notes."""
+        fit, found, options = self.fit, {}, Options(prompt=True)
+        runs = {
+            "Independence": (partial(fit.model.overall_test, options), _independence_call(fit)),
+            "Model fit": (partial(fit.goodness, replace(options, method="lrt")), "test_fit()"),
+        }
+        if _by_regression(fit) or len(fit.formula.generators) == 1:
+            del runs["Model fit"]
+        with collected_warnings() as notes:
+            slow = [] if _is_quick(fit) else [call for _, call in runs.values()]
+            for label, (run, call) in {}.items() if slow else runs.items():
+                try:
+                    found[label] = run()
+                except LimitError:
+                    slow.append(call)
+                except IncompleteCTError:
+                    continue  # the model or the data rule this test out; calling it says why
+            notes += [note for check in fit.checks for note in check()]
+        if slow:
+            notes.append(f"Tests that may take a while are left out. Call {in_words(slow)}.")
+        notes += [
+            f"{label}: {t.name} of the hypothesis that {t.null}." for label, t in found.items()
+        ]
+        return found, notes
+
+
+def _coefficient_frame(found: LabelledEstimates, alpha: float) -> pd.DataFrame:
+    labels = [*found.index.names[:-1], "Log odds"]
+    return tables.headed(found.frame(alpha), alpha).rename_axis(labels)
+
+
+def _independence_call(fit: Fit) -> str:
+    """Write the call that gives the summary's test of independence."""
+    response, *predictors = fit.formula.columns
+    return (
+        f"test_independence({response!r}, {predictors!r})"
+        if fit.formula.has_response
+        else "test_independence()"
+    )
 
 
 def _by_regression(fit: Fit) -> bool:
@@ -59,36 +130,6 @@ def _by_regression(fit: Fit) -> bool:
 def _is_quick(fit: Fit) -> bool:
     """Tell whether coefficients and tests cost about as much as the fit did."""
     return _by_regression(fit) or math.prod(shape_of(fit.distribution.variables)) <= _TESTED_CELLS
-
-
-def _coefficients(fit: Fit, alpha: float, notes: list[str]) -> list[pd.DataFrame]:
-    """Give the table of a response's coefficients, if it has one, and add its note to `notes`."""
-    if not fit.formula.has_response or not _is_quick(fit):
-        return []
-    try:
-        found = fit.model.coefficients().report()
-    except IncompleteCTError:
-        return []  # calling coefficients() says why
-    notes.append(f"Coefficients: {found.title[0].lower()}{found.title[1:]}.")
-    labels = [*found.index.names[:-1], "Log odds"]
-    return [tables.headed(found.frame(alpha), alpha).rename_axis(labels)]
-
-
-def _tests(fit: Fit, alpha: float) -> dict[str, HypothesisTest]:
-    """Run the tests of independence and of fit, where they apply and are quick."""
-    found = {}
-    runs = {
-        "Independence": lambda: fit.model.overall_test(Options(alpha=alpha, progress=False)),
-        "Model fit": lambda: fit.goodness(Options("lrt", alpha, progress=False)),
-    }
-    if _by_regression(fit):
-        del runs["Model fit"]
-    for label, run in runs.items() if _is_quick(fit) else ():
-        try:
-            found[label] = run()
-        except IncompleteCTError:
-            continue  # the model or the data rule this test out; calling it says why
-    return found
 
 
 def _count(value: float) -> str:
@@ -125,6 +166,11 @@ def _facts(fit: Fit) -> dict[str, str]:
         of_table = " of the table" * fit.formula.has_response
         own = " of the response" if _by_regression(fit) else of_table
         facts["Log-likelihood"] = f"{fit.llf:.3f}{own} (AIC {fit.aic:.1f}, BIC {fit.bic:.1f})"
+        if fit.formula.has_response and not _by_regression(fit) and fit.table.observed:
+            llf, size = of_response(fit.table, fit.table.observed)
+            facts["Of the response"] = (
+                f"{llf:.3f} (AIC {2 * size - 2 * llf:.1f}), with {size:,} coefficient(s)"
+            )
     if fit.n_iter > 1 or not fit.converged:
         verdict = "yes" if fit.converged else "NO"
         facts["Converged"] = f"{verdict}, after {fit.n_iter:,} iteration(s)"

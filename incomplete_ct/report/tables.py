@@ -66,9 +66,12 @@ def headed(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
 
 def estimates_summary(estimates: LabelledEstimates, alpha: float) -> Summary:
     """Summarise some estimates."""
-    notes = []
+    notes = [*estimates.undefined_doubts, *estimates.untested_doubts, *estimates.notes]
     if estimates.log_axis:
         notes.append("Intervals, and tests of a ratio of 1, come from the log scale.")
     if np.isnan(estimates.marginals.variance).any():
-        notes.append("A standard error is NaN where the estimate is not identified or not finite.")
+        notes.append(
+            "A standard error is NaN where the estimate is not identified or not finite. A p-value "
+            "of NaN does not mean that there is no effect."
+        )
     return summary(estimates.title, [headed(estimates.frame(alpha), alpha)], notes=notes)

@@ -8,9 +8,10 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from incomplete_ct._checks import warn
 from incomplete_ct._public import public
 from incomplete_ct._typing import Figure, PlotAxes, Summary
-from incomplete_ct.exceptions import InferenceError
+from incomplete_ct.exceptions import InferenceError, InferenceWarning
 from incomplete_ct.inference.measures.intervals import two_sided
 from incomplete_ct.inference.measures.labelled import LabelledEstimates
 from incomplete_ct.report import plots, tables
@@ -85,7 +86,12 @@ class Reported(Summarised):
             ``estimate``, ``std_err``, ``lower`` and ``upper``; and where they apply ``tvalue``,
             ``pvalue``, ``df``, ``fmi``, ``mc_error`` and ``deff``.
         """
+        self._warn_if_untested()
         return self._estimates.frame(alpha)
+
+    def _warn_if_untested(self) -> None:
+        for doubt in self._estimates.untested_doubts:
+            warn(doubt, InferenceWarning)
 
     def _pooled(self, name: str) -> pd.Series:
         if name not in self._estimates.marginals.extras:
@@ -125,6 +131,8 @@ class Estimates(Reported):
 
     def __init__(self, estimates: LabelledEstimates) -> None:
         self._estimates = estimates
+        for doubt in estimates.undefined_doubts:
+            warn(doubt, InferenceWarning)
 
     @property
     def params(self) -> pd.Series:
@@ -145,6 +153,7 @@ class Estimates(Reported):
                 "These estimates have no natural null value. Use conf_int(), or the fit's "
                 "wald_test() or test_independence()."
             )
+        self._warn_if_untested()
         return self._estimates.series(self._estimates.tvalues, "tvalue")
 
     @property

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from incomplete_ct._checks import check_choice
+from incomplete_ct._checks import check_alpha, check_choice
 from incomplete_ct._public import public
 from incomplete_ct._typing import Data, Figure, PlotAxes, Summary
 from incomplete_ct.core.arrays import Array
@@ -23,7 +23,7 @@ from incomplete_ct.inference.fit import Fit
 from incomplete_ct.inference.measures import probabilities
 from incomplete_ct.inference.measures.labelled import LabelledEstimates
 from incomplete_ct.report import plots
-from incomplete_ct.report.summary import fit_summary
+from incomplete_ct.report.summary import FitReport
 from incomplete_ct.results.diagnostics import Diagnostics
 from incomplete_ct.results.estimates import Estimates, Reported, not_imputed
 from incomplete_ct.results.hypotheses import Hypotheses
@@ -106,8 +106,10 @@ class Results(Measures, Hypotheses, Reported):
     def llf(self) -> float:
         """The sum of count x log P(what was observed) over the units used.
 
-        For a response fitted by regressions, without auxiliary columns, it is that of the response
-        given what is observed of the predictors.
+        For a logit fitted as a table it is that of the joint table, predictors included, and so not
+        statsmodels'; the summary also shows the response's own. For a response fitted by
+        regressions, without auxiliary columns, it is that of the response given what is observed
+        of the predictors.
         """
         return self._fit.llf
 
@@ -127,7 +129,7 @@ class Results(Measures, Hypotheses, Reported):
 
     @property
     def df_model(self) -> int:
-        """The number of free parameters."""
+        """The number of free parameters; for a logit fitted as a table, of the joint table."""
         return self._fit.dimensions.df_model
 
     @property
@@ -244,7 +246,15 @@ class Results(Measures, Hypotheses, Reported):
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        return fit_summary(self._fit, self.summary_frame, lambda: self.params, alpha)
+        check_alpha(alpha)
+        return self._report.summary(alpha)
+
+    @cached_property
+    def _report(self) -> FitReport:
+        return FitReport(self._fit, lambda: self._estimates)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_report"}
 
     def plot(
         self, kind: PlotKind = "intervals", *, alpha: float = 0.05, ax: PlotAxes = None
@@ -304,7 +314,11 @@ class Results(Measures, Hypotheses, Reported):
         return Diagnostics(self._fit.chains)
 
     def pool(
-        self, analysis: Callable[[pd.DataFrame], Any], *, progress: bool | None = None
+        self,
+        analysis: Callable[[pd.DataFrame], Any],
+        *,
+        df: float | None = None,
+        progress: bool | None = None,
     ) -> Estimates:
         """Run any analysis on each imputation, and combine them by Rubin's rules.
 
@@ -315,7 +329,13 @@ class Results(Measures, Hypotheses, Reported):
         ----------
         analysis : callable
             Maps a completed DataFrame to fitted results that have ``params`` and
-            ``cov_params()``, such as ``lambda d: smf.logit("y ~ x", d).fit(disp=0)``.
+            ``cov_params()``, such as ``lambda d: smf.logit("y ~ x", d).fit(disp=0)``; to this
+            library's `Estimates`, whose ratios are pooled as logarithms; or to a pair of estimates
+            and their variances or covariance.
+        df : float, optional
+            The degrees of freedom that the analysis would have with complete data. By default they
+            are its own if it tests by t or is this library's, the units less the parameters for
+            another statsmodels fit, and otherwise infinite.
         progress : bool, optional
             Whether to show a progress bar.
 
@@ -324,4 +344,4 @@ class Results(Measures, Hypotheses, Reported):
         Estimates
             With Barnard and Rubin's degrees of freedom.
         """
-        return Estimates(pool(self._multiple("pool()"), analysis, progress))
+        return Estimates(pool(self._multiple("pool()"), analysis, df, progress))

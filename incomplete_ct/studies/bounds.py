@@ -11,8 +11,8 @@ from incomplete_ct._typing import Coarsened, Counts, Data, Labels, Levels, Names
 from incomplete_ct.core.linalg.views import leading
 from incomplete_ct.data.cells import Event, cell_index, describe_event, select_cells
 from incomplete_ct.data.reading.source import Source
-from incomplete_ct.data.survey import SurveyDesign
-from incomplete_ct.estimators.arguments import Accepts, DataOptions, read_arguments
+from incomplete_ct.data.survey.design import SurveyDesign
+from incomplete_ct.estimators.arguments import Accepts, Caller, DataOptions, read_arguments
 
 
 @public
@@ -72,7 +72,7 @@ def bounds(
     [[0.694, 0.905]]
     """
     options = DataOptions.among(locals())
-    _, read = read_arguments("MLEEM", Accepts(), Source(data), variables, options)
+    _, read = read_arguments(Caller("bounds"), Accepts(), Source(data), variables, options)
     allocation, support = read.patterns.allocation, read.support * 1.0
     shares = read.patterns.counts / read.patterns.counts.sum()
     view = leading(allocation.shape, len(read.reported))

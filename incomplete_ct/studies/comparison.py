@@ -49,7 +49,7 @@ def compare(results: Mapping[Any, Results | Estimates], *, alpha: float = 0.05) 
         )
     first, frames = fits[0]._estimates, {}
     for name, fit in results.items():
-        frame = fit.summary_frame(alpha)[["estimate", "std_err", "lower", "upper"]]
+        frame = fit._estimates.frame(alpha)[["estimate", "std_err", "lower", "upper"]]
         index = first.index
         frame = frame.set_axis(in_order_of(frame.index, index))
         other_scale = (fit._estimates.null, fit._estimates.log_axis) != (first.null, first.log_axis)

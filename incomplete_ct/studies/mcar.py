@@ -10,7 +10,7 @@ from incomplete_ct._public import public
 from incomplete_ct._refusals import not_taken, refusing
 from incomplete_ct._typing import Coarsened, Counts, Data, Labels, Levels, Names, StructuralZeros
 from incomplete_ct.data.reading.source import Source, require_whole
-from incomplete_ct.estimators.arguments import Accepts, DataOptions, read_arguments
+from incomplete_ct.estimators.arguments import Accepts, Caller, DataOptions, read_arguments
 from incomplete_ct.exceptions import DataError, DesignError, InferenceError
 from incomplete_ct.inference.hypotheses.bootstrap import BOOTSTRAPS, resample
 from incomplete_ct.inference.hypotheses.mcar import McarTable
@@ -79,7 +79,7 @@ def mcar_test(
     options = replace(DataOptions.among(locals()), auxiliary=strata)
     others = [name for name in as_names(variables, "variables") if name not in strata]
     named = None if variables is None else others
-    formula, read = read_arguments("MLEEM", Accepts(), Source(data), named, options)
+    formula, read = read_arguments(Caller("mcar_test"), Accepts(), Source(data), named, options)
     patterns, size = read.patterns, len(formula.names)
     if patterns.coarsened:
         raise DataError(

@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from incomplete_ct._checks import Seed, as_generator, check_alpha, check_count, warn
+from incomplete_ct._checks import (
+    Seed,
+    as_generator,
+    check_alpha,
+    check_count,
+    collected_warnings,
+    warn,
+)
 from incomplete_ct._progress import progress_bar
 from incomplete_ct._public import public
 from incomplete_ct._typing import MissingRates, Summary
@@ -55,7 +62,8 @@ def monte_carlo(
     estimators : list or dict, optional
         By default `CompleteCase`, `FEFI` and `MLEEM`. Each is a class, a pair of a class and
         the options of its ``fit``, or a function of an `IncompleteTable` and a generator that
-        returns `Results`. A dict names them. All see the same samples.
+        returns `Results`. A dict names them. All see the same samples, and their estimates are
+        matched to the truth by label.
     n_rep : int, default 1000
         The number of samples.
     measure : callable, optional
@@ -89,14 +97,17 @@ def monte_carlo(
     population = Population.read(probabilities, missing)
     index = cell_index(population.variables)
     labels, truth = [_label("p", label) for label in index], population.theta
+    measured = None
     if measure is not None:
-        known = measure(CompleteCase(population.census()).fit()).params
+        with collected_warnings():
+            known = measure(CompleteCase(population.census()).fit()).params
+        measured = known.index
         labels = labels + [_label("", label) for label in known.index]
         truth = np.append(truth, known)
     if test is None and len(population.variables) > 1:
         test = Results.test_independence
     named = named_estimators([CompleteCase, FEFI, MLEEM] if estimators is None else estimators)
-    study = Study(population, nobs, named, measure, test, alpha, index, len(truth))
+    study = Study(population, nobs, named, measure, test, alpha, index, measured)
     seed = int(as_generator(rng).integers(2**63))
     blocks = [(seed, start, min(_BLOCK, n_rep - start)) for start in range(0, n_rep, _BLOCK)]
     parts = []
@@ -106,6 +117,14 @@ def monte_carlo(
             tick(size)
     records = {name: StudyRecord.joined([part[name] for part in parts]) for name in named}
     found = MonteCarlo(records, pd.Series(truth, labels), nobs, alpha)
+    for name, record in records.items():
+        if record.unmatched:
+            warn(
+                f"The estimates of {name} have other labels than the truth, and were matched by "
+                f"position: {record.unmatched}. If those differ in meaning, so do the bias and the "
+                "coverage; label the probabilities like the fit's params.",
+                InferenceWarning,
+            )
     if len(failures := found.failures):
         name, reason, count = failures.reset_index().iloc[0]
         warn(
@@ -127,7 +146,7 @@ def _spread(
     """Run the blocks of replicates in order, on joblib workers unless `n_jobs` is 1."""
     if n_jobs == 1:
         return (run(*block) for block in blocks)
-    if n_jobs is not None and (not isinstance(n_jobs, int) or not n_jobs):
+    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or not n_jobs):
         raise OptionError(f"n_jobs={n_jobs!r} must be a number of workers, or -1 for all.")
     try:
         import joblib
@@ -136,7 +155,7 @@ def _spread(
             "n_jobs= needs joblib. Install it, or the extra incomplete_ct[parallel]."
         ) from None
     streams = getattr(joblib.parallel.get_active_backend()[0], "supports_return_generator", False)
-    pool = joblib.Parallel(n_jobs, return_as="generator" if streams else "list")
+    pool = joblib.Parallel(n_jobs and int(n_jobs), return_as="generator" if streams else "list")
     return iter(pool(joblib.delayed(run)(*block) for block in blocks))
 
 

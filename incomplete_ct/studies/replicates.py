@@ -12,13 +12,16 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from incomplete_ct._checks import collected_warnings
+from incomplete_ct._checks import collected_warnings, listing
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.core.models.likelihood import Solution
 from incomplete_ct.core.models.loglinear import saturated
+from incomplete_ct.data.cells import cell_index, in_order_of
 from incomplete_ct.data.incomplete_table import IncompleteTable
 from incomplete_ct.estimators.base import Estimator
+from incomplete_ct.estimators.complex_outcome.estimator import ComplexOutcome
 from incomplete_ct.estimators.covariance import Covariance
+from incomplete_ct.estimators.modified_em.estimator import ModifiedEM
 from incomplete_ct.estimators.table_problem import SolvedProblem, fit_table
 from incomplete_ct.exceptions import IncompleteCTError, OptionError
 from incomplete_ct.inference.measures import probabilities
@@ -47,6 +50,11 @@ def named_estimators(estimators: Any) -> dict[Any, Any]:
 
 def _checked(name: Any, entry: Any) -> Any:
     match (entry, {}) if isinstance(entry, type) else entry:
+        case (type() as kind, _) if kind in (ComplexOutcome, ModifiedEM):
+            raise OptionError(
+                f"{kind.__name__} needs more than a table. Pass a function in its place, such as "
+                f"lambda table, rng: {kind.__name__}(table, ...).fit()."
+            )
         case (type() as kind, Mapping() as options) if issubclass(kind, Estimator):
             return kind, dict(options)
         case _ if callable(entry) and len(inspect.signature(entry).parameters) >= 2:
@@ -69,25 +77,29 @@ class StudyRecord:
         One for each replicate, or NaN.
     failures : Counter
         The number of replicates that failed with each message.
+    unmatched : str
+        Any labels of a fit that were matched with the truth's by position.
     """
 
     numbers: Array
     pvalues: Array
     failures: Counter[str] = field(default_factory=Counter)
+    unmatched: str = ""
 
     @classmethod
     def joined(cls, parts: list[StudyRecord]) -> StudyRecord:
         """Put blocks end to end."""
         numbers = np.concatenate([part.numbers for part in parts])
         pvalues = np.concatenate([part.pvalues for part in parts])
-        return cls(numbers, pvalues, sum((part.failures for part in parts), Counter()))
+        failures = sum((part.failures for part in parts), Counter[str]())
+        return cls(numbers, pvalues, failures, max(part.unmatched for part in parts))
 
 
 @dataclass(frozen=True)
 class Study:
     """The settings that a worker needs to simulate and fit samples.
 
-    `cells` labels the table, and `size` counts the quantities: the cells, and those of `measure`.
+    `cells` labels the table, and `measured` the quantities of `measure`.
     """
 
     population: Population
@@ -97,7 +109,12 @@ class Study:
     test: Callable[[Results], Any] | None
     alpha: float
     cells: pd.Index
-    size: int
+    measured: pd.Index | None
+
+    @property
+    def size(self) -> int:
+        """The number of quantities that are studied."""
+        return len(self.cells) + (0 if self.measured is None else len(self.measured))
 
     def run(self, seed: int, start: int, length: int) -> dict[Any, StudyRecord]:
         """Draw the `length` samples from number `start` on, and fit every estimator to them."""
@@ -131,27 +148,58 @@ class Study:
         for row, fit in enumerate(fits):
             try:
                 results = fit()
-                record.numbers[row] = self._numbers(results)
+                record.numbers[row] = self._numbers(results, record)
                 if self.test is not None:
                     record.pvalues[row] = self.test(results).pvalue
+                    if np.isnan(record.pvalues[row]):
+                        record.failures["The test gave no p-value."] += 1
             except OptionError:
                 raise
             except IncompleteCTError as error:
                 record.failures[str(error)] += 1
         return record
 
-    def _numbers(self, results: Results) -> Array:
+    def _numbers(self, results: Results, record: StudyRecord) -> Array:
         """Give the estimates, standard errors, lower and upper limits of one fit, as four rows."""
-        parts = [probabilities.cells(results._fit.table, self.cells)]
-        if self.measure is not None:
-            parts.append(self.measure(results)._estimates)
-        columns = [
-            [q.marginals.value, np.sqrt(q.marginals.variance), *q.interval(self.alpha)]
-            for q in parts
-        ]
-        if sum(len(q.marginals.value) for q in parts) != self.size:
-            raise IncompleteCTError("A level did not occur, or the fit is of another table.")
+        table = results._fit.table
+        as_drawn = table.variables == self.population.variables
+        cells = probabilities.cells(table, self.cells if as_drawn else cell_index(table.variables))
+        parts = [(cells, self.cells)]
+        if self.measure is not None and self.measured is not None:
+            parts.append((self.measure(results)._estimates, self.measured))
+        columns = []
+        for found, wanted in parts:
+            numbers = [
+                found.marginals.value,
+                np.sqrt(found.marginals.variance),
+                *found.interval(self.alpha),
+            ]
+            if (positions := _positions(found.index, wanted)) is None:
+                positions = slice(None)
+                record.unmatched = f"{listing(found.index, 2)} with {listing(wanted, 2)}"
+            columns.append(np.array(numbers)[:, positions])
         return np.hstack(columns)
+
+
+def _positions(labels: pd.Index, wanted: pd.Index) -> Array | slice | None:
+    """Find the `wanted` quantities among a fit's, by label; None if their labels differ."""
+    if labels is wanted or (labels.names == wanted.names and labels.equals(wanted)):
+        return slice(None)
+    if len(labels) != len(wanted):
+        raise IncompleteCTError("A level did not occur, or the fit is of another table.")
+    # A fit may rename one variable, as ComplexOutcome does.
+    own, theirs = set(labels.names) - set(wanted.names), set(wanted.names) - set(labels.names)
+    if len(own) == len(theirs) == 1:
+        labels = labels.set_names([next(iter(theirs)) if n in own else n for n in labels.names])
+    labels = in_order_of(labels, wanted)
+    # A symmetric measure of a pair, such as kappa, is labelled "a and b" or "b and a".
+    pairs = [sorted(str(each[0]).split(" and ")) for each in (labels, wanted)]
+    if len(labels) == 1 and pairs[0] == pairs[1]:
+        return slice(None)
+    if labels.names != wanted.names or not labels.is_unique or set(labels) != set(wanted):
+        return None
+    place = {label: position for position, label in enumerate(labels)}
+    return np.array([place[label] for label in wanted])
 
 
 def _fit(

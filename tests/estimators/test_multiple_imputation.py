@@ -92,10 +92,9 @@ def test_the_same_seed_gives_the_same_result(method):
 def test_identical_imputations_give_the_complete_data_test(pooled, plain):
     data = ict.simulate(TRUTH, 80, rng=2)
     wanted = ict.CompleteCase(data).fit().test_independence("b", "c", given="a", method=plain)
-    for model in (
-        ict.MultipleImputation(data),
-        ict.MultipleImputation.from_imputations([data] * 3),
-    ):
+    with pytest.warns(DataWarning, match="same frame"):
+        supplied = ict.MultipleImputation.from_imputations([data] * 3)
+    for model in (ict.MultipleImputation(data), supplied):
         test = model.fit().test_independence("b", "c", given="a", method=pooled)
         assert (test.statistic * test.df, test.pvalue) == approx((wanted.statistic, wanted.pvalue))
         assert (test.df, test.df_denom) == (wanted.df, np.inf)

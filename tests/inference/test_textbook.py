@@ -246,7 +246,8 @@ def test_the_interval_of_v_reaches_zero_under_independence():
 def test_what_a_model_fixes_has_no_p_value():
     res = ict.MLEEM.from_formula("x1 + x2", ict.datasets.load_kang()).fit()
     assert res.odds_ratio().params.item() == pytest.approx(1)
-    assert res.odds_ratio().pvalues.isna().all()
+    with pytest.warns(InferenceWarning, match="no variance.*does not mean that there is no effect"):
+        assert res.odds_ratio().pvalues.isna().all()
     assert res.cramers_v().bse.isna().all()
 
 

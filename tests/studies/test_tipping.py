@@ -9,7 +9,12 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, logit
 
 import incomplete_ct as ict
-from incomplete_ct.exceptions import IdentificationWarning, InferenceError, OptionError
+from incomplete_ct.exceptions import (
+    IdentificationWarning,
+    InferenceError,
+    InferenceWarning,
+    OptionError,
+)
 
 # For each arm: without the event, with it, and unknown.
 ARMS = np.array([[140, 60, 50], [100, 90, 70]])
@@ -102,7 +107,7 @@ def test_a_tiny_shift_changes_nothing_in_a_sparse_table():
 
 def test_an_arm_without_outcomes_has_only_its_bounds():
     data = ict.IncompleteTable.from_counts([[5, 3], [0, 0]], row_only=[2, 9])
-    with pytest.warns(IdentificationWarning):
+    with pytest.warns(InferenceWarning, match="undetermined"), pytest.warns(IdentificationWarning):
         found = ict.tipping_point(data, "column", "row", shifts={0: [1], 1: [-np.inf, 0, np.inf]})
     assert found.frame["std_err"].isna().tolist() == [False, True, False]
 

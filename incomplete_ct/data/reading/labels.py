@@ -49,8 +49,9 @@ def clean(value: Any) -> Hashable | None:
         return pd.Timestamp(value)
     if isinstance(value, np.timedelta64):
         return pd.Timedelta(value)
-    is_whole = isinstance(value, decimal.Decimal) and value.is_finite() and value == int(value)
-    if is_whole or isinstance(value, numbers.Integral):
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if isinstance(value, decimal.Decimal) and value.is_finite() and value == int(value):
         return int(value)
     if isinstance(value, float | np.floating | decimal.Decimal):
         return _tidy_number(float(str(value)))  # by way of text, so that a float32 0.1 stays 0.1

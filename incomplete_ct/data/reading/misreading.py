@@ -180,9 +180,9 @@ def shifted_columns(frame: pd.DataFrame) -> list[str]:
     if frame.shape[1] < 2 or not len(rows) or any(name is not None for name in rows.names):
         return []
     # Filtering leaves such an index too, so it is doubted only beside a column of identifiers.
-    if rows.dtype.kind in "iu" and rows.is_monotonic_increasing and rows.is_unique:
-        if not _SUBJECT.fullmatch(str(frame.columns[0])) or frame.iloc[:, 0].is_unique:
-            return []
+    filtered = rows.dtype.kind in "iu" and rows.is_monotonic_increasing and rows.is_unique
+    if filtered and (not _SUBJECT.fullmatch(str(frame.columns[0])) or frame.iloc[:, 0].is_unique):
+        return []
     if not all(is_blank(frame.iloc[:stop, -1]).all() for stop in (EDGE_ROWS, None)):
         return []
     return [

@@ -13,7 +13,6 @@ from incomplete_ct.data.factor import Factor
 from incomplete_ct.data.formula import Formula
 from incomplete_ct.data.reading import labels
 from incomplete_ct.data.reading.counting import distinct_values, not_labels, read_weights
-from incomplete_ct.data.reading.engines import Engine
 from incomplete_ct.data.reading.options import Reading
 from incomplete_ct.data.reading.source import Source
 from incomplete_ct.exceptions import DataError, DataWarning, FormulaError
@@ -28,13 +27,7 @@ def is_measurement(source: Source, name: Hashable, reading: Reading) -> bool:
     """Tell whether a column has a numeric dtype and too many values to be codes."""
     if reading.declares(name) or not source.is_numeric(name):
         return False
-    return _n_distinct(source, name) > _MOST_CODES
-
-
-def _n_distinct(source: Source, name: Hashable) -> int:
-    if isinstance(source.data, Engine):
-        return source.data.n_distinct(name)
-    return int(source.data[name].nunique())
+    return source.n_distinct(name) > _MOST_CODES
 
 
 def is_too_fine(n_values: int, n_units: float) -> bool:
@@ -53,7 +46,7 @@ def bare_slopes(
     for name in formula.bare_names:
         if not is_measurement(source, name, reading):
             continue
-        n_values, code = _n_distinct(source, name), Factor.plain(name).code
+        n_values, code = source.n_distinct(name), Factor.plain(name).code
         too_fine = n_values > _limits.LEVELS or is_too_fine(n_values, _units(source, name, reading))
         if name == formula.names[0]:
             if too_fine:

@@ -118,6 +118,12 @@ class Source:
             return self.data[name].dtype.kind in "iuf"
         return isinstance(self.data, Engine) and self.data.is_numeric(name)
 
+    def n_distinct(self, name: Hashable) -> int:
+        """Count the distinct values of a frame's column, apart from missing."""
+        if isinstance(self.data, Engine):
+            return self.data.n_distinct(name)
+        return int(self.data[name].nunique())
+
     def frame(self, names: Sequence[Hashable], purpose: str) -> pd.DataFrame:
         """Give a pandas frame with at least these columns; `purpose` names the caller in errors."""
         if isinstance(self.data, AlreadyCounted):
@@ -298,5 +304,5 @@ def require_whole(patterns: PatternCounts, method: str) -> None:
     if not patterns.whole:
         raise DataError(
             f"{method} draws units, so freq_weights= must be whole numbers. For sampling "
-            "weights, pass design=SurveyDesign(weights) to CompleteCase, FEFI or MLEEM."
+            "weights, pass design=SurveyDesign(weights) to MLEEM."
         )

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from incomplete_ct import _limits
-from incomplete_ct._checks import Seed, check_count, check_positive
+from incomplete_ct._checks import Seed, check_count, check_positive, warn
 from incomplete_ct._public import public
 from incomplete_ct._refusals import VARIABLES_IN_FORMULA, refusing
 from incomplete_ct._typing import (
@@ -41,7 +41,7 @@ from incomplete_ct.core.solvers.solver import (
 from incomplete_ct.data.cells import cell_index, in_order_of
 from incomplete_ct.data.dataset import Dataset
 from incomplete_ct.data.pattern_counts import PatternCounts
-from incomplete_ct.data.survey import SurveyDesign
+from incomplete_ct.data.survey.design import SurveyDesign
 from incomplete_ct.estimators import families
 from incomplete_ct.estimators.arguments import Accepts, DataOptions
 from incomplete_ct.estimators.base import Self, StandardEstimator, with_formula
@@ -57,7 +57,7 @@ from incomplete_ct.estimators.table_problem import (
     levels_without_complete_cases,
     log_linear,
 )
-from incomplete_ct.exceptions import OptionError
+from incomplete_ct.exceptions import InferenceWarning, OptionError
 from incomplete_ct.inference.fitted_model import FittedModel
 from incomplete_ct.inference.hypotheses.family import FamilyOfTests
 from incomplete_ct.inference.small_samples import SmallSampleRule
@@ -72,6 +72,8 @@ _STATED_TESTS = FamilyOfTests(
 
 # Regressions stop on a rise in the log-likelihood, which is this much finer than `tol`.
 _FINER = 1000
+# A prior that adds more than this share of the units is warned of.
+_HEAVY_PRIOR = 0.2
 
 
 @public
@@ -275,6 +277,18 @@ class MLEEM(StandardEstimator):
         }
         return next((option for option, present in given.items() if present), None)
 
+    def _advice(self) -> str:
+        """Say what to do about a table that the data do not identify."""
+        if self._missingness is not None:
+            return "Use a formula with fewer terms, or see bounds() for the whole range."
+        otherwise = "use a formula with fewer terms, or merge sparse levels."
+        if len(self._data.patterns.variables) < 3 or self._data.request.structural_zeros:
+            return otherwise.capitalize()
+        return (
+            "Name as variables only those that the question is about, pass the rest as "
+            f"auxiliary=, and fit with the default method; or {otherwise}"
+        )
+
     def _table_model(self, tol: float, maxiter: int) -> FittedModel:
         """Fit the joint table, for the tests that a fit by regressions lacks."""
         return fit_table(self._solve_table(None, None, tol, maxiter, None), Covariance()).model
@@ -309,14 +323,15 @@ class MLEEM(StandardEstimator):
         solver = MaximumLikelihood(allocation, model, tol, maxiter, slow=selection is not None)
         solver = solver.for_model(model, data.weights.counts)
         details = {"Method": "table"}
+        diagnostics: list[Callable[[PointFit], list[str]]] = [stated.doubts] if stated else []
         if prior is not None:
             added = _spread(_by_cell(prior, data, "prior", 1) - 1, data, model)
             solver = replace(solver, prior=added if added.any() else None)
             details["Prior"] = f"Dirichlet, adding {added.sum():g} units in all"
+            diagnostics.append(lambda table: _heavy_prior_notes(added, table))
         if start is not None:
             table = _spread(_by_cell(start, data, "start", 0), data, model)
             solver = replace(solver, starts=inside(model, table)[None])
-        diagnostics: list[Callable[[PointFit], list[str]]] = [stated.doubts] if stated else []
         if solver.prior is None and model.saturated:
             consequence = "its association with the rest is all but unidentified"
             diagnostics.insert(
@@ -336,7 +351,20 @@ class MLEEM(StandardEstimator):
             details=details,
             diagnostics=diagnostics,
             by_likelihood=True,
+            if_unidentified=self._advice(),
         )
+
+
+def _heavy_prior_notes(added: Array, table: PointFit) -> list[str]:
+    """Warn of a prior that counts for much beside the data, as any does in a large table."""
+    if added.sum() <= _HEAVY_PRIOR * table.nobs:
+        return []
+    message = (
+        f"prior= adds {added.sum():,.0f} units to the {table.nobs:,.0f} observed, so it pulls the "
+        "estimates towards its own table and narrows their intervals. Unless it stands for that "
+        f"much knowledge, leave it out; prior=1 + 1/{len(table.theta)} adds one unit in all."
+    )
+    return [warn(message, InferenceWarning)]
 
 
 def _spread(values: Array, data: Dataset, model: Model) -> Array:
@@ -349,6 +377,10 @@ def _by_cell(values: Any, data: Dataset, argument: str, least: float) -> Array:
     """Read one number, or one for each reported cell, matched by label if it has labels."""
     values = values.params if isinstance(values, Results) else values
     index = cell_index(data.reported)
+    if isinstance(values, pd.DataFrame) and not all(
+        isinstance(a, pd.RangeIndex) for a in values.axes
+    ):
+        values = values.T.unstack()
     if isinstance(values, pd.Series):
         values = values.set_axis(in_order_of(values.index, index))
         matches = values.index.is_unique and set(values.index) == set(index)

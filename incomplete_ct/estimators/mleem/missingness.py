@@ -72,7 +72,8 @@ class StatedMissingness:
         patterns = data.patterns
         if patterns.coarsened:
             raise OptionError(
-                "missing= says nothing of coarsened answers. Leave out one of the two."
+                "missing= says nothing of coarsened answers. Leave out missing= to assume that "
+                "data are missing and coarsened at random, or see bounds()."
             )
         mechanism = Mechanism.read(missing, patterns.variables)
         allocation = mechanism.applied_to(patterns.allocation)

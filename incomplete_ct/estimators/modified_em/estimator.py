@@ -31,7 +31,7 @@ from incomplete_ct.data.mechanism import Erasure
 from incomplete_ct.data.pattern_counts import PatternCounts
 from incomplete_ct.data.variable import axis_of
 from incomplete_ct.estimators import families
-from incomplete_ct.estimators.arguments import Accepts, DataOptions, read_arguments
+from incomplete_ct.estimators.arguments import Accepts, Caller, DataOptions, read_arguments
 from incomplete_ct.estimators.base import Estimator, Self, with_formula
 from incomplete_ct.estimators.covariance import Covariance
 from incomplete_ct.estimators.modified_em import external_sample
@@ -122,7 +122,7 @@ class ModifiedEM(Estimator):
             )
         markers = [external] if isinstance(external, str | int) else []
         self._formula, read = read_arguments(
-            "ModifiedEM", self._accepts, data, variables, options, markers
+            Caller.estimator("ModifiedEM"), self._accepts, data, variables, options, markers
         )
         study, reading = read.patterns, read.request.reading
         # An array of counts belongs to the study's rows, but a column of them may be in both.
@@ -262,6 +262,7 @@ class ModifiedEM(Estimator):
             describe=self._gain,
             diagnostics=[lambda table: self._start_notes() if from_estimates else []],
             by_likelihood=True,
+            stacked=stacked,
         )
         return Results(fit_table(problem.solve(progress), options), self)
 

@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple, cast
 
+import numpy as np
+
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.core.regression.chain import Chain
 from incomplete_ct.core.solvers.chain_fit import IncompleteRows, fit_chain
@@ -12,6 +14,7 @@ from incomplete_ct.core.variance.chain_influence import CompletedRows
 from incomplete_ct.data.cells import can_hold
 from incomplete_ct.data.dataset import Dataset, Weights
 from incomplete_ct.data.formula import Formula
+from incomplete_ct.estimators.covariance import Covariance
 from incomplete_ct.estimators.multiple_imputation.pooling import (
     SURVEY_TESTS,
     TESTS,
@@ -30,6 +33,7 @@ from incomplete_ct.inference.regression.fitted import RegressionFit
 from incomplete_ct.inference.regression.prediction import ChainPredictor
 from incomplete_ct.inference.regression.sample import CompletedSample
 from incomplete_ct.inference.regression.term_tests import TermTests
+from incomplete_ct.inference.tables.observed import ObservedUnits
 from incomplete_ct.inference.tables.pooled import PooledTable
 
 _AS_D1 = {"wald": "D1", "pearson": "D1"}
@@ -56,11 +60,16 @@ def pool_regressions(
         fit = fit_chain(chain, rows, Stopping(), start=start)
         completed = CompletedRows(fit, analysis.regression)
         start = None if completed.undetermined.size else completed.beta
-        supplied = weights.totals.supplied if weights.totals else None
+        supplied = Covariance().replicates(weights, np.ones(len(codes)), data.patterns)[0]
         samples.append(replicated(CompletedSample(completed, weights.totals), supplied, False))
     numeric = tuple(formula.measurements)
     distribution = RowDistribution(
-        data.reported, samples, encoding.used, True, measurements=numeric
+        data.reported,
+        samples,
+        encoding.used,
+        True,
+        measurements=numeric,
+        observed=ObservedUnits.of(data),
     )
     surveyed = data.weights.totals is not None
     tests, of_terms = (SURVEY_TESTS, _SURVEY_TERMS) if surveyed else (TESTS, _TERMS)

@@ -28,7 +28,7 @@ from incomplete_ct.core.imputation.draws import Draw
 from incomplete_ct.core.models.loglinear import LogLinear, maximal
 from incomplete_ct.data.dataset import Weights
 from incomplete_ct.data.reading.source import require_whole
-from incomplete_ct.data.survey import SurveyDesign
+from incomplete_ct.data.survey.design import SurveyDesign
 from incomplete_ct.data.variable import shape_of
 from incomplete_ct.estimators.arguments import Accepts, DataOptions
 from incomplete_ct.estimators.base import Estimator, Self, with_formula
@@ -52,6 +52,7 @@ from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.completed.prediction import TablePredictor
 from incomplete_ct.inference.fit import Units
 from incomplete_ct.inference.regression.analysis import Analysis
+from incomplete_ct.inference.tables.observed import ObservedUnits
 from incomplete_ct.inference.tables.pooled import PooledTable
 from incomplete_ct.results.results import Results
 
@@ -162,7 +163,7 @@ class MultipleImputation(Estimator):
         Parameters
         ----------
         frames : iterable of DataFrame
-            Two or more completed versions of the same units.
+            Two or more completed versions of the same units: a list, a dict or a ``groupby``.
         variables : list, optional
             Column names; by default every column that no other argument names.
         formula : str, optional
@@ -285,7 +286,7 @@ def _pooled_tables(model: ImputationModel, run: Run) -> tuple[PooledAnalysis, fl
     analysis = LogLinear(shape, model.formula.generators, model.reported_support)
     kept = maximal([v for v in term if v < size] for term in model.terms)
     completed = np.array([draw.table(shape) for draw in run.draws])
-    table = PooledTable(reported, analysis, completed, kept)
+    table = PooledTable(reported, analysis, completed, kept, observed=ObservedUnits.of(model.data))
     joint = None
     if run.theta is not None and len(patterns.variables) > size:
         joint = TablePredictor(patterns.variables, run.theta, len(patterns.variables) - size)

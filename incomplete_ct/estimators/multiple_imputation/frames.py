@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -73,8 +74,7 @@ class DrawnImputations(MultiplyImputed):
 
     def frames(self) -> Callable[[int], pd.DataFrame]:
         """Give the function that makes each completed frame."""
-        fill = self._filler()
-        return lambda i: fill(self.draws[i], np.random.default_rng([self.seed, i]))
+        return partial(_drawn_frame, self._filler(), self.draws, self.seed)
 
     def observed(self) -> Array:
         """Give the part of `table` that was observed."""
@@ -123,7 +123,7 @@ class SuppliedFrames(MultiplyImputed):
         """Give the function that makes each completed frame."""
         if not self.given:
             raise _rows_gone()
-        return lambda i: self.given[i].frame.copy()
+        return partial(_given_frame, self.given)
 
     def without_rows(self) -> Completion:
         """Keep counts only."""
@@ -144,6 +144,14 @@ class SuppliedFrames(MultiplyImputed):
         shares = np.full((1, (group >= 0).sum()), 1 / len(self.given))
         entries = Shares(group[group >= 0], codes[group >= 0], shares)
         return spread_rows(first, groups, entries, variables)
+
+
+def _drawn_frame(fill: Filler, draws: Sequence[Draw], seed: int, number: int) -> pd.DataFrame:
+    return fill(draws[number], np.random.default_rng([seed, number]))
+
+
+def _given_frame(given: Sequence[Rows], number: int) -> pd.DataFrame:
+    return given[number].frame.copy()
 
 
 def _rows_gone() -> InferenceError:

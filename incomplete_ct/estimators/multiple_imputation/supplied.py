@@ -6,13 +6,14 @@ import copy
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
-from incomplete_ct._checks import listing
+from incomplete_ct._checks import as_names, listing, warn
 from incomplete_ct._public import public
 from incomplete_ct._refusals import VARIABLES_IN_FORMULA
 from incomplete_ct._typing import Data, Names
@@ -23,11 +24,11 @@ from incomplete_ct.data.dataset import Dataset, Weights
 from incomplete_ct.data.formula import parse_formula
 from incomplete_ct.data.pattern_counts import PatternCounts
 from incomplete_ct.data.reading.numeric import read_numbers
-from incomplete_ct.data.reading.source import Source
+from incomplete_ct.data.reading.source import AlreadyCounted, Source
 from incomplete_ct.data.records import Records
 from incomplete_ct.data.rows import encode_rows
 from incomplete_ct.data.variable import Variable, shape_of
-from incomplete_ct.estimators.arguments import Accepts, DataOptions, read_arguments
+from incomplete_ct.estimators.arguments import Accepts, Caller, DataOptions, read_arguments
 from incomplete_ct.estimators.base import Estimator
 from incomplete_ct.estimators.covariance import Covariance
 from incomplete_ct.estimators.multiple_imputation.completed_regression import (
@@ -43,13 +44,16 @@ from incomplete_ct.estimators.multiple_imputation.pooling import (
 )
 from incomplete_ct.estimators.regression.choice import is_well_filled
 from incomplete_ct.estimators.regression.problem import encoded
-from incomplete_ct.exceptions import DataError, OptionError
+from incomplete_ct.exceptions import DataError, DataWarning, OptionError
 from incomplete_ct.inference.fit import Units
 from incomplete_ct.inference.regression.analysis import Analysis
+from incomplete_ct.inference.tables.observed import ObservedUnits
 from incomplete_ct.inference.tables.point_fit import PointFit
 from incomplete_ct.inference.tables.pooled import PooledTable
 from incomplete_ct.inference.variance.sampling import sampling_of
 from incomplete_ct.results.results import Results
+
+_CALLER = Caller("from_imputations", "Pass it as formula=.")
 
 
 @public
@@ -65,19 +69,18 @@ class SuppliedImputations(Estimator):
         formula: str | None,
         options: DataOptions,
     ) -> None:
-        listed = isinstance(frames, Iterable) and not hasattr(frames, "columns")
-        given = list(frames.values() if isinstance(frames, Mapping) else frames) if listed else []
-        if len(given) < 2:
-            raise OptionError(
-                "from_imputations takes a list of two or more completed frames. Split a long "
-                "frame with groupby first."
-            )
+        sources = [Source(frame) for frame in _listed(frames)]
         if formula is not None and variables is not None:
             raise OptionError(*VARIABLES_IN_FORMULA.args)
+        if formula is None and variables is None:
+            numbering = _numbering_columns(sources, as_names(options.auxiliary, "auxiliary"))
+            options = replace(
+                options, auxiliary=[*as_names(options.auxiliary, "auxiliary"), *numbering]
+            )
         read = []
-        for source in map(Source, given):
+        for source in sources:
             model = variables if formula is None else parse_formula(formula, source.columns)
-            read.append(read_arguments("CompleteCase", self._accepts, source, model, options))
+            read.append(read_arguments(_CALLER, self._accepts, source, model, options))
         (self._formula, first), self._parts = read[0], [data for _, data in read]
         for number, part in enumerate(self._parts):
             self._check(number, part.records, first.records)
@@ -88,7 +91,8 @@ class SuppliedImputations(Estimator):
         codes = np.vstack([each.recoded(union) for each in counted])
         counts = np.concatenate([each.counts for each in counted]) / len(counted)
         mean = PatternCounts.merged(union, codes, counts)
-        self._data = replace(first.without_rows(), patterns=mean)
+        notes = (*first.notes, *_repeated_notes(sources, counted))
+        self._data = replace(first.without_rows(), patterns=mean, notes=notes)
         self._n_complete = self._unchanged_units()
 
     @staticmethod
@@ -140,6 +144,14 @@ class SuppliedImputations(Estimator):
         bare._parts = [part.without_rows() for part in self._parts]
         return bare
 
+    def _counted(self) -> PatternCounts:
+        warn(
+            "This table holds the mean of the completed counts. A fit to it would take the imputed "
+            "values as observed; keep the completed frames instead.",
+            DataWarning,
+        )
+        return self._data.patterns
+
     def fit(self) -> Results:
         """Pool the completed data sets.
 
@@ -149,7 +161,7 @@ class SuppliedImputations(Estimator):
         """
         data, formula = self._data, self._formula
         parts = [part.relabelled(data.reported) for part in self._parts]
-        units = data.patterns.counts * (data.weights.units.sum() / data.patterns.counts.sum())
+        units = ObservedUnits.of(data).units
         suffices = data.request.structural_zeros or is_well_filled(data.patterns, units)
         by_table = not formula.has_response or (suffices and not formula.regression_only)
         pooled = self._pooled_tables(parts) if by_table else self._pooled_regressions(parts)
@@ -176,7 +188,15 @@ class SuppliedImputations(Estimator):
         surveys = tuple(_survey(part, model) for part in parts) if totals else ()
         everything = (tuple(range(len(model.shape))),)
         df = sampling_of(totals).df
-        table = PooledTable(data.reported, model, completed, everything, surveys, df)
+        table = PooledTable(
+            data.reported,
+            model,
+            completed,
+            everything,
+            surveys,
+            df,
+            observed=ObservedUnits.of(data),
+        )
         return pool_tables(self._formula, table)
 
     def _pooled_regressions(self, parts: list[Dataset]) -> PooledAnalysis:
@@ -196,3 +216,47 @@ def _survey(part: Dataset, model: LogLinear) -> PointFit:
     theta, sampling = solver.solve(counts[None]).theta[0], sampling_of(part.weights.totals)
     table = PointFit(part.reported, model, solver, counts, theta, leading(model.shape), sampling)
     return table.replicated(Covariance().replicates(part.weights, solver.used, part.patterns)[0])
+
+
+def _listed(frames: Any) -> list[Any]:
+    """List the frames of a sequence, a dict, or a long frame's groupby."""
+    given = list(frames.values()) if isinstance(frames, Mapping) else []
+    if not given and isinstance(frames, Iterable) and not hasattr(type(frames), "columns"):
+        given = [each[1] if isinstance(each, tuple) and len(each) == 2 else each for each in frames]
+    if len(given) < 2:
+        raise OptionError(
+            "from_imputations takes two or more completed frames: a list of them, or a long frame "
+            "grouped by its column of imputation numbers, as frame.groupby('imp')."
+        )
+    return given
+
+
+def _numbering_columns(sources: list[Source], taken: list[Hashable]) -> list[Hashable]:
+    """Find the columns that number the imputations, having one value in each, all different."""
+    if any(isinstance(source.data, AlreadyCounted) for source in sources):
+        return []
+    names = [n for n in sources[0].columns if all(each.columns.count(n) == 1 for each in sources)]
+    firsts = pd.concat([source.head(names, 1) for source in sources]).astype(str)
+    return [
+        name
+        for name in names
+        if name not in taken
+        and firsts[name].nunique() == len(sources)
+        and all(each.n_distinct(name) == 1 for each in sources)
+    ]
+
+
+def _repeated_notes(sources: list[Source], counted: list[PatternCounts]) -> list[str]:
+    """Warn if the imputations are one and the same, or one frame is passed more than once."""
+    first = sources[0].data
+    alike = all(each.same_as(counted[0]) for each in counted)
+    if alike and all(source.is_pandas for source in sources):
+        alike = all(source.data.equals(first) for source in sources)
+    if not alike and len({id(source.data) for source in sources}) == len(sources):
+        return []
+    message = (
+        f"{'All' if alike else 'Some'} of the imputations are the same frame, so the uncertainty "
+        "of what was imputed is left out. If a program fills in one frame again and again, as "
+        "statsmodels' next_sample() does, keep a .copy() each time."
+    )
+    return [warn(message, DataWarning)]

@@ -116,8 +116,8 @@ def apart_notes(encoding: Encoding, apart: Sequence[NeverTogether]) -> list[str]
     pairs = [f"{_level(encoding, v, level)} with {encoding.names[w]}" for v, level, w in apart]
     message = (
         f"No unit shows {listing(pairs, 4)}, so the data do not identify that association, and "
-        "what rests on it has a NaN or a wide standard error. Merge such levels, or leave "
-        "their rows out."
+        "what rests on it has a NaN or a wide standard error. Merge such levels, or report "
+        "only the others, with given=."
     )
     return [warn(message, IdentificationWarning)]
 
@@ -186,6 +186,6 @@ def collapse_notes(fit: ChainFit, instead: str) -> list[str]:
     message = (
         f"{collapsed:,.0f} of {units.sum():,.0f} units lack so much that their weights "
         "collapse onto a few completions, so estimates may be off and standard errors too small. "
-        f"Use {instead}, or leave out the columns with the most missing values."
+        f"Use {instead}, or leave out the auxiliary columns with the most missing values."
     )
     return [warn(message, InferenceWarning)]

@@ -34,6 +34,7 @@ from incomplete_ct.inference.regression.fractional import WeightedRecords
 from incomplete_ct.inference.regression.prediction import ChainPredictor
 from incomplete_ct.inference.regression.sample import CompletedSample
 from incomplete_ct.inference.tables.distribution import Distribution
+from incomplete_ct.inference.tables.observed import ObservedUnits
 from incomplete_ct.inference.tables.table import Refittable
 
 # A replicate is refitted only until its error is a thousandth of a standard error.
@@ -87,7 +88,7 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
     formula, data, used = problem.formula, problem.data, problem.used
     records, (counts, units, totals) = data.records.take(used), data.record_weights.take(used)
     encoding, analysis = encoded(formula, data, records, Weights(counts, units))
-    replicates, factors = covariance.replicates(data.record_weights, used, data.patterns)
+    replicates, reweighting = covariance.replicates(data.record_weights, used, data.patterns)
     chain, simplified = plan_chain(formula, encoding, analysis, units)
     named = records.positions(formula.columns)
     analysed = named[:1] if analysis else named
@@ -105,7 +106,12 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
     sample = replicated(CompletedSample(rows, totals, apart=ridges), own, covariance.progress)
     numeric = tuple(formula.measurements)
     completed = RowDistribution(
-        data.reported, [sample], encoding.used, bool(analysis), measurements=numeric
+        data.reported,
+        [sample],
+        encoding.used,
+        bool(analysis),
+        measurements=numeric,
+        observed=ObservedUnits(records.categories, units, ()),
     )
     distribution, model, unidentified = _modelled(problem, analysis, completed)
     unidentified += findings.apart_notes(encoding, apart)
@@ -129,7 +135,7 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
             np.flatnonzero(used),
             empty,
             replicates,
-            factors,
+            reweighting,
         ),
         units=Units.of(data.records, named, data.record_weights.units, used),
         counted=counts.sum() + data.record_weights.counts[empty].sum(),

@@ -7,7 +7,8 @@ import pandas as pd
 
 from incomplete_ct.core.arrays import Array, cell_codes
 from incomplete_ct.data.rows import Rows
-from incomplete_ct.data.survey import SurveySample
+from incomplete_ct.data.survey.sample import SurveySample
+from incomplete_ct.data.survey.totals import Reweighting
 from incomplete_ct.inference.completed.completion import (
     Completion,
     Shares,
@@ -30,8 +31,8 @@ class AllocatedRows(Completion):
         Variables whose columns are handed back as they came.
     drawn : ndarray, optional
         After a random imputation, the share of its pattern that each allocation entry received.
-    sample, factors : optional
-        A survey's rows, and the replicate factors of its clusters.
+    sample, reweighting : optional
+        A survey's rows, and the function that gives their replicate weights.
     """
 
     joint: TablePredictor
@@ -40,7 +41,7 @@ class AllocatedRows(Completion):
     hidden: tuple[int, ...] = ()
     drawn: Array | None = None
     sample: SurveySample | None = None
-    factors: Array | None = None
+    reweighting: Reweighting | None = None
 
     def table(self) -> Array:
         """Give the observed plus the allocated counts."""
@@ -73,7 +74,7 @@ class AllocatedRows(Completion):
             groups = np.where(groups >= 0, self.pattern_of[groups], -1)
         drawn, counts = self.drawn, point_fit.counts
         shares = [solver.fractions(counts, point_fit.working) if drawn is None else drawn]
-        weights, survey = None, (self.sample, self.factors)
+        weights, survey = None, (self.sample, self.reweighting)
         if replicates:
             weights = replicate_row_weights(point_fit.replicates, counts, rows, groups, survey)
         if weights is not None and point_fit.replicates and point_fit.refits is not None:

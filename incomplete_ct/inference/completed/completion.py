@@ -16,7 +16,8 @@ from incomplete_ct.core.linalg.views import Grouping
 from incomplete_ct.core.variance.replication import Replicates
 from incomplete_ct.data.pattern_counts import PatternCounts, unused_name
 from incomplete_ct.data.rows import Rows
-from incomplete_ct.data.survey import SurveySample
+from incomplete_ct.data.survey.sample import SurveySample
+from incomplete_ct.data.survey.totals import Reweighting
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError, InferenceError, LimitError
 from incomplete_ct.inference.completed.prediction import Predictor
@@ -152,15 +153,15 @@ def replicate_row_weights(
     counts: Array,
     rows: Rows,
     groups: Array,
-    survey: tuple[SurveySample | None, Array | None],
+    survey: tuple[SurveySample | None, Reweighting | None],
 ) -> Array:
     """Give each row's weight in each replicate of the `counts`, which `groups` index by row.
 
-    Under a design, `survey` has the sample and the replicate factors of its clusters.
+    Under a design, `survey` has the sample and the function that reweights it.
     """
     if replicates is None:
         raise no_replicates()
-    sample, factors = survey
-    if sample is not None:
-        return sample.row_weights(factors)
+    sample, reweighting = survey
+    if sample is not None and reweighting is not None:
+        return reweighting(sample)
     return (replicates.counts / counts)[:, groups] * rows.weights

@@ -1,25 +1,63 @@
 """The user's own analysis, pooled over the imputations."""
 
+from __future__ import annotations
+
 import math
 import re
 from collections.abc import Callable
-from typing import Any, cast
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from incomplete_ct._checks import listing, warn
+from incomplete_ct._checks import check_positive, listing, warn
 from incomplete_ct._progress import progress_bar
+from incomplete_ct.core.arrays import Array
 from incomplete_ct.exceptions import InferenceError, InferenceWarning, OptionError
 from incomplete_ct.inference.completed.imputations import Imputations, MultiplyImputed
-from incomplete_ct.inference.measures.labelled import LabelledEstimates, with_wald_intervals
+from incomplete_ct.inference.measures.intervals import LogRatio, Wald, Wilson
+from incomplete_ct.inference.measures.labelled import (
+    LabelledEstimates,
+    exponentiated,
+    with_wald_intervals,
+)
+from incomplete_ct.inference.small_samples import effective_size
 from incomplete_ct.inference.variance.rubins_rules import PooledEstimate
 
 
+class _Analysed(NamedTuple):
+    """One imputation's estimates, their covariance, and the complete-data degrees of freedom.
+
+    `own` is set if the analysis was this library's, whose ratios are then held as logarithms.
+    """
+
+    params: pd.Series
+    cov: Array
+    df: float = math.inf
+    own: LabelledEstimates | None = None
+
+    def like(self, first: _Analysed) -> _Analysed:
+        """Put the estimates in the order of the first imputation's, by label."""
+        labels, wanted = self.params.index, first.params.index
+        if labels.equals(wanted):
+            return self
+        if not labels.is_unique or set(labels) != set(wanted):
+            raise InferenceError(
+                "The analysis has other parameters in one imputation than in another. Give "
+                "its columns a Categorical dtype, so that every fit has the same levels."
+            )
+        order = labels.get_indexer(wanted)
+        return self._replace(params=self.params.iloc[order], cov=self.cov[np.ix_(order, order)])
+
+
 def pool(
-    multiple: MultiplyImputed, analysis: Callable[[pd.DataFrame], Any], progress: bool | None
+    multiple: MultiplyImputed,
+    analysis: Callable[[pd.DataFrame], Any],
+    df: float | None,
+    progress: bool | None,
 ) -> LabelledEstimates:
-    """Run `analysis` on each imputation, and pool its ``params`` and ``cov_params()``.
+    """Run `analysis` on each imputation, and pool its estimates.
 
     Notes
     -----
@@ -29,38 +67,138 @@ def pool(
     ----------
     Rubin (1987). Multiple Imputation for Nonresponse in Surveys, chapter 3.
     """
+    if df is not None and df != math.inf:
+        check_positive(df, "df")
     frames = Imputations(multiple)
-    values: list[pd.Series] = []
-    within, df = 0.0, math.inf
+    first, values, within, least = None, [], np.zeros(()), math.inf
     with progress_bar(progress, "Pooling", len(frames)) as tick:
         for frame in frames:
             columns = list(frame)  # before the analysis derives others from them
             fit = analysis(frame) if callable(analysis) else None
-            if not (hasattr(fit, "params") and hasattr(fit, "cov_params")):
-                raise OptionError(
-                    "pool takes a function from a DataFrame to fitted results with params and "
-                    "cov_params(), such as lambda d: smf.logit('y ~ x', d).fit(disp=0)."
-                )
-            params = _flattened(fit.params)
-            if values and not params.index.equals(values[0].index):
-                raise InferenceError(
-                    "The analysis has other parameters in one imputation than in another. Give "
-                    "its columns a Categorical dtype, so that every fit has the same levels."
-                )
-            values.append(params)
-            within += np.asarray(fit.cov_params(), float) / len(frames)
-            if hasattr(fit, "use_t"):  # df_resid counts units in statsmodels, but cells here
-                own_df = getattr(fit, "df_resid_inference", None) or getattr(fit, "df_resid", df)
-                df = min(df, own_df)
+            found = _read(fit, max(len(frame), multiple.patterns.counts.sum()))
+            first = first or found
+            found = found.like(first)
+            values.append(found.params)
+            within, least = within + found.cov / len(frames), min(least, found.df)
             tick(1)
     _check_model(getattr(fit, "model", None), columns, multiple)
-    df_complete = df if df > 0 else math.inf
-    found = PooledEstimate.of(np.array(values, float), np.atleast_2d(within), df_complete)
-    return with_wald_intervals("Pooled estimates", values[0].index, found)
+    with np.errstate(invalid="ignore"):
+        pooled = PooledEstimate.of(np.array(values, float), within, df or least)
+    assert first is not None
+    reported = _labelled(pooled, first)
+    if not pooled.unknown.any():
+        return reported
+    doubt = (
+        f"{listing(reported.index[pooled.unknown], 3)} is infinite, or has no variance, in some "
+        "imputation, so it has no pooled standard error. Merge sparse levels; or ask these results "
+        "themselves for the measure, which allows for an empty cell."
+    )
+    return replace(reported, doubts=(doubt,))
+
+
+def _read(fit: Any, units: float) -> _Analysed:
+    """Read what an analysis returned: our estimates, fitted results, or estimates and variances."""
+    if isinstance(own := getattr(fit, "_estimates", None), LabelledEstimates):
+        params, cov = fit.params, fit.cov.to_numpy()
+        if own.log_axis:
+            with np.errstate(all="ignore"):
+                params, cov = np.log(params), cov / np.outer(params, params)
+        return _Analysed(params, cov, float(own.marginals.df.min()), own)
+    if isinstance(fit, tuple) and len(fit) == 2:
+        return _of_pair(*fit)
+    if not (hasattr(fit, "params") and hasattr(fit, "cov_params")):
+        raise _unreadable()
+    cov = fit.cov_params()
+    params = _named(fit, cov)
+    return _Analysed(params, _covariance(cov, params.index), _complete_df(fit, units - len(params)))
+
+
+def _of_pair(estimates: Any, variances: Any) -> _Analysed:
+    try:
+        params = pd.Series(estimates, dtype=float)
+        if np.ndim(variances) == 2:
+            return _Analysed(params, _covariance(variances, params.index))
+        each = pd.Series(variances, dtype=float)
+        labelled = isinstance(variances, pd.Series | dict) and set(each.index) == set(params.index)
+        return _Analysed(
+            params, _covariance(np.diag(each[params.index] if labelled else each), params.index)
+        )
+    except (TypeError, ValueError):
+        raise _unreadable() from None
+
+
+def _covariance(cov: Any, labels: pd.Index) -> Array:
+    """Give a covariance in the order of the estimates, by label if it has theirs."""
+    if isinstance(cov, pd.DataFrame) and labels.is_unique and set(cov.index) == set(labels):
+        cov = cov.reindex(index=labels, columns=labels if set(cov.columns) == set(labels) else None)
+    matrix = np.atleast_2d(np.asarray(cov, float))
+    if matrix.shape != (len(labels), len(labels)):
+        raise _unreadable()
+    return matrix
+
+
+def _unreadable() -> OptionError:
+    return OptionError(
+        "pool takes a function from a DataFrame to fitted results with params and cov_params(), "
+        "such as lambda d: smf.logit('y ~ x', d).fit(disp=0), or to a pair of estimates and their "
+        "variances."
+    )
+
+
+def _named(fit: Any, cov: Any) -> pd.Series:
+    """Give the parameters under the fit's own names, in the order of their covariance."""
+    params, model = fit.params, getattr(fit, "model", None)
+    if np.ndim(params) == 2:  # a multinomial logit numbers its columns, and names the covariance
+        flat = cast(pd.Series, pd.DataFrame(params).unstack())
+        named = isinstance(cov, pd.DataFrame) and len(cov) == len(flat)
+        return flat.set_axis(cov.index) if named else flat
+    names = getattr(model, "exog_names", None) or ()
+    from_frame = getattr(getattr(model, "data", None), "row_labels", None) is not None
+    unnamed = isinstance(params, np.ndarray) and from_frame and len(names) == len(params)
+    return pd.Series(params, names) if unnamed else pd.Series(params)
+
+
+def _complete_df(fit: Any, of_units: float) -> float:
+    """Give a fit's degrees of freedom with complete data: its own, if it tests by t.
+
+    The residual ones of any other may count groups of units, and say nothing of its precision. It
+    gets those `of_units`, which is what mice takes for a fit to one row for each unit.
+    """
+    if not hasattr(fit, "use_t"):
+        return math.inf
+    own = getattr(fit, "df_resid_inference", None) or getattr(fit, "df_resid", 0)
+    df = own if fit.use_t else of_units
+    return float(df) if df > 0 else math.inf
+
+
+def _labelled(pooled: PooledEstimate, first: _Analysed) -> LabelledEstimates:
+    """Report the pooled estimates; this library's own keep their scale and their range."""
+    own, index = first.own, first.params.index
+    if own is None:
+        return with_wald_intervals("Pooled estimates", index, pooled)
+    title, plain = f"Pooled {own.title[0].lower()}{own.title[1:]}", own.wald_interval
+    limits = (plain.low, plain.high) if isinstance(plain, Wald) else (-np.inf, np.inf)
+    found = with_wald_intervals(title, index, pooled, 0.0, limits)
+    if isinstance(own.interval, Wilson):
+        marginals = found.marginals
+        wilson = Wilson(marginals.value, effective_size(marginals), marginals.df)
+        return replace(found, interval=wilson)
+    if not own.log_axis:
+        return found
+    interval = LogRatio(found.marginals.value, Wald(found.marginals), True)
+    return exponentiated(replace(found, interval=interval, wald_interval=interval))
 
 
 def _check_model(model: Any, columns: list[Any], multiple: MultiplyImputed) -> None:
-    """Warn if a statsmodels analysis dropped rows, or used columns that the imputer left out."""
+    """Warn if a statsmodels analysis misread its response, dropped rows, or was not imputed for."""
+    outcomes: Any = getattr(model, "endog_names", None)
+    two_columns = hasattr(model, "family") and isinstance(outcomes, list) and len(outcomes) == 2
+    if two_columns and re.search(r"(?i)\[(0|0\.0|False|no)\]$", str(outcomes[0])):
+        warn(
+            f"The response is a category, so statsmodels models the chance of {outcomes[0]}, and "
+            "the signs are reversed. Make it a number in the analysis, with 1 for the event.",
+            InferenceWarning,
+        )
     if dropped := len(getattr(getattr(model, "data", None), "missing_row_idx", ())):
         warn(
             f"The analysis dropped {dropped:,} row(s) that are still incomplete. Put all its "
@@ -78,10 +216,3 @@ def _check_model(model: Any, columns: list[Any], multiple: MultiplyImputed) -> N
             "associations are pulled towards zero. Impute again with that in auxiliary=.",
             InferenceWarning,
         )
-
-
-def _flattened(params: Any) -> pd.Series:
-    """Lay parameters out as statsmodels orders their covariance: a column at a time."""
-    if np.ndim(params) < 2:
-        return pd.Series(params)
-    return cast(pd.Series, pd.DataFrame(params).unstack())

@@ -73,7 +73,8 @@ class TablePredictor:
         if not total.all():
             warn(
                 f"{(total[kind] == 0).sum():,} row(s) show a pattern that the fit gives no "
-                "probability, so their predictions are NaN. MLEEM's prior= avoids that.",
+                "probability, so their predictions are NaN. Use a formula with fewer terms, or "
+                f"give MLEEM's fit the light prior=1 + 1/{len(self.theta)}.",
                 InferenceWarning,
             )
         chances = mass / np.where(total > 0, total, np.nan)

@@ -59,6 +59,9 @@ def _matrix(table: Table, constraints: Any) -> tuple[Array, Array]:
     paired = paired and not np.isscalar(constraints[0])
     matrix, constants = constraints if paired else (constraints, 0.0)
     index = cell_index(table.variables)
+    rows = set(matrix.index) if isinstance(matrix, pd.DataFrame) else None
+    if isinstance(constants, pd.Series) and set(constants.index) == rows:
+        constants = constants if constants.index.has_duplicates else constants[matrix.index]
     if isinstance(matrix, pd.Series | pd.DataFrame):
         matrix = _by_label(matrix, index)
     with contextlib.suppress(TypeError, ValueError):

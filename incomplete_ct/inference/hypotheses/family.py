@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from incomplete_ct._checks import listing
-from incomplete_ct.exceptions import InferenceError, OptionError
+from incomplete_ct.exceptions import InferenceError, LimitError, OptionError
+from incomplete_ct.inference import small_samples
 from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
 from incomplete_ct.inference.hypotheses.rao_scott import RaoScott
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Statistic
@@ -55,6 +56,7 @@ class FamilyOfTests(NamedTests[Test]):
 
     def run(self, table: Table, hypothesis: NestedHypothesis, options: Options) -> HypothesisTest:
         """Test a hypothesis by the method that the user wants."""
+        table, hypothesis = table.informing(hypothesis)
         method = self._choose(table, hypothesis, options)
         name, test = self.look_up(method)
         if test not in (wald, adjusted_wald):  # these need no fit of the null inside the model
@@ -68,6 +70,8 @@ class FamilyOfTests(NamedTests[Test]):
                 )
             if not hypothesis.is_submodel:
                 name, test = method, RaoScott(pearson=True)
+        if options.prompt and not small_samples.is_prompt(name, table, hypothesis):
+            raise LimitError("The test takes too long to be run unasked.")
         statistic = test(table, hypothesis, options)
         if statistic.df <= 0:
             raise not_identified()

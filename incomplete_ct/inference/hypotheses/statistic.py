@@ -9,6 +9,7 @@ from scipy import special
 from incomplete_ct._checks import Seed, as_generator, check_alpha, check_choice, check_count
 from incomplete_ct._typing import TestMethod, WaldScale
 from incomplete_ct.core.arrays import Array
+from incomplete_ct.exceptions import InferenceError
 
 # From this many degrees of freedom t is the normal and F a chi-square, and scipy is imprecise.
 INFINITE_DF = 1e9
@@ -116,6 +117,11 @@ class Statistic:
     def conclude(self, method: str, null: str, alpha: float) -> HypothesisTest:
         """Make the result that users see; `null` is the hypothesis in words."""
         check_alpha(alpha)
+        if math.isnan(self.value + self.df + self.pvalue):
+            raise InferenceError(
+                f"{self.name} is undefined for these data, so it says nothing for or against the "
+                "hypothesis. Merge sparse levels, or choose another method=."
+            )
         df = round(self.df) if abs(self.df - round(self.df)) < _INTEGER else float(self.df)
         df_denom = None if self.df_denom is None else float(self.df_denom)
         statistic, critical = max(float(self.value), 0.0), self._critical_value(alpha)
@@ -154,7 +160,8 @@ class Resampled(Statistic):
     @property
     def pvalue(self) -> float:
         """The share of draws at least as large, the observed one among them."""
-        extreme = self.draws >= self.value - _TIE * (1 + abs(self.value))
+        # A draw whose statistic is NaN counts against rejecting.
+        extreme = ~(self.draws < self.value - _TIE * (1 + abs(self.value)))
         if self.chances is not None:
             return min(float(self.chances[extreme].sum()), 1.0)
         return (1 + int(extreme.sum())) / (1 + len(extreme))
@@ -175,7 +182,7 @@ class Resampled(Statistic):
 
 @dataclass(frozen=True)
 class Options:
-    """How the user wants a test run."""
+    """How the user wants a test run; a `prompt` one, as for a summary, is refused if it is slow."""
 
     method: TestMethod | None = None
     alpha: float = 0.05
@@ -183,6 +190,7 @@ class Options:
     n_resamples: int | None = None
     rng: Seed = 0
     progress: bool | None = None
+    prompt: bool = False
 
     def __post_init__(self) -> None:
         check_alpha(self.alpha)

@@ -7,20 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from incomplete_ct._checks import check_choice
-from incomplete_ct.core.arrays import Array
-from incomplete_ct.exceptions import OptionError
+from incomplete_ct._checks import listing
+from incomplete_ct.core.arrays import Array, ratio
 from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
 from incomplete_ct.inference.hypotheses.rao_scott import design_effects
 from incomplete_ct.inference.measures.intervals import Fisher, Noncentral
+from incomplete_ct.inference.measures.kappa_weights import disagreement_costs
 from incomplete_ct.inference.measures.labelled import (
     LabelledEstimates,
     tested_by,
+    tested_by_intervals,
     with_wald_intervals,
 )
 from incomplete_ct.inference.small_samples import cautious_variances, with_pseudo_counts
 from incomplete_ct.inference.tables.distribution import Distribution
-from incomplete_ct.inference.tables.two_way import TwoWay, aligned, require_order
+from incomplete_ct.inference.tables.scales import require_order
+from incomplete_ct.inference.tables.two_way import TwoWay, find_pair
 from incomplete_ct.inference.variance.estimand import Estimand
 from incomplete_ct.inference.variance.estimates import NO_VARIANCE
 
@@ -29,6 +31,8 @@ from incomplete_ct.inference.variance.estimates import NO_VARIANCE
 _FAR_FROM_INDEPENDENCE = 1000
 # V is a square root, so this is the rounding of a table that is exactly independent.
 _ZERO_V = 1e-8
+# Past this many cells, so many contrasts stand in for all.
+_LISTED_CELLS, _SAMPLED_CONTRASTS = 625, 200
 
 
 def _correlation_like(title: str, layout: TwoWay, estimand: Estimand) -> LabelledEstimates:
@@ -40,7 +44,7 @@ def _correlation_like(title: str, layout: TwoWay, estimand: Estimand) -> Labelle
     found = tested_by(found, cautious)
     if found.marginals.variance.item() < NO_VARIANCE:  # as when the agreement is perfect
         cautious = with_pseudo_counts(table, estimand)
-    return replace(found, interval=Fisher(found.marginals.value, cautious))
+    return tested_by_intervals(replace(found, interval=Fisher(found.marginals.value, cautious)))
 
 
 def kappa(distribution: Distribution, a: Hashable, b: Hashable, weights: Any) -> LabelledEstimates:
@@ -57,42 +61,32 @@ def kappa(distribution: Distribution, a: Hashable, b: Hashable, weights: Any) ->
     Cohen (1968). Weighted kappa: nominal scale agreement with provision for scaled disagreement or
     partial credit. Psychological Bulletin 70.
     """
-    layout = TwoWay.of(distribution, a, b)
-    union, (rows, columns) = aligned(layout.pair)
-    size = len(union.levels)
-    distance = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
-    if weights is None or isinstance(weights, str):
-        check_choice(weights, [None, "linear", "quadratic"], "weights")
-        costs = distance > 0 if weights is None else distance ** (1 if weights == "linear" else 2)
-    else:
-        costs = _costs(weights, size)
-    if weights is not None and size > 2:
-        require_order(union, "Weighted kappa")
-    costs = costs[rows[layout.used[0], None], columns[layout.used[1]]]
+    layout = TwoWay.paired(distribution, a, b)
+    costs = disagreement_costs(
+        weights, layout.pair[0], distribution.pick(find_pair(distribution, a, b))
+    )
 
-    def value(small: Array) -> Array:
-        cube = layout.cube(small)
-        chance = cube.sum(-1, keepdims=True) * cube.sum(-2, keepdims=True)
-        return 1 - (cube * costs).sum((-1, -2)) / (chance * costs).sum((-1, -2))
+    def parts(cube: Array) -> tuple[Array, Array, Array]:
+        """Give the observed cost, the cost by chance, and the latter's derivatives."""
+        rows, columns = cube.sum(-1, keepdims=True), cube.sum(-2, keepdims=True)
+        by_row = (costs * columns).sum(-1, keepdims=True)
+        slopes = by_row + (costs * rows).sum(-2, keepdims=True)
+        return _total(cube * costs), _total(rows * by_row), slopes
+
+    def value(cube: Array) -> Array:
+        observed, chance, _ = parts(cube)
+        return (1 - observed / chance)[..., 0, 0, 0]
+
+    def derivative(cube: Array) -> Array:
+        observed, chance, slopes = parts(cube)
+        return (observed / chance * slopes - costs) / chance
 
     title = "Kappa" if weights is None else "Weighted kappa"
-    return _correlation_like(title, layout, Estimand(layout.view, value))
+    return _correlation_like(title, layout, layout.estimand(value, derivative))
 
 
-def _costs(weights: Any, size: int) -> Array:
-    """Read a matrix of agreement weights (ones on the diagonal) or of costs (zeros on it)."""
-    try:
-        matrix = np.asarray(weights, float)
-    except (TypeError, ValueError):
-        matrix = np.zeros(0)
-    if matrix.shape == (size, size):
-        costs = 1 - matrix if (np.diagonal(matrix) == 1).all() else matrix
-        if not np.diagonal(costs).any() and (costs >= 0).all() and costs.any():
-            return costs
-    raise OptionError(
-        f"weights= takes 'linear', 'quadratic' or a {size} x {size} matrix: agreement weights "
-        "with ones on the diagonal, or costs of disagreement with zeros on it."
-    )
+def _total(cube: Array) -> Array:
+    return np.asarray(cube.sum((-1, -2), keepdims=True))
 
 
 def gamma(distribution: Distribution, a: Hashable, b: Hashable) -> LabelledEstimates:
@@ -109,14 +103,28 @@ def gamma(distribution: Distribution, a: Hashable, b: Hashable) -> LabelledEstim
     American Statistical Association 49.
     """
     layout = TwoWay.of(distribution, a, b)
-    rows, columns = (np.sign(np.subtract.outer(s, s)) for s in layout.scores(None, "Gamma"))
+    for variable, used in zip(layout.pair, layout.used, strict=True):
+        if len(used) > 2 or variable.order == "listed":
+            require_order(variable, "Gamma")
+    rows, columns = (np.sign(np.subtract.outer(used, used)) * 1.0 for used in layout.used)
 
-    def value(small: Array) -> Array:
-        cube = layout.cube(small)
-        surplus = (cube * (rows @ cube @ columns.T)).sum((-1, -2))
-        return surplus / (cube * (np.abs(rows) @ cube @ np.abs(columns))).sum((-1, -2))
+    def partners(cube: Array) -> tuple[Array, Array]:
+        """For a unit in each cell, give C − D and C + D."""
+        return rows @ cube @ columns.T, np.abs(rows) @ cube @ np.abs(columns)
 
-    return _correlation_like("Gamma", layout, Estimand(layout.view, value))
+    def value(cube: Array) -> Array:
+        surplus, untied = partners(cube)
+        return (_total(cube * surplus) / _total(cube * untied))[..., 0, 0, 0]
+
+    def derivative(cube: Array) -> Array:
+        surplus, untied = partners(cube)
+        total = _total(cube * untied)
+        return 2 * (surplus - _total(cube * surplus) / total * untied) / total
+
+    found = _correlation_like("Gamma", layout, layout.estimand(value, derivative))
+    unordered = (variable for variable in layout.pair if variable.order == "none")
+    notes = (f"The sign takes {v.name!r} in the order {listing(v.levels)}." for v in unordered)
+    return replace(found, notes=tuple(notes))
 
 
 def cramers_v(distribution: Distribution, a: Hashable, b: Hashable) -> LabelledEstimates:
@@ -138,24 +146,48 @@ def cramers_v(distribution: Distribution, a: Hashable, b: Hashable) -> LabelledE
     layout = TwoWay.of(distribution, a, b)
     table, most = layout.table, min(map(len, layout.used)) - 1
 
-    def value(small: Array) -> Array:
-        cube = layout.cube(small)
+    def value(cube: Array) -> Array:
         chance = cube.sum(-1, keepdims=True) * cube.sum(-2, keepdims=True)
-        return np.sqrt(((cube - chance) ** 2 / (chance + (chance == 0))).sum((-1, -2)) / most)
+        return np.sqrt(ratio((cube - chance) ** 2, chance).sum((-1, -2, -3)) / most)
 
-    estimand = Estimand(layout.view, value)
-    joint = table.uncertainty.estimate(estimand)
+    def derivative(cube: Array) -> Array:
+        rows, columns = cube.sum(-1, keepdims=True), cube.sum(-2, keepdims=True)
+        relative = ratio(cube, rows * columns)
+        by_row, by_column = ((cube * relative).sum(axis, keepdims=True) for axis in (-1, -2))
+        square = 2 * relative - ratio(by_row, rows) - ratio(by_column, columns)
+        return np.asarray(square / (2 * most * value(cube)[..., None, None, None]))
+
+    joint = table.uncertainty.estimate(layout.estimand(value, derivative))
     # V has a corner at zero, and so no standard error there.
     shown = joint if joint.value > _ZERO_V else replace(joint, cov=np.full((1, 1), np.nan))
     found = with_wald_intervals("Cramér's V", pd.Index([layout.names]), shown, None, (0, 1))
-    pair = layout.view.axes
-    null = (pair[:1], pair[1:])
-    hypothesis = NestedHypothesis("", table.model.support, layout.view, null, (pair,))
-    contrasts = hypothesis.contrasts(hypothesis.null.m_step(table.theta))
-    if not len(contrasts) or joint.unknown.any():
+    contrasts, df = _interactions(layout)
+    if not df or joint.unknown.any():
         return found
     effects = design_effects(table, Estimand.linear(layout.view, contrasts))[0]
     scale = table.nobs * most / (effects.mean() if effects.any() else 1)
-    if scale * joint.value.item() ** 2 > _FAR_FROM_INDEPENDENCE + 10 * len(contrasts):
+    if scale * joint.value.item() ** 2 > _FAR_FROM_INDEPENDENCE + 10 * df:
         return found
-    return replace(found, interval=Noncentral(joint.value, scale, len(contrasts)))
+    return replace(found, interval=Noncentral(joint.value, scale, df))
+
+
+def _interactions(layout: TwoWay) -> tuple[Array, int]:
+    """Give the contrasts that independence lacks, and their number.
+
+    In a large table a fixed sample of them is given, which is enough for a mean design effect.
+    """
+    table, pair = layout.table, layout.view.axes
+    hypothesis = NestedHypothesis(
+        "", table.model.support, layout.view, (pair[:1], pair[1:]), (pair,)
+    )
+    fitted = hypothesis.null.m_step(table.theta)
+    if np.count_nonzero(fitted) <= _LISTED_CELLS:
+        contrasts = hypothesis.contrasts(fitted)
+        return contrasts, len(contrasts)
+    chance = fitted.reshape(layout.view.sizes)
+    noise = np.random.default_rng(0).standard_normal((_SAMPLED_CONTRASTS, *chance.shape))
+    sample = noise * ratio((chance > 0) * 1.0, np.sqrt(chance))
+    for axis in (-1, -2):
+        sample -= ratio((sample * chance).sum(axis, keepdims=True), chance.sum(axis, keepdims=True))
+    rows, columns = (np.count_nonzero(chance.sum(axis)) for axis in (1, 0))
+    return sample.reshape(len(sample), -1), int(np.count_nonzero(chance) - rows - columns + 1)

@@ -3,27 +3,30 @@
 import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from incomplete_ct._checks import listing, warn
+from incomplete_ct._checks import listing
 from incomplete_ct.core.arrays import Array, Axes, cell_codes
+from incomplete_ct.core.linalg.cholesky import inverse_root
 from incomplete_ct.core.linalg.views import Subset
 from incomplete_ct.core.models.loglinear_matrix import closure
 from incomplete_ct.data.factor import Factor
 from incomplete_ct.data.formula import Formula, Term
 from incomplete_ct.data.variable import Variable, measurement_hint
-from incomplete_ct.exceptions import InferenceError, InferenceWarning, OptionError
+from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.inference.measures.intervals import LogRatio, Wald
 from incomplete_ct.inference.measures.labelled import (
     LabelledEstimates,
     exponentiated,
     with_wald_intervals,
 )
+from incomplete_ct.inference.tables.scales import require_order, spacing
 from incomplete_ct.inference.tables.table import Table
-from incomplete_ct.inference.tables.two_way import levels_used, require_order
+from incomplete_ct.inference.tables.two_way import levels_used
 from incomplete_ct.inference.variance.estimand import Estimand, check_size
 from incomplete_ct.inference.variance.estimates import JointEstimate
 
@@ -49,13 +52,13 @@ class FormulaCoefficients:
 
     def report(self, exp: bool = False) -> LabelledEstimates:
         """Give the coefficients with their intervals, or their exponentials."""
-        if self.doubt:
-            warn(self.doubt, InferenceWarning)
         value = np.where(self.known, self.estimate.value, np.nan)
         logs = with_wald_intervals(self.title, self.index, replace(self.estimate, value=value))
         # A slope's variance is in its own units, so however small it is, it is not rounding.
         variance = logs.marginals.variance
-        logs = replace(logs, tvalues=value / np.sqrt(np.where(variance > 0, variance, np.nan)))
+        tvalues = value / np.sqrt(np.where(variance > 0, variance, np.nan))
+        doubts = (self.doubt,) if self.doubt else ()
+        logs = replace(logs, tvalues=tvalues, doubts=doubts, explained=not self.known.all())
         if not exp:
             return logs
         interval = LogRatio(logs.marginals.value, Wald(logs.marginals), True)
@@ -99,7 +102,8 @@ def of_table(table: Table, formula: Formula) -> FormulaCoefficients:
     codings = [coding(*parts) for parts in zip(formula.factors, table.variables, used, strict=True)]
     # A table in the model is fixed by as many cells as there are parameters.
     cells = table.model.matrix.corners.cells
-    if not table.theta[cells].all():
+    versions = table.uncertainty.versions()
+    if not versions[:, cells].all():
         cells = np.flatnonzero(table.theta)
     columns = term_columns(closure(formula.generators), [len(names) for _, names in codings])
     check_size(len(columns), len(cells))
@@ -107,8 +111,7 @@ def of_table(table: Table, formula: Formula) -> FormulaCoefficients:
     for position, column in enumerate(columns):
         for axis, contrast in column:
             matrix[:, position] *= codings[axis][0][codes[:, axis], contrast]
-    inverse = np.linalg.pinv(matrix, _ZERO_SINGULAR)
-    estimable = np.abs(np.einsum("ij,ji->i", inverse, matrix) - 1) < _RECOVERED
+    inverse, estimable = _inverse(matrix)
 
     def name(column: ContrastProduct) -> str:
         return ":".join(codings[axis][1][contrast] for axis, contrast in column) or "Intercept"
@@ -124,16 +127,50 @@ def of_table(table: Table, formula: Formula) -> FormulaCoefficients:
     else:
         own = [columns[position] for position in shown]
         title, index = "Log-linear coefficients", pd.Index([name(column) for column in own])
-    estimand = Estimand.logarithmic(Subset(cells, len(table.theta)), inverse[shown])
+    view = Subset(cells, len(table.theta))
+    estimand = Estimand.logarithmic(view, inverse[shown])
+    if not versions[:, cells].all():
+        estimand = _in_each_version(view, matrix, shown, estimable[shown])
     known, doubt = estimable[shown], None
     if not known.all():
         doubt = (
             f"Empty or impossible cells leave {listing(index[~known], 4)} infinite or undefined, "
-            "so NaN is given. Use a formula with fewer terms, or MLEEM's prior=."
+            "so NaN is given. Use a formula with fewer terms, or merge sparse levels."
         ) + measurement_hint(table.variables)
     terms = [tuple(formula.factors[axis] for axis, _ in column) for column in own]
     joint = table.uncertainty.estimate(estimand)
     return FormulaCoefficients(title, index, terms, joint, known, doubt)
+
+
+def _inverse(matrix: Array) -> tuple[Array, Array]:
+    """Give a model matrix's pseudo-inverse, and whether each coefficient is estimable."""
+    inverse = np.linalg.pinv(matrix, _ZERO_SINGULAR)
+    return inverse, np.abs(np.einsum("ij,ji->i", inverse, matrix) - 1) < _RECOVERED
+
+
+def _in_each_version(view: Subset, matrix: Array, shown: list[int], wanted: Array) -> Estimand:
+    """Make the estimand that reads the coefficients `shown` from the cells that each table fills.
+
+    An imputation or a replicate may empty a cell, such as a rare combination of predictors, and
+    still determine them. One of those `wanted` that it does not determine is NaN.
+
+    Notes
+    -----
+    The derivative is (X' D X)⁻¹ X', with D = diag(θ). It depends on a table through the sufficient
+    statistics alone, so a linearisation does not rest on the smallest cells.
+    """
+
+    def function(small: Array) -> Array:
+        inverse, estimable = _inverse(matrix[small > 0])
+        values = inverse[shown] @ np.log(small[small > 0])
+        return np.where(estimable[shown] | ~wanted, values, np.nan)
+
+    def derivative(small: Array) -> Array:
+        root = inverse_root((matrix.T * small) @ matrix)[0]
+        return np.asarray(root[shown] @ (matrix @ root).T)
+
+    values, slopes = (partial(np.apply_along_axis, each, -1) for each in (function, derivative))
+    return Estimand(view, values, slopes)
 
 
 def term_columns(terms: Sequence[Axes], widths: list[int]) -> list[ContrastProduct]:
@@ -159,7 +196,8 @@ def coding(factor: Factor, variable: Variable, used: Array) -> tuple[Array, list
     if factor.coding in ("Helmert", "Diff", "Poly") and len(used) > 2:
         require_order(variable, factor.code)
     reference = [str(variable.levels[_reference(variable, r, used)]) for r in factor.reference]
-    coded = getattr(patsy, factor.coding)(*reference).code_without_intercept(labels)
+    arguments = [spacing(variable, used, factor.code)] if factor.coding == "Poly" else reference
+    coded = getattr(patsy, factor.coding)(*arguments).code_without_intercept(labels)
     matrix[used] = coded.matrix
     return matrix, [factor.code + suffix for suffix in coded.column_suffixes]
 

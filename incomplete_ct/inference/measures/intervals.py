@@ -113,7 +113,7 @@ class Wilson:
     def _score_limits(self, value: Array, alpha: float) -> Limits:
         size = np.minimum(self.size, 1 / TRACE)
         pull = quantile(self.df, alpha) ** 2 / size
-        far = value + pull / 2 + np.sqrt(pull * (value * (1 - value) + pull / 4))
+        far = value + pull / 2 + np.sqrt(pull) * np.sqrt(value * (1 - value) + pull / 4)
         lower = np.minimum(value**2 / far, value)  # the product of the roots, without cancelling
         few = (value > 0) & (value * size < _FEW_UNITS)
         poisson = special.gammaincinv((value * size)[few], alpha) / size[few]

@@ -1,14 +1,15 @@
 """Labelled estimates, and the ways to make them from a measure."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from incomplete_ct._checks import check_alpha, check_choice, listing, warn
+from incomplete_ct._checks import check_alpha, check_choice, listing
 from incomplete_ct.core.arrays import Array, ratio
-from incomplete_ct.exceptions import InferenceWarning
-from incomplete_ct.inference.measures.intervals import Interval, LogRatio, Wald, two_sided
+from incomplete_ct.inference.measures.intervals import Interval, LogRatio, Wald, quantile, two_sided
 from incomplete_ct.inference.small_samples import (
     cautious_variances,
     proportion_intervals,
@@ -18,9 +19,16 @@ from incomplete_ct.inference.tables.table import Table
 from incomplete_ct.inference.variance.estimand import Estimand
 from incomplete_ct.inference.variance.estimates import (
     FIXED_VARIANCE,
+    NO_VARIANCE,
     JointEstimate,
     MarginalEstimates,
 )
+
+# The normal quantiles at which intervals are tried for whether they hold the null value; the last
+# has the least p-value that a float holds.
+_QUANTILES = np.append(np.linspace(0.01, 6, 49), np.geomspace(6.5, 37, 16))
+# An interval narrower than this is a point but for rounding.
+_NO_WIDTH = 1e-9
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,10 @@ class LabelledEstimates:
         The value that the `tvalues` test.
     log_axis : bool
         Whether to plot them on a logarithmic axis.
+    doubts, notes : tuple of str
+        Remarks for the summary; the `doubts` are also given as warnings.
+    explained : bool
+        Whether the fit has already warned of the estimates that are NaN.
     """
 
     title: str
@@ -46,6 +58,35 @@ class LabelledEstimates:
     null: float | None = None
     tvalues: Array | None = None
     log_axis: bool = False
+    doubts: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    explained: bool = False
+
+    @property
+    def undefined_doubts(self) -> list[str]:
+        """The `doubts`; or if there are none, a warning's text for the estimates that are NaN."""
+        undefined = np.isnan(self.marginals.value)
+        if self.doubts or self.explained or not undefined.any():
+            return list(self.doubts)
+        return [
+            f"{self.title} is undefined for {listing(self.index[undefined], 3)}, so NaN is given: "
+            "a group has no units, or nothing in it varies. Merge it with another, or leave it out "
+            "of the report."
+        ]
+
+    @property
+    def untested_doubts(self) -> list[str]:
+        """A warning's text, in a list, for the estimates that have no variance and so no test."""
+        if self.tvalues is None:
+            return []
+        fixed = np.isnan(self.tvalues) & np.isfinite(self.marginals.value + self.marginals.variance)
+        if not fixed.any():
+            return []
+        return [
+            f"{self.title} has no variance for {listing(self.index[fixed], 3)}, since the model, "
+            "the design or empty cells fix it. Its p-value is NaN, which does not mean that there "
+            "is no effect. If the formula leaves out this association, fit one that has it."
+        ]
 
     def series(self, values: Array, name: str) -> pd.Series:
         """Label a copy of one number for each estimate."""
@@ -101,10 +142,45 @@ def tested_by(estimates: LabelledEstimates, cautious: MarginalEstimates) -> Labe
     return replace(estimates, tvalues=estimates.tvalues * shrinking)
 
 
+def tested_by_intervals(estimates: LabelledEstimates) -> LabelledEstimates:
+    """Test by their intervals the estimates that have no variance, being at a limit or infinite.
+
+    Notes
+    -----
+    The p-value is the least α at which the 1 − α interval leaves out the null value.
+    """
+    tvalues, null, marginals = estimates.tvalues, estimates.null, estimates.marginals
+    if tvalues is None or null is None:
+        return estimates
+    lacking = np.isnan(tvalues) | ((marginals.variance < NO_VARIANCE) & ~estimates.log_axis)
+    if not lacking.any():
+        return estimates
+    scale = np.log if estimates.log_axis else np.asarray
+    with np.errstate(all="ignore"):
+        limits = [estimates.interval(alpha) for alpha in 2 * special.ndtr(-_QUANTILES)]
+        lower, upper = scale(limits).swapaxes(0, 1) - scale(null)
+        has_width = (upper - lower)[len(_QUANTILES) // 4] > _NO_WIDTH
+        gaps = np.nan_to_num(np.maximum(lower, -upper), neginf=-1.0, nan=-1.0)
+    tvalues = np.where(lacking, np.nan, tvalues)
+    for position in np.flatnonzero(lacking & has_width & ~np.isnan(marginals.value)):
+        touching = np.interp(0, np.maximum.accumulate(-gaps[:, position]), _QUANTILES, left=0)
+        size = quantile(marginals.df[[position]], 2 * special.ndtr(-touching)).item()
+        tvalues[position] = math.copysign(size, marginals.value[position] - null)
+    return replace(estimates, tvalues=tvalues)
+
+
 def proportions(title: str, index: pd.Index, table: Table, estimand: Estimand) -> LabelledEstimates:
     """Estimate probabilities, with Wilson's intervals."""
     found = with_wald_intervals(title, index, table.uncertainty.estimate(estimand), None, (0, 1))
-    return replace(found, interval=proportion_intervals(table, estimand, found.marginals))
+    notes = tuple(
+        f"{v.name!r} has one level, which is taken as certain. If it could have had another, name "
+        "that in levels= for an interval."
+        for v in table.variables
+        if len(v.levels) == 1
+    )
+    return replace(
+        found, interval=proportion_intervals(table, estimand, found.marginals), notes=notes
+    )
 
 
 def ratios(
@@ -124,16 +200,20 @@ def ratios(
     widened = cautious_variances(table, estimand, logs)
     found = tested_by(found, widened)
     if (extreme := ~np.isfinite(logs.value)).any():
-        warn(
+        doubt = (
             f"An empty cell makes the {title.lower()} zero, infinite or undefined for "
-            f"{listing(index[extreme], 3)}. A finite limit of its interval comes from adding up "
-            "to half a unit to every cell.",
-            InferenceWarning,
+            f"{listing(index[extreme], 3)}. A finite limit of its interval, and its p-value, come "
+            "from adding up to half a unit to every cell."
         )
+        found = replace(found, doubts=(doubt,))
         widened = replace_extremes(table, estimand, widened, extreme)
+    if (certain := logs.variance < NO_VARIANCE).any():  # as when both risks are 1
+        smoothed = replace_extremes(table, estimand, widened, certain)
+        widened = replace(widened, variance=smoothed.variance)
     default, wald = (LogRatio(logs.value, Wald(each), not log) for each in (widened, logs))
     found = replace(found, interval=default, wald_interval=wald)
-    return replace(found, title=f"Log {title.lower()}") if log else exponentiated(found)
+    found = replace(found, title=f"Log {title.lower()}") if log else exponentiated(found)
+    return tested_by_intervals(found)
 
 
 def exponentiated(found: LabelledEstimates) -> LabelledEstimates:

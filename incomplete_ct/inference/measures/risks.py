@@ -21,12 +21,13 @@ from incomplete_ct.inference.measures.labelled import (
     proportions,
     ratios,
     tested_by,
+    tested_by_intervals,
     with_wald_intervals,
 )
 from incomplete_ct.inference.small_samples import cautious_variances, proportion_intervals
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.g_formula import cannot_standardise
-from incomplete_ct.inference.tables.two_way import TwoWay, find_pair
+from incomplete_ct.inference.tables.two_way import TwoWay, find_pair, levels_used
 from incomplete_ct.inference.variance.estimand import Estimand
 from incomplete_ct.inference.variance.estimates import FIXED_VARIANCE, NO_VARIANCE
 
@@ -41,16 +42,17 @@ class RiskArguments(NamedTuple):
     adjust: Any = None
 
 
-def _event_levels(variable: Variable, used: Array, event: Any) -> list[int]:
+def _event_levels(variable: Variable, seen: Array, event: Any) -> list[int]:
     """Give the positions of the levels that count as the event; by default, the second of two."""
+    size = len(variable.levels)
     if event is None:
-        chosen = list(used[1:]) if len(used) == 2 else []
+        chosen = [int(seen[1])] if len(seen) == 2 else [1] * (size == 2)
     else:
         several = event if pd.api.types.is_list_like(event) else [event]
         chosen = sorted(set(map(variable.position, several)))
-    if not 0 < np.isin(used, chosen).sum() < len(used):
+    if not 0 < len(chosen) < size:
         raise OptionError(
-            f"{variable.name!r} has the levels {listing(variable.levels[p] for p in used)}. "
+            f"{variable.name!r} has the levels {listing(variable.levels)}. "
             "Say which is the event with event=: one level, or a list of some but not all."
         )
     return chosen
@@ -95,16 +97,17 @@ class _Risks:
             named, summed = distribution.distinct(strata, pair), Axes()
             others = [v.name for axis, v in enumerate(distribution.variables) if axis not in named]
             others += distribution.measurements
-            layout = TwoWay(distribution.standardised(strata, *pair))
+            layout = TwoWay(distribution.standardised(strata, *pair), whole=(1,))
             unadjusted = ", with no other predictor to standardise over"
         else:
             unadjusted = ""
             adjust = None if isinstance(arguments.adjust, bool | np.bool_) else arguments.adjust
             summed = distribution.axes(adjust, "adjust")
             others = [variable.name for variable in distribution.pick(summed)]
-            layout = TwoWay(distribution.table_of(strata, summed, pair))
+            layout = TwoWay(distribution.table_of(strata, summed, pair), whole=(1,))
         variable, used = layout.pair[1], layout.used[1]
-        chosen = _event_levels(variable, used, arguments.event)
+        seen = np.flatnonzero(levels_used(layout.table, layout.view.axes[-1]))
+        chosen = _event_levels(variable, seen, arguments.event)
         event = f"{variable.name}={' or '.join(str(variable.levels[p]) for p in chosen)}"
         size = math.prod(shape_of(distribution.pick(summed)))
         units = layout.estimate.sum(-1).reshape(-1, size, len(layout.used[0]))
@@ -189,11 +192,12 @@ def risk_difference(distribution: Distribution, arguments: RiskArguments) -> Lab
     found = with_wald_intervals(
         f"Risk difference{risks.words}", risks.comparisons, joint, 0.0, (-1, 1)
     )
-    if table.restricted and (found.marginals.variance < FIXED_VARIANCE).all():
-        return found
-    found = tested_by(found, cautious_variances(table, estimand, found.marginals))
     levels = table.uncertainty.estimate(each)
     marginals = levels.marginals()
+    varies = (marginals.variance > FIXED_VARIANCE).any()
+    if table.restricted and varies and (found.marginals.variance < FIXED_VARIANCE).all():
+        return found  # the model makes the risks equal
+    found = tested_by(found, cautious_variances(table, estimand, found.marginals))
     places = np.arange(len(marginals.value)).reshape(len(risks.empty), -1)
     first, second = places[:, 1:].ravel(), np.repeat(places[:, 0], places.shape[1] - 1)
     scale = np.sqrt(marginals.variance[first] * marginals.variance[second])
@@ -202,4 +206,6 @@ def risk_difference(distribution: Distribution, arguments: RiskArguments) -> Lab
     # The risks may be unidentified one by one where their difference is not.
     if np.isnan(scale[np.isfinite(found.marginals.variance)]).any():
         return found
-    return replace(found, interval=Newcombe(limits, first, second, correlation))
+    return tested_by_intervals(
+        replace(found, interval=Newcombe(limits, first, second, correlation))
+    )

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -42,7 +42,7 @@ def user_estimand(table: Table, function: Callable[[pd.Series], Any]) -> tuple[E
         return pd.Series(found) if isinstance(found, dict) else found
 
     def numbers(theta: Array) -> Array:
-        found = call(theta)
+        found = _labelled_like(example, call(theta))
         if found is not None:
             with contextlib.suppress(TypeError, ValueError):
                 return np.array(found, float).ravel()
@@ -70,7 +70,8 @@ def user_estimand(table: Table, function: Callable[[pd.Series], Any]) -> tuple[E
         return slopes
 
     with np.errstate(all="ignore"):
-        example, count = call(table.theta), len(numbers(table.theta))
+        example = call(table.theta)
+        count = len(numbers(table.theta))
     if not count:
         raise OptionError("The function must return at least one number.")
     labels: pd.Index[Any] = pd.RangeIndex(count)
@@ -79,6 +80,14 @@ def user_estimand(table: Table, function: Callable[[pd.Series], Any]) -> tuple[E
     elif isinstance(example, pd.DataFrame):
         labels = pd.Index([(r, c) for r in example.index for c in example.columns])
     elif np.ndim(example) == 0:
-        labels = pd.Index([describe_event(function).replace("event", "value")])
+        labels = pd.Index([describe_event(function, "value")])
     values, slopes = (partial(np.apply_along_axis, each, -1) for each in (numbers, derivative))
     return Estimand(leading(model.shape), values, slopes), labels
+
+
+def _labelled_like(example: Any, found: Any) -> Any:
+    """Put a function's values in the order that they had at the estimate, as after a sort."""
+    if not isinstance(found, pd.Series | pd.DataFrame) or type(found) is not type(example):
+        return found
+    unique = all(axis.is_unique for axis in found.axes)
+    return found.reindex_like(cast(Any, example)) if unique else found

@@ -31,7 +31,7 @@ from incomplete_ct.data.formula import Formula, Term
 from incomplete_ct.exceptions import DataError
 from incomplete_ct.inference.measures.coefficients import coding, logit_labels, term_columns
 from incomplete_ct.inference.regression.encoding import Encoding
-from incomplete_ct.inference.tables.two_way import require_order
+from incomplete_ct.inference.tables.scales import require_order
 
 # For each factor of a term, which of its predictors a column of the model matrix multiplies.
 FactorProduct = tuple[tuple[Factor, int], ...]

@@ -81,14 +81,19 @@ class RowDistribution(Distribution):
         by_axis = zip(tabulation.shape, tabulation.levels, strict=True)
         occurs = (np.isin(np.arange(size), own) for size, own in by_axis)
         model = saturated(tabulation.shape, reduce(np.logical_and.outer, occurs).ravel())
-        tables = tuple(AveragedTable(variables, model, each, tabulation) for each in self.samples)
+        tables = tuple(
+            AveragedTable(variables, model, each, tabulation, observed=self.observed)
+            for each in self.samples
+        )
         if self.m == 1:
             return tables[0]
         first, kept = self.samples[0], (tuple(range(len(variables))),)
         # Counts of independent units have the multinomial covariance, which needs no rows.
         parts = tables if tabulation.fitted or first.totals is not None else ()
         counts = self._counts(tabulation)
-        return PooledTable(variables, model, counts, kept, parts, first.sampling.df)
+        return PooledTable(
+            variables, model, counts, kept, parts, first.sampling.df, observed=self.observed
+        )
 
     def standardised(self, strata: Axes, exposure: int, outcome: int) -> Table:
         """Set every row's exposure to each level in turn, and average its fitted probabilities."""

@@ -11,6 +11,7 @@ from incomplete_ct.core.imputation.completions import Block
 from incomplete_ct.core.regression.model_matrix import Values
 from incomplete_ct.core.variance.replication import Replicates
 from incomplete_ct.data.dataset import Dataset
+from incomplete_ct.data.survey.totals import Reweighting
 from incomplete_ct.data.variable import shape_of
 from incomplete_ct.inference.completed.completion import (
     Completion,
@@ -29,8 +30,8 @@ class WeightedRecords(Completion):
     ----------
     used, empty : ndarray
         The records that were fitted; and those that show nothing, which are handed back too.
-    replicates, factors : optional
-        The replicates' counts of all records, and the factors of a survey's clusters.
+    replicates, reweighting : optional
+        The replicates' counts of all records, and the function that reweights a survey's rows.
     """
 
     joint: ChainPredictor
@@ -38,7 +39,7 @@ class WeightedRecords(Completion):
     used: Array
     empty: Array
     replicates: Replicates | None = None
-    factors: Array | None = None
+    reweighting: Reweighting | None = None
 
     def table(self) -> Array:
         """Give the observed plus the allocated counts."""
@@ -59,7 +60,7 @@ class WeightedRecords(Completion):
     def fractional(self, replicates: bool) -> pd.DataFrame:
         """Give a copy of each row for each of its completions."""
         rows, groups = self.data.rows_and_records()
-        weights, survey = None, (self.data.sample, self.factors)
+        weights, survey = None, (self.data.sample, self.reweighting)
         if replicates:
             counts = self.data.record_weights.counts
             weights = replicate_row_weights(self.replicates, counts, rows, groups, survey)

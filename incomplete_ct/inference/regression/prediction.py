@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from incomplete_ct._checks import listing
+from incomplete_ct._checks import listing, warn
 from incomplete_ct._typing import Data
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.core.imputation.completions import Block, complete, plan
@@ -21,7 +21,7 @@ from incomplete_ct.core.variance.louis_chain import ObservedLikelihood
 from incomplete_ct.data.reading.numeric import read_numbers
 from incomplete_ct.data.reading.options import Reading
 from incomplete_ct.data.reading.source import Source
-from incomplete_ct.exceptions import DataError
+from incomplete_ct.exceptions import DataError, InferenceWarning
 from incomplete_ct.inference.completed.prediction import known_codes
 from incomplete_ct.inference.regression.distribution import RowDistribution
 from incomplete_ct.inference.regression.encoding import Encoding
@@ -30,6 +30,8 @@ from incomplete_ct.inference.regression.encoding import Encoding
 _EFFORT = 4
 # So many imputations are enough to fit how the predictors depend on each other.
 _IMPUTATIONS = 5
+# A new number is far from those fitted if it is beyond them by this share of their range.
+_BEYOND = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,7 @@ class ChainPredictor:
         names = [encoding.measurements[v] for v in numeric]
         numbers[:, numeric] = read_numbers(frame, names, self.reading)
         columns = encoding.columns_of(codes, numbers)
+        self._warn_if_outside(numbers)
         for variable, column in zip(encoding.variables, columns, strict=False):
             if column.mask is not None and (unseen := ~np.any(column.mask, 1)[column.data]).any():
                 labels = listing(frame[variable.name][unseen].unique().tolist())
@@ -74,6 +77,21 @@ class ChainPredictor:
                     "it to NaN."
                 )
         return frame.index, columns
+
+    def _warn_if_outside(self, numbers: Array) -> None:
+        """Warn of new rows whose numbers lie well beyond those that were fitted."""
+        encoding = self.encoding
+        fitted = encoding.columns[len(encoding.variables) :]
+        for name, column, new in zip(encoding.measurements, fitted, numbers.T, strict=True):
+            low, high = np.nanmin(column.data), np.nanmax(column.data)
+            room = _BEYOND * (high - low)
+            if outside := int(((new < low - room) | (new > high + room)).sum()):
+                warn(
+                    f"{outside:,} row(s) have {name!r} well outside the {low:.4g} to {high:.4g} "
+                    "that was fitted, so their predictions rest on the form of the model. Check "
+                    "the units.",
+                    InferenceWarning,
+                )
 
     def completions(
         self, columns: Sequence[Column], listed: int | None = None

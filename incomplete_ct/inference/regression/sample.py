@@ -14,7 +14,7 @@ from incomplete_ct.core.variance.chain_influence import CompletedRows
 from incomplete_ct.core.variance.linearisation import projected
 from incomplete_ct.core.variance.replication import Replicates
 from incomplete_ct.core.variance.row_average import NeverTogether, RowAverage, Tabulation
-from incomplete_ct.data.survey import DesignTotals
+from incomplete_ct.data.survey.totals import DesignTotals
 from incomplete_ct.inference.tables.table import Refittable
 from incomplete_ct.inference.variance.delta_method import DeltaMethod, Replicated, Uncertainty
 from incomplete_ct.inference.variance.estimates import JointEstimate

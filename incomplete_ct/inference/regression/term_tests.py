@@ -27,7 +27,7 @@ from incomplete_ct.inference.hypotheses.statistic import (
 from incomplete_ct.inference.hypotheses.wald import adjusted_for_few_clusters
 from incomplete_ct.inference.regression.analysis import Analysis
 from incomplete_ct.inference.regression.sample import CompletedSample
-from incomplete_ct.inference.variance.estimates import JointEstimate
+from incomplete_ct.inference.variance.estimates import JointEstimate, no_design_variance
 from incomplete_ct.inference.variance.rubins_rules import PooledEstimate
 
 # A predictor lies in a larger model if less than this share of its sum of squares is left over.
@@ -86,6 +86,8 @@ class NestedRegressions:
     def estimate(self) -> JointEstimate:
         """Estimate the constraints, which must be finite."""
         found = estimate(self.samples, self.constraints)
+        if not found.df:
+            raise no_design_variance()
         if found.unknown.any():
             raise InferenceError(
                 "Separation makes some of the tested coefficients infinite, so this test is not "

@@ -12,6 +12,7 @@ from incomplete_ct._checks import as_names
 from incomplete_ct.core.arrays import Axes
 from incomplete_ct.data.variable import Variable, axis_of
 from incomplete_ct.exceptions import OptionError
+from incomplete_ct.inference.tables.observed import ObservedUnits
 
 if TYPE_CHECKING:
     from incomplete_ct.inference.tables.table import Table
@@ -22,11 +23,13 @@ class Distribution(ABC):
     """The estimated joint distribution of the categorical variables, perhaps too large to store.
 
     A dense fit sums its cells, a chain of regressions averages its completed rows, and
-    imputations count theirs. `measurements` names the numeric predictors, which are in no table.
+    imputations count theirs. `measurements` names the numeric predictors, which are in no table,
+    and `observed` has the units behind the estimate.
     """
 
     variables: tuple[Variable, ...]
     measurements: tuple[Hashable, ...] = field(default=(), kw_only=True)
+    observed: ObservedUnits | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def _table_of(self, axes: Axes) -> Table:

@@ -8,9 +8,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from incomplete_ct.core.arrays import Array, Axes
+from incomplete_ct.core.models.loglinear import LogLinear
 from incomplete_ct.exceptions import OptionError
-from incomplete_ct.inference.tables.table import Refittable
+from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
+from incomplete_ct.inference.tables.table import Refittable, Table
 from incomplete_ct.inference.variance.delta_method import Uncertainty
+from incomplete_ct.inference.variance.estimates import not_identified
 from incomplete_ct.inference.variance.rubins_rules import ImputedCounts, RubinsRules
 
 
@@ -44,12 +47,30 @@ class PooledTable(Refittable):
     @cached_property
     def nobs(self) -> float:
         """The number of units that a textbook statistic takes the table to hold."""
-        return float(self.completed[0].sum())
+        return float(self.completed.sum(1).mean())
 
     @property
     def m(self) -> int:
         """The number of imputations."""
         return len(self.completed)
+
+    def informing(self, hypothesis: NestedHypothesis) -> tuple[Table, NestedHypothesis]:
+        """Leave out the levels that no unit shows together with the other variables.
+
+        Their association was drawn from the prior, so it adds no degrees of freedom.
+        """
+        margin = hypothesis.margin
+        if self.observed is None or self.own_fits:
+            return self, hypothesis
+        null = [tuple(map(margin.axes.index, term)) for term in hypothesis.null_terms]
+        kept = margin.pull(self.observed.bearing_on(self.pick(margin.axes), null))
+        if kept[self.model.support].all():
+            return self, hypothesis
+        if not (self.completed @ kept).all():
+            raise not_identified()
+        model = LogLinear(self.model.shape, self.model.generators, self.model.support & kept)
+        table = replace(self, model=model, completed=self.completed * kept)
+        return table, replace(hypothesis, support=model.support)
 
     def with_terms(self, terms: Iterable[Axes]) -> PooledTable:
         """Fit another model in the same way."""

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from incomplete_ct.core.arrays import Array, Axes, normalize
+from incomplete_ct.core.arrays import ROUNDING, Array, Axes, normalize
 from incomplete_ct.core.linalg.views import Margin
 from incomplete_ct.core.models.loglinear import LogLinear, saturated, separated
 from incomplete_ct.core.variance.linearisation import Multinomial, projected
@@ -19,6 +20,9 @@ from incomplete_ct.inference.tables.g_formula import g_formula
 from incomplete_ct.inference.variance.delta_method import DeltaMethod, Propagated, Uncertainty
 from incomplete_ct.inference.variance.estimand import Estimand
 from incomplete_ct.inference.variance.estimates import MarginalEstimates
+
+if TYPE_CHECKING:
+    from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,27 @@ class Table(Distribution):
     def with_pseudo_counts(self) -> Table:
         """Give the pseudo-count fit as a table of its own."""
         return _WithPseudoCounts(self.variables, self.model, self)
+
+    def with_unseen_levels(self, added: Callable[[Array], Array]) -> Uncertainty | None:
+        """Give the observed table with units `added` to its possible cells, unseen levels' too.
+
+        No fit puts anything in a level that never occurs, so this alone gives such a level an
+        interval. It is None if every level occurs.
+        """
+        support, observed = self.model.support, self.observed
+        if support.all() or observed is None:
+            return None
+        possible = observed.possible(self.variables, support)
+        if (possible == support).all():
+            return None
+        seen = observed.complete_counts(self.variables)
+        seen = self.theta * self.nobs if seen is None else seen
+        smoothed = Multinomial(normalize(seen + added(possible)), max(seen.sum(), ROUNDING))
+        return DeltaMethod(smoothed, saturated(self.model.shape, possible))
+
+    def informing(self, hypothesis: NestedHypothesis) -> tuple[Table, NestedHypothesis]:
+        """Give the part of the table that bears on a hypothesis, and the hypothesis about it."""
+        return self, hypothesis
 
     @property
     def _design_effect(self) -> float:
@@ -113,13 +138,20 @@ class Table(Distribution):
             return self
         view = Margin(self.model.shape, axes)
         model = saturated(view.sizes, view.take(self.model.support) > 0)
-        return Marginal(tuple(self.pick(axes)), model, self, Estimand.identity(view), axes)
+        return Marginal(
+            tuple(self.pick(axes)),
+            model,
+            self,
+            Estimand.identity(view),
+            axes,
+            observed=self.observed,
+        )
 
     def standardised(self, strata: Axes, exposure: int, outcome: int) -> Table:
         """Give the table of strata, exposure and outcome, standardised by the `g_formula`."""
         source = g_formula(self.variables, self.model, self.theta, strata, exposure, outcome)
         small = self.table_of(strata, (exposure, outcome))
-        return Transformed(small.variables, small.model, self, source)
+        return Transformed(small.variables, small.model, self, source, observed=self.observed)
 
     def model_of(self, terms: Iterable[Axes]) -> LogLinear:
         """Make another model of the same cells."""

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -14,11 +13,15 @@ import pandas as pd
 from incomplete_ct._checks import as_mapping, in_words, listing
 from incomplete_ct._typing import Scores
 from incomplete_ct.core.arrays import Array, Axes
-from incomplete_ct.core.linalg.views import Margin, leading
+from incomplete_ct.core.linalg.views import Grouping, Margin, leading
+from incomplete_ct.core.models.loglinear import saturated
+from incomplete_ct.core.variance.linearisation import Map
 from incomplete_ct.data.variable import Variable, axis_of
 from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.inference.tables.distribution import Distribution
-from incomplete_ct.inference.tables.table import Table
+from incomplete_ct.inference.tables.scales import aligned, read_scores, require_order, spacing
+from incomplete_ct.inference.tables.table import Table, Transformed
+from incomplete_ct.inference.variance.estimand import Estimand
 
 
 def levels_used(table: Table, axis: int) -> Array:
@@ -32,7 +35,8 @@ def require_variation(table: Table, axes: Axes) -> None:
         if levels_used(table, axis).sum() < 2:
             raise InferenceError(
                 f"{table.variables[axis].name!r} has only one level in these data, so it cannot "
-                "be compared with anything. Leave it out, or check the data."
+                "be compared with anything. Check the data. If it is an outcome that no unit had, "
+                "name both its levels in levels=, and ask for risks() or risk_difference()."
             )
 
 
@@ -49,17 +53,35 @@ def find_pair(distribution: Distribution, a: Hashable, b: Hashable, given: Axes 
 
 @dataclass(frozen=True)
 class TwoWay:
-    """A two-way table within strata: the last two variables of `table` are the pair."""
+    """A two-way table within strata: the last two variables of `table` are the pair.
+
+    Levels that cannot occur are dropped, except from the sides that are `whole`: 0 for the rows,
+    and 1 for the columns.
+    """
 
     table: Table
+    whole: Axes = ()
 
     @classmethod
     def of(cls, distribution: Distribution, a: Hashable, b: Hashable, given: Axes = ()) -> TwoWay:
         """Ask a fit for the table of two variables within strata."""
         return cls(distribution.table_of(given, find_pair(distribution, a, b, given)))
 
+    @classmethod
+    def paired(cls, distribution: Distribution, a: Hashable, b: Hashable) -> TwoWay:
+        """Ask a fit for the square table of two paired variables, which share all their levels."""
+        table = distribution.table_of(find_pair(distribution, a, b))
+        union, (rows, columns) = aligned(table.variables)
+        size = len(union.levels)
+        view = Grouping((rows[:, None] * size + columns).ravel(), size**2)
+        variables = tuple(replace(union, name=v.name, coarse={}) for v in table.variables)
+        model = saturated((size, size), view.take(table.model.support * 1.0) > 0)
+        source = Estimand.identity(view)
+        return cls(Transformed(variables, model, table, source, observed=table.observed), (0, 1))
+
     def __post_init__(self) -> None:
-        require_variation(self.table, self.view.axes[-2:])
+        varying = [side for side in (0, 1) if side not in self.whole or len(self.used[side]) < 2]
+        require_variation(self.table, tuple(self.view.axes[side - 2] for side in varying))
 
     @functools.cached_property
     def view(self) -> Margin:
@@ -88,8 +110,9 @@ class TwoWay:
 
     @functools.cached_property
     def used(self) -> list[Array]:
-        """The positions of the levels of the two variables that can occur."""
-        return [np.flatnonzero(levels_used(self.table, axis)) for axis in self.view.axes[-2:]]
+        """The positions of the levels of the two variables that are kept."""
+        sides = enumerate(self.view.axes[-2:])
+        return [np.flatnonzero(levels_used(self.table, v) | (s in self.whole)) for s, v in sides]
 
     def cube(self, small: Array) -> Array:
         """Reshape flat tables to (..., stratum, row, column), dropping levels that cannot occur."""
@@ -124,60 +147,27 @@ class TwoWay:
         return pd.Index(labels, dtype=object, name=variable.name)
 
     def scores(self, given: Scores, what: str) -> list[Array]:
-        """Give the row and column scores: those `given`, or else the positions of the levels."""
+        """Give the row and column scores: those `given`, or else places in the scale."""
         given = as_mapping(given, "scores", "{'dose': [0, 1, 5]}")
         for name in given:
             axis_of(self.pair, name)
         found = []
         for variable, used in zip(self.pair, self.used, strict=True):
-            if variable.name not in given and len(used) > 2:
+            if given.get(variable.name) is not None:
+                found.append(read_scores(variable, given[variable.name], used))
+                continue
+            if len(used) > 2:
                 require_order(variable, what)
-            found.append(_scores(variable, given.get(variable.name), used))
+            found.append(spacing(variable, used, what) if len(used) > 2 else used * 1.0)
         return found
 
+    def estimand(self, function: Map, derivative: Map) -> Estimand:
+        """Make an estimand of one number, from its value and slopes as functions of a `cube`."""
 
-def require_order(variable: Variable, what: str) -> None:
-    """Refuse levels whose order is only the alphabet's."""
-    if not variable.ordered:
-        raise InferenceError(
-            f"{what} needs ordered levels, and those of {variable.name!r} are text in no stated "
-            f"order: {listing(variable.levels)}. State it with levels= or an ordered Categorical."
-        )
+        def slopes(small: Array) -> Array:
+            cube, sizes = self.cube(small), self.view.sizes
+            placed = np.zeros((*cube.shape[:-2], *sizes[-2:]))
+            placed[..., self.used[0][:, None], self.used[1]] = derivative(cube) * (cube > 0)
+            return placed.reshape(*small.shape[:-1], 1, -1)
 
-
-def _scores(variable: Variable, given: Any, used: Array) -> Array:
-    size = len(variable.levels)
-    if given is None:
-        return used.astype(float)
-    if isinstance(given, Mapping | pd.Series):
-        placed = {variable.position(level): score for level, score in given.items()}
-        given = [placed.get(position) for position in range(size)]
-    elif size > 2:
-        require_order(variable, "A list of scores")
-    listed = pd.Series(np.ravel(np.array(given, object)))
-    scores = pd.to_numeric(listed, errors="coerce").to_numpy(float)
-    if len(scores) != size or not np.isfinite(scores[used]).all() or np.ptp(scores[used]) == 0:
-        raise OptionError(
-            f"scores= for {variable.name!r} takes one number for each of "
-            f"{listing(variable.levels)}, not all equal."
-        )
-    return scores[used]
-
-
-def aligned(variables: Sequence[Variable]) -> tuple[Variable, list[Array]]:
-    """Match the levels of paired variables by label.
-
-    Returns a variable that has the union of their levels, and for each variable the positions of
-    its own levels in that union.
-    """
-    union = functools.reduce(Variable.union, variables)
-    positions = [union.encode(variable.levels).astype(int) for variable in variables]
-    for variable, own in zip(variables[1:], positions[1:], strict=True):
-        shared = len(np.intersect1d(own, positions[0]))
-        if shared < min(2, len(own), len(positions[0])):
-            raise InferenceError(
-                f"Paired variables must share their labels, but {variables[0].name!r} has "
-                f"{listing(variables[0].levels)} and {variable.name!r} has "
-                f"{listing(variable.levels)}. Recode one of them."
-            )
-    return union, positions
+        return Estimand(self.view, lambda small: function(self.cube(small))[..., None], slopes)

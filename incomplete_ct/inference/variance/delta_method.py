@@ -32,6 +32,10 @@ class Uncertainty(ABC):
     def theta(self) -> Array:
         """The estimate."""
 
+    def versions(self) -> Array:
+        """Give the tables at which a measure is evaluated, one a row: here, the estimate alone."""
+        return self.theta[None]
+
     @abstractmethod
     def estimate(self, estimand: Estimand) -> JointEstimate:
         """Estimate a measure and its covariance."""
@@ -141,6 +145,10 @@ class Replicated(DeltaMethod):
 
     replicates: Array
     scales: Array
+
+    def versions(self) -> Array:
+        """Give the estimate and its replicates."""
+        return np.vstack([self.theta, self.replicates])
 
     def _root(
         self, estimand: Estimand, value: Array, jacobian: Array, part: slice, gradient: Array

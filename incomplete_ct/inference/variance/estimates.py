@@ -62,6 +62,8 @@ class JointEstimate:
 
     def identified_rows(self) -> Array:
         """Give a basis of the linear combinations that the data identify, one a row."""
+        if not self.df:
+            raise no_design_variance()
         rows = np.eye(len(self.value))
         if self.ridge_slopes.size:
             vectors, slopes, _ = np.linalg.svd(self.ridge_slopes)
@@ -90,7 +92,8 @@ class JointEstimate:
         if size > self.df:
             raise InferenceError(
                 f"A Wald test of {size} contrasts needs as many degrees of freedom, and the "
-                f"design has {self.df:g}. Use method='pearson'."
+                f"design has {self.df:g}. Test fewer at once, or use the default method of "
+                "test_independence or compare_lr_test."
             )
         return Statistic("Design-based Wald F test", value / size, size, self.df)
 
@@ -100,6 +103,14 @@ def not_identified() -> InferenceError:
     return InferenceError(
         "The data do not identify what this test is about, so it has no degrees of freedom. It "
         "needs units that show the variables together, at two levels of each."
+    )
+
+
+def no_design_variance() -> InferenceError:
+    """Make the error for a test under a design that has no degrees of freedom."""
+    return InferenceError(
+        "The units analysed lie in too few clusters for a variance, so there is no test. Analyse a "
+        "wider subpopulation."
     )
 
 

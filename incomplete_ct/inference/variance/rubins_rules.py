@@ -58,7 +58,7 @@ def combine(
     share = np.nan_to_num(ratio(extra, total))
     share = np.where((share > NEGLIGIBLE) & (total > _ROUNDING_ALONE * value**2), share, 0)
     inverse = share**2 / (m - 1)
-    if math.isfinite(df_complete):
+    if 0 < df_complete < math.inf:
         observed = (df_complete + 1) / (df_complete + 3) * df_complete * (1 - share)
         inverse += np.where(share > 0, 1 / np.maximum(observed, _LEAST_DF), 1 / df_complete)
     with np.errstate(divide="ignore"):
@@ -128,6 +128,10 @@ class RubinsRules(Uncertainty):
         """The mean of the estimates."""
         return self.thetas.mean(0)
 
+    def versions(self) -> Array:
+        """Give each completed data set's estimate."""
+        return self.thetas
+
     def _parts(self) -> Iterable[Uncertainty]:
         """Give each completed data set's own uncertainty."""
         return self.parts
@@ -136,7 +140,7 @@ class RubinsRules(Uncertainty):
         return reduce(np.add, map(own, self._parts())) / len(self.thetas)
 
     def _within(self, estimand: Estimand, size: int) -> Array:
-        return self._mean(lambda part: np.nan_to_num(part.estimate(estimand).cov))
+        return self._mean(lambda part: _finite(part.estimate(estimand)))
 
     def _within_cells(self) -> Array:
         return self._mean(lambda part: part.cells().variance)
@@ -182,7 +186,7 @@ class ImputedCounts(RubinsRules):
     """Rubin's rules for `completed` tables of counts, one a row, each a multinomial sample."""
 
     def __init__(self, completed: Array, model: LogLinear) -> None:
-        self.model, self.nobs = model, float(completed[0].sum())
+        self.model, self.nobs = model, float(completed.sum(1).mean())
         self.thetas, self.df_complete = model.m_step(normalize(completed)), math.inf
 
     def _linearisation(self, rows: int | slice) -> Linearisation:
@@ -207,3 +211,8 @@ class ImputedCounts(RubinsRules):
         if not self.model.saturated:
             return super()._within_cells()
         return self._linearisation(slice(None)).variances().mean(0)
+
+
+def _finite(found: JointEstimate) -> Array:
+    """Give the covariance with 0 where an empty cell leaves it undefined, if the design has one."""
+    return np.nan_to_num(found.cov) if found.df else found.cov

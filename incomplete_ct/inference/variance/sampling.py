@@ -10,7 +10,7 @@ import numpy as np
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.core.variance.linearisation import Linearisation, WithCovariance
 from incomplete_ct.core.variance.replication import Replicates
-from incomplete_ct.data.survey import DesignTotals
+from incomplete_ct.data.survey.totals import DesignTotals
 
 
 class Sampling:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from incomplete_ct._checks import check_alpha, check_choice, collected_warnings
+from incomplete_ct._checks import check_alpha, check_choice, collected_warnings, warn
 from incomplete_ct._progress import progress_bar
 from incomplete_ct._public import public
 from incomplete_ct._refusals import not_taken, refusing
@@ -31,10 +31,10 @@ from incomplete_ct._typing import (
 from incomplete_ct.core.arrays import Array, ratio
 from incomplete_ct.core.linalg.views import Grouping, Margin
 from incomplete_ct.data.cells import product_index
-from incomplete_ct.data.survey import SurveyDesign
+from incomplete_ct.data.survey.design import SurveyDesign
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.estimators.mleem.estimator import MLEEM
-from incomplete_ct.exceptions import OptionError
+from incomplete_ct.exceptions import DataError, InferenceWarning, OptionError
 from incomplete_ct.inference.measures import odds_ratios, risks
 from incomplete_ct.inference.measures.labelled import LabelledEstimates
 from incomplete_ct.inference.tables.point_fit import PointFit
@@ -113,6 +113,12 @@ def tipping_point(
     check_alpha(alpha)
     mar = cast(PointFit, MLEEM(data, [outcome, group], **options).fit(method="table")._fit.table)
     layout = TwoWay.of(mar, group, outcome)
+    if mar.solver.allocation.shown[:, 0].all():
+        raise DataError(
+            f"{outcome!r} is never missing, so there is nothing to shift. If the units that lack "
+            "it were left out, or have no row, add them with NaN; if a code means missing, name "
+            "it in missing_values=."
+        )
     layout.require_two_by_two("A tipping point", "a binary outcome and two groups")
     (groups, outcomes), (arms, variable) = layout.used, layout.pair
     position = outcomes[-1] if event is None else variable.position(event)
@@ -135,7 +141,10 @@ def tipping_point(
     ]
     frame = pd.concat(rows).set_axis(product_index(axes))
     words = f"{base.title} of {outcome}={variable.levels[position]}, {second} vs {first}"
-    return TippingPoint(frame, base, words, alpha)
+    found = TippingPoint(frame, base, words, alpha)
+    if doubt := found._doubt():
+        warn(doubt, InferenceWarning)
+    return found
 
 
 def _grids(shifts: Any, arms: Variable, groups: Array) -> list[Array]:
@@ -192,6 +201,12 @@ def _effect(
     return lambda table: risks.risk_difference(table, arguments)
 
 
+def _flags(values: Any, unknown: pd.Series) -> pd.Series:
+    """Give booleans, with NA for the `unknown` ones."""
+    flags = pd.Series(values, unknown.index)
+    return flags.astype("boolean").mask(unknown) if unknown.any() else flags
+
+
 @public
 class TippingPoint(Summarised):
     """An effect over a grid of departures from MAR, as `tipping_point` returns it."""
@@ -203,7 +218,22 @@ class TippingPoint(Summarised):
         self._mar = base.frame(alpha).iloc[0]
         frame = frame[["estimate", "std_err", "lower", "upper", "pvalue"]]
         tipped = self._verdict(frame) != self._verdict(self._mar)
-        self._frame = frame.assign(significant=frame["pvalue"] < alpha, tipped=tipped)
+        untested = frame["pvalue"].isna()
+        self._frame = frame.assign(
+            significant=_flags(frame["pvalue"] < alpha, untested),
+            tipped=_flags(tipped, untested | pd.isna(self._mar["pvalue"])),
+        )
+
+    def _doubt(self) -> str | None:
+        """Say why, if the conclusion is undetermined at some shifts."""
+        if not (unknown := int(self._frame["tipped"].isna().sum())):
+            return None
+        return (
+            f"The conclusion is undetermined at {unknown} of {len(self._frame)} pairs of shifts, "
+            "since the effect has no p-value there or under MAR. That is no sign that it is "
+            "robust. Keep only the auxiliary columns that best predict the outcome, or merge "
+            "their levels; bounds() needs no model."
+        )
 
     def _verdict(self, rows: Any) -> Any:
         """Give the sign of a significant effect, and otherwise 0."""
@@ -216,7 +246,8 @@ class TippingPoint(Summarised):
         """One row for each pair of shifts.
 
         The columns are ``estimate``, ``std_err``, ``lower``, ``upper``, ``pvalue``,
-        ``significant``, and ``tipped``: whether the conclusion differs from that under MAR.
+        ``significant``, and ``tipped``: whether the conclusion differs from that under MAR. These
+        two are NA where a p-value that they need is NaN.
         """
         return self._frame.copy()
 
@@ -227,7 +258,15 @@ class TippingPoint(Summarised):
         -------
         statsmodels.iolib.summary.Summary
         """
-        tipped, mar = self._frame[self._frame["tipped"]], self._mar
+        tipped, mar = self._frame[self._frame["tipped"].fillna(False)], self._mar
+        known = int(self._frame["tipped"].count())
+        conclusion = (
+            f"changes at {len(tipped)} of {known} pairs of shifts, at the {self._alpha:g} level"
+        )
+        if unknown := len(self._frame) - known:
+            conclusion = f"undetermined at {unknown} pairs of shifts" + f"; {conclusion}" * bool(
+                known
+            )
         distance = np.hypot(
             *(tipped.index.get_level_values(level).to_numpy(float) for level in (0, 1))
         )
@@ -238,18 +277,14 @@ class TippingPoint(Summarised):
                 f"{mar['estimate']:.4f} ({mar['lower']:.4f}, {mar['upper']:.4f}), p = "
                 f"{mar['pvalue']:.4g}"
             ),
-            "Conclusion": (
-                f"changes at {len(tipped)} of {len(self._frame)} pairs of shifts, at the "
-                f"{self._alpha:g} level"
-            ),
+            "Conclusion": conclusion,
         }
         notes = [
             "The rows are the smallest shifts in log odds, among those who lack the outcome, "
             "that change it."
         ]
-        return tables.summary(
-            "Tipping point", [tables.headed(nearest, self._alpha)], facts, notes * bool(len(tipped))
-        )
+        notes = [*notes * bool(len(tipped)), *filter(None, [self._doubt()])]
+        return tables.summary("Tipping point", [tables.headed(nearest, self._alpha)], facts, notes)
 
     def plot(self, *, ax: PlotAxes = None) -> Figure:
         """Draw the effect as a heat map, and mark where the conclusion changes.
@@ -264,5 +299,5 @@ class TippingPoint(Summarised):
         matplotlib.figure.Figure
         """
         base, grid = self._base, self._frame["estimate"].unstack()
-        tipped = self._frame["tipped"].unstack().to_numpy(bool)
+        tipped = self._frame["tipped"].astype(float).unstack().to_numpy()
         return plots.heat_map(grid, tipped, base.title, base.null or 0, base.log_axis, ax)

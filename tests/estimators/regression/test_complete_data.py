@@ -10,6 +10,7 @@ from scipy.special import expit
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import incomplete_ct as ict
+from incomplete_ct.exceptions import InferenceWarning
 from tests.cohort import FORMULA, WHOLE, fit
 
 ESTIMATORS = [ict.MLEEM, ict.CompleteCase, ict.MultipleImputation]
@@ -174,9 +175,9 @@ def test_both_methods_give_one_table():
 def test_predictions():
     new = WHOLE.drop(columns="y").assign(age=np.linspace(-20, 150, len(WHOLE)))
     formula = "y ~ exposed + cr(age, df=4, constraints='center')"
-    assert_allclose(
-        fit(formula, WHOLE).predict(new, "y")[1], logit(formula).predict(new), atol=1e-7
-    )
+    with pytest.warns(InferenceWarning, match="'age' well outside"):
+        predicted = fit(formula, WHOLE).predict(new, "y")
+    assert_allclose(predicted[1], logit(formula).predict(new), atol=1e-7)
 
 
 def test_the_reference_of_a_response_is_honoured():

@@ -50,7 +50,13 @@ def mantel_statistic(layout: TwoWay, scores: list[Array], name: str) -> tuple[Es
     divisor = np.maximum(units - 1, units / 2 + TRACE)
     variance = (moment(counts, x, x) * moment(counts, y, y) / divisor).sum()
     value = float(ratio(moment(counts, x, y).sum() ** 2, variance))
-    estimand = Estimand(layout.view, lambda s: moment(layout.cube(s), x, y).sum(-1, keepdims=True))
+
+    def slopes(cube: Array) -> Array:
+        shares = ratio(cube, cube.sum((-1, -2), keepdims=True))
+        first, second = (score - (shares * score).sum((-1, -2), keepdims=True) for score in (x, y))
+        return first * second
+
+    estimand = layout.estimand(lambda cube: moment(cube, x, y).sum(-1), slopes)
     return estimand, Statistic(name, value, int(variance > _NOTHING_VARIES))
 
 

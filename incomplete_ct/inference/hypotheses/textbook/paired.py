@@ -14,7 +14,8 @@ from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Statistic
 from incomplete_ct.inference.hypotheses.textbook.correction import corrected_test
 from incomplete_ct.inference.tables.distribution import Distribution
-from incomplete_ct.inference.tables.two_way import TwoWay, aligned
+from incomplete_ct.inference.tables.scales import aligned
+from incomplete_ct.inference.tables.two_way import TwoWay
 from incomplete_ct.inference.variance.estimand import Estimand, check_size
 
 
@@ -36,11 +37,10 @@ def mcnemar_bowker(
     Bowker (1948). A test for symmetry in contingency tables. Journal of the American Statistical
     Association 43.
     """
-    layout = TwoWay.of(distribution, a, b)
-    table = layout.table
-    union, (rows, columns) = aligned(layout.pair)
-    first, second = np.repeat(rows, len(columns)), np.tile(columns, len(rows))
-    pair = np.minimum(first, second) * len(union.levels) + np.maximum(first, second)
+    layout = TwoWay.paired(distribution, a, b)
+    table, size = layout.table, len(layout.used[0])
+    first, second = np.divmod(np.arange(size**2), size)
+    pair = np.minimum(first, second) * size + np.maximum(first, second)
     small = table.theta
     seen = np.unique(pair[(first != second) & (small > 0)])
     if not len(seen):
@@ -48,7 +48,7 @@ def mcnemar_bowker(
     check_size(len(seen), len(small))
     matrix = (pair == seen[:, None]) * np.sign(second - first) * 1.0
     value = table.nobs * ((matrix @ small) ** 2 / (np.abs(matrix) @ small)).sum()
-    name = "McNemar's test" if len(union.levels) == 2 else "Bowker's test"
+    name = "McNemar's test" if size == 2 else "Bowker's test"
     words = f"the table of {layout.names} is symmetric"
     textbook = Statistic(name, value, len(seen))
     return corrected_test(table, Estimand.linear(layout.view, matrix), textbook, words, options)

@@ -1,0 +1,184 @@
+"""The jackknife and the bootstrap of a survey's clusters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from incomplete_ct.core.arrays import ROUNDING, Array, group_rows, ratio
+from incomplete_ct.core.variance.clusters import Clusters
+from incomplete_ct.core.variance.replication import Replicates, check_replicates
+
+# Past this many rows without clusters, rows are grouped if that leaves under this share of them.
+_MANY_ROWS, _WORTH_GROUPING = 2_000, 0.25
+
+
+class ClusterReplicates(NamedTuple):
+    """Replicate counts of the patterns, and a function that gives the factors for the clusters."""
+
+    replicates: Replicates
+    factors: Callable[[], Array]
+
+
+@dataclass(frozen=True)
+class ClusterGroups:
+    """Clusters in groups that are resampled together; as a rule, each is a group of its own.
+
+    In a large survey without clusters, the rows of one stratum and pattern differ by their weights
+    alone. They then make one group, so that the work grows with the patterns and not the rows.
+
+    Attributes
+    ----------
+    group : ndarray
+        The group of each cluster.
+    totals : sparse matrix
+        The weighted count of each pattern in each group.
+    stratum, size, spread, skewness : ndarray
+        Each group's stratum and number of clusters; and the coefficient of variation and the
+        skewness of their weights.
+    """
+
+    clusters: Clusters
+    group: Array
+    totals: Any
+    stratum: Array
+    size: Array
+    spread: Array
+    skewness: Array
+
+    @classmethod
+    def of(cls, clusters: Clusters, by_cluster: Any) -> ClusterGroups:
+        """Form the groups, from the weighted count of each pattern in each cluster."""
+        count, patterns = len(clusters.stratum), np.diff(by_cluster.indptr)
+        if count > _MANY_ROWS and patterns.max() == 1:
+            pattern = np.zeros(count, np.int64)
+            pattern[patterns > 0] = by_cluster.indices + 1
+            example, group = group_rows(np.column_stack([clusters.stratum, pattern]))
+            if len(example) < _WORTH_GROUPING * count:
+                return cls._merged(clusters, by_cluster, group, clusters.stratum[example])
+        none = np.zeros(count)
+        return cls(clusters, np.arange(count), by_cluster, clusters.stratum, none + 1, none, none)
+
+    @classmethod
+    def _merged(
+        cls, clusters: Clusters, by_cluster: Any, group: Array, stratum: Array
+    ) -> ClusterGroups:
+        weights, size = by_cluster @ np.ones(by_cluster.shape[1]), np.bincount(group)
+        means = (np.bincount(group, weights) / size)[group]
+        deviations = ratio(weights - means, means)
+        second, third = (np.bincount(group, deviations**power) / size for power in (2, 3))
+        spread = np.sqrt(second) * (second > ROUNDING)
+        skewness = ratio(third, spread**3) * (spread > 0)
+        totals = _summing(group) @ by_cluster
+        return cls(clusters, group, totals, stratum, size * 1.0, spread, skewness)
+
+    def jackknife(self) -> ClusterReplicates:
+        """Leave out one cluster at a time.
+
+        Notes
+        -----
+        The other clusters of its stratum are weighted up by n_h / (n_h − 1), and the replicate's
+        squared deviation counts (1 − f_h)(n_h − 1) / n_h times. Leaving out each row of a group in
+        turn is replaced by leaving out two weights, which with their multiplicities have the same
+        first three moments as the group's (Gauss's quadrature).
+
+        References
+        ----------
+        Wolter (2007). Introduction to Variance Estimation, 2nd edition, chapter 4.
+        """
+        varied = np.flatnonzero(self.spread)
+        left_out = np.append(np.arange(len(self.size)), varied)
+        sign = np.append(np.sign(self.spread), -np.ones(len(varied)))
+        half = self.skewness[left_out] / 2
+        node = half + sign * np.sqrt(1 + half**2)
+        share = (1 + self.spread[left_out] * node) / self.size[left_out]
+
+        stratum = self.stratum[left_out]
+        size = self.clusters.sizes[stratum]
+        among = np.where(size > 1, size, len(self.clusters.sizes))  # a lone cluster is a stratum
+        scales = self.clusters.multipliers[stratum] * (among - 1) / among
+        scales *= self.size[left_out] / (1 + node**2)
+        left_out, share, scales = (each[scales > 0] for each in (left_out, share, scales))
+
+        check_replicates(len(scales), self.totals.shape[1])
+        growth = self._growth(left_out)[:, None]
+        by_stratum = (_summing(self.stratum) @ self.totals)[self.stratum[left_out]].toarray()
+        whole = np.ones(len(self.size)) @ self.totals
+        removed = self.totals[left_out].toarray() * share[:, None]
+        counts = whole + (growth - 1) * by_stratum - growth * removed
+        counts *= counts > ROUNDING * whole  # a pattern that was left out whole is exactly empty
+        factors = partial(self._jackknife_factors, left_out, share)
+        return ClusterReplicates(Replicates(counts, scales), factors)
+
+    def _growth(self, groups: Array) -> Array:
+        size = self.clusters.sizes[self.stratum[groups]]
+        return np.asarray(size / np.maximum(size - 1, 1))
+
+    def _jackknife_factors(self, left_out: Array, share: Array) -> Array:
+        check_replicates(len(left_out), len(self.group))
+        same = self.stratum == self.stratum[left_out, None]
+        factors = np.where(same, self._growth(left_out)[:, None], 1.0)
+        factors[np.arange(len(left_out)), left_out] *= 1 - share
+        return self._by_cluster(factors)
+
+    def _by_cluster(self, factors: Array) -> Array:
+        check_replicates(len(factors), len(self.group))
+        return factors[:, self.group]
+
+    def bootstrap(self, replicates: int, rng: np.random.Generator) -> ClusterReplicates:
+        """Make Rao-Wu bootstrap replicates.
+
+        Notes
+        -----
+        In stratum h, n_h − 1 clusters are drawn with replacement. A cluster that is drawn r times
+        has its weights multiplied by::
+
+            1 + √(1 − f_h) (r n_h / (n_h − 1) − 1)
+
+        The total weight of the r rows drawn from a group is taken from the gamma distribution that
+        has its mean and variance. Under "adjust", a lone cluster is drawn twice or not at all.
+
+        References
+        ----------
+        Rao and Wu (1988). Resampling inference with complex survey data. Journal of the American
+        Statistical Association 83.
+        Rao, Wu and Yue (1992). Some recent work on resampling methods for complex surveys. Survey
+        Methodology 18.
+        """
+        check_replicates(replicates, max(self.totals.shape))
+        factors, clusters = np.ones((replicates, len(self.size))), self.clusters
+        for stratum, size in enumerate(clusters.sizes):
+            members = np.flatnonzero(self.stratum == stratum)
+            # With a larger multiplier a factor could be negative, so the scale takes up the rest.
+            reach = np.sqrt(clusters.multipliers[stratum] / self._inflation)
+            if size > 1:
+                drawn = self._drawn(members, size, replicates, rng)
+                factors[:, members] += reach * (drawn * size / (size - 1) - 1)
+            elif reach:
+                factors[:, members] += reach * rng.choice([-1, 1], (replicates, 1))
+        scales = np.full(replicates, self._inflation / replicates)
+        found = Replicates(factors @ self.totals, scales)
+        return ClusterReplicates(found, partial(self._by_cluster, factors))
+
+    @property
+    def _inflation(self) -> float:
+        return max(float(self.clusters.multipliers.max()), 1.0)
+
+    def _drawn(self, members: Array, size: int, replicates: int, rng: np.random.Generator) -> Array:
+        """Give the weight that is drawn from each of a stratum's groups, as a share of its own."""
+        drawn = rng.multinomial(size - 1, self.size[members] / size, replicates) * 1.0
+        if (varied := self.spread[members] > 0).any():
+            variance = self.spread[members][varied] ** 2
+            drawn[:, varied] = rng.gamma(drawn[:, varied] / variance, variance)
+        return np.asarray(drawn / self.size[members])
+
+
+def _summing(group: Array) -> Any:
+    """Make the sparse matrix that adds up rows by their `group`."""
+    from scipy.sparse import csr_array
+
+    return csr_array((np.ones(len(group)), (group, np.arange(len(group)))))

@@ -1,0 +1,79 @@
+"""What the units show of a few variables, for questions that the estimates cannot answer."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from incomplete_ct.core.arrays import Array, Axes, keep_axes
+from incomplete_ct.data.cells import select_cells
+from incomplete_ct.data.dataset import Dataset
+from incomplete_ct.data.pattern_counts import PatternCounts
+from incomplete_ct.data.variable import Variable, shape_of
+
+
+@dataclass(frozen=True, eq=False)
+class ObservedUnits:
+    """The `patterns` that a fit read, the `units` used of each, and the structural zeros."""
+
+    patterns: PatternCounts
+    units: Array
+    structural_zeros: Sequence[Mapping[Any, Any]]
+
+    @classmethod
+    def of(cls, data: Dataset) -> ObservedUnits:
+        """Take all the units of a dataset, sharing them among its patterns by their weights."""
+        counts = data.patterns.counts
+        units = counts * (data.weights.units.sum() / counts.sum())
+        return cls(data.patterns, units, data.request.structural_zeros)
+
+    def patterns_of(self, variables: Sequence[Variable]) -> PatternCounts | None:
+        """Give the patterns of some variables, matched by label; None if one of them is derived."""
+        own, used = self.patterns, self.units > 0
+        if not all(variable.name in own.names for variable in variables):
+            return None
+        axes = [own.names.index(variable.name) for variable in variables]
+        counted = PatternCounts(own.variables, own.codes[used], self.units[used]).select(axes)
+        # A table's variables may lack the coarsened labels, which then count as missing.
+        codes = counted.recoded(variables)
+        codes = np.where(codes < 0, [variable.missing for variable in variables], codes)
+        return PatternCounts.merged(variables, codes, counted.counts)
+
+    def complete_counts(self, variables: Sequence[Variable]) -> Array | None:
+        """Give the table of the units that show all these variables; None if one is derived."""
+        own = self.patterns_of(variables)
+        return None if own is None else own.allocation.complete_table(own.counts)
+
+    def possible(self, variables: Sequence[Variable], support: Array) -> Array:
+        """Add to a table's `support` the cells of its levels that could occur, and did not."""
+        cube, names = support.reshape(shape_of(variables)), {v.name for v in variables}
+        unseen = np.zeros(cube.shape, bool)
+        for axis in range(cube.ndim):
+            unseen |= keep_axes(cube, [axis], cube.ndim) == 0
+        added = unseen.ravel()
+        for rule in self.structural_zeros:
+            if set(rule) <= names:
+                added &= ~select_cells(variables, rule, "structural_zeros=")
+        return np.asarray(support | added)
+
+    def bearing_on(self, variables: Sequence[Variable], null_terms: Sequence[Axes]) -> Array:
+        """Mark the cells of these variables whose levels bear on a test of the model `null_terms`.
+
+        A unit bears on it if no one term holds all that it shows. A level that only other units
+        show has no association to test.
+        """
+        cells, own = np.ones(shape_of(variables), bool), self.patterns_of(variables)
+        if own is None:
+            return cells.ravel()
+        shown = own.shown
+        outside = [np.any(np.delete(shown, term, axis=1), 1) for term in null_terms]
+        bearing = np.all(outside, 0)
+        if not bearing.any():
+            return ~cells.ravel()
+        own = PatternCounts(own.variables, own.codes[bearing], own.counts[bearing])
+        for axis in np.flatnonzero(np.any(own.shown, 0)).tolist():
+            np.moveaxis(cells, axis, 0)[~own.levels_seen(axis)] = False
+        return cells.ravel()
