@@ -1,6 +1,7 @@
 """Frames other than pandas', which count their own rows through narwhals."""
 
 import re
+import sys
 from collections.abc import Hashable, Sequence
 from functools import cache
 from typing import Any
@@ -15,7 +16,8 @@ from incomplete_ct.data.reading.labels import as_column, clean
 from incomplete_ct.exceptions import DataError, LimitError
 
 _MOST_PATTERNS = 5_000_000
-# The streaming engine of an older Polars is absent, or fails on a Categorical with a null.
+# An older Polars has no streaming engine, or one that fails on a Categorical with a null; and it
+# may fail on the head of a group-by.
 _STREAMING_POLARS = (1, 32)
 
 
@@ -76,7 +78,9 @@ class Engine:
             counts = [nw.col("total").sum(), nw.col("invalid").sum()]
         frame = self._frame.select(columns)
         grouped = frame.group_by(keys, drop_null_keys=False).agg(counts)
-        found = self._fetch(grouped.head(_MOST_PATTERNS + 1), labelled=not nulls_only)
+        if not _is_old_polars(grouped):
+            grouped = grouped.head(_MOST_PATTERNS + 1)
+        found = self._fetch(grouped, labelled=not nulls_only)
         if len(found) > _MOST_PATTERNS:
             raise LimitError(
                 f"The columns have over {_MOST_PATTERNS:,} distinct rows. Leave identifiers out "
@@ -159,7 +163,7 @@ class Engine:
 
     def _fetch(self, frame: Any, *, labelled: bool = True) -> pd.DataFrame:
         """Run a query; columns that still hold their labels get their own values and order."""
-        streams = frame.implementation.is_polars() and _polars_streams()
+        streams = frame.implementation.is_polars() and not _is_old_polars(frame)
         found = frame.collect(engine="streaming") if streams else frame.collect()
         values = {key: found[key].to_list() for key in found.columns}
         if labelled:
@@ -196,13 +200,12 @@ def _under_plain_keys(data: Any) -> tuple[list[Hashable], Any]:
     of the table a.
     """
     import narwhals.stable.v2 as nw
-    from narwhals.stable.v2 import dependencies
 
-    if dependencies.is_duckdb_relation(data):
+    if type(data).__name__ == "DuckDBPyRelation":
         names: list[Any] = data.columns
         renamed = (f"#{place} AS {key}" for place, key in enumerate(_plain_keys(names), 1))
         return names, nw.from_native(data.project(", ".join(renamed))).lazy()
-    if dependencies.is_pyarrow_table(data):
+    if nw.dependencies.is_pyarrow_table(data):
         names = data.column_names
         return names, nw.from_native(data.rename_columns(_plain_keys(names))).lazy()
     if type(data).__module__.startswith(("pyspark.sql", "sqlframe")) and hasattr(data, "toDF"):
@@ -219,10 +222,11 @@ def _under_plain_keys(data: Any) -> tuple[list[Hashable], Any]:
     return names, frame.rename(dict(zip(names, _plain_keys(names), strict=True))).lazy()
 
 
-def _polars_streams() -> bool:
-    import polars
-
-    return tuple(map(int, re.findall(r"\d+", polars.__version__))) >= _STREAMING_POLARS
+def _is_old_polars(frame: Any) -> bool:
+    if not frame.implementation.is_polars():
+        return False
+    version = re.findall(r"\d+", sys.modules["polars"].__version__)
+    return tuple(map(int, version)) < _STREAMING_POLARS
 
 
 def _sorted(frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

@@ -105,6 +105,8 @@ class Source:
         for name in self.columns:
             suspect = str(name).strip().lower() in _COUNT_NAMES and self.columns.count(name) == 1
             if suspect and name not in named and self.is_numeric(name):
+                if self.is_pandas and (self.data[name] == 1).all():  # as in an imputed table
+                    continue
                 warn(
                     f"Column {name!r} looks like counts, but each row is taken as one unit. If "
                     f"the rows are aggregated, pass freq_weights={name!r}; if not, drop the "

@@ -22,6 +22,7 @@ from incomplete_ct.inference.measures.labelled import (
     exponentiated,
     with_wald_intervals,
 )
+from incomplete_ct.inference.measures.probabilities import CellIntervals
 from incomplete_ct.inference.small_samples import effective_size
 from incomplete_ct.inference.variance.rubins_rules import PooledEstimate
 
@@ -179,7 +180,7 @@ def _labelled(pooled: PooledEstimate, first: _Analysed) -> LabelledEstimates:
     title, plain = f"Pooled {own.title[0].lower()}{own.title[1:]}", own.wald_interval
     limits = (plain.low, plain.high) if isinstance(plain, Wald) else (-np.inf, np.inf)
     found = with_wald_intervals(title, index, pooled, 0.0, limits)
-    if isinstance(own.interval, Wilson):
+    if isinstance(own.interval, Wilson | CellIntervals):
         marginals = found.marginals
         wilson = Wilson(marginals.value, effective_size(marginals), marginals.df)
         return replace(found, interval=wilson)

@@ -25,7 +25,7 @@ from incomplete_ct.inference.variance.estimand import Estimand, check_size
 
 
 @dataclass(frozen=True)
-class _CellIntervals:
+class CellIntervals:
     """Intervals for all cells, worked out only when asked for."""
 
     table: Table
@@ -38,9 +38,7 @@ def cells(table: Table, index: pd.Index) -> LabelledEstimates:
     """Report every cell, without their covariance."""
     marginals = table.cells
     wald = Wald(marginals, 0, 1)
-    return LabelledEstimates(
-        "Cell probability", index, marginals, None, _CellIntervals(table), wald
-    )
+    return LabelledEstimates("Cell probability", index, marginals, None, CellIntervals(table), wald)
 
 
 def covariance(table: Table) -> Array:

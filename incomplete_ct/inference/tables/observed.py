@@ -59,21 +59,29 @@ class ObservedUnits:
                 added &= ~select_cells(variables, rule, "structural_zeros=")
         return np.asarray(support | added)
 
-    def bearing_on(self, variables: Sequence[Variable], null_terms: Sequence[Axes]) -> Array:
-        """Mark the cells of these variables whose levels bear on a test of the model `null_terms`.
+    def tested_levels(
+        self, variables: Sequence[Variable], null_terms: Sequence[Axes]
+    ) -> list[Array]:
+        """Give the level that each variable's levels count as in a test of `null_terms`, or -1.
 
-        A unit bears on it if no one term holds all that it shows. A level that only other units
-        show has no association to test.
+        A unit bears on the test if no one term holds all that it shows. The levels that only other
+        units show have no association of their own to test. Together they have one if some units
+        lack the variable and show the rest; they then count as one level, and otherwise as none.
         """
-        cells, own = np.ones(shape_of(variables), bool), self.patterns_of(variables)
-        if own is None:
-            return cells.ravel()
-        shown = own.shown
-        outside = [np.any(np.delete(shown, term, axis=1), 1) for term in null_terms]
-        bearing = np.all(outside, 0)
+        levels = [np.arange(size) for size in shape_of(variables)]
+        if (own := self.patterns_of(variables)) is None:
+            return levels
+
+        def bears(shown: Array) -> Array:
+            return np.all([np.any(np.delete(shown, term, axis=1), 1) for term in null_terms], 0)
+
+        bearing = bears(own.shown)
         if not bearing.any():
-            return ~cells.ravel()
-        own = PatternCounts(own.variables, own.codes[bearing], own.counts[bearing])
-        for axis in np.flatnonzero(np.any(own.shown, 0)).tolist():
-            np.moveaxis(cells, axis, 0)[~own.levels_seen(axis)] = False
-        return cells.ravel()
+            return [np.full(len(each), -1) for each in levels]
+        together = PatternCounts(own.variables, own.codes[bearing], own.counts[bearing])
+        for axis in np.flatnonzero(np.any(together.shown, 0)).tolist():
+            if (apart := own.levels_seen(axis) & ~together.levels_seen(axis)).any():
+                lacking = own.shown[~own.shown[:, axis]]
+                informed = bears(lacking | (np.arange(len(variables)) == axis)).any()
+                levels[axis][apart] = apart.argmax() if informed else -1
+        return levels

@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from incomplete_ct.core.arrays import Array, Axes
 from incomplete_ct.core.models.loglinear import LogLinear
 from incomplete_ct.exceptions import OptionError
@@ -55,21 +57,26 @@ class PooledTable(Refittable):
         return len(self.completed)
 
     def informing(self, hypothesis: NestedHypothesis) -> tuple[Table, NestedHypothesis]:
-        """Leave out the levels that no unit shows together with the other variables.
+        """Merge or leave out the levels that no unit shows together with the other variables.
 
-        Their association was drawn from the prior, so it adds no degrees of freedom.
+        What the data do not identify was drawn from the prior, so it adds no degrees of freedom.
         """
-        margin = hypothesis.margin
+        axes, shape = hypothesis.margin.axes, self.model.shape
         if self.observed is None or self.own_fits:
             return self, hypothesis
-        null = [tuple(map(margin.axes.index, term)) for term in hypothesis.null_terms]
-        kept = margin.pull(self.observed.bearing_on(self.pick(margin.axes), null))
-        if kept[self.model.support].all():
+        null = [tuple(map(axes.index, term)) for term in hypothesis.null_terms]
+        tested = self.observed.tested_levels(self.pick(axes), null)
+        if all((levels == np.arange(len(levels))).all() for levels in tested):
             return self, hypothesis
-        if not (self.completed @ kept).all():
+        tables = np.vstack([self.model.support, self.completed]).reshape(-1, *shape)
+        for axis, levels in zip(axes, tested, strict=True):
+            merging = levels[:, None] == np.arange(len(levels))
+            tables = np.moveaxis(np.moveaxis(tables, axis + 1, -1) @ merging, -1, axis + 1)
+        support, *completed = tables.reshape(len(tables), -1)
+        if not np.sum(completed, 1).all():
             raise not_identified()
-        model = LogLinear(self.model.shape, self.model.generators, self.model.support & kept)
-        table = replace(self, model=model, completed=self.completed * kept)
+        model = LogLinear(shape, self.model.generators, support > 0)
+        table = replace(self, model=model, completed=np.array(completed))
         return table, replace(hypothesis, support=model.support)
 
     def with_terms(self, terms: Iterable[Axes]) -> PooledTable:

@@ -6,6 +6,7 @@ from incomplete_ct.core.arrays import log_likelihood
 from incomplete_ct.data.mechanism import Erasure
 from incomplete_ct.inference.tables.observed import ObservedUnits
 from incomplete_ct.inference.tables.table import Table
+from incomplete_ct.inference.tables.two_way import levels_used
 
 
 def of_response(table: Table, observed: ObservedUnits) -> tuple[float, int]:
@@ -22,5 +23,7 @@ def of_response(table: Table, observed: ObservedUnits) -> tuple[float, int]:
     joint, given = (
         log_likelihood(own.counts, a.forward(table.theta)) for a in (own.allocation, predictors)
     )
-    others = table.model_of([tuple(range(1, len(model.shape)))])
-    return float(joint - given), model.dimension(model.support) - others.dimension(model.support)
+    intercepts = int(levels_used(table, 0).sum()) - 1
+    null = table.model_of([(0,), tuple(range(1, len(model.shape)))])
+    slopes = model.dimension(model.support) - null.dimension(model.support)
+    return float(joint - given), intercepts + slopes

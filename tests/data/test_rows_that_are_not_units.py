@@ -1,0 +1,144 @@
+"""Headings, footers, blank lines, shifted columns and repeated visits; and obeying the advice."""
+
+import io
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import incomplete_ct as ict
+from incomplete_ct.exceptions import DataError, DataWarning
+
+ANSWERS = "Yes,Yes\nYes,No\nNo,Yes\nNo,No\n" * 50 + "Yes,\nNo,\n" * 5
+HEADINGS = {
+    "wording and ids": 'Do you smoke?,Do you drink?\n"{""ImportId"":""QID1""}",QID2\n',
+    "one word": "Response,Response\n",
+    "one question": "Have you ever smoked a cigarette,\n",
+}
+COUNTS = "a,b,n\nx,u,20\nx,v,10\ny,u,10\ny,v,20\nx,,90\n"
+
+
+def read(text, **options):
+    return pd.read_csv(io.StringIO(text), **options)
+
+
+def engines(frame):
+    yield frame
+    yield pytest.importorskip("pyarrow").Table.from_pandas(frame)
+    yield pytest.importorskip("polars").from_pandas(frame).lazy()
+    yield pytest.importorskip("duckdb").from_df(frame)
+
+
+@pytest.mark.parametrize("dtype", [None, "category"])
+@pytest.mark.parametrize("headings", HEADINGS)
+def test_headings_under_the_header(headings, dtype):
+    text = f"Q1,Q2\n{HEADINGS[headings]}{ANSWERS}"
+    for frame in engines(read(text, dtype=dtype)):
+        with pytest.warns(DataWarning, match="skiprows=") as caught:
+            ict.MLEEM(frame)
+    rows = re.search(r"skiprows=\[(.*?)\]", str(caught[0].message))[1].split(", ")
+    res = ict.MLEEM(read(text, skiprows=list(map(int, rows)))).fit()
+    assert (res.nobs, res.test_independence().pvalue) == (210, approx(1))
+
+
+def test_a_footer():
+    text = f"Q1,Q2\n{ANSWERS},\nSource: the survey's second wave,\n"
+    with pytest.warns(DataWarning, match="skipfooter=1"):
+        ict.FEFI(read(text))
+    assert ict.FEFI(read(text, skipfooter=1, engine="python")).table.levels["Q1"] == ["No", "Yes"]
+
+
+def test_a_rare_answer_is_no_heading():
+    inside = read(f"Q1,Q2\n{ANSWERS}Maybe,Perhaps\n{ANSWERS}")
+    first = read(f"Q1,Q2\nMaybe,No\n{ANSWERS}")
+    for frame in (inside, first):
+        assert "Maybe" in ict.MLEEM(frame).table.levels["Q1"]
+    listed = {"Q1": ["No", "Yes", "Response"], "Q2": ["No", "Yes", "Response"]}
+    assert (
+        ict.MLEEM(read(f"Q1,Q2\n{HEADINGS['one word']}{ANSWERS}"), levels=listed).table.nobs == 211
+    )
+
+
+@pytest.mark.parametrize("ending", [",", ", ", ",,"])
+@pytest.mark.parametrize("first", ["sex", "coded", "id"])
+def test_rows_that_end_with_a_separator(first, ending):
+    starts = {"sex": "ffmm" * 5, "coded": "0011" * 5, "id": range(20)}[first]
+    lines = (
+        f"{s},{'yn'[n % 2]},{'ab'[n % 3 > 0]},{'cd'[n < 9]}{ending}" for n, s in enumerate(starts)
+    )
+    text = f"{first},smoker,pain,town\n" + "\n".join(lines)
+    with pytest.raises(DataError, match="index_col=False"):
+        ict.MLEEM(read(text))
+    with pytest.warns(DataWarning, match="index_col=False"):
+        ict.MLEEM(read(text), [first, "smoker"])
+    with pytest.warns(DataWarning, match="index_col=False"):
+        ict.missing_patterns(read(text))
+    if ending == ",":
+        assert ict.MLEEM(read(text, index_col=False), ["smoker"]).table.levels == {
+            "smoker": ["n", "y"]
+        }
+
+
+def test_a_filtered_frame_may_end_with_an_empty_column():
+    frame = read(f"Q1,Q2\n{ANSWERS}").assign(comment=np.nan)
+    assert ict.MLEEM(frame[frame["Q1"] == "Yes"], ["Q2"]).table.nobs == 105
+
+
+def visits():
+    """Draw a trial whose subjects drop out, and have no row, after a bad first visit."""
+    rng = np.random.default_rng(1)
+    arm, first = rng.integers(2, size=(2, 4_000))
+    last = (rng.random(4_000) < 0.2 + 0.6 * first) * 1
+    stays = rng.random(4_000) > 0.7 * first * arm
+    wide = pd.DataFrame({"patient_id": range(4_000), "arm": arm, 1: first, 2: last})
+    long = wide.melt(["patient_id", "arm"], var_name="visit", value_name="ill")
+    return long[(long["visit"] == 1) | np.tile(stays, 2)].astype(int).reset_index(drop=True)
+
+
+def test_a_row_for_each_visit():
+    long = visits()
+    for frame in engines(long):
+        with pytest.warns(DataWarning, match="complete cases.*data.pivot"):
+            res = ict.MLEEM(frame, ["ill", "arm", "visit"]).fit()
+    assert res.risk_difference("ill", "arm", given="visit").params.iloc[1] < -0.1
+    with pytest.warns(DataWarning, match="complete cases"):
+        ict.MLEEM(long, ["ill", "arm"], design=ict.SurveyDesign(None, psu="patient_id"))
+    wide = long.pivot(index=["patient_id", "arm"], columns="visit", values="ill").reset_index()
+    obeyed = ict.MLEEM(wide, [2, "arm"], auxiliary=[1]).fit().risk_difference(2, "arm")
+    assert abs(obeyed.params.item()) < 2 * obeyed.bse.item()
+
+
+@pytest.mark.parametrize("blank", [",,\n", " , , \n"])
+def test_a_blank_row_among_counts_is_ignored_and_noted(blank):
+    frame = read(COUNTS + blank)
+    for data in engines(frame) if blank == ",,\n" else [frame]:
+        res = ict.MLEEM(data, freq_weights="n").fit()
+        assert (res.nobs, res.margin("a").params["x"]) == (150, approx(0.8))
+        assert "1 wholly blank row(s)" in res.notes[0]
+    assert (
+        len(ict.MultipleImputation(frame, freq_weights="n").fit(m=2, rng=1).imputations[0]) == 150
+    )
+    assert ict.IncompleteTable.from_frame(frame, ["a", "b"], freq_weights=frame["n"]).nobs == 150
+
+
+def test_a_blank_row_in_a_survey():
+    frame = read("a,w,psu\n" + "x,1,1\ny,2,1\nx,3,2\ny,1,3\n" + ",,\n")
+    res = ict.MLEEM(frame, design=ict.SurveyDesign("w", psu="psu")).fit()
+    assert (res.nobs, res.params["x"], len(res.notes)) == (4, approx(4 / 7), 1)
+
+
+def test_a_count_that_is_missing_beside_a_label_is_refused():
+    for data in engines(read(f"{COUNTS},,\nx,,\n")):
+        with pytest.raises(DataError, match="is missing. Fill it in"):
+            ict.MLEEM(data, freq_weights="n")
+
+
+@pytest.mark.parametrize("margins", [False, True])
+def test_a_crosstab_with_an_empty_cell(margins):
+    counts = read(COUNTS).iloc[1:4]
+    crosstab = pd.crosstab(counts["a"], counts["b"], counts["n"], aggfunc="sum", margins=margins)
+    assert ict.IncompleteTable.from_crosstab(crosstab) == ict.IncompleteTable.from_frame(
+        counts, freq_weights="n"
+    )
