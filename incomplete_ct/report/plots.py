@@ -19,6 +19,8 @@ _BLUE, _RED, _GREY = "#2f6690", "#c8553d", "#777777"
 _PALE = 0.35
 # A colour scale needs a range, even if every value is the same.
 _LEAST_RANGE = 1e-9
+# A logarithmic axis ends within this many log units of 1, so that its span is finite.
+_FARTHEST = 100
 
 
 def _pyplot() -> Any:
@@ -104,7 +106,11 @@ def _edges(values: Array, log: bool) -> Array:
     values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
     room = 0.08 * np.ptp(values) or 0.5
     edges = np.array([values.min() - room, values.max() + room])
-    return np.exp(edges) if log else edges
+    return (
+        np.exp(edges.clip([-_FARTHEST, 1 - _FARTHEST], [_FARTHEST - 1, _FARTHEST]))
+        if log
+        else edges
+    )
 
 
 def intervals(

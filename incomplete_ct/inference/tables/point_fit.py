@@ -69,9 +69,11 @@ class PointFit(Refittable):
         """Take the covariance from refits to these replicates."""
         if replicates is None:
             return self
-        refits = self.solver.near(self.working).solve_many(replicates.counts, tick).theta
         # A replicate without a usable unit has no estimate, and so says nothing.
-        refits[np.rint(refits.sum(-1)) == 0] = self.working
+        empty = replicates.counts @ self.solver.used == 0
+        counts = np.where(empty[:, None], self.counts, replicates.counts)
+        refits = self.solver.near(self.working).solve_many(counts, tick).theta
+        refits[empty | (np.rint(refits.sum(-1)) == 0)] = self.working
         return replace(self, replicates=replicates, refits=refits)
 
     def with_terms(self, terms: Iterable[Axes]) -> PointFit:
