@@ -105,6 +105,21 @@ class Subset:
 
 
 @dataclass(frozen=True)
+class Product:
+    """A view held as its `matrix`, cells by results, which is quickest for many small tables."""
+
+    matrix: Array
+
+    def take(self, table: Array) -> Array:
+        """Multiply each table by the matrix."""
+        return table @ self.matrix
+
+    def pull(self, gradient: Array) -> Array:
+        """Multiply each gradient by the matrix's transpose."""
+        return gradient @ self.matrix.T
+
+
+@dataclass(frozen=True)
 class Composition:
     """The view that applies `first` and then `second`."""
 
@@ -118,3 +133,16 @@ class Composition:
     def pull(self, gradient: Array) -> Array:
         """Apply both transposes, which turns gradients in the view into ones in the table."""
         return self.first.pull(self.second.pull(gradient))
+
+
+def is_partition(view: View) -> bool:
+    """Tell whether a view adds every cell to exactly one of its own."""
+    if isinstance(view, Composition):
+        return is_partition(view.first) and is_partition(view.second)
+    return isinstance(view, Margin | Grouping)
+
+
+def on_cells(partition: View, table: Array, cells: Array) -> Grouping:
+    """Restate a `partition` of a table for one that holds only some of its `cells`."""
+    size = len(partition.take(table))
+    return Grouping(partition.pull(np.arange(size))[cells], size)

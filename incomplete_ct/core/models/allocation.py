@@ -18,6 +18,9 @@ from incomplete_ct.exceptions import LimitError
 # Up to the first many entries A is a dense matrix. Up to the second many combinations of labels
 # it may be applied axis by axis, if that is cheaper than a sparse matrix.
 _DENSE_ENTRIES, _LABELLED_CELLS = 2**14, 2**26
+# Empty cells are skipped if at most the first share is in use, and listing the entries of A takes
+# at most the second many for each cell.
+_MOSTLY_EMPTY, _ENTRIES_TO_A_CELL = 0.5, 4
 
 
 class Allocation:
@@ -177,6 +180,30 @@ class Allocation:
         partial = np.flatnonzero(~self.complete)
         codes = np.concatenate([cell_codes(cells, self.shape), self.codes[partial]])
         return Allocation(self.masks, codes), partial
+
+
+class AllocationOnCells(Allocation):
+    """The columns of an allocation for some `cells`, which include those of its complete patterns.
+
+    Its tables hold those cells only, so that work on a vast and mostly empty table skips the rest.
+    """
+
+    def __init__(self, whole: Allocation, cells: Array) -> None:
+        super().__init__(whole.masks, whole.codes)
+        matrix = whole.sparse()[:, cells]
+        self.n_cells, self.sizes = len(cells), np.diff(matrix.indptr)
+        self.entries = np.repeat(np.arange(self.n_patterns), self.sizes), matrix.indices
+        self.weights = None if whole.weights is None else matrix.data
+        self.complete_cells = Subset(cells.searchsorted(whole.complete_cells.cells), len(cells))
+        self._operator = _Matrix(matrix)
+
+
+def cells_in_use(allocation: Allocation, theta: Array) -> Array | None:
+    """List the cells for an `AllocationOnCells` at θ; None if it would save little."""
+    used = theta > 0
+    used[allocation.complete_cells.cells] = True
+    fits = allocation.sizes.sum() <= _ENTRIES_TO_A_CELL * len(theta)
+    return np.flatnonzero(used) if fits and used.mean() <= _MOSTLY_EMPTY else None
 
 
 class _Matrix:

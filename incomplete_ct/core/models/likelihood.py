@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from incomplete_ct.core.arrays import Array, log_likelihood, ratio
-from incomplete_ct.core.models.allocation import Allocation
+from incomplete_ct.core.models.allocation import Allocation, AllocationOnCells
 
 
 class Solution(NamedTuple):
@@ -52,6 +52,12 @@ class Likelihood:
         """Select the members of the batch at `index`."""
         placed = None if self.placed is None else self.placed[index]
         return Likelihood(self.allocation, self.counts[index], placed)
+
+    def on_cells(self, cells: Array) -> Likelihood:
+        """Make the likelihood of tables that hold only some `cells`, as in `AllocationOnCells`."""
+        assert self.allocation is not None
+        placed = None if self.placed is None else self.placed[..., cells]
+        return Likelihood(AllocationOnCells(self.allocation, cells), self.counts, placed)
 
     @property
     def total(self) -> Array:

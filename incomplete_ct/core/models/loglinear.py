@@ -7,17 +7,25 @@ from operator import mul
 
 import numpy as np
 
-from incomplete_ct.core.arrays import Array, Axes, Shape, chunks, keep_axes, normalize, ratio
+from incomplete_ct.core.arrays import (
+    Array,
+    Axes,
+    Shape,
+    chunks,
+    keep_axes,
+    normalize,
+    ratio,
+    totals,
+)
 from incomplete_ct.core.linalg.cholesky import inverse_root, rank
-from incomplete_ct.core.linalg.views import Margin
-from incomplete_ct.core.models.likelihood import Likelihood
+from incomplete_ct.core.linalg.views import Margin, Product, View
 from incomplete_ct.core.models.loglinear_matrix import (
     CellMatrix,
     CornerMatrix,
     LogLinearMatrix,
     closure,
 )
-from incomplete_ct.core.solvers.newton import newton
+from incomplete_ct.core.solvers.newton import finish_fit
 
 # Up to this many cells, a batch's margins are quicker by matrix products than by sums.
 _SMALL_TABLE = 100
@@ -26,6 +34,10 @@ _SMALL_CELL, _OF_EVEN_SHARE = 1e-6, 0.01
 # It is, if a free direction moves it by over the first share of the largest squared move, and all
 # such cells together hold less than the second.
 _MOVED, _VANISHING_MASS = 1e-9, 1e-5
+# The most cycles of proportional fitting from an even table, and from an earlier fit.
+_CYCLES, _CYCLES_FROM_NEAR = 20, 2
+# Proportional fitting has converged when a cycle changes no cell by this share of itself.
+_FITTED = 1e-12
 
 
 def maximal(terms: Iterable[Iterable[int]]) -> tuple[Axes, ...]:
@@ -120,8 +132,10 @@ class LogLinear:
             fitted = fitted * ratio(margin, keep_axes(margin, overlap, ndim))
         return fitted.reshape(table.shape)
 
-    def m_step(self, table: Array) -> Array:
+    def m_step(self, table: Array, near: Array | None = None) -> Array:
         """Give the maximum-likelihood fit to complete tables: the M-step of EM.
+
+        `near` may hold an earlier fit for each table, from which an iteration is shorter.
 
         Notes
         -----
@@ -131,7 +145,7 @@ class LogLinear:
 
             θ = Π_C n_C / n_S
 
-        Otherwise Newton's method finds it.
+        Otherwise proportional fitting finds it, and Newton's method finishes where that is slow.
 
         References
         ----------
@@ -141,12 +155,43 @@ class LogLinear:
             return normalize(table)
         if self.closed_form:
             return self._product(table)
-        rows = table.reshape(-1, table.shape[-1])
+        # No fit could match margins that count units in impossible cells.
+        rows = normalize(table.reshape(-1, table.shape[-1]) * self.support)
+        theta, cycles = np.broadcast_to(normalize(self.support * 1.0), rows.shape), _CYCLES
+        if near is not None:
+            near, cycles = near.reshape(rows.shape), _CYCLES_FROM_NEAR
+            theta = np.where(((near == 0) & (rows > 0)).any(-1, keepdims=True), theta, near)
         parts = [
-            newton(Likelihood.of_table(rows[part]), self.matrix, self.support).theta
+            self._iterate(rows[part], theta[part], cycles)
             for part in chunks(len(rows), table.shape[-1] + self.matrix.size**2)
         ]
         return self.snap(np.concatenate(parts), rows > 0).reshape(table.shape)
+
+    @cached_property
+    def _margins(self) -> list[View]:
+        """The margin of each generator."""
+        margins = [Margin(self.shape, term) for term in self.generators]
+        if len(self.support) > _SMALL_TABLE:
+            return list(margins)
+        return [Product(margin.take(np.eye(len(self.support)))) for margin in margins]
+
+    def _iterate(self, tables: Array, theta: Array, cycles: int) -> Array:
+        """Fit tables of proportions from θ: some `cycles` of proportional fitting, then Newton.
+
+        A cycle is far cheaper than a step, and at once matches an empty or tiny margin, which
+        steps approach by a factor of only e each.
+        """
+        targets = [margin.take(tables) for margin in self._margins]
+        for _ in range(cycles):
+            before = theta
+            for margin, target in zip(self._margins, targets, strict=True):
+                theta = theta * margin.pull(ratio(target, margin.take(theta)))
+            moving = np.abs(theta - before) > _FITTED * before
+            if not moving.any():
+                break
+        if (rest := moving.any(-1)).any():
+            theta[rest] = finish_fit(tables[rest], self.matrix, theta[rest])
+        return theta
 
     def snap(self, theta: Array, occupied: Array) -> Array:
         """Set to zero the boundary cells, which Newton's method approaches but never reaches.
@@ -156,14 +201,20 @@ class LogLinear:
         """
         solid = (theta > min(_SMALL_CELL, _OF_EVEN_SHARE / theta.shape[-1])) | occupied
         theta = theta.copy()
-        for row in np.flatnonzero((self.support & ~solid).any(-1)):
-            loose = inverse_root(self.matrix.gram(solid[row] * 1.0))[1]
-            if loose.size:
-                vanishing = self.matrix.quadratic(loose @ loose.T) > _MOVED * (loose**2).max()
-                vanishing &= ~solid[row]
-                if theta[row, vanishing].sum() < _VANISHING_MASS:
-                    theta[row] = normalize(theta[row] * ~vanishing)
+        rows = np.flatnonzero(((theta > 0) & ~solid).any(-1))
+        if len(rows):
+            loose = {key: self._loose(cells) for key, cells in _distinct(solid[rows]).items()}
+            vanishing = np.array([loose[cells.tobytes()] for cells in solid[rows]])
+            vanishing &= totals(theta[rows] * vanishing) < _VANISHING_MASS
+            theta[rows] = normalize(theta[rows] * ~vanishing)
         return theta
+
+    def _loose(self, solid: Array) -> Array:
+        """Mark the cells that the coefficients can change without changing a `solid` one."""
+        free = inverse_root(self.matrix.gram(solid * 1.0))[1]
+        if not free.size:
+            return np.zeros(len(solid), bool)
+        return (self.matrix.quadratic(free @ free.T) > _MOVED * (free**2).max()) & ~solid
 
     def tangent(self, theta: Array) -> LogLinearMatrix:
         """Give a model matrix whose columns span the moves of log θ, the constant included."""
@@ -226,6 +277,11 @@ def separated(model: LogLinear, groups: list[Axes], strata: Axes) -> bool:
     """Tell whether a model makes the `groups` of variables independent given the `strata`."""
     named = set().union(*groups)
     return all(reach(model.generators, group, strata) & named == set(group) for group in groups)
+
+
+def _distinct(rows: Array) -> dict[bytes, Array]:
+    """Give each distinct row, keyed by its bytes."""
+    return {row.tobytes(): row for row in rows}
 
 
 def _count_margin(cells: Array, axes: Axes) -> int:

@@ -41,9 +41,10 @@ class MarginalLogLinear:
         table = table + TRACE * self.support
         return ratio(table, self.margin.pull(self.margin.take(table)))
 
-    def m_step(self, table: Array) -> Array:
-        """Fit the model to complete tables: the M-step."""
-        fitted = self.margin.pull(self.inner.m_step(self.margin.take(table)))
+    def m_step(self, table: Array, near: Array | None = None) -> Array:
+        """Fit the model to complete tables: the M-step. `near` is as in `LogLinear.m_step`."""
+        start = None if near is None or self.inner.closed_form else self.margin.take(near)
+        fitted = self.margin.pull(self.inner.m_step(self.margin.take(table), start))
         theta = fitted * self.conditional(table)
         return theta * (theta > _ONLY_TRACE)
 

@@ -8,7 +8,8 @@ from incomplete_ct._progress import Tick, silent
 from incomplete_ct.core.arrays import ROUNDING, TINY, TRACE, Array, arbitrary, normalize, totals
 from incomplete_ct.core.models.likelihood import Likelihood, Solution
 
-MStep = Callable[[Array], Array]
+# From completed tables to their fits. The second argument has earlier fits to start from, if any.
+MStep = Callable[[Array, Array | None], Array]
 
 # The relative rounding of a log-likelihood, by which a leap may fall and still be taken.
 _LEAP_ROUNDING = 1e-14
@@ -60,10 +61,10 @@ def squarem(
     """
     size = len(likelihood.counts)
     found, converged, active = np.empty(start.shape), np.zeros(size, bool), np.arange(size)
-    theta, reach, steps = m_step(likelihood.e_step(start)), np.full((size, 1), _REACH), 1
+    theta, reach, steps = m_step(likelihood.e_step(start), None), np.full((size, 1), _REACH), 1
     while steps < maxiter:
         value, completed = likelihood.evaluate(theta)
-        first = m_step(completed)
+        first = m_step(completed, theta)
         change = first - theta
         steps += 1
         done = _settled(theta, change, tol)
@@ -77,7 +78,7 @@ def squarem(
         if steps + 2 > maxiter:
             theta = first
             continue
-        second = m_step(likelihood.e_step(first))
+        second = m_step(likelihood.e_step(first), first)
         bend = second - first - change
         # In the chi-square metric small cells count, and they are the ones that converge slowly.
         weighed = bend / (first + ROUNDING)
@@ -87,7 +88,7 @@ def squarem(
         leap = normalize(np.maximum(leap, second / _MOST_SHRINKING))
         reached, completed = likelihood.evaluate(leap)
         better = (reached >= value * (1 + _LEAP_ROUNDING))[:, None]
-        theta, reach = m_step(completed), np.maximum(reach, _REACH * length)
+        theta, reach = m_step(completed, second), np.maximum(reach, _REACH * length)
         if np.count_nonzero(better) < len(better):
             theta = np.where(better, theta, second)
             reach = np.where(better, reach, np.maximum(length / _REACH, 1))
@@ -138,7 +139,8 @@ def settle_boundary(
         steps += trial.n_iter
         asleep = doubtful & (trial.theta < _EM_ERROR * tol * before + _DORMANT)
         probe = np.where(asleep, _DORMANT, trial.theta)
-        growing = asleep & (m_step(likelihood.e_step(probe)) > _DORMANT * (1 + _GROWTH * tol))
+        stepped = m_step(likelihood.e_step(probe), None)
+        growing = asleep & (stepped > _DORMANT * (1 + _GROWTH * tol))
         if not growing.any():
             break
         doubtful = doubtful & ~growing

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from incomplete_ct._progress import Tick, silent
-from incomplete_ct.core.arrays import Array, normalize
+from incomplete_ct.core.arrays import Array, Shape, cell_codes, group_rows, normalize, subsets
 from incomplete_ct.core.linalg.kronecker import Kronecker
+from incomplete_ct.core.linalg.views import Grouping, View, on_cells
+from incomplete_ct.core.models.allocation import cells_in_use
 from incomplete_ct.core.models.likelihood import Likelihood, Solution
 from incomplete_ct.core.models.loglinear import LogLinear, saturated
 from incomplete_ct.core.models.marginal_loglinear import MarginalLogLinear
@@ -19,11 +22,13 @@ from incomplete_ct.core.variance.inverse_information import invert_information
 from incomplete_ct.core.variance.linearisation import (
     ChainRule,
     Linearisation,
+    Map,
     OfCounts,
     centred,
     projected,
     viewed,
 )
+from incomplete_ct.core.variance.observed_information import ObservedInformation
 
 # A complete case that differs from a unit in d variables is a donor with weight _NEAR ** d,
 # so that in effect only the nearest count.
@@ -83,7 +88,8 @@ class FractionalImputation(Solver):
         likelihood = self._likelihood(counts)
         table = normalize(likelihood.e_step(self.allocation.complete_table(counts)))
         if self.iterate:
-            return squarem(likelihood, normalize, table, tol=self.tol, maxiter=self.maxiter)
+            m_step = saturated(self.allocation.shape, self.model.support).m_step
+            return squarem(likelihood, m_step, table, tol=self.tol, maxiter=self.maxiter)
         return Solution(table, np.ones(len(counts), bool), 1)
 
     def solve(self, counts: Array, tick: Tick = silent) -> Solution:
@@ -118,7 +124,7 @@ class FractionalImputation(Solver):
         if not counts[self.used & ~self.allocation.complete].any():  # nothing is imputed
             likelihood = Likelihood(self.allocation, counts * self.used)
             return invert_information(likelihood, self.model, theta)
-        imputed: Linearisation = _FefiLinearisation(self, counts, self._table(counts, theta))
+        imputed: Linearisation = _FefiLinearisation.of(self, counts, self._table(counts, theta))
         if isinstance(self.model, LogLinear):
             return projected(imputed, self.model, theta)
         return _margin_only(imputed, self.model, theta)
@@ -139,6 +145,7 @@ class _Averaging:
         return self.model.margin.take(gradient * self.conditional)
 
 
+@dataclass
 class _FefiLinearisation(OfCounts):
     """The derivatives of the completed table in the counts, for the delta method.
 
@@ -154,25 +161,76 @@ class _FefiLinearisation(OfCounts):
     Kang (2004). Fully efficient fractional imputation for incomplete contingency tables, section 5.
     """
 
-    def __init__(self, solver: FractionalImputation, counts: Array, theta: Array) -> None:
-        self.solver, self.counts, self.theta = solver, counts, theta
-        self.likelihood = solver._likelihood(counts)
-        model = saturated(solver.allocation.shape, solver.model.support)
-        self.fixed_point = invert_information(self.likelihood, model, theta)
+    counts: Array
+    theta: Array
+    likelihood: Likelihood
+    iterate: bool
+    orphans: _Orphans | None
+    shape: Shape
+
+    @classmethod
+    def of(cls, solver: FractionalImputation, counts: Array, theta: Array) -> _FefiLinearisation:
+        likelihood, orphans = solver._likelihood(counts), None
+        if likelihood.placed is not None:
+            neighbours, support = solver._neighbours(counts), solver.model.support
+            orphans = _Orphans(solver.orphans(counts), neighbours, support, solver._blur.transpose)
+        return cls(counts, theta, likelihood, solver.iterate, orphans, solver.allocation.shape)
+
+    @cached_property
+    def fixed_point(self) -> ObservedInformation:
+        model = saturated(self.theta.shape, np.ones(len(self.theta), bool))
+        return invert_information(self.likelihood, model, self.theta)
 
     def influence(self, gradient: Array) -> Array:
-        solver, allocation = self.solver, self.solver.allocation
-        if solver.iterate:
+        allocation, orphans = self.likelihood.allocation, self.orphans
+        assert allocation is not None
+        if self.iterate:
             response = self.fixed_point.response(gradient)
             influence, by_donor = self.fixed_point.by_pattern(response), np.zeros(response.shape)
         else:
             response = centred(gradient, self.theta) / self.likelihood.total
             donors = allocation.complete_table(self.counts)
             influence, by_donor = allocation.differentiate(response, self.likelihood.counts, donors)
-        if self.likelihood.placed is not None:
-            orphans, neighbours = solver.orphans(self.counts), solver._neighbours(self.counts)
-            by_orphan, by_neighbour = allocation.differentiate(response, orphans, neighbours)
+        if orphans is not None:
+            by_orphan, by_neighbour = allocation.differentiate(
+                response, orphans.counts, orphans.neighbours
+            )
             influence += by_orphan
-            by_donor += solver._blur.transpose(by_neighbour * solver.model.support)
+            by_donor += orphans.blur(by_neighbour * orphans.support)
         influence[..., allocation.complete] += allocation.complete_cells.take(by_donor)
         return influence * (self.counts > 0)
+
+    def condensed(self, partition: View) -> tuple[Linearisation, View]:
+        assert self.likelihood.allocation is not None
+        cells, orphans = cells_in_use(self.likelihood.allocation, self.theta), self.orphans
+        if cells is None or (orphans and 2 ** len(self.shape) * len(cells) > len(self.theta)):
+            return self, partition
+        if orphans is not None:
+            neighbours, support = orphans.neighbours[cells], orphans.support[cells]
+            orphans = _Orphans(orphans.counts, neighbours, support, _blur_among(cells, self.shape))
+        likelihood = self.likelihood.on_cells(cells)
+        smaller = replace(self, theta=self.theta[cells], likelihood=likelihood, orphans=orphans)
+        return smaller, on_cells(partition, self.theta, cells)
+
+
+class _Orphans(NamedTuple):
+    """The orphans' `counts`, and their donor weights: the `blur` of the complete table."""
+
+    counts: Array
+    neighbours: Array
+    support: Array
+    blur: Map
+
+
+def _blur_among(cells: Array, shape: Shape) -> Map:
+    """Make the blur, which is symmetric, for tables that hold only some `cells`.
+
+    It is the sum, over every set of d variables, of the margin without them times `_NEAR` ** d.
+    """
+    margins = []
+    for dropped in subsets(range(len(shape))):
+        codes = cell_codes(cells, shape)
+        codes[:, list(dropped)] = 0
+        example, group = group_rows(codes, shape)
+        margins.append((_NEAR ** len(dropped), Grouping(group, len(example))))
+    return lambda table: np.asarray(sum(w * view.pull(view.take(table)) for w, view in margins))

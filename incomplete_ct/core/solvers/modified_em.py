@@ -62,14 +62,20 @@ class ModifiedEMSolver(Solver):
         # The trace of mass lets study units into cells that the initial estimate left empty.
         trace = TRACE * model.support
         theta = self._start(counts)
+        found, converged = theta.copy(), np.zeros(len(theta), bool)
+        active = np.arange(len(theta))
         for iteration in range(1, self.maxiter + 1):  # noqa: B007
             completed = allocation.allocate(study, theta + trace)
-            theta, before = model.m_step(completed * (completed > _ONLY_TRACE)), theta
-            converged = np.abs(theta - before).max(-1) < self.tol
+            theta, before = model.m_step(completed * (completed > _ONLY_TRACE), theta), theta
+            done = np.abs(theta - before).max(-1) < self.tol
             tick(1)
-            if converged.all():
-                break
-        return Solution(theta, converged, iteration)
+            if done.any():
+                found[active[done]], converged[active[done]] = theta[done], True
+                active, study, theta = active[~done], study[~done], theta[~done]
+                if not len(active):
+                    break
+        found[active] = theta
+        return Solution(found, converged, iteration)
 
     def linearisation(self, counts: Array, theta: Array) -> Linearisation:
         """Linearise θ by finite differences, with ridges where the initial estimates are empty."""

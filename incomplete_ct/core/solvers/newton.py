@@ -17,8 +17,8 @@ _PATIENCE = 30  # steps; along a ridge the table drifts for ever, and the likeli
 _GROWING = 1e-3
 # A start's empty cell is given the first, and a step along a ridge is damped by the second.
 _LEAST_START, _LEAST_DAMPING = 1e-15, 1e-9
-# The change in a probability at which an M-step stops.
-_TOL = 1e-10
+# The change in a probability at which an M-step stops, and its most steps.
+_TOL, _MAXITER = 1e-10, 500
 # From this much work in an E-step, the observed information costs a step for three parameters.
 _COSTLY = 2048
 
@@ -30,7 +30,7 @@ def newton(
     start: Array | None = None,
     *,
     tol: float = _TOL,
-    maxiter: int = 500,
+    maxiter: int = _MAXITER,
     tick: Tick = silent,
 ) -> Solution:
     """Maximise a batch of likelihoods over log-linear models: θ ∝ exp(X β) on the `support`.
@@ -53,11 +53,24 @@ def newton(
     Louis (1982). Finding the observed information matrix when using the EM algorithm. Journal of
     the Royal Statistical Society B 44.
     """
-    likelihood = likelihood.per_unit()
-    size = len(likelihood.counts)
-    eta = np.tile(np.where(support, 0.0, -np.inf), (size, 1))
+    eta = np.tile(np.where(support, 0.0, -np.inf), (len(likelihood.counts), 1))
     if start is not None:
         eta += matrix.expand(_nearest(matrix, support, start))
+    return _ascend(likelihood, matrix, eta, tol, maxiter, tick)
+
+
+def finish_fit(tables: Array, matrix: CornerMatrix, theta: Array) -> Array:
+    """Fit complete tables by `newton`, from tables θ within the model, whose zeros are kept."""
+    with np.errstate(divide="ignore"):
+        eta = np.log(theta)
+    return _ascend(Likelihood.of_table(tables), matrix, eta, _TOL, _MAXITER, silent).theta
+
+
+def _ascend(
+    likelihood: Likelihood, matrix: CornerMatrix, eta: Array, tol: float, maxiter: int, tick: Tick
+) -> Solution:
+    """Take the steps of `newton` from `eta`, which is log θ but for a constant."""
+    likelihood, size = likelihood.per_unit(), len(eta)
     theta = _softmax(eta)
     value, completed = likelihood.evaluate(theta)
     allocation = likelihood.allocation
@@ -72,11 +85,13 @@ def newton(
             step = np.linalg.solve(information, score[..., None])[..., 0]
         else:
             step = _damped_step(information, missing_information(likelihood, theta, matrix), score)
-        move = matrix.expand(step) * support
+        move = matrix.expand(step) * (eta > -np.inf)
         move *= _LONGEST_STEP / np.maximum(np.abs(move).max(-1, keepdims=True), _LONGEST_STEP)
         # A cell near zero that is still growing changes little, but has not converged.
         done = ((np.abs(move) * theta < tol) & ((move < _GROWING) | (theta < _PENALTY))).all(-1)
         done |= np.abs(score).max(-1) < _ROUNDING
+        if allocation is None:  # these steps are exact, so the next would be the square of this
+            done |= (move**2 * (theta > _PENALTY)).max(-1) < tol
         if iteration > cheap_steps + _PATIENCE:
             done |= (score * step).sum(-1) < _ROUNDING
         eta, theta, value, completed = _line_search(likelihood, eta, move, value)

@@ -9,15 +9,18 @@ from incomplete_ct import _limits
 from incomplete_ct.core.arrays import Array, ratio
 from incomplete_ct.core.linalg.cholesky import inverse_root, rank
 from incomplete_ct.core.linalg.conjugate_gradients import conjugate_gradients
+from incomplete_ct.core.linalg.views import View, on_cells
 from incomplete_ct.core.linalg.woodbury import Woodbury
+from incomplete_ct.core.models.allocation import cells_in_use
 from incomplete_ct.core.models.likelihood import Likelihood
-from incomplete_ct.core.models.loglinear import LogLinear
+from incomplete_ct.core.models.loglinear import LogLinear, saturated
 from incomplete_ct.core.models.marginal_loglinear import Model
 from incomplete_ct.core.variance.linearisation import (
     RIDGE_SLOPE,
     Linearisation,
     Multinomial,
     centred,
+    no_slopes,
 )
 from incomplete_ct.core.variance.louis_information import pattern_gram
 from incomplete_ct.core.variance.observed_information import ObservedInformation, observed_shares
@@ -49,6 +52,26 @@ def invert_information(likelihood: Likelihood, model: Model, theta: Array) -> Ob
     return method(likelihood, model, theta)
 
 
+class _Inverted(ObservedInformation):
+    """An observed information that can leave out the empty cells of a saturated table."""
+
+    @cached_property
+    def _occupied(self) -> tuple[Array, Linearisation] | None:
+        """The cells in use, and the linearisation of the table that has no others."""
+        cells = cells_in_use(self.allocation, self.theta) if self.model.saturated else None
+        if cells is None:
+            return None
+        model = saturated((len(cells),), self.model.support[cells])
+        return cells, invert_information(self.likelihood.on_cells(cells), model, self.theta[cells])
+
+    def condensed(self, partition: View) -> tuple[Linearisation, View]:
+        """Leave out the empty cells, which are held fixed, if most are."""
+        if self._occupied is None:
+            return self, partition
+        cells, smaller = self._occupied
+        return smaller, on_cells(partition, self.theta, cells)
+
+
 class InClosedForm(ObservedInformation):
     """A saturated table of complete units, whose covariance is the multinomial one."""
 
@@ -60,12 +83,16 @@ class InClosedForm(ObservedInformation):
         """Give R such that R R' is the covariance of the functions with these gradients in θ."""
         return Multinomial(self.theta, self.total).root(gradient)
 
+    def condensed(self, partition: View) -> tuple[Linearisation, View]:
+        """Give the partition itself, since sums of multinomial cells are multinomial."""
+        return Multinomial(self.theta, self.total).condensed(partition)
+
     def variances(self) -> Array:
         """Give the variance of each cell."""
         return Multinomial(self.theta, self.total).variances()
 
 
-class _Factorised(ObservedInformation):
+class _Factorised(_Inverted):
     """An observed information whose factorisation also gives its null space."""
 
     @property
@@ -81,7 +108,9 @@ class _Factorised(ObservedInformation):
     def ridge_slopes(self, gradient: Array) -> Array:
         """Give each gradient's slopes along the ridges, where the likelihood is flat."""
         return (
-            gradient[..., :0] if self.identified else self.in_coefficients(gradient) @ self._ridges
+            no_slopes(gradient)
+            if self.identified
+            else self.in_coefficients(gradient) @ self._ridges
         )
 
     def _saturated_variances(self, inverse_diagonal: Array) -> Array:
@@ -183,7 +212,7 @@ class ByWoodbury(_Factorised):
         return self._saturated_variances(self._inverse.diagonal())
 
 
-class ByConjugateGradients(ObservedInformation):
+class ByConjugateGradients(_Inverted):
     """A saturated table too large for any matrix. What is not identified comes out as NaN.
 
     Notes

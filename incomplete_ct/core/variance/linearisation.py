@@ -9,7 +9,7 @@ import numpy as np
 
 from incomplete_ct.core.arrays import Array, chunks
 from incomplete_ct.core.linalg.cholesky import SINGULAR_COMPLETE, inverse_root, outer
-from incomplete_ct.core.linalg.views import Subset, View
+from incomplete_ct.core.linalg.views import Composition, Subset, View, is_partition, leading
 from incomplete_ct.core.models.loglinear import LogLinear
 
 Map = Callable[[Array], Array]
@@ -21,6 +21,11 @@ RIDGE_SLOPE = 1e-5
 def centred(gradient: Array, theta: Array) -> Array:
     """Subtract from each gradient its mean under θ; a constant has no effect, as θ sums to one."""
     return gradient - gradient @ theta[..., None]
+
+
+def no_slopes(gradient: Array) -> Array:
+    """Give the slopes along no ridges; a slice of the gradients would keep them all in memory."""
+    return np.zeros((*gradient.shape[:-1], 0))
 
 
 class Linearisation(ABC):
@@ -45,11 +50,19 @@ class Linearisation(ABC):
 
     def ridge_slopes(self, gradient: Array) -> Array:
         """Give each gradient's slopes along the ridges, where the likelihood is flat."""
-        return gradient[..., :0]
+        return no_slopes(gradient)
 
     def influence(self, gradient: Array) -> Array:
         """Turn gradients in θ into derivatives with respect to the count of each pattern."""
         raise TypeError(f"{type(self).__name__} is not a function of the counts")
+
+    def condensed(self, partition: View) -> tuple["Linearisation", View]:
+        """Give the smallest table whose `root` and ridges serve for a `partition` of this one.
+
+        Also returns the partition as a view of that table. Each gradient costs as much as the table
+        has cells, so a margin of a vast table is best worked out in a smaller one.
+        """
+        return self, partition
 
     @property
     def identified(self) -> bool:
@@ -111,6 +124,11 @@ class Multinomial(Linearisation):
         spread = np.sqrt(self.theta[..., None, cells] / self.nobs)
         return centred(gradient, self.theta)[..., cells] * spread
 
+    def condensed(self, partition: View) -> tuple[Linearisation, View]:
+        """Give the partition itself, since sums of multinomial cells are multinomial."""
+        small = partition.take(self.theta)
+        return Multinomial(small, self.nobs), leading((len(small),))
+
     def variances(self) -> Array:
         """Give the variance of each cell."""
         return self.theta * np.maximum(1 - self.theta, 0) / self.nobs
@@ -131,7 +149,7 @@ class ChainRule(Linearisation):
     def ridge_slopes(self, gradient: Array) -> Array:
         """Give each gradient's slopes along the ridges, where the likelihood is flat."""
         return (
-            gradient[..., :0] if self.identified else self.inner.ridge_slopes(self.pull(gradient))
+            no_slopes(gradient) if self.identified else self.inner.ridge_slopes(self.pull(gradient))
         )
 
     def influence(self, gradient: Array) -> Array:
@@ -155,10 +173,22 @@ class WithCovariance(ChainRule):
         return self.covariance_root(gradient)
 
 
+@dataclass
+class _Viewed(ChainRule):
+    """A `view` of the estimate that `inner` linearises."""
+
+    view: View
+
+    def condensed(self, partition: View) -> tuple[Linearisation, View]:
+        if not is_partition(self.view):
+            return self, partition
+        return self.inner.condensed(Composition(self.view, partition))
+
+
 def viewed(inner: Linearisation, view: View) -> Linearisation:
     """Linearise a view, such as a margin, of the estimate that `inner` linearises."""
     theta = view.take(inner.theta)
-    return inner if theta is inner.theta else ChainRule(theta, inner, view.pull)
+    return inner if theta is inner.theta else _Viewed(theta, inner, view.pull, view)
 
 
 def projected(inner: Linearisation, model: LogLinear, theta: Array) -> Linearisation:

@@ -9,6 +9,7 @@ import numpy as np
 
 from incomplete_ct.core.arrays import TRACE, Array, chunks
 from incomplete_ct.core.linalg.cholesky import outer
+from incomplete_ct.core.linalg.views import is_partition
 from incomplete_ct.core.models.loglinear import LogLinear
 from incomplete_ct.core.variance.linearisation import (
     RIDGE_SLOPE,
@@ -22,6 +23,8 @@ from incomplete_ct.inference.variance.estimates import JointEstimate, MarginalEs
 # A gradient's spread is taken as at least this share of its largest entry, since a constant
 # function has none.
 _LEAST_SPREAD = 1e-6
+# From this many entries of the gradients, it pays to look for a smaller table to work in.
+_MANY_SLOPES = 2**22
 
 
 class Uncertainty(ABC):
@@ -81,31 +84,31 @@ class DeltaMethod(Uncertainty):
         small = estimand.view.take(self.theta)
         value = estimand.values(small)
         jacobian = estimand.jacobian(small, len(value))
+        linearisation, view = self.linearisation, estimand.view
+        if len(value) * len(self.theta) > _MANY_SLOPES and is_partition(view):
+            linearisation, view = linearisation.condensed(view)
         roots, flats = [], []
-        for part in chunks(len(value), len(self.theta)):
-            gradient = estimand.view.pull(jacobian[part])
-            roots.append(self._root(estimand, value, jacobian, part, gradient))
+        for part in chunks(len(value), len(linearisation.theta)):
+            gradient = view.pull(jacobian[part])
+            roots.append(self._root(estimand, value, jacobian, part, linearisation, gradient))
             check_size(len(value), roots[0].shape[1] // 4)
-            flats.append(self._ridge_slopes(gradient))
+            flats.append(_ridge_slopes(linearisation, gradient))
         root = np.vstack(roots)
         if estimand.on_totals and self.total_root is not None:
             root = root + value[:, None] * self.total_root
         return JointEstimate(value, outer(root), np.vstack(flats), self.df)
 
     def _root(
-        self, estimand: Estimand, value: Array, jacobian: Array, part: slice, gradient: Array
+        self,
+        estimand: Estimand,
+        value: Array,
+        jacobian: Array,
+        part: slice,
+        linearisation: Linearisation,
+        gradient: Array,
     ) -> Array:
         """Give the rows `part` of a root of the estimand's covariance."""
-        return self.linearisation.root(gradient)
-
-    def _ridge_slopes(self, gradient: Array) -> Array:
-        """Give the slopes along the likelihood's ridges, scaled so that above 1 is unidentified."""
-        ridge_slopes = self.linearisation.ridge_slopes(gradient)
-        if not ridge_slopes.size:
-            return ridge_slopes
-        scale = np.sqrt(centred(gradient, self.theta) ** 2 @ self.theta)
-        floor = _LEAST_SPREAD * np.abs(gradient).max(-1) + TRACE
-        return ridge_slopes / (RIDGE_SLOPE * np.maximum(scale, floor))[:, None]
+        return linearisation.root(gradient)
 
     def _variances(self) -> Array:
         if self.model.saturated:
@@ -122,6 +125,16 @@ class DeltaMethod(Uncertainty):
         size = len(self.theta)
         rows = (np.eye(part.stop - part.start, size, part.start) for part in chunks(size, size))
         return outer(np.vstack([self.linearisation.root(part) for part in rows]))
+
+
+def _ridge_slopes(linearisation: Linearisation, gradient: Array) -> Array:
+    """Give the slopes along the likelihood's ridges, scaled so that above 1 is unidentified."""
+    ridge_slopes, theta = linearisation.ridge_slopes(gradient), linearisation.theta
+    if not ridge_slopes.size:
+        return ridge_slopes
+    scale = np.sqrt(centred(gradient, theta) ** 2 @ theta)
+    floor = _LEAST_SPREAD * np.abs(gradient).max(-1) + TRACE
+    return ridge_slopes / (RIDGE_SLOPE * np.maximum(scale, floor))[:, None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,7 +156,13 @@ class Replicated(DeltaMethod):
     scales: Array
 
     def _root(
-        self, estimand: Estimand, value: Array, jacobian: Array, part: slice, gradient: Array
+        self,
+        estimand: Estimand,
+        value: Array,
+        jacobian: Array,
+        part: slice,
+        linearisation: Linearisation,
+        gradient: Array,
     ) -> Array:
         small = estimand.view.take(self.replicates)
         with np.errstate(invalid="ignore"):
