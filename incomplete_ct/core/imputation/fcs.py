@@ -88,7 +88,7 @@ class ChainedEquations:
         # All equations share one matrix of main effects: the intercept, then each column's lines.
         self._starts = np.cumsum([1, *map(len, self._contrasts), *[1] * len(self.numbers)])
         self._columns = [self._dense_columns(equation) for equation in equations]
-        self._logits = [self._logit(*pair) for pair in zip(equations, self._columns, strict=True)]
+        self.logits = [self._logit(*pair) for pair in zip(equations, self._columns, strict=True)]
 
     def _dense_columns(self, equation: Equation) -> Array:
         own = np.array(equation.predictors, np.int64)
@@ -113,7 +113,7 @@ class ChainedEquations:
         optimised, so `leading` must be positive for the chain that is run first.
         """
         state = self._start(rng)
-        steps = list(zip(self.equations, self._columns, self._logits, strict=True))
+        steps = list(zip(self.equations, self._columns, self.logits, strict=True))
         for sweep in itertools.count():
             for equation, columns, logit in steps:
                 terms = [self._indicators(state, term) for term in equation.interactions]

@@ -9,9 +9,9 @@ import numpy as np
 from incomplete_ct.core.arrays import BELOW_ONE, TRACE, Array, chunks, normalize
 
 # A fit is close enough when what is left of it is this share of the posterior variance.
-_CLOSE = 0.02
+CLOSE = 0.02
 # Log odds span at most this, so that no chance is zero in single precision.
-_LOG_RANGE = 60
+LOG_RANGE = 60
 # The first keeps a curvature invertible when counts dwarf the prior. The second is the rounding
 # of a single-precision objective, by which a step may raise it.
 _PENALTY, _OBJECTIVE_ROUNDING = 1e-9, 1e-6
@@ -109,8 +109,8 @@ class Logit:
         eta = x.times(beta) if rows is None else x.times(beta).take(rows, axis=1)
         eta = self.basis.astype(eta.dtype) @ eta
         # Each column sums to zero, so its range is at most its length times its largest entry.
-        if eta.max(initial=0) * len(eta) > _LOG_RANGE:
-            eta = np.maximum(eta - eta.max(0), -_LOG_RANGE)
+        if eta.max(initial=0) * len(eta) > LOG_RANGE:
+            eta = np.maximum(eta - eta.max(0), -LOG_RANGE)
         odds = np.exp(eta, out=eta)
         odds /= odds.sum(0)
         return odds
@@ -175,7 +175,7 @@ def _minimise(
         step = (inverses @ step[..., None])[..., 0]
         for moved, bent, scale in history:
             step = step + (shares.pop() - scale * np.vdot(bent, step)) * moved
-        if history and np.vdot(step, slope) < _CLOSE * beta.size:
+        if history and np.vdot(step, slope) < CLOSE * beta.size:
             return beta - step
         for _ in range(30):
             reached, new_slope = objective(beta - step)

@@ -19,13 +19,14 @@ from incomplete_ct.core.arrays import (
 )
 from incomplete_ct.core.linalg.cholesky import inverse_root, rank
 from incomplete_ct.core.linalg.views import Margin, Product, View
+from incomplete_ct.core.models.likelihood import Likelihood
 from incomplete_ct.core.models.loglinear_matrix import (
     CellMatrix,
     CornerMatrix,
     LogLinearMatrix,
     closure,
 )
-from incomplete_ct.core.solvers.newton import finish_fit
+from incomplete_ct.core.solvers.newton import resume
 
 # Up to this many cells, a batch's margins are quicker by matrix products than by sums.
 _SMALL_TABLE = 100
@@ -190,7 +191,7 @@ class LogLinear:
             if not moving.any():
                 break
         if (rest := moving.any(-1)).any():
-            theta[rest] = finish_fit(tables[rest], self.matrix, theta[rest])
+            theta[rest] = resume(Likelihood.of_table(tables[rest]), self.matrix, theta[rest]).theta
         return theta
 
     def snap(self, theta: Array, occupied: Array) -> Array:

@@ -59,11 +59,11 @@ def newton(
     return _ascend(likelihood, matrix, eta, tol, maxiter, tick)
 
 
-def finish_fit(tables: Array, matrix: CornerMatrix, theta: Array) -> Array:
-    """Fit complete tables by `newton`, from tables θ within the model, whose zeros are kept."""
+def resume(likelihood: Likelihood, matrix: CornerMatrix, theta: Array) -> Solution:
+    """Run `newton` from tables θ that are within the model, and keep their zeros."""
     with np.errstate(divide="ignore"):
         eta = np.log(theta)
-    return _ascend(Likelihood.of_table(tables), matrix, eta, _TOL, _MAXITER, silent).theta
+    return _ascend(likelihood, matrix, eta, _TOL, _MAXITER, silent)
 
 
 def _ascend(

@@ -15,12 +15,14 @@ from incomplete_ct.core.arrays import Array, Axes, cell_codes, normalize
 from incomplete_ct.core.imputation.data_augmentation import IStep, posterior_draws
 from incomplete_ct.core.imputation.draws import Draw, Imputer
 from incomplete_ct.core.imputation.fcs import monotone_order
+from incomplete_ct.core.imputation.fcs_tables import ChainedTables
 from incomplete_ct.core.linalg.views import leading
 from incomplete_ct.core.models.loglinear import LogLinear
 from incomplete_ct.core.solvers.em import convergence_rate
 from incomplete_ct.core.solvers.solver import ROUGH_TOL, MaximumLikelihood
 from incomplete_ct.data.dataset import Dataset
 from incomplete_ct.data.pattern_counts import PatternCounts
+from incomplete_ct.data.variable import shape_of
 from incomplete_ct.estimators.multiple_imputation.plan import Plan, Rules, rule_axes
 from incomplete_ct.estimators.multiple_imputation.schedule import Schedule
 from incomplete_ct.estimators.multiple_imputation.tracing import Tracer
@@ -29,6 +31,8 @@ from incomplete_ct.inference.completed.mixing import MarkovChains
 
 # Up to this many rows times equations, a chain gets ten sweeps and not five.
 _CHEAP_SWEEP = 30_000
+# A run of more regressions than this is long enough to set up a batch of its chains.
+_MANY_REGRESSIONS = 800
 # Imputations share chains only so far as leaves this many to compare.
 _FEWEST_CHAINS = 10
 # A chain has forgotten its start when this share of it is left. Its rate is kept within these
@@ -263,7 +267,11 @@ class FcsSampler:
         return Schedule(m, n_iter, max(m // _FEWEST_CHAINS, 1) if shared else 1)
 
     def run(self, schedule: Schedule, tracer: Tracer, rng: np.random.Generator, tick: Tick) -> Run:
-        """Run independent chains, one after another."""
+        """Run independent chains: as one batch if the run is long and the table small."""
+        regressions = schedule.chains * schedule.length * len(self.chained.equations)
+        long = regressions > _MANY_REGRESSIONS and not self.one_pass
+        if long and (batch := ChainedTables.of(self.chained, schedule.chains)):
+            return self._run_together(batch, schedule, tracer, rng, tick)
         draws: list[Draw] = []
         traces = []
         for chain in range(schedule.chains):
@@ -276,3 +284,37 @@ class FcsSampler:
                     draws.append(draw)
         by_chain = np.reshape(traces, (schedule.chains, schedule.length, -1))
         return Run(draws, self.groups.chains(by_chain, tracer, schedule.each))
+
+    def _run_together(
+        self,
+        batch: ChainedTables,
+        schedule: Schedule,
+        tracer: Tracer,
+        rng: np.random.Generator,
+        tick: Tick,
+    ) -> Run:
+        """Run all the chains as one batch."""
+        groups, n_chains, shape = self.groups, schedule.chains, shape_of(tracer.variables)
+        taken, traces = [], []
+        sweeps = itertools.islice(batch.chains(n_chains, rng), schedule.length)
+        for iteration, sweep in enumerate(sweeps, 1):
+            stacked = self.plan.decoded(sweep._replace(codes=np.concatenate(sweep.codes)))
+            codes, group = np.split(stacked.codes, n_chains), groups.places[sweep.group]
+            draws = [
+                Draw(group, *pair, sweep.donors) for pair in zip(codes, sweep.counts, strict=True)
+            ]
+            # The chain is counted as one more variable, so that one pass makes every table.
+            chain = np.repeat(np.arange(n_chains), len(group))
+            keyed = stacked._replace(
+                codes=np.column_stack([chain, stacked.codes]), counts=sweep.counts.ravel()
+            )
+            tables = keyed.table((n_chains, *shape)).reshape(n_chains, -1)
+            own = [tracer.own(draw) for draw in draws]
+            traces.append(np.hstack([tracer.cells(tables) / groups.counts.sum(), own]))
+            tick(n_chains)
+            if iteration in schedule.taken:
+                taken.append(draws)
+        by_chain = [draw for own in zip(*taken, strict=True) for draw in own]
+        return Run(
+            by_chain[: schedule.m], groups.chains(np.stack(traces, 1), tracer, schedule.each)
+        )
