@@ -18,6 +18,8 @@ from incomplete_ct.exceptions import LimitError
 # Up to the first many entries A is a dense matrix. Up to the second many combinations of labels
 # it may be applied axis by axis, if that is cheaper than a sparse matrix.
 _DENSE_ENTRIES, _LABELLED_CELLS = 2**14, 2**26
+# From this many levels, copying is quicker than multiplying by a mask's identity block.
+_MANY_LEVELS = 64
 # Empty cells are skipped if at most the first share is in use, and listing the entries of A takes
 # at most the second many for each cell.
 _MOSTLY_EMPTY, _ENTRIES_TO_A_CELL = 0.5, 4
@@ -225,11 +227,35 @@ def _product(rows: Array, matrix: Any) -> Array:
     return (rows.reshape(-1, rows.shape[-1]) @ matrix).reshape(*rows.shape[:-1], matrix.shape[1])
 
 
+class _Labelling:
+    """The Kronecker product of masks, in which each one's identity block is a copy."""
+
+    def __init__(self, masks: Sequence[Array]) -> None:
+        self._extras = [np.asarray(mask[mask.shape[1] :], float) for mask in masks]
+
+    def apply(self, table: Array) -> Array:
+        batch, rest = table.shape[:-1], table.shape[-1]
+        for extra in self._extras:
+            rest //= extra.shape[1]
+            table = table.reshape(-1, extra.shape[1], rest)
+            table = np.concatenate([table, extra @ table], axis=1)
+        return table.reshape(*batch, math.prod(sum(extra.shape) for extra in self._extras))
+
+    def transpose(self, table: Array) -> Array:
+        batch, rest = table.shape[:-1], table.shape[-1]
+        for extra in self._extras:
+            rest //= sum(extra.shape)
+            own, others = np.split(table.reshape(-1, sum(extra.shape), rest), [extra.shape[1]], 1)
+            table = own + np.einsum("el,ber->blr", extra, others)
+        return table.reshape(*batch, math.prod(extra.shape[1] for extra in self._extras))
+
+
 class _AxisByAxis:
     """The allocation as the Kronecker product of the masks, restricted to observed patterns."""
 
     def __init__(self, allocation: Allocation) -> None:
-        self.product = Kronecker(allocation.masks)
+        many = max(allocation.shape) >= _MANY_LEVELS
+        self.product = _Labelling(allocation.masks) if many else Kronecker(allocation.masks)
         self.cost = math.prod(allocation.label_shape)
         places = np.ravel_multi_index(tuple(allocation.codes.T), allocation.label_shape)
         self.patterns = Subset(np.asarray(places), self.cost)

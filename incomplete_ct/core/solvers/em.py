@@ -18,6 +18,8 @@ _LEAP_ROUNDING = 1e-14
 _DORMANT, _NO_GROWTH = 1e-30, 1e-60
 # A cell may be on its way to zero if it is below the first and holds under the second of a unit.
 _SMALL_CELL, _PART_OF_A_UNIT = 1e-3, 1e-2
+# A converged cell that holds less than this part of a unit is empty, but for rounding.
+_NO_UNIT = 1e-12
 # EM stops with an error of up to the first times its tolerance; and a dormant cell grows if it
 # does so by more than the second times the tolerance.
 _EM_ERROR, _GROWTH = 100, 1e3
@@ -141,6 +143,8 @@ def settle_boundary(
         probe = np.where(asleep, _DORMANT, trial.theta)
         stepped = m_step(likelihood.e_step(probe), None)
         growing = asleep & (stepped > _DORMANT * (1 + _GROWTH * tol))
+        # A model trades mass among dormant cells, which must not wake one that EM has emptied.
+        growing &= before * likelihood.total > _NO_UNIT
         if not growing.any():
             break
         doubtful = doubtful & ~growing
