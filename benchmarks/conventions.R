@@ -3,12 +3,14 @@ suppressMessages({library(survey); library(mice)})
 arguments <- commandArgs(trailingOnly = TRUE)
 
 clustered <- function(sample) svydesign(~psu, weights = ~w, data = sample)
+first_slope <- function(sample) {
+  formula <- reformulate(intersect(letters[2:7], names(sample)), "a")
+  c(svyglm = coef(summary(svyglm(formula, clustered(sample), family = quasibinomial)))["b", 4])
+}
 jobs <- list(
   empty_cell = function(sample) c(svychisq = unname(svychisq(~a + b, clustered(sample))$p.value)),
-  svyglm = function(sample) {
-    fit <- svyglm(a ~ b + c + d + e + f + g, clustered(sample), family = quasibinomial)
-    c(svyglm = coef(summary(fit))["b", 4])
-  },
+  svyglm = first_slope,
+  svyglm_of_clusters = first_slope,
   pooled = function(sample) {
     frames <- split(sample, sample$imputation)
     fits <- function(formula) as.mira(lapply(frames, glm, formula = formula, family = binomial))

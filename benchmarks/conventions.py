@@ -48,6 +48,15 @@ def svyglm(rng: np.random.Generator) -> Sample:
     return frame, {"ours": res.coefficients().pvalues["b[T.1]"]}
 
 
+def svyglm_of_clusters(rng: np.random.Generator) -> Sample:
+    """Test one of three predictors that are traits of the clusters, in 16 clusters of 30."""
+    frame = _clustered(rng, 16, 30, 0.4)
+    traits = {name: rng.permutation(16)[frame["psu"]] % 2 for name in "bcd"}
+    frame = frame.assign(**traits)
+    res = ict.CompleteCase.from_formula("a ~ b + c + d", frame, design=DESIGN).fit()
+    return frame, {"ours": res.coefficients().pvalues["b[T.1]"]}
+
+
 def pooled(rng: np.random.Generator) -> Sample:
     """Test a 2 x 3 table of 100 units, imputed 20 times; each variable lacks a fifth."""
     gaps = {"row": 0.2, "column": 0.2}
@@ -85,7 +94,7 @@ def main() -> None:
     n_rep = parser.parse_args().n_rep
     print_heading(n_rep)
     warnings.simplefilter("ignore", ict.exceptions.IncompleteCTWarning)
-    for draw in (empty_cell, svyglm, pooled):
+    for draw in (empty_cell, svyglm, svyglm_of_clusters, pooled):
         print(draw.__name__, rates(draw, n_rep).round(4).to_dict(), flush=True)
 
 

@@ -27,10 +27,9 @@ proportions. The American Statistician 52.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 
@@ -69,8 +68,12 @@ _TRACE_UNITS, _TRACE_SHARE = 1e-6, 1e-12
 _REFITTED_CELLS, _AFFORDABLE, _ITERATIVE_COST = 1_000, 5_000, 4
 # The most cells for which an exact test, or the pooled score test, is the default.
 _QUICK_CELLS = 2_000
-# The most cells for which a summary runs a bootstrap, and an exact or a permutation test.
-_PROMPT_CELLS = {"bootstrap": 32, "exact": 400, "permutation": 64}
+# By `_resampling_work`, the most for which a summary runs a resampled test, and for which the
+# default draws the usual number of resamples. Past that it draws so many.
+_PROMPT_WORK, _USUAL_WORK = 20, 100
+_FEWER_RESAMPLES = {"bootstrap": 199, "permutation": 999}
+# The most cells for which a summary runs an exact test.
+_PROMPT_EXACT_CELLS = 200
 # The pooled score test needs this many imputations to a contrast to estimate their covariance.
 _IMPUTATIONS_TO_A_CONTRAST = 5
 # The test of MCAR needs this many units, on average, in each cell of each pattern.
@@ -257,7 +260,33 @@ def can_be_exact(table: PointFit, hypothesis: NestedHypothesis) -> bool:
 
 def is_prompt(method: str, table: Table, hypothesis: NestedHypothesis) -> bool:
     """Tell whether a test is quick enough for a summary to run it unasked."""
-    return len(table.theta) <= _PROMPT_CELLS.get(method, math.inf)
+    if method == "exact":
+        return len(hypothesis.null.support) <= _PROMPT_EXACT_CELLS
+    resampled = method in _FEWER_RESAMPLES
+    return not resampled or _resampling_work(cast("PointFit", table), hypothesis) <= _PROMPT_WORK
+
+
+def default_resamples(method: str, table: Table, hypothesis: NestedHypothesis) -> int | None:
+    """Give fewer resamples for a default test that is costly, and otherwise None.
+
+    A resampled test holds its level with any number of them; fewer only cost a little power.
+    """
+    resampled = method in _FEWER_RESAMPLES
+    costly = resampled and _resampling_work(cast("PointFit", table), hypothesis) > _USUAL_WORK
+    return _FEWER_RESAMPLES[method] if costly else None
+
+
+def _resampling_work(table: PointFit, hypothesis: NestedHypothesis) -> float:
+    """Measure the cost of fitting a resample, from the size of the problem alone.
+
+    An iteration costs the cells, plus the square of the parameters of a model that has no closed
+    form; and the fewer units are complete, the more iterations there are.
+    """
+    models = (table.model, hypothesis.null, hypothesis.alternative)
+    size = max((model.matrix.size for model in models if not model.closed_form), default=0)
+    allocation = table.solver.allocation
+    complete = table.counts @ allocation.complete / table.nobs
+    return float((allocation.n_cells + size**2) * (1.1 - complete))
 
 
 def pull_towards_even(null: Array, nobs: float) -> tuple[Array, float]:

@@ -54,7 +54,8 @@ class Hypotheses:
         alpha : float, default 0.05
             The level of the critical value.
         n_resamples : int, optional
-            By default 999 bootstrap samples, or 9,999 permutations.
+            By default 999 bootstrap samples, or 9,999 permutations; if no `method` is named and
+            those would be slow, 199 or 999.
         rng : int or numpy.random.Generator, default 0
             The resamples' randomness.
         progress : bool, optional

@@ -131,7 +131,7 @@ def test_a_blank_row_in_a_survey():
 
 def test_a_count_that_is_missing_beside_a_label_is_refused():
     for data in engines(read(f"{COUNTS},,\nx,,\n")):
-        with pytest.raises(DataError, match="is missing. Fill it in"):
+        with pytest.raises(DataError, match="Fill it in"):
             ict.MLEEM(data, freq_weights="n")
 
 

@@ -305,3 +305,17 @@ def test_bad_options_of_fit(options, message):
 def test_there_is_no_formula():
     with pytest.raises(OptionError, match="no formula"):
         ict.ComplexOutcome.from_formula("sentinel * treatment", TRIAL)
+
+
+def test_groups_are_not_permuted_into_a_structural_zero():
+    truth = np.array([[[2, 3], [3, 0]], [[1, 4], [2, 5]]]) / 20
+    model = ict.ComplexOutcome(
+        ict.simulate(truth, 50, missing={"x2": 0.2}, rng=1),
+        ["x1", "x2"],
+        group="x3",
+        outcome=lambda c: (c.x1 == 1) & (c.x2 == 1),
+        structural_zeros={"x1": 0, "x2": 1, "x3": 1},
+    )
+    assert model.fit().test_independence().method == "bootstrap"
+    with pytest.raises(InferenceError, match="exchangeable"):
+        model.fit().test_independence(method="permutation")

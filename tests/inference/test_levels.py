@@ -131,7 +131,7 @@ def test_numbers_with_a_gap_ask_for_the_scale():
     frame = rows(FIVE, np.arange(1, 6))
     res = ict.CompleteCase(frame).fit()
     for call in (lambda: res.kappa(weights="linear"), res.test_trend):
-        with pytest.warns(InferenceWarning, match="equally spaced.*levels="):
+        with pytest.warns(InferenceWarning, match=r"equally spaced.*levels="):
             call()
     obeyed = ict.CompleteCase(frame, levels={"a": [1, 2, 3, 4, 5]}).fit()
     assert obeyed.kappa(weights="linear").params.item() == approx(0.720, abs=5e-4)

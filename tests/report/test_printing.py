@@ -169,3 +169,11 @@ def test_a_logits_summary_has_the_likelihood_of_the_response():
     wanted = smf.logit("x1 ~ x2 + C(x3)", data).fit(disp=0)
     text = str(ict.MLEEM.from_formula("x1 ~ x2 + x3", data).fit())
     assert f"{wanted.llf:.3f} (AIC {wanted.aic:.1f}), with 4 coefficient(s)" in text
+
+
+def test_a_costly_default_draws_fewer_resamples():
+    gaps = dict.fromkeys(["x1", "x2", "x3"], 0.2)
+    res = ict.MLEEM(ict.simulate(np.full((6,) * 3, 6.0**-3), 3_000, missing=gaps, rng=1)).fit()
+    assert res.test_independence().n_resamples == 199
+    assert res.test_independence(n_resamples=19).n_resamples == 19
+    assert ict.MLEEM(SMALL).fit().test_independence().n_resamples == 999

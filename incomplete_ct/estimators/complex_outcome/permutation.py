@@ -74,7 +74,7 @@ def _complete_counts(table: PointFit, margin: Margin) -> Array:
 
 def _can_permute(table: PointFit, hypothesis: NestedHypothesis, *, axis: int) -> bool:
     """Tell whether permutation may be the default: known groups, whole counts, like response."""
-    possible = _has_groups(table, axis) and is_whole(table.counts)
+    possible = _has_groups(table, axis) and _same_cells(table, axis) and is_whole(table.counts)
     return possible and _equal_response(table, axis) > _ALIKE
 
 
@@ -113,6 +113,15 @@ def _has_groups(table: PointFit, axis: int) -> bool:
     return bool((allocation.codes[:, axis] < allocation.shape[axis]).all())
 
 
+def _same_cells(table: PointFit, axis: int) -> bool:
+    """Tell whether every group that occurs has the same possible cells."""
+    model = table.solver.model
+    by_group = np.moveaxis(model.support.reshape(model.shape), axis, 0).reshape(
+        model.shape[axis], -1
+    )
+    return len(np.unique(by_group[np.any(by_group, 1)], axis=0)) == 1
+
+
 def _equal_response(table: PointFit, axis: int) -> float:
     """Test that the groups have equal response rates, overall and in strata; give the smaller p."""
     allocation = table.solver.allocation
@@ -127,6 +136,11 @@ def _pooled(table: PointFit, axis: int, method: str) -> _Ungrouped:
     """Pool the groups, as the null allows, and warn if their response rates differ."""
     if not _has_groups(table, axis):
         raise InferenceError(f"method={method!r} needs every unit's group. Use method='pearson'.")
+    if not _same_cells(table, axis):
+        raise InferenceError(
+            f"method={method!r} takes the groups as exchangeable, and a structural zero holds in "
+            "some of them only. Use method='bootstrap' or method='pearson'."
+        )
     if _equal_response(table, axis) <= _UNEQUAL:
         warn(
             f"The groups differ in how often they respond, and method={method!r} presumes "

@@ -1,7 +1,7 @@
 """A family of tests: a mapping from ``method=`` to a function, and the rule for its default."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
 from incomplete_ct._checks import listing
@@ -72,6 +72,9 @@ class FamilyOfTests(NamedTests[Test]):
                 name, test = method, RaoScott(pearson=True)
         if options.prompt and not small_samples.is_prompt(name, table, hypothesis):
             raise LimitError("The test takes too long to be run unasked.")
+        if options.method is None and options.n_resamples is None:
+            fewer = small_samples.default_resamples(name, table, hypothesis)
+            options = replace(options, n_resamples=fewer)
         statistic = test(table, hypothesis, options)
         if statistic.df <= 0:
             raise not_identified()

@@ -70,7 +70,7 @@ def rao_scott_statistic(
             "The data identify only part of this hypothesis. Use method='wald', which tests "
             "that part."
         )
-    if effects.max() < _FIXED_BY_MODEL:
+    if effects.max() < _FIXED_BY_MODEL and table.restricted:
         raise imposed()
     return matched_to_chi_square(textbook, effects, denominator, first_order)
 
@@ -101,6 +101,11 @@ def matched_to_chi_square(
     statistics under cluster sampling. Journal of the American Statistical Association 82.
     """
     name, value, df = textbook.name, textbook.value, textbook.df
+    if effects.max() < _FIXED_BY_MODEL:
+        raise InferenceError(
+            "The design, or the model, leaves what this test is about without any variance, so "
+            "there is no test. Check fpc=, which may say that the whole population was sampled."
+        )
     if np.allclose(effects, 1, rtol=0, atol=_NO_EFFECT) and math.isinf(denominator):
         return textbook
     if first_order:

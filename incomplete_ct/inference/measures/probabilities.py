@@ -31,6 +31,7 @@ class CellIntervals:
     table: Table
 
     def __call__(self, alpha: float) -> Limits:
+        """Give the lower and the upper limits."""
         return proportion_intervals(self.table, None, self.table.cells)(alpha)
 
 

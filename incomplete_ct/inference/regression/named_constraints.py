@@ -11,6 +11,7 @@ from incomplete_ct.core.arrays import Array
 from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest
 from incomplete_ct.inference.measures.coefficients import FormulaCoefficients
+from incomplete_ct.inference.variance.estimates import no_design_variance
 
 # Past this many factors, a term's name is known in the formula's order only.
 _MOST_PERMUTED = 4
@@ -21,6 +22,8 @@ _REPEATED = 1e-9
 def coefficient_test(coefficients: FormulaCoefficients, text: str, alpha: float) -> HypothesisTest:
     """Test that the named coefficients are zero, and that the equations hold."""
     matrix, constants = _parse(text, _names(coefficients), len(coefficients.index))
+    if not coefficients.estimate.df:
+        raise no_design_variance()
     if (lost := np.any(matrix, 0) & ~coefficients.known).any():
         raise InferenceError(
             f"{listing(coefficients.index[lost], 3)} is infinite or undefined, so Wald's test is "
