@@ -143,7 +143,7 @@ def test_options_shared_with_a_fit_are_refused_only_if_they_bear_on_the_data():
     assert ict.mcar_test(frame, ["x1", "x2"], **options) == ict.mcar_test(KANG)
     with pytest.raises(DataError, match="Coarsening"):
         ict.mcar_test(frame, **options)
-    frames = [KANG.dropna()] * 2
+    frames = [KANG.dropna(), KANG.dropna()[::-1]]
     pooled = ict.MultipleImputation.from_imputations(frames, missing_values=[9], coarsened=None)
     assert pooled.fit().nobs == 50
     with pytest.raises(OptionError, match="no formula"):

@@ -151,7 +151,7 @@ def test_an_order_that_contradicts_the_numbers_is_refused(labels):
     if isinstance(labels[0], str):
         tables.append(Table.from_counts(pd.crosstab(frame["a"].astype(str), frame["b"])))
     for data in tables:
-        with pytest.raises(InferenceError, match="no stated order.*levels="):
+        with pytest.raises(InferenceError, match=r"no stated order.*levels="):
             ict.MLEEM(data).fit().test_trend()
     ascending = [labels[position] for position in np.argsort(EVENTS)]
     for model in (ict.MLEEM(frame, levels={"a": ascending}), ict.MLEEM(by_age(labels, ascending))):

@@ -52,9 +52,9 @@ def _header_fault(columns: Sequence[Hashable]) -> str | None:
         )
     if any(map(is_unnamed, columns)):
         return (
-            f"The columns are {listing(columns)}, so the file has an index, an empty column or a "
-            "title: read it with index_col=, usecols= or skiprows=, or name the columns in "
-            "variables=."
+            f"The columns are {listing(columns)}, so one has no heading. Read the file with "
+            "index_col=0 if it starts with a saved index, usecols= if a column is empty, or "
+            "skiprows= if it has a title; or name the columns in variables=."
         )
     return None
 
