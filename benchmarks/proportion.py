@@ -39,7 +39,7 @@ def dense_margin() -> Work:
 
 
 def composite(zero: bool) -> Work:
-    """Test a composite outcome of 77 units by permutation, with or without a structural zero."""
+    """Test a composite outcome of 77 units by default, with or without a structural zero."""
     data = rows(100, {"a": 3, "b": 3, "g": 2}, 0).query("a != 0 or g != 1").head(77)
     data = data.assign(b=data.b.mask(np.arange(77) % 4 == 0))
     model = ict.ComplexOutcome(
@@ -49,7 +49,7 @@ def composite(zero: bool) -> Work:
         outcome=lambda parts: parts.a + parts.b,
         structural_zeros=[{"a": 0, "g": 1}] if zero else None,
     )
-    return partial(model.fit().test_independence, method="permutation", rng=0)
+    return model.fit().test_independence
 
 
 def auxiliary() -> Work:

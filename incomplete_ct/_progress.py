@@ -37,6 +37,7 @@ class _Stage:
     label: str
     total: int | None
     done: int = 0
+    started: float = field(default_factory=time.monotonic)
 
     def tick(self, steps: int) -> None:
         self.done += steps
@@ -44,9 +45,11 @@ class _Stage:
     def new_bar(self) -> Any:
         from tqdm.auto import tqdm
 
-        if self.total is None:
-            return tqdm(desc=self.label, leave=False, bar_format="{desc}: {elapsed}")
-        return tqdm(desc=self.label, total=self.total, initial=self.done)
+        layout = "{desc}: {elapsed}" if self.total is None else None
+        bar = tqdm(desc=self.label, total=self.total, leave=False, bar_format=layout)
+        if not bar.disable:
+            bar.start_t -= time.monotonic() - self.started
+        return bar
 
 
 @dataclass(eq=False)
@@ -74,6 +77,7 @@ class _Work:
     def close(self) -> None:
         if self.shown is not None:
             self.bar.n = self.shown.done
+            self.bar.refresh()
             self.bar.close()
         self.shown = self.bar = None
 

@@ -6,8 +6,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import incomplete_ct as ict
-from incomplete_ct.core.variance import cluster_replicates
-from incomplete_ct.exceptions import DataError, DesignError, InferenceError, InferenceWarning
+from incomplete_ct import _limits
+from incomplete_ct.exceptions import (
+    DataError,
+    DesignError,
+    InferenceError,
+    InferenceWarning,
+    LimitError,
+)
 from tests.test_surveys import AB, DATA, FULL
 
 SDR = [f"sdr_{r}" for r in range(16)]
@@ -199,24 +205,54 @@ def unclustered(size):
     return ict.MLEEM(data, design=ict.SurveyDesign("w", strata="stratum"))
 
 
-def test_grouped_rows_give_the_jackknife_of_single_rows(monkeypatch):
+def test_grouped_rows_give_the_variance_of_single_rows(monkeypatch):
     model = unclustered(2_500)
-    grouped = model.fit(cov_type="jackknife")
-    monkeypatch.setattr(cluster_replicates, "_MANY_ROWS", np.inf)
-    assert_allclose(
-        grouped.odds_ratio().bse, model.fit(cov_type="jackknife").odds_ratio().bse, rtol=1e-4
-    )
+    single = model.fit(cov_type="jackknife").odds_ratio().bse
+    monkeypatch.setattr(_limits, "JACOBIAN_ENTRIES", 2_000_000)
+    assert_allclose(model.fit(cov_type="jackknife").odds_ratio().bse, single, rtol=1e-4)
+    bootstrap = model.fit(cov_type="bootstrap", n_resamples=4_000, rng=1)
+    assert_allclose(bootstrap.odds_ratio().bse, single, rtol=0.05)
 
 
-@pytest.mark.parametrize(("kind", "rtol"), [("jackknife", 1e-3), ("bootstrap", 0.07)])
-def test_many_rows_without_clusters_are_replicated_by_pattern(kind, rtol):
+def test_many_rows_without_clusters_are_replicated_by_pattern():
     model = unclustered(50_000)
-    res = model.fit(cov_type=kind, rng=1)
-    assert_allclose(res.bse, model.fit().bse, rtol=rtol)
-    if kind == "jackknife":
+    res = model.fit(cov_type="jackknife")
+    assert_allclose(res.bse, model.fit().bse, rtol=1e-3)
+    assert "jackknife, 39 replicates" in str(res)
+    with pytest.raises(LimitError, match="n_resamples= at most 1,342"):
+        res.fractional_data(replicate_weights=True)
+
+
+def test_published_replicates_hold_for_other_columns_or_say_that_they_do_not():
+    data = INCOMPLETE[[*AB, "inside"]]
+
+    def error(**options):
+        res = ict.FEFI(data, AB, **options).fit(cov_type="bootstrap", rng=1)
         published = res.fractional_data(replicate_weights=True)
-        scales, weights = published.attrs["replicate_scales"], published.filter(like="fractional_w")
-        assert len(scales) <= 3 * 7 * 2
-        full, *replicates = weights[published["row"] == 1].sum() / weights.sum()
-        variance = np.dot(scales, (np.array(replicates) - full) ** 2)
-        assert np.sqrt(variance) == pytest.approx(res.margin("row").bse[1], rel=1e-5)
+        weights = published.filter(like="fractional_weight")
+        full, *replicates = weights[published["inside"]].sum() / weights.sum()
+        return np.sqrt(
+            np.dot(published.attrs["replicate_scales"], (np.array(replicates) - full) ** 2)
+        )
+
+    with pytest.warns(InferenceWarning, match=r"'inside' would be too small.*SurveyDesign\(None\)"):
+        error()
+    assert error(design=ict.SurveyDesign(None)) == pytest.approx(data["inside"].sem(), rel=0.06)
+
+
+def test_membership_of_a_subpopulation_may_be_imputed():
+    frames = [WHOLE.assign(inside=WHOLE["inside"] | (WHOLE.index % 20 == k)) for k in range(3)]
+    design = ict.SurveyDesign("w", psu="psu", subpopulation="inside")
+    pooled = ict.MultipleImputation.from_imputations(frames, AB, design=design).fit()
+    each = [ict.MLEEM(frame, AB, design=design).fit() for frame in frames]
+    estimates = np.array([res.params for res in each])
+    assert_allclose(pooled.params, estimates.mean(0))
+    assert_allclose(pooled.cov, sum(res.cov for res in each) / 3 + 4 / 3 * np.cov(estimates.T))
+
+
+def test_a_replicate_that_empties_a_cell_is_taken_to_first_order():
+    rare = (WHOLE["psu"] == 0) | ((WHOLE["a"] == 0) & (WHOLE.index % 5 == 0))
+    design = ict.SurveyDesign("w", psu="psu")
+    model = ict.MLEEM.from_formula("a ~ rare", WHOLE.assign(rare=rare), design=design)
+    fits = (model.fit(method=m, cov_type="jackknife") for m in ("table", "regression"))
+    assert_allclose(*(res.coefficients().bse for res in fits), rtol=0.3)

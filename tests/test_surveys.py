@@ -237,7 +237,7 @@ def test_supplied_imputations(name):
 )
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_the_published_file_alone_gives_the_standard_errors(estimator, design, options):
-    res = fit(DATA, design, estimator, **options)
+    res = fit(DATA if design else DATA[AB], design, estimator, **options)
     published = res.fractional_data(replicate_weights=True)
     totals = published.filter(like="fractional_weight").groupby([published[c] for c in AB]).sum()
     estimate, *replicates = (totals / totals.sum()).to_numpy().T

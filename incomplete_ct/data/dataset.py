@@ -141,6 +141,7 @@ class Dataset:
         records, record_weights, places = Records.of_patterns(patterns), weights, None
         if numeric and rows and pattern_of is not None:
             numbers = read_numbers(rows.frame, numeric, reading)
+            numbers[rows.weights == 0] = np.nan
             require_observed(numeric, numbers)
             notes += [warn(doubt, DataWarning) for doubt in code_doubts(numeric, numbers)]
             records, places = Records.merged(patterns, pattern_of, numeric, numbers, rows.weights)

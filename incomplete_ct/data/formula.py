@@ -123,7 +123,8 @@ def _check_roles(text: str, left: list[Term], right: list[Term]) -> None:
         if numeric:
             raise FormulaError(
                 f"{numeric[0].code} is a numeric predictor, and {text!r} has no response. Write "
-                f"'Y ~ ...', or pass auxiliary=[{numeric[0].name!r}]."
+                f"'Y ~ ...', or pass auxiliary=[{numeric[0].name!r}] to MLEEM or "
+                "MultipleImputation."
             )
         return
     if any(factor.indicator for factor in itertools.chain(*left, predictors)):

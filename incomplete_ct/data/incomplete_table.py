@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -138,8 +137,7 @@ class IncompleteTable(AlreadyCounted):
                 warn(doubt, DataWarning)
         reading = Reading(counts, levels=levels)
         patterns = Source(frame).read(list(frame.columns), reading, partial=True).patterns
-        variables = tuple(replace(v, order=orders.get(v.name, v.order)) for v in patterns.variables)
-        return cls._of(replace(patterns, variables=variables))
+        return cls._of(patterns.with_orders(orders))
 
     @property
     def variables(self) -> list[Hashable]:

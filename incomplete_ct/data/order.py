@@ -10,7 +10,9 @@ from incomplete_ct.data.reading import labels
 # "listed": as a Categorical or a table happens to hold them. "none": by the alphabet, or jumbled.
 Order = Literal["stated", "natural", "listed", "none"]
 
-_NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d+)?|\d+(?:\.\d+)?")
+# A label with one number, or a range of two; "1.000" may be either one or a thousand.
+_NUMBER = r"(?!\d+\.\d{3}(?!\d))(\d+(?:\.\d+)?)"
+_VALUE = re.compile(rf"\D*?((?<!\w)-)?{_NUMBER}(?:\W*?\s*(?:[-–—,]|to)\s*[^\w-]?(-)?{_NUMBER})?\D*")
 _BELOW = re.compile(r"<|≤|\b(under|below|less|up to)\b")
 _RANGE_WORDS = {"to", "under", "below", "less", "over", "above", "more", "than", "or", "and", "up"}
 
@@ -29,11 +31,11 @@ def of_listed(levels: Sequence[Hashable]) -> Order:
 
 
 def of_typed(levels: Sequence[Hashable]) -> Order:
-    """Judge the order of a table's labels: it is stated, unless a program may have sorted them."""
+    """Judge the order of labels that may have been typed: it is stated, unless they look sorted."""
     found = of_listed(levels)
-    if _values(levels) is None:
-        return "stated" if found == "listed" else "listed"
-    return "stated" if found == "listed" else found
+    if _values(levels) is not None:
+        return "stated" if found == "listed" else found
+    return "listed" if found == "none" or labels.sort(levels)[0] == list(levels) else "stated"
 
 
 def is_alphabetical(levels: Sequence[Hashable]) -> bool:
@@ -48,10 +50,15 @@ def _values(levels: Sequence[Hashable]) -> list[Any] | None:
         rank = {level: position for position, level in enumerate(ascending)}
         return [rank[level] for level in levels]
     texts = [re.sub(r"(?<=\d),(?=\d{3})", "", str(level).casefold()) for level in levels]
-    numbers = [[float(number) for number in _NUMBER.findall(text)] for text in texts]
     # "2 weeks" and "1 month" cannot be compared by their numbers.
     units = {frozenset(re.findall(r"[^\W\d]+", text)) - _RANGE_WORDS for text in texts}
-    if len(units) > 1 or not all(numbers):
+    values = list(map(_value, texts))
+    return None if len(units) > 1 or None in values else values
+
+
+def _value(text: str) -> tuple[float, bool, bool, float] | None:
+    if (found := _VALUE.fullmatch(text)) is None:
         return None
-    pairs = zip(texts, numbers, strict=True)
-    return [(own[0], not _BELOW.search(text), text[0] == ">", own[1:]) for text, own in pairs]
+    low = float(f"{found[1] or ''}{found[2]}")
+    high = low if found[4] is None else float(f"{found[3] or ''}{found[4]}")
+    return (low, not _BELOW.search(text), text[0] == ">", high) if low <= high else None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ import pandas as pd
 from incomplete_ct.core.arrays import ROUNDING, Array, group_rows, merge_rows
 from incomplete_ct.core.models.allocation import Allocation
 from incomplete_ct.data.cells import check_cells, select_cells
+from incomplete_ct.data.order import Order
 from incomplete_ct.data.variable import Variable, describe, shape_of
 from incomplete_ct.exceptions import DataError, OptionError
 
@@ -78,6 +79,11 @@ class PatternCounts:
     def relabelled(self, variables: Sequence[Variable]) -> PatternCounts:
         """Give the same patterns, in the same order, under variables that have more labels."""
         return PatternCounts(tuple(variables), self.recoded(variables), self.counts)
+
+    def with_orders(self, orders: Mapping[Hashable, Order]) -> PatternCounts:
+        """Give the same counts, with the orders of some variables judged anew."""
+        variables = (replace(v, order=orders.get(v.name, v.order)) for v in self.variables)
+        return PatternCounts(tuple(variables), self.codes, self.counts)
 
     def locate(self, codes: Array) -> Array:
         """Give the position of each row of codes among the patterns, or -1."""

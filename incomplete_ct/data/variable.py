@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct import _limits
-from incomplete_ct._checks import listing, suggestion
+from incomplete_ct._checks import in_words, listing, suggestion, warn
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.data.order import Order, of_listed
 from incomplete_ct.data.reading import labels
-from incomplete_ct.exceptions import DataError, LimitError, OptionError
+from incomplete_ct.exceptions import DataError, DataWarning, LimitError, OptionError
 
 _FEW_NUMBERS = 20
 
@@ -151,6 +151,16 @@ class Variable:
         if not new:
             return self
         levels = [*self.levels, *new]
+        own, theirs, both = (
+            labels.differing_in_case(each) for each in (self.levels, other.levels, levels)
+        )
+        if both and not own and not theirs:
+            warn(
+                f"{listing(both)} of "
+                f"{in_words(dict.fromkeys([repr(self.name), repr(other.name)]))} differ only in "
+                "case, and are kept apart. Pass ignore_case=True to merge them.",
+                DataWarning,
+            )
         for each in (other, self):
             if (places := each.whole_scale.encode(levels)).min() >= 0:
                 listed = tuple(levels[position] for position in np.argsort(places))

@@ -11,7 +11,7 @@ import numpy as np
 
 from incomplete_ct._checks import listing, warn
 from incomplete_ct._progress import progress_bar
-from incomplete_ct.core.arrays import Array, log_likelihood
+from incomplete_ct.core.arrays import Array, cell_codes, log_likelihood
 from incomplete_ct.core.linalg.views import View, leading
 from incomplete_ct.core.models.likelihood import Solution
 from incomplete_ct.core.models.loglinear import LogLinear
@@ -169,11 +169,7 @@ class SolvedProblem:
             self.solution.theta,
             working.view,
             problem.sampling or sampling_of(working.weights.totals),
-            observed=ObservedUnits(
-                working.patterns,
-                working.weights.units * problem.solver.used,
-                problem.data.request.structural_zeros,
-            ),
+            observed=_observed(problem),
         )
 
     @property
@@ -181,6 +177,17 @@ class SolvedProblem:
         """Whether the likelihood has no ridge, as far as can be told."""
         may_have_ridge = self.problem.by_likelihood and self.solution.converged
         return not may_have_ridge or self.table.own.identified
+
+
+def _observed(problem: TableProblem) -> ObservedUnits:
+    """Give the units used; a derived variable is taken as shown by the complete ones alone."""
+    working, zeros = problem.working, problem.data.request.structural_zeros
+    patterns, units = working.patterns, working.weights.units * problem.solver.used
+    if working.derived is not None:
+        units = working.view.take(patterns.allocation.complete_table(units))
+        codes = cell_codes(np.arange(len(units)), shape_of(working.reported))
+        patterns = PatternCounts(working.reported, codes, units)
+    return ObservedUnits(patterns, units, zeros)
 
 
 def fit_table(point: SolvedProblem, covariance: Covariance) -> Fit:

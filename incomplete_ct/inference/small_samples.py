@@ -8,6 +8,7 @@ A null fit is resampled               it is first shrunk towards a uniform table
 There are few imputations             the default test is D4, and not the score test
 A cell has under five complete units  variances come from the pseudo-count fit, if larger
 A cell is estimated as zero           intervals take in the pseudo-count fit's
+Imputations all but empty a cell      a ratio, gamma or kappa is treated as if they did
 A declared level never occurs         its intervals come from the units that were observed
 A cell or a pattern has few units     tests of fit and of MCAR warn
 ====================================  ======================================================
@@ -60,6 +61,8 @@ _PSEUDO_COUNT, _MOST_PSEUDO_COUNTS = 0.5, 12
 _MARGIN_PULL = 1.5
 # A variance p (1 − p) below this is that of a probability of 0 or 1, but for rounding.
 _CERTAIN = 1e-15
+# Half a unit divides the variance of a cell's logarithm by more than this if it has under one.
+_SWAMPED = 1.5
 # The units, and the share of all units, that make an unseen level's probability positive without
 # changing an effective sample size.
 _TRACE_UNITS, _TRACE_SHARE = 1e-6, 1e-12
@@ -174,6 +177,23 @@ def replace_extremes(
 ) -> MarginalEstimates:
     """Replace the estimates marked `extreme`, and their variances, by the pseudo-count fit's."""
     return _replaced(own, with_pseudo_counts(table, estimand), extreme)
+
+
+def all_but_extreme(
+    table: Table,
+    estimand: Estimand,
+    own: MarginalEstimates,
+    variance: Callable[[MarginalEstimates], Array] = lambda found: found.variance,
+) -> Array:
+    """Mark the estimates that rest on a cell which imputations leave nearly empty.
+
+    Their `variance`, on the scale of the interval, grows as the cell empties, so that stronger
+    evidence would give a wider interval (Hauck and Donner 1977).
+    """
+    if not table.nearly_empty:
+        return np.zeros(len(own.value), bool)
+    with np.errstate(all="ignore"):
+        return np.asarray(variance(own) > _SWAMPED * variance(with_pseudo_counts(table, estimand)))
 
 
 def less_significant(test: Callable[[Table], Statistic], table: Table) -> Statistic:

@@ -66,18 +66,16 @@ class FitReport:
                         f"Coefficients: {found.title[0].lower()}{found.title[1:]}.",
                         *found.doubts,
                     ]
-            if not _by_regression(fit) and can_hold(fit.distribution.variables):
-                makers.append(cache(partial(self._cell_frame, notes)))
+            if not _by_regression(fit) and _is_quick(fit):
+                makers.append(cache(lambda alpha: tables.headed(self.cells().frame(alpha), alpha)))
+            elif not _by_regression(fit) and can_hold(fit.distribution.variables):
+                cells = pd.DataFrame({"estimate": fit.table.theta}, cell_index(fit.table.variables))
+                makers.append(lambda alpha: cells)
+                notes.append(
+                    "The standard errors of so many cells may take a while, and are left out. Call "
+                    "summary_frame(), or margin() for a few variables."
+                )
         return makers, notes
-
-    def _cell_frame(self, notes: list[str], alpha: float) -> pd.DataFrame:
-        """Give the cells; without standard errors, and with a note, if the table is too large."""
-        try:
-            return tables.headed(self.cells().frame(alpha), alpha)
-        except LimitError as error:
-            notes.append(str(error))
-            table = self.fit.table
-            return pd.DataFrame({"estimate": table.theta}, cell_index(table.variables))
 
     @cached_property
     def _tests(self) -> tuple[dict[str, HypothesisTest], list[str]]:
@@ -128,7 +126,7 @@ def _by_regression(fit: Fit) -> bool:
 
 
 def _is_quick(fit: Fit) -> bool:
-    """Tell whether coefficients and tests cost about as much as the fit did."""
+    """Tell whether standard errors and tests cost about as much as the fit did."""
     return _by_regression(fit) or math.prod(shape_of(fit.distribution.variables)) <= _TESTED_CELLS
 
 

@@ -23,8 +23,8 @@ class Diagnostics(Summarised):
     The first ``n_iter // 2`` iterations of each are a warm-up, and are not judged.
     """
 
-    def __init__(self, chains: MarkovChains) -> None:
-        self._chains = chains
+    def __init__(self, chains: MarkovChains, converged: bool) -> None:
+        self._chains, self._converged = chains, converged
 
     @property
     def traces(self) -> pd.DataFrame:
@@ -53,8 +53,8 @@ class Diagnostics(Summarised):
 
     @property
     def mixed(self) -> bool:
-        """Whether the chains have mixed: for no statistic do they clearly stay apart or drift."""
-        return not self._chains.unmixed()
+        """Whether the chains have mixed: they are long enough, and neither stay apart nor drift."""
+        return self._converged
 
     def summary(self) -> Summary:
         """Summarise the chains.
@@ -66,7 +66,9 @@ class Diagnostics(Summarised):
         m, length, _ = self._chains.traces.shape
         lag_one = self.autocorrelation.loc[1]
         frame = pd.DataFrame({"R-hat": self.rhat, "lag 1 autocorrelation": lag_one})
-        verdict = "yes" if self.mixed else f"NO: see {listing(self._chains.unmixed())}"
+        unmixed = self._chains.unmixed()
+        fault = f"see {listing(unmixed)}" if unmixed else "they are too short"
+        verdict = "yes" if self.mixed else f"NO: {fault}"
         facts = {"Chains": f"{m} of {length} iteration(s)", "Mixed": verdict}
         return tables.summary("Imputation diagnostics", [frame], facts)
 

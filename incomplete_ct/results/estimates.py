@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Hashable, Sequence
 from typing import Literal
 
 import numpy as np
@@ -129,8 +130,8 @@ class Estimates(Reported):
     [[1.3, 3.3]]
     """
 
-    def __init__(self, estimates: LabelledEstimates) -> None:
-        self._estimates = estimates
+    def __init__(self, estimates: LabelledEstimates, columns: Sequence[Hashable] = ()) -> None:
+        self._estimates, self._columns = estimates, columns
         for doubt in estimates.undefined_doubts:
             warn(doubt, InferenceWarning)
 

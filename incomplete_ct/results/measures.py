@@ -11,6 +11,7 @@ from incomplete_ct._typing import KappaWeights, Labels, Names
 from incomplete_ct.data.cells import Event
 from incomplete_ct.inference.fit import Fit
 from incomplete_ct.inference.measures import association, odds_ratios, probabilities, risks
+from incomplete_ct.inference.measures.labelled import LabelledEstimates
 from incomplete_ct.inference.measures.transform import transform
 from incomplete_ct.results.estimates import Estimates
 
@@ -19,6 +20,9 @@ class Measures:
     """Probabilities, effects and associations."""
 
     _fit: Fit
+
+    def _reported(self, estimates: LabelledEstimates) -> Estimates:
+        return Estimates(estimates, self._fit.formula.columns)
 
     def margin(self, *variables: Names) -> Estimates:
         """Estimate the joint distribution of some variables.
@@ -32,7 +36,7 @@ class Measures:
         -------
         Estimates
         """
-        return Estimates(probabilities.margin(self._fit.distribution, variables))
+        return self._reported(probabilities.margin(self._fit.distribution, variables))
 
     def conditional(self, response: Names, given: Names) -> Estimates:
         """Estimate the distribution of some variables at each level of others.
@@ -46,7 +50,7 @@ class Measures:
         -------
         Estimates
         """
-        return Estimates(probabilities.conditional(self._fit.distribution, response, given))
+        return self._reported(probabilities.conditional(self._fit.distribution, response, given))
 
     def probability(self, event: Event, given: Event | None = None) -> Estimates:
         """Estimate the probability of an event.
@@ -61,7 +65,7 @@ class Measures:
         -------
         Estimates
         """
-        return Estimates(probabilities.probability(self._fit.distribution, event, given))
+        return self._reported(probabilities.probability(self._fit.distribution, event, given))
 
     def coefficients(self, *, exp: bool = False) -> Estimates:
         """Estimate the log-linear coefficients, or for ``Y ~ ...`` the regression's.
@@ -79,7 +83,7 @@ class Measures:
         -------
         Estimates
         """
-        return Estimates(self._fit.model.coefficients().report(exp))
+        return self._reported(self._fit.model.coefficients().report(exp))
 
     def odds_ratio(
         self, a: Hashable = None, b: Hashable = None, *, given: Names = None, log: bool = False
@@ -99,7 +103,7 @@ class Measures:
         -------
         Estimates
         """
-        return Estimates(odds_ratios.odds_ratio(self._fit.distribution, a, b, given, log))
+        return self._reported(odds_ratios.odds_ratio(self._fit.distribution, a, b, given, log))
 
     def risks(
         self,
@@ -129,7 +133,7 @@ class Measures:
         Estimates
         """
         arguments = risks.RiskArguments(outcome, exposure, event, given, adjust)
-        return Estimates(risks.risks_by_exposure(self._fit.distribution, arguments))
+        return self._reported(risks.risks_by_exposure(self._fit.distribution, arguments))
 
     def risk_ratio(
         self,
@@ -155,7 +159,7 @@ class Measures:
         Estimates
         """
         arguments = risks.RiskArguments(outcome, exposure, event, given, adjust)
-        return Estimates(risks.risk_ratio(self._fit.distribution, arguments, log=log))
+        return self._reported(risks.risk_ratio(self._fit.distribution, arguments, log=log))
 
     def risk_difference(
         self,
@@ -179,7 +183,7 @@ class Measures:
             With Newcombe's intervals.
         """
         arguments = risks.RiskArguments(outcome, exposure, event, given, adjust)
-        return Estimates(risks.risk_difference(self._fit.distribution, arguments))
+        return self._reported(risks.risk_difference(self._fit.distribution, arguments))
 
     def common_odds_ratio(
         self, a: Hashable, b: Hashable, given: Names, *, log: bool = False
@@ -199,7 +203,9 @@ class Measures:
         -------
         Estimates
         """
-        return Estimates(odds_ratios.common_odds_ratio(self._fit.distribution, a, b, given, log))
+        return self._reported(
+            odds_ratios.common_odds_ratio(self._fit.distribution, a, b, given, log)
+        )
 
     def kappa(
         self, a: Hashable = None, b: Hashable = None, *, weights: KappaWeights = None
@@ -218,7 +224,7 @@ class Measures:
         -------
         Estimates
         """
-        return Estimates(association.kappa(self._fit.distribution, a, b, weights))
+        return self._reported(association.kappa(self._fit.distribution, a, b, weights))
 
     def cramers_v(self, a: Hashable = None, b: Hashable = None) -> Estimates:
         """Estimate Cramér's V.
@@ -233,7 +239,7 @@ class Measures:
         Estimates
             With an interval from the noncentral chi-square, which holds near zero.
         """
-        return Estimates(association.cramers_v(self._fit.distribution, a, b))
+        return self._reported(association.cramers_v(self._fit.distribution, a, b))
 
     def gamma(self, a: Hashable = None, b: Hashable = None) -> Estimates:
         """Estimate Goodman and Kruskal's gamma.
@@ -247,7 +253,7 @@ class Measures:
         -------
         Estimates
         """
-        return Estimates(association.gamma(self._fit.distribution, a, b))
+        return self._reported(association.gamma(self._fit.distribution, a, b))
 
     def transform(self, func: Callable[[pd.Series], Any]) -> Estimates:
         """Estimate any smooth function of the cell probabilities.
@@ -261,4 +267,4 @@ class Measures:
         -------
         Estimates
         """
-        return Estimates(transform(self._fit.table, func))
+        return self._reported(transform(self._fit.table, func))

@@ -199,7 +199,11 @@ class Results(Measures, Hypotheses, Reported):
             ``fractional_weight`` is the copy's share of the row times the row's count or
             sampling weight. If rows have those, ``fraction`` is the share alone.
         """
-        return self._fit.completion.fractional(replicate_weights)
+        completion = self._fit.completion
+        frame = completion.fractional(replicate_weights)
+        if replicate_weights and self._fit.totals is None:
+            completion.warn_of_other_columns(self._fit.moments)
+        return frame
 
     def predict(self, data: Data, variable: Hashable) -> pd.DataFrame:
         """Give each row's probabilities of a variable's levels, given what the row shows.
@@ -311,7 +315,7 @@ class Results(Measures, Hypotheses, Reported):
             raise InferenceError(
                 "Supplied imputations have no chains. Check them in the program that made them."
             )
-        return Diagnostics(self._fit.chains)
+        return Diagnostics(self._fit.chains, self._fit.converged)
 
     def pool(
         self,

@@ -83,7 +83,8 @@ def test_rows_that_end_with_a_separator(first, ending):
 
 def test_a_filtered_frame_may_end_with_an_empty_column():
     frame = read(f"Q1,Q2\n{ANSWERS}").assign(comment=np.nan)
-    assert ict.MLEEM(frame[frame["Q1"] == "Yes"], ["Q2"]).table.nobs == 105
+    for data in (frame[frame["Q1"] == "Yes"], frame.sort_values("Q1"), pd.concat([frame] * 2)):
+        assert ict.MLEEM(data, ["Q2"]).table.nobs == len(data)
 
 
 def visits():
@@ -142,3 +143,39 @@ def test_a_crosstab_with_an_empty_cell(margins):
     assert ict.IncompleteTable.from_crosstab(crosstab) == ict.IncompleteTable.from_frame(
         counts, freq_weights="n"
     )
+
+
+def test_headings_anywhere_and_a_row_of_totals():
+    export = read(f"Q1,Q2\n{HEADINGS['wording and ids']}{ANSWERS}")
+    for frame in (pd.concat([export, export]), export.sample(frac=1, random_state=1)):
+        with pytest.warns(DataWarning, match="skiprows="):
+            ict.MLEEM(frame)
+    with pytest.warns(DataWarning, match="footer"):
+        ict.MLEEM(read(f"Q1,Q2\n{ANSWERS}Total,210\n"))
+
+
+@pytest.mark.parametrize("row", [",,150", "Overall,,150", "Both sexes,,150"])
+def test_a_total_among_counts(row):
+    with pytest.warns(DataWarning, match="is the sum of"):
+        ict.MLEEM(read(f"{COUNTS}{row}\n"), freq_weights="n")
+
+
+def test_counts_under_the_names_that_programs_give_them():
+    frame, polars = read(f"Q1,Q2\n{ANSWERS}"), pytest.importorskip("polars")
+    counted = [
+        frame.groupby(["Q1", "Q2"]).size().reset_index(),
+        polars.from_pandas(frame).group_by("Q1", "Q2").len(),
+    ]
+    for data in counted:
+        with pytest.warns(DataWarning, match="looks like counts"):
+            ict.MLEEM(data, ["Q1", "Q2"])
+
+
+def test_an_identifier_is_no_variable():
+    with pytest.warns(DataWarning, match="Each row has its own level of 'index'"):
+        ict.CompleteCase(read(f"Q1,Q2\n{ANSWERS}").reset_index())
+
+
+def test_visits_in_the_index():
+    with pytest.warns(DataWarning, match="complete cases"):
+        ict.MLEEM(visits().set_index(["patient_id", "visit"]))

@@ -110,6 +110,9 @@ def test_duckdb_makes_an_enum_of_an_unordered_categorical():
     frame = pd.DataFrame({"age": pd.Categorical(ages * 6, ages), "ill": [0, 1, 1] * 8})
     with pytest.raises(InferenceError, match="no stated order"):
         ict.MLEEM(duckdb.from_df(frame)).fit().test_trend()
+    frame["age"] = pd.Categorical(["young", "old", "middle", "child"] * 6)
+    with pytest.warns(InferenceWarning, match="was not stated"):
+        ict.MLEEM(duckdb.from_df(frame)).fit().test_trend()
 
 
 @pytest.mark.parametrize("holder", [*HOLDERS, "float32", "Float32", "category"])

@@ -10,6 +10,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from pytest import approx
+from scipy import stats
 
 import incomplete_ct as ict
 from incomplete_ct.exceptions import DataWarning, InferenceError, InferenceWarning, OptionError
@@ -170,3 +171,26 @@ def test_a_studys_fit_can_be_fitted_again():
 
     ict.monte_carlo(TRUTH, 300, estimators=[ict.MLEEM], n_rep=3, test=test, rng=1)
     assert min(moved) > 0.05
+
+
+def test_any_analysis_of_a_column_outside_the_imputations_is_warned_of():
+    analyses = [
+        lambda d: sm.OLS(d["w"], sm.add_constant(d[["y"]])).fit(),
+        lambda d: ict.CompleteCase(d, ["y", "w"]).fit().cramers_v(),
+    ]
+    for analysis in analyses:
+        with pytest.warns(InferenceWarning, match="uses 'w'"):
+            RES.pool(analysis)
+
+
+def test_a_statistic_and_its_p_value_are_no_estimate_and_variance():
+    for analysis in (lambda d: stats.pearsonr(d["x"], d["y"]), lambda d: (1.0, -1.0)):
+        with pytest.raises(OptionError, match="cannot be pooled from their p-values"):
+            RES.pool(analysis)
+
+
+def test_the_long_format_of_mice():
+    long = pd.concat([f.assign(**{".imp": n, ".id": f.index}) for n, f in enumerate(FRAMES, 1)])
+    assert Supplied(long.groupby(".imp")).variables == ["x", "y"]
+    with pytest.warns(DataWarning, match="same frame"):
+        Supplied([FRAMES[0].assign(imp=number) for number in range(3)])

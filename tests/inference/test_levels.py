@@ -10,7 +10,8 @@ from statsmodels.stats.proportion import confint_proportions_2indep, proportion_
 
 import incomplete_ct as ict
 from incomplete_ct._checks import collected_warnings
-from incomplete_ct.exceptions import InferenceError, InferenceWarning, OptionError
+from incomplete_ct.data.order import of_listed
+from incomplete_ct.exceptions import DataWarning, InferenceError, InferenceWarning, OptionError
 
 Table = ict.IncompleteTable
 FIVE = np.array([[20, 8, 0, 1, 0], [9, 15, 0, 2, 1], [0] * 5, [1, 2, 0, 14, 9], [0, 1, 0, 8, 18]])
@@ -242,3 +243,42 @@ def test_levels_that_only_incomplete_rows_show(formula, levels, column_only, df)
     assert complete.n_resamples is None and likelihood.n_resamples is None
     if df == 1:
         assert imputed.pvalue == approx(likelihood.pvalue, abs=0.004)
+
+
+@pytest.mark.parametrize(
+    ("labels", "order"),
+    [
+        (["<5", "5-9", "10 to 14", "15+"], "natural"),
+        (["-10 to -5", "-5 to 0", "0 to 5"], "natural"),
+        (["(0, 5]", "(5, 10]", "(10, 20]"], "natural"),
+        (["$0-$9,999", "$10,000 - $19,999", "over $20,000"], "natural"),
+        (["Q1 2020", "Q2 2020", "Q4 2019"], "none"),
+        (["Q4 2019", "Q1 2020", "Q2 2020"], "listed"),
+        (["1.000-1.999", "2.000-2.999", "500-999"], "none"),
+        (["1/2", "1/4", "3/4"], "none"),
+        (["2 weeks", "1 month", "6 months"], "listed"),
+    ],
+)
+def test_only_numbers_and_ranges_give_an_order(labels, order):
+    assert of_listed(labels) == order
+
+
+def test_a_crosstab_in_order_of_appearance_is_warned_of():
+    words = ["moderate", "none", "severe", "mild"]
+    counts = by_age(words, words).astype(str).groupby(["a", "b"], sort=False).size().unstack()
+    with pytest.warns(InferenceWarning, match="was not stated"):
+        ict.MLEEM(Table.from_crosstab(counts)).fit().test_trend()
+
+
+def test_paired_labels_that_differ_in_case():
+    frame = pd.DataFrame({"a": ["low", "mid", "high"] * 9, "b": ["low", "Mid", "high"] * 9})
+    with pytest.warns(DataWarning, match="ignore_case=True"):
+        ict.MLEEM(frame).fit().kappa()
+    assert ict.MLEEM(frame, ignore_case=True).fit().kappa().params.item() == approx(1)
+
+
+def test_a_composite_outcome_that_no_unit_had():
+    frame = pd.DataFrame({"arm": [0, 1] * 55, "a": 0, "b": [0, 0, 1, 1] * 25 + [None] * 10})
+    model = ict.ComplexOutcome(frame, ["a", "b"], group="arm", outcome=lambda c: c.a * c.b == 1)
+    upper = model.fit().risks("outcome", "arm").conf_int()["upper"]
+    assert_allclose(upper, proportion_confint(0, 50, method="wilson")[1], rtol=1e-5)

@@ -161,3 +161,18 @@ def test_a_sample_of_contrasts_gives_the_interval_of_all(monkeypatch):
     sampled = res.cramers_v().conf_int()
     monkeypatch.setattr("incomplete_ct.inference.measures.association._LISTED_CELLS", np.inf)
     assert_allclose(sampled, res.cramers_v().conf_int(), atol=1e-3)
+
+
+def test_a_cell_that_imputations_all_but_empty_does_not_hide_an_effect():
+    table = Table.from_counts([[100, 0], [80, 20]], row_only=[10, 10])
+    imputed, likelihood = ict.MultipleImputation(table).fit(rng=1), ict.MLEEM(table).fit()
+    for measure in (ict.Results.odds_ratio, lambda res: res.risk_ratio("column", "row")):
+        with pytest.warns(InferenceWarning, match="empty cell"):
+            found, wanted = (measure(res).summary_frame().iloc[0] for res in (imputed, likelihood))
+        assert np.isfinite(found["estimate"]) and found["upper"] == np.inf
+        assert found["lower"] == approx(wanted["lower"], rel=0.2) and found["pvalue"] < 0.02
+    assert imputed.gamma().conf_int().iloc[0, 0] == approx(
+        likelihood.gamma().conf_int().iloc[0, 0], abs=0.05
+    )
+    with pytest.warns(InferenceWarning, match="infinite in many imputations"):
+        ict.MultipleImputation.from_formula("column ~ row", table).fit(rng=1).coefficients()

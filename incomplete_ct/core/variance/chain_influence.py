@@ -19,6 +19,8 @@ from incomplete_ct.core.solvers.chain_newton import Maximum, Stopping, fit_regre
 _PENALTY, _MOST_PENALISED_UNITS = 1e-12, 1e6
 # A direction is undetermined if the data add less than this many times that precision.
 _UNDETERMINED = 1e3
+# A refit that is stopped early is on its way to infinity if a variance has grown this many times.
+_RUNAWAY = 1e3
 # A regression's residuals are taken to have lost at most this share of their variance.
 _MOST_LEVERAGE = 0.5
 
@@ -178,7 +180,9 @@ class CompletedRows:
         """Refit the parameters to other counts; by linearisation if there is no finite fit."""
         chain = self.fit.refit(counts, stopping)
         found = CompletedRows.of(chain, self.analysis, stopping, self.beta)
-        if found.converged and found.undetermined.size <= self.undetermined.size:
+        own, new = ((rows.model_root**2).sum(1) for rows in (self, found))
+        separated = found.undetermined.size > self.undetermined.size or (new > _RUNAWAY * own).any()
+        if found.converged and not separated:
             return found.parameters
         return self.parameters + self.bread @ (self.scores @ counts)
 

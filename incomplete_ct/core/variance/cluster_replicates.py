@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from incomplete_ct.core.arrays import ROUNDING, Array, group_rows, ratio
+from incomplete_ct import _limits
+from incomplete_ct.core.arrays import ROUNDING, Array, chunks, group_rows, ratio
 from incomplete_ct.core.variance.clusters import Clusters
 from incomplete_ct.core.variance.replication import Replicates, check_replicates
+from incomplete_ct.exceptions import LimitError
 
-# Past this many rows without clusters, rows are grouped if that leaves under this share of them.
-_MANY_ROWS, _WORTH_GROUPING = 2_000, 0.25
+# Rows are grouped only if that leaves under this share of them.
+_WORTH_GROUPING = 0.25
 
 
 class ClusterReplicates(NamedTuple):
@@ -28,8 +31,10 @@ class ClusterReplicates(NamedTuple):
 class ClusterGroups:
     """Clusters in groups that are resampled together; as a rule, each is a group of its own.
 
-    In a large survey without clusters, the rows of one stratum and pattern differ by their weights
-    alone. They then make one group, so that the work grows with the patterns and not the rows.
+    In a survey without clusters, the rows of one stratum and pattern differ by their weights alone.
+    They make one group if a factor for each row and replicate would be past the limit, so that the
+    work grows with the patterns. Such replicates hold for those patterns only; being past the
+    limit, they are never published.
 
     Attributes
     ----------
@@ -51,10 +56,10 @@ class ClusterGroups:
     skewness: Array
 
     @classmethod
-    def of(cls, clusters: Clusters, by_cluster: Any) -> ClusterGroups:
-        """Form the groups, from the weighted count of each pattern in each cluster."""
+    def of(cls, clusters: Clusters, by_cluster: Any, replicates: int) -> ClusterGroups:
+        """Form the groups for so many `replicates`, from each cluster's count of each pattern."""
         count, patterns = len(clusters.stratum), np.diff(by_cluster.indptr)
-        if count > _MANY_ROWS and patterns.max() == 1:
+        if count * replicates > _limits.JACOBIAN_ENTRIES and patterns.max() == 1:
             pattern = np.zeros(count, np.int64)
             pattern[patterns > 0] = by_cluster.indices + 1
             example, group = group_rows(np.column_stack([clusters.stratum, pattern]))
@@ -119,15 +124,19 @@ class ClusterGroups:
         return np.asarray(size / np.maximum(size - 1, 1))
 
     def _jackknife_factors(self, left_out: Array, share: Array) -> Array:
-        check_replicates(len(left_out), len(self.group))
+        self._check_publishable(len(self.group))
         same = self.stratum == self.stratum[left_out, None]
         factors = np.where(same, self._growth(left_out)[:, None], 1.0)
         factors[np.arange(len(left_out)), left_out] *= 1 - share
-        return self._by_cluster(factors)
+        return factors
 
-    def _by_cluster(self, factors: Array) -> Array:
-        check_replicates(len(factors), len(self.group))
-        return factors[:, self.group]
+    def _check_publishable(self, replicates: int) -> None:
+        if replicates * len(self.group) > _limits.JACOBIAN_ENTRIES:
+            raise LimitError(
+                f"{replicates:,} replicate weights for each of {len(self.group):,} clusters or "
+                "rows are too many to publish. Fit with cov_type='bootstrap', and n_resamples= "
+                f"at most {_limits.JACOBIAN_ENTRIES // len(self.group):,}."
+            )
 
     def bootstrap(self, replicates: int, rng: np.random.Generator) -> ClusterReplicates:
         """Make Rao-Wu bootstrap replicates.
@@ -149,20 +158,38 @@ class ClusterGroups:
         Rao, Wu and Yue (1992). Some recent work on resampling methods for complex surveys. Survey
         Methodology 18.
         """
-        check_replicates(replicates, max(self.totals.shape))
-        factors, clusters = np.ones((replicates, len(self.size))), self.clusters
-        for stratum, size in enumerate(clusters.sizes):
-            members = np.flatnonzero(self.stratum == stratum)
-            # With a larger multiplier a factor could be negative, so the scale takes up the rest.
-            reach = np.sqrt(clusters.multipliers[stratum] / self._inflation)
-            if size > 1:
-                drawn = self._drawn(members, size, replicates, rng)
-                factors[:, members] += reach * (drawn * size / (size - 1) - 1)
-            elif reach:
-                factors[:, members] += reach * rng.choice([-1, 1], (replicates, 1))
+        check_replicates(replicates, self.totals.shape[1])
+        # The factors are drawn again if they are wanted, which saves holding them.
+        factors = partial(self._bootstrap_factors, replicates, copy.deepcopy(rng))
+        whole = np.ones(len(self.size)) @ self.totals
+        counts = np.tile(whole, (replicates, 1))
+        for rows, members, change in self._changes(replicates, rng):
+            counts[rows] += change @ self.totals[members]
+        counts *= counts > ROUNDING * whole
         scales = np.full(replicates, self._inflation / replicates)
-        found = Replicates(factors @ self.totals, scales)
-        return ClusterReplicates(found, partial(self._by_cluster, factors))
+        return ClusterReplicates(Replicates(counts, scales), factors)
+
+    def _bootstrap_factors(self, replicates: int, rng: np.random.Generator) -> Array:
+        self._check_publishable(replicates)
+        factors = np.ones((replicates, len(self.size)))
+        for rows, members, change in self._changes(replicates, copy.deepcopy(rng)):
+            factors[rows, members] += change
+        return factors
+
+    def _changes(
+        self, replicates: int, rng: np.random.Generator
+    ) -> Iterator[tuple[slice, Array, Array]]:
+        """Yield some replicates, the groups of a stratum, and their factors less one."""
+        # With a larger multiplier a factor could be negative, so the scale takes up the rest.
+        reaches = np.sqrt(self.clusters.multipliers / self._inflation)
+        for stratum, (size, reach) in enumerate(zip(self.clusters.sizes, reaches, strict=True)):
+            members = np.flatnonzero(self.stratum == stratum)
+            for rows in chunks(replicates, 4 * len(members)):
+                if size > 1:
+                    drawn = self._drawn(members, size, rows.stop - rows.start, rng)
+                    yield rows, members, reach * (drawn * size / (size - 1) - 1)
+                elif reach:
+                    yield rows, members, reach * rng.choice([-1, 1], (rows.stop - rows.start, 1))
 
     @property
     def _inflation(self) -> float:

@@ -1,6 +1,6 @@
 """Tables as papers and pandas print them, turned into rows with counts."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,7 +86,7 @@ def from_counts(
     columns = [np.array([*axis, None], object)[at] for axis, at in zip(axes, grid, strict=True)]
     frame = pd.DataFrame(dict(zip(names, columns, strict=True)))
     levels = _levels(names, axes)
-    return Aggregated(frame, padded.ravel(), levels, _orders(levels, names, axes))
+    return Aggregated(frame, padded.ravel(), levels, _orders(levels, names, axes, of_typed))
 
 
 def _single(count: Any) -> float:
@@ -137,7 +137,7 @@ def from_crosstab(table: Any) -> Aggregated:
             chosen[name] = listed
         elif frame[name][counts.ravel() > 0].nunique() < 2:  # as when no unit has the event
             chosen[name] = labels.sort(listed)[0]
-    return Aggregated(frame, counts.ravel(), chosen, _orders(chosen, names, axes))
+    return Aggregated(frame, counts.ravel(), chosen, _orders(chosen, names, axes, of_listed))
 
 
 def _zero_where_empty(table: Any) -> Any:
@@ -146,15 +146,19 @@ def _zero_where_empty(table: Any) -> Any:
 
 
 def _orders(
-    levels: dict[Hashable, list[Any]], names: Sequence[Hashable], axes: Sequence[pd.Index]
+    levels: dict[Hashable, list[Any]],
+    names: Sequence[Hashable],
+    axes: Sequence[pd.Index],
+    judge: Callable[[list[Any]], Order],
 ) -> dict[Hashable, Order]:
-    """Judge the order of each axis whose `levels` are kept."""
+    """Judge the order of each axis whose `levels` are kept; `judge` is for plain labels."""
 
     def judged(axis: pd.Index, listed: list[Any]) -> Order:
         if isinstance(axis, pd.RangeIndex):
             return "stated"
         if not isinstance(axis, pd.CategoricalIndex):
-            return of_typed(listed)
+            padded = is_alphabetical(axis.dropna().tolist()) and not is_alphabetical(listed)
+            return of_listed(listed) if padded else judge(listed)
         if axis.ordered and axis.dropna().unique().is_monotonic_increasing:
             return "stated"
         return of_listed(listed)

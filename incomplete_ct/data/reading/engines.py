@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from incomplete_ct.data.order import of_typed
+from incomplete_ct.data.order import Order, of_typed
 from incomplete_ct.data.reading import arrow
 from incomplete_ct.data.reading.counting import bad_weight, is_blank, not_labels
 from incomplete_ct.data.reading.labels import as_column, clean
@@ -43,6 +43,17 @@ class Engine:
     def is_numeric(self, name: Hashable) -> bool:
         """Tell whether a column holds numbers."""
         return bool(self._schema[self._keys[name]].is_numeric())
+
+    def order_is_doubted(self, name: Hashable) -> bool:
+        """Tell whether a column is an enum whose order may be only the alphabet's."""
+        return self._order(self._keys[name]) == "listed"
+
+    def _order(self, key: str) -> Order | None:
+        """Judge the order of an enum of DuckDB's, which makes one of any pandas Categorical."""
+        categories = getattr(self._schema[key], "categories", None)
+        return (
+            of_typed(categories) if self._frame.implementation.is_duckdb() and categories else None
+        )
 
     def head(self, names: Sequence[Hashable], count: int) -> pd.DataFrame:
         """Fetch the first rows of some columns."""
@@ -179,13 +190,9 @@ class Engine:
             codes = pd.Series(values, dtype="Int64").to_numpy(int, na_value=-1)
             return arrow.as_pandas(pd.Categorical.from_codes(codes, dtype=self._categories[key]))
         if isinstance(dtype, nw.Enum) and dtype.categories:
-            # DuckDB makes an enum of any pandas Categorical, whether or not it was ordered.
-            doubted = (
-                self._frame.implementation.is_duckdb() and of_typed(dtype.categories) == "none"
-            )
-            return pd.Categorical(values, list(dtype.categories), ordered=not doubted)
-        if dtype == nw.Float32:
-            return pd.Series(values, dtype="Float32").to_numpy(np.float32, na_value=np.nan)
+            return pd.Categorical(values, list(dtype.categories), self._order(key) != "none")
+        if str(dtype) in ("Float16", "Float32"):
+            return np.array([np.nan if v is None else v for v in values], str(dtype).lower())
         return as_column(values)
 
 

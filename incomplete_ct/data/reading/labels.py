@@ -142,7 +142,7 @@ def doubts(name: Hashable, levels: Sequence[Hashable]) -> list[str]:
     """Give warnings' texts for levels that look like missing codes, duplicates or garbled text."""
     found = code_doubts(name, levels)
     text = [key(level) for level in levels]
-    if twins := _alike(levels, [level.casefold() for level in text]):
+    if twins := differing_in_case(levels):
         found.append(
             f"Column {name!r} has levels that differ only in case: {listing(twins)}. Pass "
             "ignore_case=True to merge them, or list them in levels= to keep them apart."
@@ -163,6 +163,11 @@ def doubts(name: Hashable, levels: Sequence[Hashable]) -> list[str]:
             "Read the file with its own encoding=; if the text is right, list it in levels=."
         )
     return found
+
+
+def differing_in_case(levels: Sequence[Hashable]) -> list[Hashable]:
+    """Pick out the levels that differ from another in case alone."""
+    return _alike(levels, [key(level, ignore_case=True) for level in levels])
 
 
 def _alike(levels: Sequence[Hashable], forms: Sequence[Any]) -> list[Hashable]:

@@ -1,5 +1,6 @@
 """Signs that a file was read wrongly, or that a frame is not one row per unit."""
 
+import itertools
 import re
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -22,14 +23,20 @@ EDGE_ROWS, SAMPLED_ROWS = 4, 50_000
 # by itself it must be as long as a sentence.
 _ENOUGH_UNITS, _FEW_ALIKE, _SENTENCE = 20, 0.2, 20
 _SUBJECT = re.compile(
-    r"(u?subj(ect)?|pat(ient)?|pt|participant|person|respondent|record|case|child|p)?[ _.]?id"
+    r"(u?subj(ect)?|pat(ient)?|pt|participant|person|respondent|record|case|child|study|p)?[ _.]?id"
     r"|subject|patient|participant|person|respondent|seqn",
     re.IGNORECASE,
 )
 _VISIT = re.compile(
-    r"a?(visit|time|week|month|wave|occasion|period|session)[ _.]?(n|no|num|number|point)?",
+    r"a?(visit|time|day|week|month|year|wave|occasion|period|session)[ _.]?(n|no|num|number|point)?"
+    r"|redcap_event_name",
     re.IGNORECASE,
 )
+_NUMBERING = re.compile(r"no\.?|nr\.?|number|row|obs|index|#", re.IGNORECASE)
+_WORDING = re.compile(r'.*"ImportId".*|(\S+ ){2,}\S+\?')
+_SUBTOTAL = re.compile(r"(sub|grand )?totals?|sum|overall|(all|both)( \w+)?", re.IGNORECASE)
+# A study has at most this many planned visits, and this share of its rows may be entered twice.
+_MOST_VISITS, _ENTERED_TWICE = 50, 0.05
 
 
 def is_unnamed(label: Any) -> bool:
@@ -124,9 +131,48 @@ def totals_row(column: RawColumn, totals: Array) -> list[str]:
         f"Column {column.name!r} has a level {value!r} whose count is the sum of the others. "
         "If it is a row of totals, drop it; otherwise list it in levels=."
         for value, total in zip(column.values, totals, strict=False)
-        if labels.is_total(value)
+        if _SUBTOTAL.fullmatch(str(value).strip())
         and total > 0
         and np.isclose(2 * total, [totals.sum(), totals[1:].sum()]).any()
+    ]
+
+
+def blank_total(patterns: PatternCounts) -> list[str]:
+    """Give a warning's text, in a list, if the count without labels is the sum of the others."""
+    counts, empty = patterns.counts, ~np.any(patterns.shown, 1)
+    blank, sums = counts[empty].sum(), [counts[~empty].sum(), counts @ patterns.exact.all(1)]
+    if blank < _ENOUGH_UNITS or len(np.unique(counts)) < EDGE_ROWS or blank not in sums:
+        return []
+    return [
+        f"The count of {blank:,.0f} that has no labels is the sum of others, and is taken as units "
+        "that show nothing. If it is a total, as ROLLUP adds, drop it and the rows of subtotals."
+    ]
+
+
+def odd_levels(variable: Variable, counts: Array) -> list[str]:
+    """Give a warning's text, in a list, if rows' levels look like identifiers or like questions.
+
+    `counts` has the number of rows with each level.
+    """
+    name, levels = variable.name, variable.levels
+    named = any(kind.fullmatch(str(name).strip("._")) for kind in (_SUBJECT, _NUMBERING))
+    if (
+        len(levels) >= _ENOUGH_UNITS
+        and counts.max() == 1
+        and (named or isinstance(levels[-1], float))
+    ):
+        return [
+            f"Each row has its own level of {name!r}, so no table of it means anything. If it is "
+            "an identifier, leave it out with variables=; if it is a measurement, group it with "
+            "pd.cut or use it as I(x) in a formula."
+        ]
+    rare = itertools.compress(levels, counts * _ENOUGH_UNITS <= counts.sum())
+    if not (questions := [v for v in rare if isinstance(v, str) and _WORDING.fullmatch(v)]):
+        return []
+    return [
+        f"Column {name!r} has {listing(questions, 2)}, which looks like a heading. If so, read "
+        "each file with skiprows=, which leaves out the rows under its header; if it is an "
+        "answer, list it in levels=."
     ]
 
 
@@ -136,9 +182,11 @@ def lone_labels(patterns: PatternCounts) -> list[Array]:
     for variable, codes in zip(patterns.variables, patterns.codes.T, strict=True):
         once = np.bincount(codes, patterns.counts, variable.missing + 1) == 1
         once[-1] = False
+        common = itertools.compress(variable.labels, ~once)
+        is_text = all(labels.as_number(label) is None for label in common)
         for code in np.flatnonzero(once):
             label = variable.labels[code]
-            once[code] = isinstance(label, str) and labels.as_number(label) is None
+            once[code] = isinstance(label, str) and (is_text or labels.as_number(label) is None)
         found.append(once & (total >= _ENOUGH_UNITS and once.sum() <= _FEW_ALIKE * total))
     return found
 
@@ -159,14 +207,18 @@ def stray_rows(
             break
         words += [variables[axis].labels[codes[axis]] for axis in shown]
         count = number if shown else count
-    if len(words) < 2 and not any(len(w) >= _SENTENCE or w.endswith("?") for w in words):
+    telling = (
+        len(word) >= _SENTENCE or word.endswith("?") or labels.is_total(word) for word in words
+    )
+    if len(words) < 2 and not any(telling):
         return []
     end, kind = ("first", "headings") if first else ("last", "a footer")
     option = f"skiprows={list(range(1, count + 1))}" if first else f"skipfooter={count}"
+    rest = f"data[{count}:]" if first else f"data[:-{count}]"
     return [
         f"The {end} {count} row(s) hold {listing(words, 3)}, which no other row has, and are "
-        f"counted as units. If they are {kind}, read the file with {option}; if they are "
-        "answers, list the levels in levels=."
+        f"counted as units. If they are {kind}, keep {rest} only, as pandas' {option} "
+        "does in a plain file; if they are answers, list the levels in levels=."
     ]
 
 
@@ -179,11 +231,15 @@ def shifted_columns(frame: pd.DataFrame) -> list[str]:
     rows = frame.index
     if frame.shape[1] < 2 or not len(rows) or any(name is not None for name in rows.names):
         return []
-    # Filtering leaves such an index too, so it is doubted only beside a column of identifiers.
-    filtered = rows.dtype.kind in "iu" and rows.is_monotonic_increasing and rows.is_unique
-    if filtered and (not _SUBJECT.fullmatch(str(frame.columns[0])) or frame.iloc[:, 0].is_unique):
-        return []
     if not all(is_blank(frame.iloc[:stop, -1]).all() for stop in (EDGE_ROWS, None)):
+        return []
+    # Filtering, sorting and concatenating leave row numbers too, so those are doubted only beside
+    # a column of identifiers that repeat.
+    numbers = rows.dtype.kind in "iu" and (
+        rows.is_unique or rows[:EDGE_ROWS].tolist() == [*range(EDGE_ROWS)]
+    )
+    identifies = any(kind.fullmatch(str(frame.columns[0])) for kind in (_SUBJECT, _NUMBERING))
+    if numbers and (not identifies or frame.iloc[:, 0].is_unique):
         return []
     return [
         f"The last column, {frame.columns[-1]!r}, is empty and the rows have unnamed labels. If "
@@ -210,14 +266,16 @@ def repeated_visits(rows: pd.DataFrame, clustered: bool) -> list[str]:
     except TypeError:
         return []
     each = visits.groupby(level=0, observed=True).size()
-    if not len(visits) or visits.max() > 1 or each.max() < 2:
+    if not len(visits) or (visits > 1).mean() > _ENTERED_TWICE or each.max() < 2:
+        return []
+    if rows[visit].nunique() > _MOST_VISITS:
         return []
     if clustered and each.iloc[:-1].nunique() < 2:
         return []
     return [
-        f"There is a row for each {subject!r} and {visit!r}. Each is taken as a unit, and a missed "
-        "visit that has no row is not seen as missing, so this is an analysis of complete cases. "
-        f"Make one row for each subject, with data.pivot(index=[{subject!r}, <baseline columns>], "
-        f"columns={visit!r}, values=<outcome>).reset_index(), and name the other visits in "
-        "auxiliary=."
+        f"There is a row for each {subject!r} and {visit!r}. Each is taken as a unit, so a "
+        "subject's other visits say nothing of a missed one, and this is an analysis of complete "
+        f"cases. Make one row for each subject, with data.pivot(index=[{subject!r}, <baseline "
+        f"columns>], columns={visit!r}, values=<outcome>).reset_index(), and name the other "
+        "visits in auxiliary=."
     ]

@@ -25,6 +25,7 @@ from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError, DataWarning, LimitError, OptionError
 
 _COUNT_NAMES = {"count", "counts", "n", "freq", "frequency"}
+_ENGINE_COUNT_NAMES = {"len", "count_star()", "count_all"}
 
 
 class AlreadyCounted:
@@ -103,16 +104,28 @@ class Source:
 
     def _warn_of_counts(self, named: list[Hashable]) -> None:
         for name in self.columns:
-            suspect = str(name).strip().lower() in _COUNT_NAMES and self.columns.count(name) == 1
-            if suspect and name not in named and self.is_numeric(name):
-                if self.is_pandas and (self.data[name] == 1).all():  # as in an imputed table
-                    continue
+            if name not in named and self._looks_like_counts(name):
                 warn(
                     f"Column {name!r} looks like counts, but each row is taken as one unit. If "
-                    f"the rows are aggregated, pass freq_weights={name!r}; if not, drop the "
-                    "column.",
+                    f"each row stands for that many alike, pass freq_weights={name!r}, or for an "
+                    "external sample IncompleteTable.from_frame with it. If it holds trials "
+                    "beside a column of events, first make one row for the events and one for "
+                    "the rest. Otherwise drop the column.",
                     DataWarning,
                 )
+
+    def _looks_like_counts(self, name: Hashable) -> bool:
+        known = _COUNT_NAMES if self.is_pandas else _COUNT_NAMES | _ENGINE_COUNT_NAMES
+        # The counts of groupby().size().reset_index() are named 0.
+        unnamed = (
+            name == 0
+            and len(self.columns) > 1
+            and self.columns.index(name) == len(self.columns) - 1
+        )
+        if not (str(name).strip().lower() in known or unnamed) or self.columns.count(name) > 1:
+            return False
+        # An imputed table's counts are all 1.
+        return self.is_numeric(name) and not (self.is_pandas and (self.data[name] == 1).all())
 
     def is_numeric(self, name: Hashable) -> bool:
         """Tell whether a column holds numbers."""
@@ -191,12 +204,22 @@ class Source:
         else:
             frame, weights = self.data.count(names, reading.require_weight_column())
         patterns, doubts = _count_patterns(frame, names, weights, reading, known)
+        if isinstance(self.data, Engine):
+            doubted = [
+                n for n in names if self.data.order_is_doubted(n) and not reading.declares(n)
+            ]
+            patterns = patterns.with_orders(dict.fromkeys(doubted, "listed"))
         return Counted(_observed(patterns, partial), None, self._noted(doubts, patterns, reading))
 
     def _noted(self, doubts: list[str], patterns: PatternCounts, reading: Reading) -> list[str]:
         """Give the warnings of reading, and return them with its other notes."""
+        if reading.weight_column is not None:
+            doubts = [*doubts, *misreading.blank_total(patterns)]
         if reading.freq_weights is None and not isinstance(self.data, AlreadyCounted):
-            doubts = [*doubts, *self._stray_rows(patterns, reading)]
+            doubts = [
+                *doubts,
+                *(self._stray_rows(patterns, reading) or _odd_levels(patterns, reading)),
+            ]
         blank = self.data.blank_rows if isinstance(self.data, Engine) else 0
         if self.is_pandas and reading.weight_column is not None:
             blank = int(blank_rows(self.data, self.data[reading.weight_column]).sum())
@@ -228,6 +251,11 @@ class Source:
 
         `clusters` is the column of a design's clusters, if there is one.
         """
+        if self.is_pandas and any(
+            n is not None and n not in self.columns for n in self.data.index.names
+        ):
+            rows = self.data.iloc[: misreading.SAMPLED_ROWS]
+            return Source(rows.reset_index(allow_duplicates=True)).visit_notes(named, clusters)
         pair = misreading.subject_and_visit(self.columns)
         if not pair or pair[0] in named or isinstance(self.data, AlreadyCounted):
             return []
@@ -241,6 +269,15 @@ class Source:
 def _zero_where_blank(frame: pd.DataFrame, counts: pd.Series) -> pd.Series:
     blank = blank_rows(frame, counts)
     return counts.astype(object).mask(blank, 0).infer_objects() if blank.any() else counts
+
+
+def _odd_levels(patterns: PatternCounts, reading: Reading) -> list[str]:
+    found = []
+    for variable, codes in zip(patterns.variables, patterns.codes.T, strict=True):
+        if not reading.declares(variable.name):
+            counts = np.bincount(codes, patterns.counts, variable.missing)[: len(variable.levels)]
+            found += misreading.odd_levels(variable, counts)
+    return found
 
 
 def _count_patterns(

@@ -117,7 +117,8 @@ class DesignTotals:
                 "leave out. If that is so, leave out cov_type=; the standard errors are then 0. If "
                 "not, correct fpc=: a value of 1 is read as the sampling fraction."
             )
-        groups = ClusterGroups.of(self.clusters, self.by_cluster)
+        count = len(self.clusters.stratum) if kind == "jackknife" else size
+        groups = ClusterGroups.of(self.clusters, self.by_cluster, count)
         drawn = (
             groups.jackknife() if kind == "jackknife" else groups.bootstrap(size, as_generator(rng))
         )

@@ -265,9 +265,10 @@ def _derive(outcome: Callable[[pd.DataFrame], Any], data: Dataset, n_components:
     components = leading(shape_of(variables), n_components)
     values = pd.Series(evaluate(outcome, variables[:n_components], "outcome="))
     possible = components.take(support) > 0
-    variable, _ = Reading().variable(
-        RawColumn(values.rename(_NAME)), values[possible].tolist(), None
-    )
+    occurring = values[possible].tolist()
+    if values[possible].nunique() == 1:  # an outcome that no unit had still has a risk
+        occurring = [False, True] if values.dtype.kind == "b" else values.tolist()
+    variable, _ = Reading().variable(RawColumn(values.rename(_NAME)), occurring, None)
     codes = variable.encode(values.tolist()).astype(np.int64) * possible
     if (codes[possible] == variable.missing).any():
         raise OptionError(

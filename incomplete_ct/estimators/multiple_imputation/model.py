@@ -105,7 +105,7 @@ class ImputationModel:
         if method == "regression" and not (plain and self.formula.has_response):
             raise OptionError(
                 "method='regression' needs a formula with a response, and takes no blocks=, "
-                "prior=, imputation_model= or structural_zeros=. Use method='fcs'."
+                "prior=, imputation_model= or structural_zeros=. Leave out method=."
             )
         if method == "regression" or (method == "auto" and plain and self.formula.beyond_lines):
             return "regression"
@@ -114,7 +114,7 @@ class ImputationModel:
         if method == "da" and (self.data.records.measurements or self.blocks):
             raise OptionError(
                 "Data augmentation, and so prior=, takes neither numeric columns nor blocks=. Use "
-                "method='fcs'."
+                "method='fcs', without prior=."
             )
         if method == "da":
             return method

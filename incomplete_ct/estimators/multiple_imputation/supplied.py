@@ -25,7 +25,6 @@ from incomplete_ct.data.formula import parse_formula
 from incomplete_ct.data.pattern_counts import PatternCounts
 from incomplete_ct.data.reading.numeric import read_numbers
 from incomplete_ct.data.reading.source import AlreadyCounted, Source
-from incomplete_ct.data.records import Records
 from incomplete_ct.data.rows import encode_rows
 from incomplete_ct.data.variable import Variable, shape_of
 from incomplete_ct.estimators.arguments import Accepts, Caller, DataOptions, read_arguments
@@ -73,17 +72,20 @@ class SuppliedImputations(Estimator):
         if formula is not None and variables is not None:
             raise OptionError(*VARIABLES_IN_FORMULA.args)
         if formula is None and variables is None:
-            numbering = _numbering_columns(sources, as_names(options.auxiliary, "auxiliary"))
-            options = replace(
-                options, auxiliary=[*as_names(options.auxiliary, "auxiliary"), *numbering]
-            )
+            rows = [name for name in sources[0].columns if name == ".id"]  # of mice's long format
+            ignored = [
+                *as_names(options.auxiliary, "auxiliary"),
+                *_numbering_columns(sources),
+                *rows,
+            ]
+            options = replace(options, auxiliary=list(dict.fromkeys(ignored)))
         read = []
         for source in sources:
             model = variables if formula is None else parse_formula(formula, source.columns)
             read.append(read_arguments(_CALLER, self._accepts, source, model, options))
         (self._formula, first), self._parts = read[0], [data for _, data in read]
         for number, part in enumerate(self._parts):
-            self._check(number, part.records, first.records)
+            self._check(number, part, first)
         counted = [part.patterns for part in self._parts]
         by_column = zip(*(each.variables for each in counted), strict=True)
         union = [functools.reduce(Variable.union, variables) for variables in by_column]
@@ -96,15 +98,18 @@ class SuppliedImputations(Estimator):
         self._n_complete = self._unchanged_units()
 
     @staticmethod
-    def _check(number: int, records: Records, first: Records) -> None:
+    def _check(number: int, part: Dataset, first: Dataset) -> None:
+        records = part.records
         if not records.exact.all():
             names = itertools.compress(records.names, ~np.all(records.exact, 0))
             raise DataError(
                 f"Imputation {number} still has missing values in {listing(names)}. Pass "
                 "completed frames only, without the original."
             )
-        same_units = math.isclose(records.counts.sum(), first.counts.sum())
-        if records.names != first.names or not same_units:
+        same_units = math.isclose(records.counts.sum(), first.records.counts.sum())
+        if part.sample and first.sample:  # membership of a subpopulation may itself be imputed
+            same_units = len(part.sample.weights) == len(first.sample.weights)
+        if records.names != first.records.names or not same_units:
             raise DataError(
                 f"Imputation {number} has other columns or another number of units than the "
                 "first. Pass versions of the same data, and name variables=."
@@ -187,7 +192,7 @@ class SuppliedImputations(Estimator):
         )
         surveys = tuple(_survey(part, model) for part in parts) if totals else ()
         everything = (tuple(range(len(model.shape))),)
-        df = sampling_of(totals).df
+        df = min(sampling_of(part.weights.totals).df for part in parts)
         table = PooledTable(
             data.reported,
             model,
@@ -231,27 +236,23 @@ def _listed(frames: Any) -> list[Any]:
     return given
 
 
-def _numbering_columns(sources: list[Source], taken: list[Hashable]) -> list[Hashable]:
-    """Find the columns that number the imputations, having one value in each, all different."""
+def _numbering_columns(sources: list[Source]) -> list[Hashable]:
+    """Find the columns that number the imputations: with one value in each, all different."""
     if any(isinstance(source.data, AlreadyCounted) for source in sources):
         return []
     names = [n for n in sources[0].columns if all(each.columns.count(n) == 1 for each in sources)]
     firsts = pd.concat([source.head(names, 1) for source in sources]).astype(str)
-    return [
-        name
-        for name in names
-        if name not in taken
-        and firsts[name].nunique() == len(sources)
-        and all(each.n_distinct(name) == 1 for each in sources)
-    ]
+    differing = [name for name in names if firsts[name].nunique() == len(sources)]
+    return [name for name in differing if all(each.n_distinct(name) == 1 for each in sources)]
 
 
 def _repeated_notes(sources: list[Source], counted: list[PatternCounts]) -> list[str]:
     """Warn if the imputations are one and the same, or one frame is passed more than once."""
-    first = sources[0].data
     alike = all(each.same_as(counted[0]) for each in counted)
     if alike and all(source.is_pandas for source in sources):
-        alike = all(source.data.equals(first) for source in sources)
+        numbering = _numbering_columns(sources)
+        first, *others = (s.data.drop(columns=numbering).reset_index(drop=True) for s in sources)
+        alike = all(map(first.equals, others))
     if not alike and len({id(source.data) for source in sources}) == len(sources):
         return []
     message = (

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct import _limits
+from incomplete_ct._checks import listing, warn
 from incomplete_ct.core.arrays import Array, group_rows, spans
 from incomplete_ct.core.linalg.views import Grouping
 from incomplete_ct.core.variance.replication import Replicates
@@ -19,7 +20,7 @@ from incomplete_ct.data.rows import Rows
 from incomplete_ct.data.survey.sample import SurveySample
 from incomplete_ct.data.survey.totals import Reweighting
 from incomplete_ct.data.variable import Variable
-from incomplete_ct.exceptions import DataError, InferenceError, LimitError
+from incomplete_ct.exceptions import DataError, InferenceError, InferenceWarning, LimitError
 from incomplete_ct.inference.completed.prediction import Predictor
 
 
@@ -65,6 +66,20 @@ class Completion(ABC):
     def without_rows(self) -> Completion:
         """Keep counts only."""
         return replace(self, rows=None)
+
+    def warn_of_other_columns(self, measurements: Iterable[Hashable]) -> None:
+        """Warn that replicates of patterns say nothing of the columns that the fit did not read."""
+        if self.rows is None:
+            return
+        counts = getattr(self.rows.weight_column, "name", None)
+        read = {*self.patterns.names, *measurements, counts}
+        if others := [name for name in self.rows.frame.columns if name not in read]:
+            warn(
+                "Rows that are alike in the fit's columns share their replicate weights, so "
+                f"standard errors that involve {listing(others, 3)} would be too small. For "
+                "replicates of single rows, fit with design=SurveyDesign(None).",
+                InferenceWarning,
+            )
 
 
 def spread_rows(

@@ -82,7 +82,7 @@ def pool(
             values.append(found.params)
             within, least = within + found.cov / len(frames), min(least, found.df)
             tick(1)
-    _check_model(getattr(fit, "model", None), columns, multiple)
+    _check_analysis(fit, columns, multiple)
     with np.errstate(invalid="ignore"):
         pooled = PooledEstimate.of(np.array(values, float), within, df or least)
     assert first is not None
@@ -105,7 +105,7 @@ def _read(fit: Any, units: float) -> _Analysed:
             with np.errstate(all="ignore"):
                 params, cov = np.log(params), cov / np.outer(params, params)
         return _Analysed(params, cov, float(own.marginals.df.min()), own)
-    if isinstance(fit, tuple) and len(fit) == 2:
+    if isinstance(fit, tuple) and len(fit) == 2 and not hasattr(fit, "pvalue"):
         return _of_pair(*fit)
     if not (hasattr(fit, "params") and hasattr(fit, "cov_params")):
         raise _unreadable()
@@ -120,6 +120,8 @@ def _of_pair(estimates: Any, variances: Any) -> _Analysed:
         if np.ndim(variances) == 2:
             return _Analysed(params, _covariance(variances, params.index))
         each = pd.Series(variances, dtype=float)
+        if (each < 0).any():
+            raise _unreadable()
         labelled = isinstance(variances, pd.Series | dict) and set(each.index) == set(params.index)
         return _Analysed(
             params, _covariance(np.diag(each[params.index] if labelled else each), params.index)
@@ -142,7 +144,7 @@ def _unreadable() -> OptionError:
     return OptionError(
         "pool takes a function from a DataFrame to fitted results with params and cov_params(), "
         "such as lambda d: smf.logit('y ~ x', d).fit(disp=0), or to a pair of estimates and their "
-        "variances."
+        "variances. Tests cannot be pooled from their p-values: use those of the Results."
     )
 
 
@@ -190,14 +192,16 @@ def _labelled(pooled: PooledEstimate, first: _Analysed) -> LabelledEstimates:
     return exponentiated(replace(found, interval=interval, wald_interval=interval))
 
 
-def _check_model(model: Any, columns: list[Any], multiple: MultiplyImputed) -> None:
-    """Warn if a statsmodels analysis misread its response, dropped rows, or was not imputed for."""
+def _check_analysis(fit: Any, columns: list[Any], multiple: MultiplyImputed) -> None:
+    """Warn if an analysis misread its response, dropped rows, or used what was not imputed for."""
+    model = getattr(fit, "model", None)
     outcomes: Any = getattr(model, "endog_names", None)
     two_columns = hasattr(model, "family") and isinstance(outcomes, list) and len(outcomes) == 2
-    if two_columns and re.search(r"(?i)\[(0|0\.0|False|no)\]$", str(outcomes[0])):
+    if two_columns and re.search(r"(?i)\[(?!(1|1\.0|true|yes|y)\]).*\]$", str(outcomes[0])):
         warn(
-            f"The response is a category, so statsmodels models the chance of {outcomes[0]}, and "
-            "the signs are reversed. Make it a number in the analysis, with 1 for the event.",
+            f"The response is a category, so statsmodels models the chance of {outcomes[0]}. If "
+            "the other level is the event, the signs are reversed: make the response a number in "
+            "the analysis, with 1 for the event.",
             InferenceWarning,
         )
     if dropped := len(getattr(getattr(model, "data", None), "missing_row_idx", ())):
@@ -207,13 +211,22 @@ def _check_model(model: Any, columns: list[Any], multiple: MultiplyImputed) -> N
             InferenceWarning,
         )
         return
-    formula = getattr(model, "formula", None)
-    if not isinstance(formula, str):
-        return
-    named = {n for n in columns if re.search(rf"(?<![\w.]){re.escape(str(n))}(?![\w.(])", formula)}
+    text = _described(fit, model)
+    named = {n for n in columns if re.search(rf"(?<![\w.]){re.escape(str(n))}(?![\w.(])", text)}
     if outside := sorted(multiple.unknown_to_imputer(named), key=str):
         warn(
             f"The analysis uses {listing(outside)}, which the imputations know nothing of, so its "
             "associations are pulled towards zero. Impute again with that in auxiliary=.",
             InferenceWarning,
         )
+
+
+def _described(fit: Any, model: Any) -> str:
+    """Give text that names the columns of an analysis, as far as it has kept their names."""
+    if isinstance(formula := getattr(model, "formula", None), str):
+        return formula
+    if hasattr(fit, "_columns"):  # this library's Estimates
+        return " ".join(map(str, fit._columns))
+    if getattr(getattr(model, "data", None), "row_labels", None) is None:
+        return ""
+    return f"{getattr(model, 'endog_names', '')} {getattr(model, 'exog_names', '')}"

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from incomplete_ct._checks import listing, warn
+from incomplete_ct._checks import listing, suggestion, warn
 from incomplete_ct._typing import Data
 from incomplete_ct.core.arrays import Array, chunks, group_rows
 from incomplete_ct.core.linalg.views import Margin
@@ -97,10 +97,10 @@ def known_codes(frame: pd.DataFrame, variables: Sequence[Variable], present: lis
     codes[:, present] = encode_rows(frame, [variables[axis] for axis in present])
     for variable, column in zip(variables, codes.T, strict=True):
         if (column < 0).any():
+            unseen = frame[variable.name][column < 0].unique().tolist()
             raise DataError(
-                f"Column {variable.name!r} has "
-                f"{listing(frame[variable.name][column < 0].unique().tolist())}, "
-                f"which the fit has not seen. Its levels are {listing(variable.levels)}; set "
-                "others to NaN."
+                f"Column {variable.name!r} has {listing(unseen)}, which the fit has not seen. "
+                f"{suggestion(unseen[0], variable.levels)} Correct it if it is misspelt; if it is "
+                "a new level, set it to NaN to average over the known ones."
             )
     return codes

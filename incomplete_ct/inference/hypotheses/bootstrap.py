@@ -43,7 +43,7 @@ def require_units(counts: Array, method: str) -> None:
     if not is_whole(counts):
         raise InferenceError(
             f"method={method!r} draws units, so freq_weights= must be whole numbers. For sampling "
-            "weights, fit with design=SurveyDesign(weights)."
+            "weights, fit MLEEM with design=SurveyDesign(weights), and use its default test."
         )
 
 

@@ -18,8 +18,13 @@ from incomplete_ct.inference.measures.labelled import (
     tested_by,
     tested_by_intervals,
     with_wald_intervals,
+    without_tests,
 )
-from incomplete_ct.inference.small_samples import cautious_variances, with_pseudo_counts
+from incomplete_ct.inference.small_samples import (
+    all_but_extreme,
+    cautious_variances,
+    with_pseudo_counts,
+)
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.scales import require_order
 from incomplete_ct.inference.tables.two_way import TwoWay, find_pair
@@ -42,9 +47,11 @@ def _correlation_like(title: str, layout: TwoWay, estimand: Estimand) -> Labelle
     found = with_wald_intervals(title, pd.Index([layout.names]), joint, 0.0, (-1, 1))
     cautious = cautious_variances(table, estimand, found.marginals)
     found = tested_by(found, cautious)
-    if found.marginals.variance.item() < NO_VARIANCE:  # as when the agreement is perfect
-        cautious = with_pseudo_counts(table, estimand)
-    return tested_by_intervals(replace(found, interval=Fisher(found.marginals.value, cautious)))
+    own = found.marginals
+    nearly = all_but_extreme(table, estimand, own, lambda m: m.variance / (1 - m.value**2) ** 2)
+    if own.variance.item() < NO_VARIANCE or nearly.any():  # as when the agreement is perfect
+        found, cautious = without_tests(found, nearly), with_pseudo_counts(table, estimand)
+    return tested_by_intervals(replace(found, interval=Fisher(own.value, cautious)))
 
 
 def kappa(distribution: Distribution, a: Hashable, b: Hashable, weights: Any) -> LabelledEstimates:

@@ -34,6 +34,8 @@ ContrastProduct = tuple[tuple[int, int], ...]
 # A singular value below the first share of the largest is zero; and a coefficient is estimable
 # if the pseudo-inverse gives it back to within the second.
 _ZERO_SINGULAR, _RECOVERED = 1e-10, 1e-8
+# A cell that is empty in this share of the imputations has about one unit on average.
+_OFTEN = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -137,6 +139,14 @@ def of_table(table: Table, formula: Formula) -> FormulaCoefficients:
             f"Empty or impossible cells leave {listing(index[~known], 4)} infinite or undefined, "
             "so NaN is given. Use a formula with fewer terms, or merge sparse levels."
         ) + measurement_hint(table.variables)
+    elif table.nearly_empty:
+        infinite = np.mean(~np.isfinite(estimand.values(view.take(versions))), 0) > _OFTEN
+        if infinite.any():
+            doubt = (
+                f"An empty cell makes {listing(index[infinite], 4)} infinite in many imputations. "
+                "The standard errors are then so large that a strong effect has a large p-value. "
+                "Use odds_ratio() or compare_lr_test, or merge sparse levels."
+            )
     terms = [tuple(formula.factors[axis] for axis, _ in column) for column in own]
     joint = table.uncertainty.estimate(estimand)
     return FormulaCoefficients(title, index, terms, joint, known, doubt)

@@ -11,6 +11,7 @@ from incomplete_ct._checks import check_alpha, check_choice, listing
 from incomplete_ct.core.arrays import Array, ratio
 from incomplete_ct.inference.measures.intervals import Interval, LogRatio, Wald, quantile, two_sided
 from incomplete_ct.inference.small_samples import (
+    all_but_extreme,
     cautious_variances,
     proportion_intervals,
     replace_extremes,
@@ -142,6 +143,13 @@ def tested_by(estimates: LabelledEstimates, cautious: MarginalEstimates) -> Labe
     return replace(estimates, tvalues=estimates.tvalues * shrinking)
 
 
+def without_tests(estimates: LabelledEstimates, marked: Array) -> LabelledEstimates:
+    """Take away the `marked` estimates' t values, for `tested_by_intervals` to supply."""
+    if estimates.tvalues is None:
+        return estimates
+    return replace(estimates, tvalues=np.where(marked, np.nan, estimates.tvalues))
+
+
 def tested_by_intervals(estimates: LabelledEstimates) -> LabelledEstimates:
     """Test by their intervals the estimates that have no variance, being at a limit or infinite.
 
@@ -199,18 +207,22 @@ def ratios(
     logs = found.marginals
     widened = cautious_variances(table, estimand, logs)
     found = tested_by(found, widened)
-    if (extreme := ~np.isfinite(logs.value)).any():
+    nearly, sides = all_but_extreme(table, estimand, logs), logs.value
+    if (extreme := ~np.isfinite(logs.value) | nearly).any():
+        all_but = ", or all but so," * bool(nearly.any())
         doubt = (
-            f"An empty cell makes the {title.lower()} zero, infinite or undefined for "
+            f"An empty cell makes the {title.lower()} zero, infinite or undefined{all_but} for "
             f"{listing(index[extreme], 3)}. A finite limit of its interval, and its p-value, come "
             "from adding up to half a unit to every cell."
         )
-        found = replace(found, doubts=(doubt,))
         widened = replace_extremes(table, estimand, widened, extreme)
+        sides = np.where(nearly, np.where(logs.value > widened.value, np.inf, -np.inf), sides)
+        found = replace(without_tests(found, nearly), doubts=(doubt,))
     if (certain := logs.variance < NO_VARIANCE).any():  # as when both risks are 1
         smoothed = replace_extremes(table, estimand, widened, certain)
         widened = replace(widened, variance=smoothed.variance)
-    default, wald = (LogRatio(logs.value, Wald(each), not log) for each in (widened, logs))
+    default = LogRatio(sides, Wald(widened), not log)
+    wald = LogRatio(logs.value, Wald(logs), not log)
     found = replace(found, interval=default, wald_interval=wald)
     found = replace(found, title=f"Log {title.lower()}") if log else exponentiated(found)
     return tested_by_intervals(found)

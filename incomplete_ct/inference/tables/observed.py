@@ -30,11 +30,9 @@ class ObservedUnits:
         units = counts * (data.weights.units.sum() / counts.sum())
         return cls(data.patterns, units, data.request.structural_zeros)
 
-    def patterns_of(self, variables: Sequence[Variable]) -> PatternCounts | None:
-        """Give the patterns of some variables, matched by label; None if one of them is derived."""
+    def patterns_of(self, variables: Sequence[Variable]) -> PatternCounts:
+        """Give the patterns of some variables, matched by label."""
         own, used = self.patterns, self.units > 0
-        if not all(variable.name in own.names for variable in variables):
-            return None
         axes = [own.names.index(variable.name) for variable in variables]
         counted = PatternCounts(own.variables, own.codes[used], self.units[used]).select(axes)
         # A table's variables may lack the coarsened labels, which then count as missing.
@@ -42,10 +40,10 @@ class ObservedUnits:
         codes = np.where(codes < 0, [variable.missing for variable in variables], codes)
         return PatternCounts.merged(variables, codes, counted.counts)
 
-    def complete_counts(self, variables: Sequence[Variable]) -> Array | None:
-        """Give the table of the units that show all these variables; None if one is derived."""
+    def complete_counts(self, variables: Sequence[Variable]) -> Array:
+        """Give the table of the units that show all these variables."""
         own = self.patterns_of(variables)
-        return None if own is None else own.allocation.complete_table(own.counts)
+        return own.allocation.complete_table(own.counts)
 
     def possible(self, variables: Sequence[Variable], support: Array) -> Array:
         """Add to a table's `support` the cells of its levels that could occur, and did not."""
@@ -69,8 +67,7 @@ class ObservedUnits:
         lack the variable and show the rest; they then count as one level, and otherwise as none.
         """
         levels = [np.arange(size) for size in shape_of(variables)]
-        if (own := self.patterns_of(variables)) is None:
-            return levels
+        own = self.patterns_of(variables)
 
         def bears(shown: Array) -> Array:
             return np.all([np.any(np.delete(shown, term, axis=1), 1) for term in null_terms], 0)

@@ -9,10 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from incomplete_ct.core.arrays import Array, Axes
+from incomplete_ct.core.arrays import Array, Axes, normalize
 from incomplete_ct.core.models.loglinear import LogLinear
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
+from incomplete_ct.inference.small_samples import pseudo_counts
 from incomplete_ct.inference.tables.table import Refittable, Table
 from incomplete_ct.inference.variance.delta_method import Uncertainty
 from incomplete_ct.inference.variance.estimates import not_identified
@@ -55,6 +56,20 @@ class PooledTable(Refittable):
     def m(self) -> int:
         """The number of imputations."""
         return len(self.completed)
+
+    @cached_property
+    def nearly_empty(self) -> bool:
+        """Whether imputations put less than a unit in a cell on average, but not always nothing."""
+        mean = self.completed.mean(0)
+        return not self.own_fits and bool(((mean > 0) & (mean < 1)).any())
+
+    @cached_property
+    def pseudo_count_fit(self) -> Uncertainty:
+        """The pooled fit with pseudo-counts in each completed table, scaled back to its total."""
+        if self.own_fits:
+            return super().pseudo_count_fit
+        smoothed = normalize(self.completed + pseudo_counts(self.model.support))
+        return ImputedCounts(smoothed * self.nobs, self.model)
 
     def informing(self, hypothesis: NestedHypothesis) -> tuple[Table, NestedHypothesis]:
         """Merge or leave out the levels that no unit shows together with the other variables.

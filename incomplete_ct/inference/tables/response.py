@@ -18,7 +18,6 @@ def of_response(table: Table, observed: ObservedUnits) -> tuple[float, int]:
     is the log-likelihood of a logistic regression.
     """
     own, model = observed.patterns_of(table.variables), table.model
-    assert own is not None
     predictors = Erasure((0,)).applied_to(own.allocation)
     joint, given = (
         log_likelihood(own.counts, a.forward(table.theta)) for a in (own.allocation, predictors)

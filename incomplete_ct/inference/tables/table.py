@@ -78,7 +78,6 @@ class Table(Distribution):
         if (possible == support).all():
             return None
         seen = observed.complete_counts(self.variables)
-        seen = self.theta * self.nobs if seen is None else seen
         smoothed = Multinomial(normalize(seen + added(possible)), max(seen.sum(), ROUNDING))
         return DeltaMethod(smoothed, saturated(self.model.shape, possible))
 
@@ -96,6 +95,11 @@ class Table(Distribution):
     @property
     def is_sparse(self) -> bool:
         """Whether so few units are complete that the pseudo-count fit must check the variances."""
+        return False
+
+    @property
+    def nearly_empty(self) -> bool:
+        """Whether imputations put less than a unit in a cell on average, but not always nothing."""
         return False
 
     @property
@@ -203,6 +207,11 @@ class Transformed(Table):
     def is_sparse(self) -> bool:
         """Whether so few units are complete that the pseudo-count fit must check the variances."""
         return self.parent.is_sparse
+
+    @property
+    def nearly_empty(self) -> bool:
+        """Whether imputations put less than a unit in a cell on average, but not always nothing."""
+        return self.parent.nearly_empty
 
     @property
     def on_boundary(self) -> bool:

@@ -62,7 +62,7 @@ def combine(
         observed = (df_complete + 1) / (df_complete + 3) * df_complete * (1 - share)
         inverse += np.where(share > 0, 1 / np.maximum(observed, _LEAST_DF), 1 / df_complete)
     with np.errstate(divide="ignore"):
-        df = 1 / inverse
+        df = 1 / inverse if df_complete else np.zeros(len(inverse))
     fmi = share + (1 - share) * 2 / (df + 3) * (share > 0)
     return MarginalEstimates(value, total, df, {"fmi": fmi, "mc_error": np.sqrt(between / m)})
 

@@ -40,6 +40,7 @@ from incomplete_ct.inference.measures.labelled import LabelledEstimates
 from incomplete_ct.inference.tables.point_fit import PointFit
 from incomplete_ct.inference.tables.table import Table
 from incomplete_ct.inference.tables.two_way import TwoWay
+from incomplete_ct.inference.variance.estimates import no_design_variance
 from incomplete_ct.report import plots, tables
 from incomplete_ct.results.shown import Summarised
 from incomplete_ct.studies.tipping_point.delta_adjustment import DONOR_TRACE, DeltaAdjustment
@@ -113,6 +114,8 @@ def tipping_point(
     check_alpha(alpha)
     mar = cast(PointFit, MLEEM(data, [outcome, group], **options).fit(method="table")._fit.table)
     layout = TwoWay.of(mar, group, outcome)
+    if not mar.sampling.df:
+        raise no_design_variance()
     if mar.solver.allocation.shown[:, 0].all():
         raise DataError(
             f"{outcome!r} is never missing, so there is nothing to shift. If the units that lack "
@@ -231,8 +234,8 @@ class TippingPoint(Summarised):
         return (
             f"The conclusion is undetermined at {unknown} of {len(self._frame)} pairs of shifts, "
             "since the effect has no p-value there or under MAR. That is no sign that it is "
-            "robust. Keep only the auxiliary columns that best predict the outcome, or merge "
-            "their levels; bounds() needs no model."
+            "robust. If there are auxiliary columns, keep only those that best predict the "
+            "outcome, or merge their levels; bounds() needs no model."
         )
 
     def _verdict(self, rows: Any) -> Any:
