@@ -21,6 +21,8 @@ _LEAST_START, _LEAST_DAMPING = 1e-15, 1e-9
 _TOL, _MAXITER = 1e-10, 500
 # From this much work in an E-step, the observed information costs a step for three parameters.
 _COSTLY = 2048
+# From this many parameters, the factorisations of a step cost more than the calls around them.
+MANY_PARAMETERS = 50
 
 
 def newton(
@@ -121,12 +123,29 @@ def _damped_step(complete: Array, missing: Array, score: Array) -> Array:
     Relative to the `complete` information, each eigenvalue λ of the observed information is
     replaced by |λ| plus the length of the score, as in Levenberg and Marquardt's method.
     """
+    if score.shape[-1] >= MANY_PARAMETERS:
+        return np.array(list(map(_large_step, complete, missing, score)))
     whiten = np.linalg.inv(np.linalg.cholesky(complete))
     lost, vectors = np.linalg.eigh(whiten @ missing @ whiten.swapaxes(-1, -2))
     basis = vectors.swapaxes(-1, -2) @ whiten
     slope = (basis @ score[..., None])[..., 0]
     damping = np.maximum(np.linalg.norm(slope, axis=-1, keepdims=True), _LEAST_DAMPING)
     return ((slope / (np.abs(1 - lost) + damping))[..., None, :] @ basis)[..., 0, :]
+
+
+def _large_step(complete: Array, missing: Array, score: Array) -> Array:
+    """Give one `_damped_step`; without eigenvalues, if none is negative by much of the damping."""
+    from scipy.linalg import eigh, lapack
+
+    _, plain, _ = lapack.dposv(complete, score)
+    damping = max(np.sqrt(abs(score @ plain)), _LEAST_DAMPING)
+    _, failed = lapack.dpotrf((1 + damping / 2) * complete - missing)
+    if not failed:
+        _, step, failed = lapack.dposv((1 + damping) * complete - missing, score)
+    if not failed:
+        return np.asarray(step)
+    lost, basis = eigh(missing, complete, check_finite=False)
+    return np.asarray(basis @ (score @ basis / (np.abs(1 - lost) + damping)))
 
 
 def _line_search(

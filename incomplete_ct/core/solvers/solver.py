@@ -14,7 +14,7 @@ from incomplete_ct.core.models.likelihood import Likelihood, Solution
 from incomplete_ct.core.models.loglinear import LogLinear
 from incomplete_ct.core.models.marginal_loglinear import Model
 from incomplete_ct.core.solvers.em import settle_boundary, squarem
-from incomplete_ct.core.solvers.newton import newton
+from incomplete_ct.core.solvers.newton import MANY_PARAMETERS, newton
 from incomplete_ct.core.variance.inverse_information import invert_information
 from incomplete_ct.core.variance.linearisation import FiniteDifferences, Linearisation
 
@@ -107,6 +107,8 @@ _DONOR_TRACE, _INSIDE = 1e-9, 1e-7
 _OCCUPIED = 0.01
 # Maxima whose log-likelihoods differ by less than this, relative plus absolute, are as high.
 _AS_HIGH = 1e-10
+# The starts of a large selection model all get the first many steps, and the second many go on.
+_HEAT, _FINALISTS = 50, 3
 
 
 @dataclass(frozen=True)
@@ -206,8 +208,24 @@ class MaximumLikelihood(Solver):
         """
         assert self.starts is not None
         likelihood = self.likelihood(np.repeat(counts, len(self.starts), axis=0))
-        maxima = self._climb(likelihood, np.tile(self.starts, (len(counts), 1)), tick)
+        starts = np.tile(self.starts, (len(counts), 1))
+        costly = self.slow and self.model.dimension(self.model.support) >= MANY_PARAMETERS
+        climb = self._race if costly and len(counts) == 1 else self._climb
+        maxima = climb(likelihood, starts, tick)
         return maxima, likelihood.evaluate(maxima.theta)[0].reshape(len(counts), -1)
+
+    def _race(self, likelihood: Likelihood, starts: Array, tick: Tick) -> Solution:
+        """Climb from every start for a while, and then go on with the highest that are unfinished.
+
+        The rest are by then crawling along the same valleys, and are given up as not converged.
+        """
+        early = replace(self, maxiter=min(self.maxiter, _HEAT), exact_zeros=False)
+        theta, converged, n_iter = early._climb(likelihood, starts, tick)
+        ranked = np.argsort(-likelihood.evaluate(theta)[0])
+        chosen = np.append(np.flatnonzero(converged), ranked[~converged[ranked]][:_FINALISTS])
+        final = self._climb(likelihood.pick(chosen), theta[chosen], tick)
+        theta[chosen], converged[chosen] = final.theta, final.converged
+        return Solution(theta, converged, n_iter + final.n_iter)
 
     def _climb(self, likelihood: Likelihood, start: Array | None, tick: Tick) -> Solution:
         """Find a local maximum from `start`: in closed form, by Newton's method or by EM."""

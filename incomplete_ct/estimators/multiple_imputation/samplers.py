@@ -33,6 +33,10 @@ from incomplete_ct.inference.completed.mixing import MarkovChains
 _CHEAP_SWEEP = 30_000
 # A run of more regressions than this is long enough to set up a batch of its chains.
 _MANY_REGRESSIONS = 800
+# So is any run on more units than this, whose counts so dwarf the prior that L-BFGS crawls.
+_VAST_SAMPLE = 1e8
+# A batch of up to so many rows costs little more than one chain, so long chains are not shared.
+_SMALL_BATCH, _LONG_CHAIN = 20_000, 30
 # Imputations share chains only so far as leaves this many to compare.
 _FEWEST_CHAINS = 10
 # A chain has forgotten its start when this share of it is left. Its rate is kept within these
@@ -264,12 +268,15 @@ class FcsSampler:
         cheap = len(self.chained.rows.group) * len(self.chained.equations) <= _CHEAP_SWEEP
         n_iter = n_iter or min(max(needed, 10 if cheap else 5), 100)
         shared = n_iter >= max(needed, 5)
+        if n_iter >= _LONG_CHAIN and m * len(self.chained.rows.group) <= _SMALL_BATCH:
+            shared = shared and ChainedTables.of(self.chained, m) is None
         return Schedule(m, n_iter, max(m // _FEWEST_CHAINS, 1) if shared else 1)
 
     def run(self, schedule: Schedule, tracer: Tracer, rng: np.random.Generator, tick: Tick) -> Run:
         """Run independent chains: as one batch if the run is long and the table small."""
         regressions = schedule.chains * schedule.length * len(self.chained.equations)
-        long = regressions > _MANY_REGRESSIONS and not self.one_pass
+        vast = self.groups.counts.sum() > _VAST_SAMPLE
+        long = (regressions > _MANY_REGRESSIONS or vast) and not self.one_pass
         if long and (batch := ChainedTables.of(self.chained, schedule.chains)):
             return self._run_together(batch, schedule, tracer, rng, tick)
         draws: list[Draw] = []
