@@ -79,11 +79,13 @@ ROWS: dict[str, Callable[[], Work]] = {
 }
 
 
-def measure(work: Work) -> tuple[float, int]:
-    """Give the processor time of one call, and the most bytes that a second one holds at once."""
+def measure(set_up: Callable[[], Work]) -> tuple[float, int]:
+    """Give the processor time of one call, and the most bytes that a fresh one holds at once."""
+    work = set_up()
     start = time.process_time()
     work()
     seconds = time.process_time() - start
+    work = set_up()
     tracemalloc.start()  # apart from the timing, which tracing would slow
     work()
     peak = tracemalloc.get_traced_memory()[1]
@@ -97,7 +99,7 @@ def main() -> None:
     warnings.simplefilter("ignore", ict.exceptions.IncompleteCTWarning)
     print(machine.describe())
     for name in options.rows:
-        seconds, peak = measure(ROWS[name]())
+        seconds, peak = measure(ROWS[name])
         print(f"{name:<18}{harness.duration(seconds):>9}{peak / 2**20:>8.0f} MB", flush=True)
 
 

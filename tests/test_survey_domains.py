@@ -256,3 +256,14 @@ def test_a_replicate_that_empties_a_cell_is_taken_to_first_order():
     model = ict.MLEEM.from_formula("a ~ rare", WHOLE.assign(rare=rare), design=design)
     fits = (model.fit(method=m, cov_type="jackknife") for m in ("table", "regression"))
     assert_allclose(*(res.coefficients().bse for res in fits), rtol=0.3)
+
+
+def test_the_bootstrap_of_many_rows_can_be_published():
+    model = unclustered(9_000)
+    res = model.fit(cov_type="bootstrap", n_resamples=400, rng=1)
+    assert_allclose(res.bse, model.fit().bse, rtol=0.11)
+    published = res.fractional_data(replicate_weights=True)
+    weights = published.filter(like="fractional_weight")
+    full, *replicates = weights[published["row"] == 1].sum() / weights.sum()
+    variance = np.dot(published.attrs["replicate_scales"], (np.array(replicates) - full) ** 2)
+    assert np.sqrt(variance) == pytest.approx(res.margin("row").bse[1], rel=1e-5)

@@ -16,7 +16,8 @@ from incomplete_ct.data.pattern_counts import PatternCounts, unused_name
 from incomplete_ct.data.reading.counting import RawColumn, blank_notes, blank_rows
 from incomplete_ct.data.reading.numeric import code_doubts, read_numbers, require_observed
 from incomplete_ct.data.reading.options import Reading
-from incomplete_ct.data.reading.source import AlreadyCounted, Source, warn_if_fractional
+from incomplete_ct.data.reading.patterns import warn_if_fractional
+from incomplete_ct.data.reading.source import AlreadyCounted, Source
 from incomplete_ct.data.records import Records
 from incomplete_ct.data.rows import Rows, encode_rows
 from incomplete_ct.data.survey.design import SurveyDesign, design_columns

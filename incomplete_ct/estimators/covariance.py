@@ -8,7 +8,7 @@ from incomplete_ct.core.arrays import Array
 from incomplete_ct.core.variance.replication import Replicates, bootstrap, jackknife
 from incomplete_ct.data.dataset import Weights
 from incomplete_ct.data.pattern_counts import PatternCounts
-from incomplete_ct.data.reading.source import require_whole
+from incomplete_ct.data.reading.patterns import require_whole
 from incomplete_ct.data.survey.totals import DesignTotals, Reweighting
 from incomplete_ct.exceptions import OptionError
 

@@ -9,7 +9,8 @@ from incomplete_ct._checks import Seed, as_names, check_choice, in_words
 from incomplete_ct._public import public
 from incomplete_ct._refusals import not_taken, refusing
 from incomplete_ct._typing import Coarsened, Counts, Data, Labels, Levels, Names, StructuralZeros
-from incomplete_ct.data.reading.source import Source, require_whole
+from incomplete_ct.data.reading.patterns import require_whole
+from incomplete_ct.data.reading.source import Source
 from incomplete_ct.estimators.arguments import Accepts, Caller, DataOptions, read_arguments
 from incomplete_ct.exceptions import DataError, DesignError, InferenceError
 from incomplete_ct.inference.hypotheses.bootstrap import BOOTSTRAPS, resample

@@ -14,6 +14,7 @@ from incomplete_ct.core.models.likelihood import Likelihood
 from incomplete_ct.core.models.loglinear import LogLinear, saturated
 from incomplete_ct.core.solvers import newton
 from incomplete_ct.core.solvers.modified_em import ModifiedEMSolver
+from incomplete_ct.core.variance import inverse_information
 from incomplete_ct.inference.variance import delta_method
 
 pytestmark = pytest.mark.filterwarnings("ignore::incomplete_ct.exceptions.IncompleteCTWarning")
@@ -114,3 +115,21 @@ def test_many_levels_are_allocated_axis_by_axis_as_by_the_matrix():
     assert allocation.cost == len(codes) + 840
     np.testing.assert_allclose(allocation.forward(tables), tables @ allocation.sparse().T)
     np.testing.assert_allclose(allocation.transpose(values), values @ allocation.sparse())
+
+
+@pytest.mark.filterwarnings("ignore::incomplete_ct.exceptions.IdentificationWarning")
+@pytest.mark.parametrize("design", [None, ict.SurveyDesign("w")])
+def test_few_patterns_give_the_information_of_many_cells(monkeypatch, design):
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame(rng.integers(0, 40, (300, 3)), columns=list("abc"))
+    data = data.assign(b=data["b"].mask(data.index % 4 == 0), w=rng.uniform(1, 2, 300))
+
+    def errors(method):
+        res = ict.MLEEM(data, list("abc"), design=design).fit()
+        assert isinstance(res._fit.table.own, method)
+        return np.concatenate([res.bse, res.margin("a").bse, res.margin("b").bse])
+
+    found = errors(inverse_information.ByPatterns)
+    monkeypatch.setattr(inverse_information, "_FACTORED_CELLS", np.inf)
+    assert np.isnan(found).any() and (found > 0).sum() > 200
+    np.testing.assert_allclose(found, errors(inverse_information.ByCholesky), rtol=1e-6)

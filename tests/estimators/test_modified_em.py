@@ -288,3 +288,9 @@ def test_bad_markers(marker, message):
 def test_a_complete_study_must_name_the_doubtful_variable():
     with pytest.raises(OptionError, match="incomplete="):
         ict.ModifiedEM(EXTERNAL, external=EXTERNAL)
+
+
+def test_a_doubtful_variable_that_nobody_shows():
+    data = pd.DataFrame({"a": None, "b": [0, 1, 0, 1], "recalled": [True, True, False, False]})
+    with pytest.raises(DataError, match="in the study or in the outside"):
+        ict.ModifiedEM(data, external="recalled", incomplete="a")

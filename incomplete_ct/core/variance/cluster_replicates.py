@@ -18,6 +18,8 @@ from incomplete_ct.exceptions import LimitError
 
 # Rows are grouped only if that leaves under this share of them.
 _WORTH_GROUPING = 0.25
+# Past this many clusters, picking them one by one is several times as fast as a multinomial draw.
+_LARGE_STRATUM = 2_000
 
 
 class ClusterReplicates(NamedTuple):
@@ -197,6 +199,9 @@ class ClusterGroups:
 
     def _drawn(self, members: Array, size: int, replicates: int, rng: np.random.Generator) -> Array:
         """Give the weight that is drawn from each of a stratum's groups, as a share of its own."""
+        if len(members) == size > _LARGE_STRATUM:
+            picks = (rng.integers(size, size=size - 1) for _ in range(replicates))
+            return np.array([np.bincount(picked, minlength=size) for picked in picks])
         drawn = rng.multinomial(size - 1, self.size[members] / size, replicates) * 1.0
         if (varied := self.spread[members] > 0).any():
             variance = self.spread[members][varied] ** 2

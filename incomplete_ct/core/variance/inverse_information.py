@@ -48,6 +48,9 @@ def invert_information(likelihood: Likelihood, model: Model, theta: Array) -> Ob
             low_rank += np.count_nonzero(likelihood.certain[theta > 0] == 0)
             if 2 * low_rank <= size and low_rank * size <= _limits.JACOBIAN_ENTRIES:
                 return ByWoodbury(likelihood, model, theta)
+        few_patterns = 2 * np.count_nonzero(likelihood.counts) <= size and likelihood.placed is None
+        if few_patterns and _FACTORED_CELLS < size <= _limits.DENSE_CELLS:
+            return ByPatterns(likelihood, model, theta)
     method = ByConjugateGradients if size > _limits.DENSE_CELLS else ByCholesky
     return method(likelihood, model, theta)
 
@@ -210,6 +213,57 @@ class ByWoodbury(_Factorised):
     def variances(self) -> Array:
         """Give the variance of each cell, or NaN where it is not identified."""
         return self._saturated_variances(self._inverse.diagonal())
+
+
+class ByPatterns(_Inverted):
+    """A large saturated table with far fewer patterns than cells, which it cannot all identify.
+
+    Notes
+    -----
+    With each cell scaled by √θ, the information is G'G, where G has a row of scores for each
+    pattern. A function with the gradient u has the variance z'z for the shortest z that solves
+    G'z = u, and what no z reaches is its slope along the ridges. Only G G' is factorised.
+    """
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        """An orthonormal basis of the rows of G, one a column, and its singular values."""
+        allocation, theta, counts = self.allocation, self.theta, self.likelihood.counts
+        used = np.flatnonzero(counts)
+        weight = ratio(np.sqrt(counts), allocation.forward(theta))[used, None]
+        scores = allocation.sparse()[used][:, np.flatnonzero(theta)].multiply(weight)
+        scores = scores.multiply(self._scale).tocsr()
+        values, vectors = np.linalg.eigh((scores @ scores.T).toarray())
+        kept = values > _LEAST_INFORMATION * self.total
+        singular = np.sqrt(values[kept])
+        return scores.T @ (vectors[:, kept] / singular), singular
+
+    @cached_property
+    def _scale(self) -> Array:
+        return np.asarray(np.sqrt(self.tangent.collapse(self.theta)))
+
+    def root(self, gradient: Array) -> Array:
+        """Give R such that R R' is the covariance of the functions with these gradients in θ."""
+        basis, singular = self._factors
+        return np.asarray(self.in_coefficients(gradient) / self._scale @ basis / singular)
+
+    def response(self, gradient: Array) -> Array:
+        """Turn gradients in θ into derivatives with respect to a complete count in each cell."""
+        basis, singular = self._factors
+        return self.tangent.expand(self.root(gradient) / singular @ basis.T / self._scale)
+
+    def ridge_slopes(self, gradient: Array) -> Array:
+        """Give each gradient's slopes along the ridges, where the likelihood is flat."""
+        scaled, basis = self.in_coefficients(gradient) / self._scale, self._factors[0]
+        return np.asarray(scaled - scaled @ basis @ basis.T)
+
+    def variances(self) -> Array:
+        """Give the variance of each cell, or NaN where it is not identified."""
+        (basis, singular), mass = self._factors, self._scale**2
+        inverse = np.einsum("ij,ij,j->i", basis, basis, singular**-2)
+        variances = mass * np.maximum(inverse - mass / self.total, 0)
+        variances[1 - np.einsum("ij,ij->i", basis, basis) > RIDGE_SLOPE**2] = np.nan
+        return self.tangent.expand(variances)
 
 
 class ByConjugateGradients(_Inverted):

@@ -60,9 +60,9 @@ def clean(value: Any) -> Hashable | None:
 
 def listed(values: Any) -> list[Any]:
     """List an array's values unchanged; ``tolist`` would make a float32 0.1 into 0.10000000149."""
-    dtype = getattr(values.dtype, "numpy_dtype", values.dtype)
+    dtype = values.dtype
     if dtype.kind == "f" and getattr(dtype, "itemsize", 8) < 8:
-        return list(np.asarray(values, dtype))
+        return list(np.asarray(values, getattr(dtype, "numpy_dtype", dtype)))
     return list(values.tolist())
 
 

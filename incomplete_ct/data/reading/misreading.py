@@ -13,30 +13,18 @@ from incomplete_ct.core.arrays import Array
 from incomplete_ct.data.pattern_counts import PatternCounts
 from incomplete_ct.data.reading import labels
 from incomplete_ct.data.reading.counting import RawColumn, is_blank
+from incomplete_ct.data.reading.visits import SUBJECT
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError, DataWarning
 
-# So many rows at either end of a file may be headings or a footer; and so many are searched for
-# a subject's repeated visits.
-EDGE_ROWS, SAMPLED_ROWS = 4, 50_000
+# So many rows at either end of a file may be headings or a footer.
+EDGE_ROWS = 4
 # A label that occurs once stands out only among this many units, few of which are like it; and
 # by itself it must be as long as a sentence.
 _ENOUGH_UNITS, _FEW_ALIKE, _SENTENCE = 20, 0.2, 20
-_SUBJECT = re.compile(
-    r"(u?subj(ect)?|pat(ient)?|pt|participant|person|respondent|record|case|child|study|p)?[ _.]?id"
-    r"|subject|patient|participant|person|respondent|seqn",
-    re.IGNORECASE,
-)
-_VISIT = re.compile(
-    r"a?(visit|time|day|week|month|year|wave|occasion|period|session)[ _.]?(n|no|num|number|point)?"
-    r"|redcap_event_name",
-    re.IGNORECASE,
-)
 _NUMBERING = re.compile(r"no\.?|nr\.?|number|row|obs|index|#", re.IGNORECASE)
 _WORDING = re.compile(r'.*"ImportId".*|(\S+ ){2,}\S+\?')
 _SUBTOTAL = re.compile(r"(sub|grand )?totals?|sum|overall|(all|both)( \w+)?", re.IGNORECASE)
-# A study has at most this many planned visits, and this share of its rows may be entered twice.
-_MOST_VISITS, _ENTERED_TWICE = 50, 0.05
 
 
 def is_unnamed(label: Any) -> bool:
@@ -155,7 +143,7 @@ def odd_levels(variable: Variable, counts: Array) -> list[str]:
     `counts` has the number of rows with each level.
     """
     name, levels = variable.name, variable.levels
-    named = any(kind.fullmatch(str(name).strip("._")) for kind in (_SUBJECT, _NUMBERING))
+    named = any(kind.fullmatch(str(name).strip("._")) for kind in (SUBJECT, _NUMBERING))
     if (
         len(levels) >= _ENOUGH_UNITS
         and counts.max() == 1
@@ -231,51 +219,18 @@ def shifted_columns(frame: pd.DataFrame) -> list[str]:
     rows = frame.index
     if frame.shape[1] < 2 or not len(rows) or any(name is not None for name in rows.names):
         return []
-    if not all(is_blank(frame.iloc[:stop, -1]).all() for stop in (EDGE_ROWS, None)):
-        return []
     # Filtering, sorting and concatenating leave row numbers too, so those are doubted only beside
     # a column of identifiers that repeat.
     numbers = rows.dtype.kind in "iu" and (
         rows.is_unique or rows[:EDGE_ROWS].tolist() == [*range(EDGE_ROWS)]
     )
-    identifies = any(kind.fullmatch(str(frame.columns[0])) for kind in (_SUBJECT, _NUMBERING))
+    identifies = any(kind.fullmatch(str(frame.columns[0])) for kind in (SUBJECT, _NUMBERING))
     if numbers and (not identifies or frame.iloc[:, 0].is_unique):
+        return []
+    if not all(is_blank(frame.iloc[:stop, -1]).all() for stop in (EDGE_ROWS, None)):
         return []
     return [
         f"The last column, {frame.columns[-1]!r}, is empty and the rows have unnamed labels. If "
         "the file's rows end with a separator, pandas has read each column from the next one: "
         "read it with index_col=False."
-    ]
-
-
-def subject_and_visit(columns: Sequence[Hashable]) -> list[Hashable]:
-    """Give the first columns that are named like a subject and a visit, if there are both."""
-    single = [name for name in columns if isinstance(name, str) and columns.count(name) == 1]
-    found = [next(filter(kind.fullmatch, single), None) for kind in (_SUBJECT, _VISIT)]
-    return [] if None in found else list(found)
-
-
-def repeated_visits(rows: pd.DataFrame, clustered: bool) -> list[str]:
-    """Give a warning's text, in a list, if `rows` of a subject and a visit show repeated visits.
-
-    If a design has the subjects as `clustered`, the fault is only in the visits that are absent.
-    """
-    subject, visit = rows.columns
-    try:
-        visits = rows.dropna().value_counts().loc[lambda counts: counts > 0]
-    except TypeError:
-        return []
-    each = visits.groupby(level=0, observed=True).size()
-    if not len(visits) or (visits > 1).mean() > _ENTERED_TWICE or each.max() < 2:
-        return []
-    if rows[visit].nunique() > _MOST_VISITS:
-        return []
-    if clustered and each.iloc[:-1].nunique() < 2:
-        return []
-    return [
-        f"There is a row for each {subject!r} and {visit!r}. Each is taken as a unit, so a "
-        "subject's other visits say nothing of a missed one, and this is an analysis of complete "
-        f"cases. Make one row for each subject, with data.pivot(index=[{subject!r}, <baseline "
-        f"columns>], columns={visit!r}, values=<outcome>).reset_index(), and name the other "
-        "visits in auxiliary=."
     ]

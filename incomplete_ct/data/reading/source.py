@@ -1,28 +1,21 @@
 """The single entry point for data: from a frame and the user's options to pattern counts."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from incomplete_ct import _limits
 from incomplete_ct._checks import as_names, warn
 from incomplete_ct.data.pattern_counts import PatternCounts
-from incomplete_ct.data.reading import misreading
-from incomplete_ct.data.reading.counting import (
-    RawColumn,
-    blank_notes,
-    blank_rows,
-    count_rows,
-    no_rows,
-)
+from incomplete_ct.data.reading import misreading, visits
+from incomplete_ct.data.reading.counting import blank_notes, blank_rows
 from incomplete_ct.data.reading.engines import Engine
 from incomplete_ct.data.reading.options import Reading
+from incomplete_ct.data.reading.patterns import count_patterns, require_shown
 from incomplete_ct.data.rows import Rows
-from incomplete_ct.data.variable import Variable
-from incomplete_ct.exceptions import DataError, DataWarning, LimitError, OptionError
+from incomplete_ct.exceptions import DataError, DataWarning, OptionError
 
 _COUNT_NAMES = {"count", "counts", "n", "freq", "frequency"}
 _ENGINE_COUNT_NAMES = {"len", "count_star()", "count_all"}
@@ -187,8 +180,8 @@ class Source:
         if isinstance(self.data, pd.DataFrame):
             frame, weights = self.data, self.weights(reading)
             shifted = misreading.shifted_columns(frame)
-            patterns, doubts = _count_patterns(frame, names, weights, reading, {})
-            _observed(patterns, partial, *shifted)
+            patterns, doubts = count_patterns(frame, names, weights, reading, {})
+            require_shown(patterns, partial, *shifted)
             notes = self._noted([*shifted, *doubts], patterns, reading)
             return Counted(patterns, Rows(frame.copy(deep=False), weights), notes)
         known = {}
@@ -198,18 +191,20 @@ class Source:
             patterns = self.data._patterns.select(map(self.columns.index, names))
             relabels = reading.levels or reading.coarsened or reading.ignore_case
             if not any(reading.missing_in(name) for name in names) and not relabels:
-                return Counted(_observed(patterns, partial), None, [])
+                return Counted(require_shown(patterns, partial), None, [])
             frame, known = patterns.to_frame(), dict(zip(names, patterns.variables, strict=True))
             weights = frame.iloc[:, -1]
         else:
             frame, weights = self.data.count(names, reading.require_weight_column())
-        patterns, doubts = _count_patterns(frame, names, weights, reading, known)
+        patterns, doubts = count_patterns(frame, names, weights, reading, known)
         if isinstance(self.data, Engine):
             doubted = [
                 n for n in names if self.data.order_is_doubted(n) and not reading.declares(n)
             ]
             patterns = patterns.with_orders(dict.fromkeys(doubted, "listed"))
-        return Counted(_observed(patterns, partial), None, self._noted(doubts, patterns, reading))
+        return Counted(
+            require_shown(patterns, partial), None, self._noted(doubts, patterns, reading)
+        )
 
     def _noted(self, doubts: list[str], patterns: PatternCounts, reading: Reading) -> list[str]:
         """Give the warnings of reading, and return them with its other notes."""
@@ -227,6 +222,8 @@ class Source:
 
     def _stray_rows(self, patterns: PatternCounts, reading: Reading) -> list[str]:
         """Look for headings under the header, and in a pandas frame for a footer."""
+        if patterns.counts.min() > 1:
+            return []
         lone, variables = misreading.lone_labels(patterns), patterns.variables
         if not any(
             own.any() and not reading.declares(v.name)
@@ -251,18 +248,16 @@ class Source:
 
         `clusters` is the column of a design's clusters, if there is one.
         """
-        if self.is_pandas and any(
-            n is not None and n not in self.columns for n in self.data.index.names
-        ):
-            rows = self.data.iloc[: misreading.SAMPLED_ROWS]
+        in_index = self.data.index.names if self.is_pandas else ()
+        if any(name is not None and name not in self.columns for name in in_index):
+            rows = self.data.iloc[: visits.SAMPLED_ROWS]
             return Source(rows.reset_index(allow_duplicates=True)).visit_notes(named, clusters)
-        pair = misreading.subject_and_visit(self.columns)
+        pair = visits.subject_and_visit(self.columns)
         if not pair or pair[0] in named or isinstance(self.data, AlreadyCounted):
             return []
-        rows = self.head(pair, misreading.SAMPLED_ROWS)
+        rows = self.head(pair, visits.SAMPLED_ROWS)
         return [
-            warn(doubt, DataWarning)
-            for doubt in misreading.repeated_visits(rows, pair[0] == clusters)
+            warn(doubt, DataWarning) for doubt in visits.repeated_visits(rows, pair[0] == clusters)
         ]
 
 
@@ -274,74 +269,7 @@ def _zero_where_blank(frame: pd.DataFrame, counts: pd.Series) -> pd.Series:
 def _odd_levels(patterns: PatternCounts, reading: Reading) -> list[str]:
     found = []
     for variable, codes in zip(patterns.variables, patterns.codes.T, strict=True):
-        if not reading.declares(variable.name):
+        if len(variable.levels) > 2 and not reading.declares(variable.name):
             counts = np.bincount(codes, patterns.counts, variable.missing)[: len(variable.levels)]
             found += misreading.odd_levels(variable, counts)
     return found
-
-
-def _count_patterns(
-    frame: pd.DataFrame,
-    names: Sequence[Hashable],
-    weights: pd.Series | None,
-    reading: Reading,
-    known: Mapping[Hashable, Variable],
-) -> tuple[PatternCounts, list[str]]:
-    if not len(frame):
-        raise no_rows()
-    columns = [RawColumn(frame[name]) for name in names]
-    raw, counts = count_rows(columns, len(frame), weights)
-    if not len(counts):
-        raise DataError(
-            "Every count or weight is zero, so the data have no rows. Check freq_weights=."
-        )
-    if counts.max() > _limits.COUNT:
-        raise LimitError(
-            f"A count or weight of {counts.max():.3g} is more than the limit of "
-            f"{_limits.COUNT:.0e}. Check freq_weights=, or rescale the design's weights."
-        )
-    variables, codes, doubts = [], np.empty(raw.shape, np.int16), []
-    for axis, column in enumerate(columns):
-        totals = np.bincount(raw[:, axis], counts)
-        values = [column.values[number] for number in np.flatnonzero(totals).tolist()]
-        variable, found = reading.variable(column, values, known.get(column.name))
-        codes[:, axis] = variable.encode(column.values)[raw[:, axis]]
-        variables.append(variable)
-        doubts += found
-        if weights is not None and column.name not in (reading.levels or {}):
-            doubts += misreading.totals_row(column, totals)
-    patterns = PatternCounts.merged(variables, codes, counts)
-    if not reading.levels and not known:
-        doubts += misreading.header_in_rows(variables)
-    return patterns, doubts
-
-
-def _observed(patterns: PatternCounts, partial: bool, cause: str | None = None) -> PatternCounts:
-    """Refuse a column that is never observed, unless `partial`; `cause` says why it may be."""
-    for variable, shown in zip(patterns.variables, np.any(patterns.shown, 0), strict=True):
-        if not shown and not partial:
-            fix = "Leave it out of variables= or auxiliary=, or check missing_values=."
-            fix = fix if cause is None else f"{cause} If not, {fix[0].lower()}{fix[1:]}"
-            raise DataError(f"Column {variable.name!r} has no observed value. {fix}")
-    return patterns
-
-
-def warn_if_fractional(patterns: PatternCounts) -> list[str]:
-    """Warn of counts that are probably sampling weights."""
-    if patterns.whole:
-        return []
-    message = (
-        "freq_weights= has fractions. They are taken as numbers of units, so if they are sampling "
-        "weights the standard errors and tests are wrong: pass design=SurveyDesign(weights) "
-        "instead."
-    )
-    return [warn(message, DataWarning)]
-
-
-def require_whole(patterns: PatternCounts, method: str) -> None:
-    """Refuse fractional counts for a method that draws units."""
-    if not patterns.whole:
-        raise DataError(
-            f"{method} draws units, so freq_weights= must be whole numbers. For sampling "
-            "weights, pass design=SurveyDesign(weights) to MLEEM."
-        )

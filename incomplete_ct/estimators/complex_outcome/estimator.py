@@ -34,7 +34,7 @@ from incomplete_ct.data.formula import Formula
 from incomplete_ct.data.mechanism import Erasure
 from incomplete_ct.data.reading.counting import RawColumn
 from incomplete_ct.data.reading.options import Reading
-from incomplete_ct.data.reading.source import require_whole
+from incomplete_ct.data.reading.patterns import require_whole
 from incomplete_ct.data.variable import shape_of
 from incomplete_ct.estimators.arguments import DataOptions
 from incomplete_ct.estimators.base import Estimator

@@ -7,12 +7,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
-import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from incomplete_ct import _limits
-from incomplete_ct._checks import Seed, check_count, check_positive, warn
+from incomplete_ct._checks import Seed, check_count, check_positive
 from incomplete_ct._public import public
 from incomplete_ct._refusals import VARIABLES_IN_FORMULA, refusing
 from incomplete_ct._typing import (
@@ -27,9 +25,6 @@ from incomplete_ct._typing import (
     Names,
     StructuralZeros,
 )
-from incomplete_ct.core.arrays import Array
-from incomplete_ct.core.linalg.views import leading
-from incomplete_ct.core.models.marginal_loglinear import Model
 from incomplete_ct.core.solvers.chain_newton import Stopping
 from incomplete_ct.core.solvers.solver import (
     MAXITER,
@@ -38,7 +33,6 @@ from incomplete_ct.core.solvers.solver import (
     highest_maxima,
     inside,
 )
-from incomplete_ct.data.cells import cell_index, in_order_of
 from incomplete_ct.data.dataset import Dataset
 from incomplete_ct.data.pattern_counts import PatternCounts
 from incomplete_ct.data.survey.design import SurveyDesign
@@ -47,6 +41,7 @@ from incomplete_ct.estimators.arguments import Accepts, DataOptions
 from incomplete_ct.estimators.base import Self, StandardEstimator, with_formula
 from incomplete_ct.estimators.covariance import Covariance
 from incomplete_ct.estimators.mleem.missingness import StatedMissingness
+from incomplete_ct.estimators.mleem.prior import by_cell, heavy_prior_notes, spread
 from incomplete_ct.estimators.regression.choice import check_method, has_table, table_suffices
 from incomplete_ct.estimators.regression.problem import RegressionProblem, fit_regressions
 from incomplete_ct.estimators.table_problem import (
@@ -57,7 +52,6 @@ from incomplete_ct.estimators.table_problem import (
     levels_without_complete_cases,
     log_linear,
 )
-from incomplete_ct.exceptions import InferenceWarning, OptionError
 from incomplete_ct.inference.fitted_model import FittedModel
 from incomplete_ct.inference.hypotheses.family import FamilyOfTests
 from incomplete_ct.inference.small_samples import SmallSampleRule
@@ -72,8 +66,6 @@ _STATED_TESTS = FamilyOfTests(
 
 # Regressions stop on a rise in the log-likelihood, which is this much finer than `tol`.
 _FINER = 1000
-# A prior that adds more than this share of the units is warned of.
-_HEAVY_PRIOR = 0.2
 
 
 @public
@@ -325,12 +317,12 @@ class MLEEM(StandardEstimator):
         details = {"Method": "table"}
         diagnostics: list[Callable[[PointFit], list[str]]] = [stated.doubts] if stated else []
         if prior is not None:
-            added = _spread(_by_cell(prior, data, "prior", 1) - 1, data, model)
+            added = spread(by_cell(prior, data, "prior", 1) - 1, data, model)
             solver = replace(solver, prior=added if added.any() else None)
             details["Prior"] = f"Dirichlet, adding {added.sum():g} units in all"
-            diagnostics.append(lambda table: _heavy_prior_notes(added, table))
+            diagnostics.append(lambda table: heavy_prior_notes(added, table))
         if start is not None:
-            table = _spread(_by_cell(start, data, "start", 0), data, model)
+            table = spread(by_cell(start, data, "start", 0), data, model)
             solver = replace(solver, starts=inside(model, table)[None])
         if solver.prior is None and model.saturated:
             consequence = "its association with the rest is all but unidentified"
@@ -353,45 +345,3 @@ class MLEEM(StandardEstimator):
             by_likelihood=True,
             if_unidentified=self._advice(),
         )
-
-
-def _heavy_prior_notes(added: Array, table: PointFit) -> list[str]:
-    """Warn of a prior that counts for much beside the data, as any does in a large table."""
-    if added.sum() <= _HEAVY_PRIOR * table.nobs:
-        return []
-    message = (
-        f"prior= adds {added.sum():,.0f} units to the {table.nobs:,.0f} observed, so it pulls the "
-        "estimates towards its own table and narrows their intervals. Unless it stands for that "
-        f"much knowledge, leave it out; prior=1 + 1/{len(table.theta)} adds one unit in all."
-    )
-    return [warn(message, InferenceWarning)]
-
-
-def _spread(values: Array, data: Dataset, model: Model) -> Array:
-    """Share each reported cell's value evenly among its possible working cells."""
-    view = leading(model.shape, len(data.reported))
-    return view.pull(values / np.maximum(view.take(model.support * 1.0), 1)) * model.support
-
-
-def _by_cell(values: Any, data: Dataset, argument: str, least: float) -> Array:
-    """Read one number, or one for each reported cell, matched by label if it has labels."""
-    values = values.params if isinstance(values, Results) else values
-    index = cell_index(data.reported)
-    if isinstance(values, pd.DataFrame) and not all(
-        isinstance(a, pd.RangeIndex) for a in values.axes
-    ):
-        values = values.T.unstack()
-    if isinstance(values, pd.Series):
-        values = values.set_axis(in_order_of(values.index, index))
-        matches = values.index.is_unique and set(values.index) == set(index)
-        values = values.reindex(index) if matches else np.nan
-    try:
-        numbers = np.broadcast_to(np.ravel(values).astype(float), len(index))
-    except (TypeError, ValueError):
-        numbers = np.full(1, np.nan)
-    if not (np.isfinite(numbers).all() and numbers.min() >= least and numbers.any()):
-        raise OptionError(
-            f"{argument}= takes finite numbers from {least:g} up: one, or one for each of the "
-            f"{len(index)} cells, indexed like params."
-        )
-    return numbers

@@ -153,6 +153,11 @@ def matched(
                 f"The study has {listing(lacking)} in {own.name!r}, and the outside information "
                 f"only {listing(seen)}. Spell the labels alike in both, or merge rare levels."
             )
+        if not seen and not occurring:
+            raise DataError(
+                f"Column {own.name!r} has no observed value, in the study or in the outside "
+                "information. Check external= and missing_values=."
+            )
         if axis not in doubtful and not occurring:
             raise DataError(
                 f"Column {own.name!r} has no observed value in the study. Name it in incomplete=."

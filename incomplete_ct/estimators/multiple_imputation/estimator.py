@@ -27,7 +27,7 @@ from incomplete_ct.core.arrays import log_likelihood
 from incomplete_ct.core.imputation.draws import Draw
 from incomplete_ct.core.models.loglinear import LogLinear, maximal
 from incomplete_ct.data.dataset import Weights
-from incomplete_ct.data.reading.source import require_whole
+from incomplete_ct.data.reading.patterns import require_whole
 from incomplete_ct.data.survey.design import SurveyDesign
 from incomplete_ct.data.variable import shape_of
 from incomplete_ct.estimators.arguments import Accepts, DataOptions
