@@ -7,6 +7,10 @@ from incomplete_ct.core.linalg.cholesky import outer
 from incomplete_ct.core.models.likelihood import Likelihood
 from incomplete_ct.core.models.loglinear_matrix import CellMatrix, LogLinearMatrix
 
+# The allocation of up to so many cells is formed as a matrix, if it is applied to this many times
+# as many tables.
+_DENSE_CELLS, _WORTH_FORMING = 512, 4
+
 
 def missing_information(likelihood: Likelihood, theta: Array, matrix: LogLinearMatrix) -> Array:
     """Give the information about log-linear coefficients that the missing values would have added.
@@ -38,8 +42,11 @@ def pattern_gram(likelihood: Likelihood, theta: Array, matrix: LogLinearMatrix) 
         mass = matrix.collapse(theta)
         return allocation.gram(weight**2, matrix.cells.cells) * mass * mass[:, None]
     means = np.empty((*theta.shape[:-1], matrix.size, allocation.n_patterns))
-    basis = np.eye(matrix.size)
+    basis, cells = np.eye(matrix.size), allocation.n_cells
+    many = cells <= _DENSE_CELLS and matrix.size * theta[..., 0].size > _WORTH_FORMING * cells
+    dense = allocation.forward(np.eye(cells)) if many else None
     for part in chunks(matrix.size, allocation.cost * theta[..., 0].size):
         columns = matrix.expand(basis[part]) * theta[..., None, :]
-        means[..., part, :] = allocation.forward(columns) * weight[..., None, :]
+        sums = allocation.forward(columns) if dense is None else columns @ dense
+        means[..., part, :] = sums * weight[..., None, :]
     return outer(means)
