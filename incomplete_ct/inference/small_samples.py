@@ -71,6 +71,8 @@ _TRACE_UNITS, _TRACE_SHARE = 1e-6, 1e-12
 _REFITTED_CELLS, _AFFORDABLE, _ITERATIVE_COST = 1_000, 5_000, 4
 # The most cells for which an exact test, or the pooled score test, is the default.
 _QUICK_CELLS = 2_000
+# EM moves by the share of complete units, so below this it cannot finish a resample.
+_RESOLVED_SHARE = 1e-6
 # By `_resampling_work`, the most for which a summary runs a resampled test, and for which the
 # default draws the usual number of resamples. Past that it draws so many.
 _PROMPT_WORK, _USUAL_WORK = 20, 100
@@ -238,7 +240,9 @@ class SmallSampleRule:
                 return name
         if smallest < SPARSE:
             cause = f"A cell expects only {smallest:.2g} complete units"
-            resamples = "bootstrap" in self.resampled and is_whole(table.counts)
+            resamples = (
+                "bootstrap" in self.resampled and is_whole(table.counts) and is_resolved(table)
+            )
             warn_sparse(cause, "Merge sparse levels" + ", or try method='bootstrap'" * resamples)
         return self.large_sample
 
@@ -262,9 +266,16 @@ def score_or_d4(table: PooledTable, hypothesis: NestedHypothesis) -> str:
 
 
 def is_affordable(table: PointFit, hypothesis: NestedHypothesis) -> bool:
-    """Tell whether a bootstrap would be quick."""
+    """Tell whether a bootstrap would be quick, and precise enough."""
+    if not is_resolved(table):
+        return False
     closed_form = hypothesis.null.closed_form and hypothesis.alternative.closed_form
     return table.solver.allocation.cost * (1 if closed_form else _ITERATIVE_COST) <= _AFFORDABLE
+
+
+def is_resolved(table: PointFit) -> bool:
+    """Tell whether complete units are enough of the whole for EM to fit a resample."""
+    return not 0 < table.complete_share < _RESOLVED_SHARE
 
 
 def can_bootstrap(table: PointFit, hypothesis: NestedHypothesis) -> bool:
@@ -304,9 +315,7 @@ def _resampling_work(table: PointFit, hypothesis: NestedHypothesis) -> float:
     """
     models = (table.model, hypothesis.null, hypothesis.alternative)
     size = max((model.matrix.size for model in models if not model.closed_form), default=0)
-    allocation = table.solver.allocation
-    complete = table.counts @ allocation.complete / table.nobs
-    return float((allocation.n_cells + size**2) * (1.1 - complete))
+    return float((table.solver.allocation.n_cells + size**2) * (1.1 - table.complete_share))
 
 
 def pull_towards_even(null: Array, nobs: float) -> tuple[Array, float]:

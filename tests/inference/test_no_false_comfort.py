@@ -176,3 +176,15 @@ def test_a_cell_that_imputations_all_but_empty_does_not_hide_an_effect():
     )
     with pytest.warns(InferenceWarning, match="infinite in many imputations"):
         ict.MultipleImputation.from_formula("column ~ row", table).fit(rng=1).coefficients()
+
+
+def test_the_bootstrap_of_a_few_complete_units_among_millions():
+    def fit(size):
+        return ict.MLEEM(Table.from_counts([[9, 3], [4, 8]], row_only=[size, size])).fit()
+
+    assert fit(5e6).test_independence().pvalue == approx(
+        fit(500).test_independence().pvalue, abs=0.02
+    )
+    assert fit(5e7).test_independence().method == "lrt"
+    with pytest.raises(InferenceError, match="would reject too often"):
+        fit(5e7).test_independence(method="bootstrap")

@@ -87,7 +87,7 @@ def _imputed_deviance(
     random: bool,
 ) -> BatchStatistic:
     """Make the bootstrap's statistic, which imputes each resample and takes its G²."""
-    impute = _imputation(table, table.solver.rough(full), rng, random)
+    impute = _imputation(table, table.rough(table.solver, full), rng, random)
     return lambda counts: hypothesis.deviance(hypothesis.margin.take(impute(counts)))
 
 

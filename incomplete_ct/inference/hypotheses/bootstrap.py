@@ -15,6 +15,7 @@ from incomplete_ct.core.models.marginal_loglinear import MarginalLogLinear, Mode
 from incomplete_ct.core.models.response_patterns import expected_under_mar, expected_under_mcar
 from incomplete_ct.core.variance.replication import draw_counts
 from incomplete_ct.exceptions import InferenceError
+from incomplete_ct.inference import small_samples
 from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
 from incomplete_ct.inference.hypotheses.statistic import Options, Resampled, Statistic
 from incomplete_ct.inference.tables.point_fit import PointFit
@@ -95,6 +96,11 @@ class Bootstrap:
         """Run the test."""
         if not self.of_estimates:
             require_units(table.counts, "bootstrap")
+        if not small_samples.is_resolved(table):
+            raise InferenceError(
+                "The complete units are so small a share of all that resamples cannot be fitted "
+                "precisely enough, and the bootstrap would reject too often. Leave out method=."
+            )
         observed, null = self.observed(table, hypothesis)
         full, expected = self.expected(table, hypothesis, null)
         rng = options.generator()
@@ -134,6 +140,6 @@ def _observed_deviance(table: PointFit, hypothesis: NestedHypothesis) -> tuple[S
 def _deviance(
     table: PointFit, hypothesis: NestedHypothesis, full: Allocation, rng: np.random.Generator
 ) -> BatchStatistic:
-    solver = table.solver.rough(full)
+    solver = table.rough(table.solver, full)
     view = Composition(table.view, hypothesis.margin)
     return lambda counts: hypothesis.deviance(view.take(solver.solve(counts).theta) * table.nobs)

@@ -164,6 +164,6 @@ def _expected(
 def _statistic(
     table: PointFit, hypothesis: NestedHypothesis, full: Allocation, rng: np.random.Generator
 ) -> BatchStatistic:
-    solver = table.solver.maximum_likelihood().rough(full)
+    solver = table.rough(table.solver.maximum_likelihood(), full)
     null = replace(solver, model=working_null(table, hypothesis))
     return lambda n: log_ratio(full, n, solver.solve(n).theta, null.solve(n).theta)

@@ -12,6 +12,7 @@ import numpy as np
 from incomplete_ct._progress import Tick, silent
 from incomplete_ct.core.arrays import Array, Axes
 from incomplete_ct.core.linalg.views import Margin, View
+from incomplete_ct.core.models.allocation import Allocation
 from incomplete_ct.core.models.marginal_loglinear import hierarchical
 from incomplete_ct.core.solvers.solver import Solver
 from incomplete_ct.core.variance.linearisation import Linearisation, viewed
@@ -21,6 +22,9 @@ from incomplete_ct.inference.small_samples import pseudo_counts
 from incomplete_ct.inference.tables.table import Refittable
 from incomplete_ct.inference.variance.delta_method import DeltaMethod, Replicated, Uncertainty
 from incomplete_ct.inference.variance.sampling import Sampling
+
+# A step of EM is about the share of complete units, and a tolerance must be this far below that.
+_OF_A_STEP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,16 @@ class PointFit(Refittable):
     def nobs(self) -> float:
         """The number of units that a textbook statistic takes the table to hold."""
         return float(self.counts @ self.solver.used)
+
+    @property
+    def complete_share(self) -> float:
+        """The share of the units that are fully classified."""
+        return float(self.counts @ self.solver.allocation.complete / self.nobs)
+
+    def rough(self, solver: Solver, allocation: Allocation) -> Solver:
+        """Set up a solver for tables like this one, of other patterns, as roughly as is safe."""
+        quick, share = solver.rough(allocation), self.complete_share
+        return replace(quick, tol=min(quick.tol, _OF_A_STEP * share)) if share else quick
 
     def replicated(self, replicates: Replicates | None, tick: Tick = silent) -> PointFit:
         """Take the covariance from refits to these replicates."""
@@ -115,6 +129,6 @@ class PointFit(Refittable):
         complete = allocation.complete_table(self.counts) + added
         counts = np.append(complete[support], self.counts[partial])
         counts *= self.nobs / (self.nobs + added.sum())
-        solver = self.solver.rough(full)
+        solver = self.rough(self.solver, full)
         working = solver.solve(counts[None]).theta[0]
         return DeltaMethod(viewed(solver.linearisation(counts, working), self.view), self.model)
