@@ -293,8 +293,9 @@ def is_prompt(method: str, table: Table, hypothesis: NestedHypothesis) -> bool:
     """Tell whether a test is quick enough for a summary to run it unasked."""
     if method == "exact":
         return len(hypothesis.null.support) <= _PROMPT_EXACT_CELLS
-    resampled = method in _FEWER_RESAMPLES
-    return not resampled or _resampling_work(cast("PointFit", table), hypothesis) <= _PROMPT_WORK
+    solver = getattr(table, "solver", None)
+    refitted = method in _FEWER_RESAMPLES or (solver is not None and solver.linearises_by_refitting)
+    return not refitted or _resampling_work(cast("PointFit", table), hypothesis) <= _PROMPT_WORK
 
 
 def default_resamples(method: str, table: Table, hypothesis: NestedHypothesis) -> int | None:

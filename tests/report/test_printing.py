@@ -177,3 +177,12 @@ def test_a_costly_default_draws_fewer_resamples():
     assert res.test_independence().n_resamples == 199
     assert res.test_independence(n_resamples=19).n_resamples == 19
     assert ict.MLEEM(SMALL).fit().test_independence().n_resamples == 999
+
+
+@pytest.mark.filterwarnings("ignore::incomplete_ct.exceptions.IncompleteCTWarning")
+def test_a_test_that_refits_for_its_covariance_is_left_out():
+    truth = np.full((4,) * 3, 4.0**-3)
+    initial = ict.CompleteCase(ict.simulate(truth, 900, rng=1)).fit()
+    study = ict.simulate(truth, 400, missing={"x1": 0.3}, rng=2)
+    res = ict.ModifiedEM.from_formula("x1 + x2 + x3", study, initial=initial).fit()
+    assert "left out. Call test_fit()" in " ".join(repr(res).split())

@@ -48,6 +48,11 @@ class ModifiedEMSolver(Solver):
         """False, since a pseudo-count in a cell would change the initial estimates."""
         return False
 
+    @property
+    def linearises_by_refitting(self) -> bool:
+        """True, since the limit depends on the path of the iteration."""
+        return True
+
     def completed(self, counts: Array, theta: Array) -> Array:
         """Give the allocated counts of the study."""
         return super().completed(counts * self.observed, theta)

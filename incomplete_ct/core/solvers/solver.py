@@ -51,6 +51,11 @@ class Solver(ABC):
         """Whether the estimate can be refitted cheaply with pseudo-counts added to every cell."""
         return True
 
+    @property
+    def linearises_by_refitting(self) -> bool:
+        """Whether a covariance costs a fit for each pattern, which is as slow as resampling."""
+        return False
+
     def for_model(self, model: Model, counts: Array) -> Solver:
         """Set up the same estimator for another model of these counts."""
         return replace(self, model=model)

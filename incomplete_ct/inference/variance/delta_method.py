@@ -136,7 +136,7 @@ def _ridge_slopes(linearisation: Linearisation, gradient: Array) -> Array:
     ridge_slopes, theta = linearisation.ridge_slopes(gradient), linearisation.theta
     if not ridge_slopes.size:
         return ridge_slopes
-    scale = np.sqrt(centred(gradient, theta) ** 2 @ theta)
+    scale = np.linalg.norm(centred(gradient, theta) * np.sqrt(theta), axis=-1)
     floor = _LEAST_SPREAD * np.abs(gradient).max(-1) + TRACE
     return ridge_slopes / (RIDGE_SLOPE * np.maximum(scale, floor))[:, None]
 
