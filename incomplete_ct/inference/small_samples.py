@@ -108,18 +108,14 @@ def is_sparse(table: PointFit) -> bool:
     )
 
 
-def with_pseudo_counts(table: Table, estimand: Estimand | None) -> MarginalEstimates:
-    """Give an estimand, or else the cells, as the pseudo-count fit estimates them.
+def with_pseudo_counts(table: Table, estimand: Estimand) -> MarginalEstimates:
+    """Give an estimand as the pseudo-count fit estimates them.
 
     Where that is still infinite or certain, the levels that never occur get pseudo-counts too.
     """
     found = _estimates(table.pseudo_count_fit, estimand)
     fixed = (found.variance < NO_VARIANCE) | ~np.isfinite(found.value)
-    if (
-        estimand is None
-        or not fixed.any()
-        or not (wider := table.with_unseen_levels(pseudo_counts))
-    ):
+    if not fixed.any() or not (wider := table.with_unseen_levels(pseudo_counts)):
         return found
     return _replaced(found, _estimates(wider, estimand), fixed)
 
