@@ -16,7 +16,8 @@ def _labelled(levels: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _span(values: pd.Series) -> str:
+def span(values: pd.Series) -> str:
+    """Write the mean and the range of some rates."""
     return f"{values.mean():.3f} ({values.min():.3f} to {values.max():.3f})"
 
 
@@ -31,9 +32,9 @@ def show(levels: pd.DataFrame, power: pd.DataFrame) -> bool:
             .groupby(["n", "estimator"], sort=False)
             .agg(
                 scenarios=("level", "size"),
-                level=("level", _span),
-                cells=("cells_mean", _span),
-                odds=("odds_mean", _span),
+                level=("level", span),
+                cells=("cells_mean", span),
+                odds=("odds_mean", span),
                 failed=("failed", "sum"),
                 samples=("n_rep", "sum"),
             )
@@ -53,7 +54,7 @@ def show(levels: pd.DataFrame, power: pd.DataFrame) -> bool:
         ]
         misses.append(levels.loc[levels["claimed"] & (levels["miss"] != ""), columns])
     if len(power):
-        print(power.groupby("nobs")[["MLEEM", "MultipleImputation", "loss"]].agg(_span).to_string())
+        print(power.groupby("nobs")[["MLEEM", "MultipleImputation", "loss"]].agg(span).to_string())
         misses.append(power.loc[power["miss"] != "", [*_SCENARIO, "loss", "mc_error"]])
     for missed in filter(len, misses):
         print(f"Missed:\n{missed.round(3).to_string(index=False)}")

@@ -17,7 +17,7 @@ from incomplete_ct.studies.simulation import Population
 
 POWER, POWER_LOSS = 0.7, 0.03
 # The chance that a sound figure is called doubtful at screening, and a miss when run again.
-_DOUBT, _MISS = 0.025, 0.001
+DOUBT, MISS = 0.025, 0.001
 
 
 def _simulate(scenario: Scenario, names: list[str], n_rep: int, **options: Any) -> ict.MonteCarlo:
@@ -83,7 +83,7 @@ def calibrate(
     """Screen an estimator, and run it again five times as long if it is doubtful."""
     started, claimed = time.process_time(), scenario.claimed_by(estimator)
     n_rep = n_rep or scenario.replicates(estimator)
-    found = _measure(scenario, estimator, n_rep, _DOUBT)
+    found = _measure(scenario, estimator, n_rep, DOUBT)
     known = {
         "estimator": estimator,
         "claimed": claimed,
@@ -96,7 +96,7 @@ def calibrate(
 def run_again(scenario: Scenario, estimator: str, row: dict[str, Any]) -> dict[str, Any]:
     """Replace a screening's figures by those of five times as many fresh samples."""
     started = time.process_time()
-    found = _measure(scenario, estimator, 5 * row["n_rep"], _MISS)
+    found = _measure(scenario, estimator, 5 * row["n_rep"], MISS)
     return row | found | {"seconds": row["seconds"] + time.process_time() - started}
 
 
@@ -122,7 +122,7 @@ def compare_power(scenario: Scenario, n_rep: int = 500) -> dict[str, Any]:
     rejected = _simulate(scenario, ["MLEEM", "MultipleImputation"], n_rep).pvalues.dropna() <= 0.05
     loss = rejected["MLEEM"] * 1 - rejected["MultipleImputation"]
     missed = (
-        scenario.nobs == 2000 and abs(loss.mean()) + special.ndtri(_MISS) * loss.sem() > POWER_LOSS
+        scenario.nobs == 2000 and abs(loss.mean()) + special.ndtri(MISS) * loss.sem() > POWER_LOSS
     )
     found = {
         "n_rep": n_rep,

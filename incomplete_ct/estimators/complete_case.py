@@ -10,6 +10,7 @@ from incomplete_ct._checks import Seed
 from incomplete_ct._public import public
 from incomplete_ct._typing import CovType, FitMethod
 from incomplete_ct.core.solvers.solver import MaximumLikelihood
+from incomplete_ct.estimators import families
 from incomplete_ct.estimators.arguments import Accepts
 from incomplete_ct.estimators.base import StandardEstimator
 from incomplete_ct.estimators.covariance import Covariance
@@ -30,12 +31,13 @@ from incomplete_ct.inference.hypotheses.fisher_exact import fisher_exact, pearso
 from incomplete_ct.inference.hypotheses.likelihood_ratio import bootstrap_of_ratio, lrt
 from incomplete_ct.inference.hypotheses.mcar import mcar_notes
 from incomplete_ct.inference.hypotheses.wald import wald
-from incomplete_ct.inference.small_samples import (
-    SPARSE,
+from incomplete_ct.inference.small_samples.default_tests import (
     SmallSampleRule,
     can_be_exact,
     can_bootstrap,
+    can_bootstrap_pearson,
 )
+from incomplete_ct.inference.small_samples.pseudo_counts import SPARSE
 from incomplete_ct.results.results import Results
 
 _ASSUMES = "missing completely at random (MCAR); incomplete units are left out"
@@ -46,8 +48,17 @@ _TESTS = FamilyOfTests(
         "pearson": pearson,
         "bootstrap": bootstrap_of_ratio(mcar=False),
         "exact": fisher_exact,
+        **families.OF_OBSERVED,
     },
-    SmallSampleRule("pearson", {"exact": can_be_exact, "bootstrap": can_bootstrap}, enough=SPARSE),
+    SmallSampleRule(
+        "pearson",
+        {
+            "exact": can_be_exact,
+            "pearson_bootstrap": can_bootstrap_pearson,
+            "bootstrap": can_bootstrap,
+        },
+        enough=SPARSE,
+    ),
 )
 
 

@@ -5,27 +5,32 @@ from dataclasses import replace
 from incomplete_ct.inference.hypotheses.family import FamilyOfTests, Test
 from incomplete_ct.inference.hypotheses.likelihood_ratio import bootstrap_of_ratio, lrt, score
 from incomplete_ct.inference.hypotheses.rao_scott import RaoScott
+from incomplete_ct.inference.hypotheses.sparse.pearson_bootstrap import pearson_bootstrap
 from incomplete_ct.inference.hypotheses.wald import adjusted_wald, wald
 from incomplete_ct.inference.regression import term_tests
 from incomplete_ct.inference.regression.term_tests import TermTests
-from incomplete_ct.inference.small_samples import (
+from incomplete_ct.inference.small_samples.default_tests import (
     Check,
     SmallSampleRule,
     can_bootstrap,
+    can_bootstrap_pearson,
     pearson_with_warning,
+    survey_default,
 )
 
 # The tests that need only a covariance of the table, and so suit any estimator.
 _G2, _X2 = RaoScott(pearson=False), RaoScott(pearson=True)
 CORRECTED: dict[str, Test] = {"wald": wald, "lrt": _G2, "pearson": _X2}
 _SURVEY_G2, _SURVEY_X2 = replace(_G2, at_estimate=True), replace(_X2, at_estimate=True)
-DESIGN_BASED: dict[str, Test] = {"lrt": _SURVEY_G2, "pearson": _SURVEY_X2}
+DESIGN_BASED: dict[str, Test] = {"lrt": _SURVEY_G2, "pearson": _SURVEY_X2, "score": _X2}
 BY_LIKELIHOOD: dict[str, Test] = {"wald": wald, "lrt": lrt, "score": score}
+# The test for many sparse cells needs only the observed counts.
+OF_OBSERVED: dict[str, Test] = {"pearson_bootstrap": pearson_bootstrap}
 _OTHERS: dict[str, Test] = {
     "adjusted_wald": adjusted_wald,
     "first_order": replace(_SURVEY_X2, first_order=True),
 }
-SURVEY = FamilyOfTests({"wald": wald, **DESIGN_BASED, **_OTHERS}, "pearson")
+SURVEY = FamilyOfTests({"wald": wald, **DESIGN_BASED, **_OTHERS}, survey_default)
 COMPLETED_ROWS = FamilyOfTests(CORRECTED, pearson_with_warning)
 
 # Of a regression's coefficients, the quadratic form that stands for Pearson's is Wald's.
@@ -41,12 +46,20 @@ def likelihood(*, mcar: bool) -> FamilyOfTests:
 
     With `mcar`, the bootstrap hides values completely at random; otherwise at random (MAR).
     """
-    tests: dict[str, Test] = {**BY_LIKELIHOOD, "bootstrap": bootstrap_of_ratio(mcar=mcar)}
-    rule = SmallSampleRule("lrt", {"bootstrap": can_bootstrap})
+    tests: dict[str, Test] = {
+        **BY_LIKELIHOOD,
+        "bootstrap": bootstrap_of_ratio(mcar=mcar),
+        **OF_OBSERVED,
+    }
+    rule = SmallSampleRule(
+        "lrt", {"pearson_bootstrap": can_bootstrap_pearson, "bootstrap": can_bootstrap}
+    )
     return FamilyOfTests(tests, rule, {"pearson": "score"})
 
 
 def corrected(bootstrap: Test, possible: Check = can_bootstrap) -> FamilyOfTests:
     """Give the Wald and Rao-Scott tests, and a `bootstrap` for small samples if `possible`."""
-    rule = SmallSampleRule("pearson", {"bootstrap": possible})
-    return FamilyOfTests({**CORRECTED, "bootstrap": bootstrap}, rule)
+    rule = SmallSampleRule(
+        "pearson", {"pearson_bootstrap": can_bootstrap_pearson, "bootstrap": possible}
+    )
+    return FamilyOfTests({**CORRECTED, "bootstrap": bootstrap, **OF_OBSERVED}, rule)

@@ -12,6 +12,7 @@ from incomplete_ct._checks import Seed, check_choice, warn
 from incomplete_ct._public import public
 from incomplete_ct._typing import CovType
 from incomplete_ct.core.solvers.fefi import FractionalImputation
+from incomplete_ct.data.dataset import Dataset
 from incomplete_ct.data.pattern_counts import PatternCounts
 from incomplete_ct.data.variable import describe
 from incomplete_ct.estimators import families
@@ -24,12 +25,15 @@ from incomplete_ct.estimators.table_problem import (
     log_linear,
     require_complete_cases,
 )
-from incomplete_ct.exceptions import IdentificationWarning
+from incomplete_ct.exceptions import IdentificationWarning, InferenceWarning
 from incomplete_ct.inference.hypotheses.bootstrap import bootstrap_of_deviance
 from incomplete_ct.inference.hypotheses.likelihood_ratio import bootstrap_at_maximum
 from incomplete_ct.inference.hypotheses.mcar import mcar_notes
+from incomplete_ct.inference.small_samples.pseudo_counts import SPARSE
 from incomplete_ct.results.results import Results
 
+# Thin donor classes are warned of if more than this share of all units draw on them.
+_THIN_SHARE = 0.05
 _ONE_STEP_TESTS = families.corrected(bootstrap_of_deviance(mcar=True))
 _ITERATED_TESTS = families.corrected(bootstrap_at_maximum)
 
@@ -105,7 +109,7 @@ class FEFI(StandardEstimator):
             working=WorkingTable.of(data, solver),
             solver=solver,
             tests=_ITERATED_TESTS if iterate else _ONE_STEP_TESTS,
-            diagnostics=[lambda table: orphan_notes(solver, patterns)],
+            diagnostics=[lambda table: orphan_notes(solver, patterns) or thin_donor_notes(data)],
             checks=() if iterate or data.weights.totals else (check,),
         )
 
@@ -121,3 +125,17 @@ def orphan_notes(solver: FractionalImputation, patterns: PatternCounts) -> list[
         "complete cases, which may bias the estimate. Merge sparse levels, or use MLEEM."
     )
     return [warn(message, IdentificationWarning)]
+
+
+def thin_donor_notes(data: Dataset) -> list[str]:
+    """Warn if auxiliary columns leave many of the units with few donors each."""
+    allocation, units = data.patterns.allocation, data.weights.units
+    donors = allocation.forward(allocation.complete_table(units))
+    thin = units @ ((donors < SPARSE) & ~allocation.complete)
+    if not data.request.auxiliary or thin <= _THIN_SHARE * units.sum():
+        return []
+    message = (
+        f"{thin:,.0f} incomplete units have fewer than {SPARSE} donors each, so standard errors "
+        "may be too small. Use fewer auxiliary columns, or MLEEM, which models them."
+    )
+    return [warn(message, InferenceWarning)]

@@ -187,7 +187,9 @@ def _observed(problem: TableProblem) -> ObservedUnits:
         units = working.view.take(patterns.allocation.complete_table(units))
         codes = cell_codes(np.arange(len(units)), shape_of(working.reported))
         patterns = PatternCounts(working.reported, codes, units)
-    return ObservedUnits(patterns, units, zeros)
+    extras = working.derived, problem.missingness, problem.extension, working.weights.totals
+    ignorable = all(extra is None for extra in extras) and problem.solver.observed.all()
+    return ObservedUnits(patterns, units, zeros, bool(ignorable))
 
 
 def fit_table(point: SolvedProblem, covariance: Covariance) -> Fit:

@@ -8,11 +8,11 @@ from incomplete_ct.core.arrays import Axes
 from incomplete_ct.core.models.loglinear import maximal
 from incomplete_ct.data.formula import Formula
 from incomplete_ct.exceptions import InferenceError
-from incomplete_ct.inference import small_samples
 from incomplete_ct.inference.hypotheses.family import FamilyOfTests
 from incomplete_ct.inference.hypotheses.nested import independence_in, submodel
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options
 from incomplete_ct.inference.measures.coefficients import FormulaCoefficients, of_table
+from incomplete_ct.inference.small_samples.default_tests import warn_if_cells_outnumber_units
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.table import Refittable, Table
 
@@ -110,8 +110,8 @@ def goodness_of_fit(
 ) -> HypothesisTest:
     """Test the log-linear model with these `terms` against the saturated model."""
     table = cast(Refittable, distribution.whole)
-    if options.method != "bootstrap":
-        small_samples.warn_if_cells_outnumber_units(table)
+    if options.method not in (None, "bootstrap", "pearson_bootstrap"):  # a default warns itself
+        warn_if_cells_outnumber_units(table)
     full = table.with_terms([tuple(range(len(table.variables)))])
     return tests.run(full, submodel(full, terms, words), options)
 

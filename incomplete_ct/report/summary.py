@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property, partial
 
 import pandas as pd
@@ -65,9 +65,11 @@ class FitReport:
                     notes += [
                         f"Coefficients: {found.title[0].lower()}{found.title[1:]}.",
                         *found.doubts,
+                        *found.prior_doubts,
                     ]
             if not _by_regression(fit) and _is_quick(fit):
                 makers.append(cache(lambda alpha: tables.headed(self.cells().frame(alpha), alpha)))
+                notes += self.cells().prior_doubts
             elif not _by_regression(fit) and can_hold(fit.distribution.variables):
                 cells = pd.DataFrame({"estimate": fit.table.theta}, cell_index(fit.table.variables))
                 makers.append(lambda alpha: cells)
@@ -83,7 +85,7 @@ class FitReport:
         fit, found, options = self.fit, {}, Options(prompt=True)
         runs = {
             "Independence": (partial(fit.model.overall_test, options), _independence_call(fit)),
-            "Model fit": (partial(fit.goodness, replace(options, method="lrt")), "test_fit()"),
+            "Model fit": (partial(fit.goodness, options), "test_fit()"),
         }
         if _by_regression(fit) or len(fit.formula.generators) == 1:
             del runs["Model fit"]

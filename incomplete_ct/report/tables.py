@@ -66,7 +66,7 @@ def headed(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
 
 def estimates_summary(estimates: LabelledEstimates, alpha: float) -> Summary:
     """Summarise some estimates."""
-    notes = [*estimates.undefined_doubts, *estimates.untested_doubts, *estimates.notes]
+    notes = [*estimates.warnings, *estimates.untested_doubts, *estimates.notes]
     if estimates.log_axis:
         notes.append("Intervals, and tests of a ratio of 1, come from the log scale.")
     if np.isnan(estimates.marginals.variance).any():

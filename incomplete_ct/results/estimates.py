@@ -71,6 +71,7 @@ class Reported(Summarised):
         DataFrame
             The columns ``lower`` and ``upper``.
         """
+        self._warn_of_prior()
         return self._estimates.conf_int(alpha, method)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -85,10 +86,16 @@ class Reported(Summarised):
         -------
         DataFrame
             ``estimate``, ``std_err``, ``lower`` and ``upper``; and where they apply ``tvalue``,
-            ``pvalue``, ``df``, ``fmi``, ``mc_error`` and ``deff``.
+            ``pvalue``, ``df``, ``fmi``, ``mc_error``, ``deff`` and, if a prior has moved an
+            estimate by half a standard error, ``prior_shift`` in those units.
         """
         self._warn_if_untested()
+        self._warn_of_prior()
         return self._estimates.frame(alpha)
+
+    @abstractmethod
+    def _warn_of_prior(self) -> None:
+        """Warn of intervals that a prior has moved, unless that was done when they were made."""
 
     def _warn_if_untested(self) -> None:
         for doubt in self._estimates.untested_doubts:
@@ -132,8 +139,11 @@ class Estimates(Reported):
 
     def __init__(self, estimates: LabelledEstimates, columns: Sequence[Hashable] = ()) -> None:
         self._estimates, self._columns = estimates, columns
-        for doubt in estimates.undefined_doubts:
+        for doubt in estimates.warnings:
             warn(doubt, InferenceWarning)
+
+    def _warn_of_prior(self) -> None:
+        """Do nothing, since the constructor has warned."""
 
     @property
     def params(self) -> pd.Series:

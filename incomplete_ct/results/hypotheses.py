@@ -5,7 +5,15 @@ from __future__ import annotations
 from collections.abc import Hashable
 
 from incomplete_ct._checks import Seed
-from incomplete_ct._typing import Names, Scores, TestMethod, TextbookMethod, WaldScale
+from incomplete_ct._typing import (
+    ManyCellsMethod,
+    Names,
+    Scores,
+    TestMethod,
+    TextbookMethod,
+    TrendMethod,
+    WaldScale,
+)
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.fit import Fit
 from incomplete_ct.inference.hypotheses.constraints import Constraints, wald_test
@@ -72,7 +80,7 @@ class Hypotheses:
         self,
         restricted: Hypotheses,
         *,
-        method: TestMethod | None = "lrt",
+        method: TestMethod | None = None,
         scale: WaldScale = "probability",
         alpha: float = 0.05,
         n_resamples: int | None = None,
@@ -87,7 +95,7 @@ class Hypotheses:
             The smaller model, fitted to the same data by the same estimator. A logit model may
             leave predictors out.
         method, scale, alpha, n_resamples, rng, progress : optional
-            As in `test_independence`, but the default method is ``"lrt"``.
+            As in `test_independence`.
 
         Returns
         -------
@@ -103,7 +111,7 @@ class Hypotheses:
     def test_fit(
         self,
         *,
-        method: TestMethod | None = "lrt",
+        method: TestMethod | None = None,
         scale: WaldScale = "probability",
         alpha: float = 0.05,
         n_resamples: int | None = None,
@@ -115,7 +123,7 @@ class Hypotheses:
         Parameters
         ----------
         method, scale, alpha, n_resamples, rng, progress : optional
-            As in `test_independence`, but the default method is ``"lrt"``.
+            As in `test_independence`.
 
         Returns
         -------
@@ -149,8 +157,11 @@ class Hypotheses:
         *,
         given: Names = None,
         scores: Scores = None,
-        method: TextbookMethod | None = None,
+        method: TrendMethod | None = None,
         alpha: float = 0.05,
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+        progress: bool | None = None,
     ) -> HypothesisTest:
         """Test for a linear trend between two variables with ordered levels.
 
@@ -171,7 +182,8 @@ class Hypotheses:
         -------
         HypothesisTest
         """
-        return ordinal.linear_trend(self._tested, a, b, given, scores, Options(method, alpha))
+        options = Options(method, alpha, "probability", n_resamples, rng, progress)
+        return ordinal.linear_trend(self._tested, a, b, given, scores, options)
 
     def test_cmh(
         self,
@@ -179,8 +191,11 @@ class Hypotheses:
         b: Hashable,
         given: Names = None,
         *,
-        method: TextbookMethod | None = None,
+        method: TrendMethod | None = None,
         alpha: float = 0.05,
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+        progress: bool | None = None,
     ) -> HypothesisTest:
         """Test that two binary variables have a common odds ratio of one (Cochran-Mantel-Haenszel).
 
@@ -197,7 +212,8 @@ class Hypotheses:
         -------
         HypothesisTest
         """
-        return stratified.cochran_mantel_haenszel(self._tested, a, b, given, Options(method, alpha))
+        options = Options(method, alpha, "probability", n_resamples, rng, progress)
+        return stratified.cochran_mantel_haenszel(self._tested, a, b, given, options)
 
     def test_equal_odds(
         self,
@@ -205,8 +221,11 @@ class Hypotheses:
         b: Hashable,
         given: Names = None,
         *,
-        method: TextbookMethod | None = None,
+        method: ManyCellsMethod | None = None,
         alpha: float = 0.05,
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+        progress: bool | None = None,
     ) -> HypothesisTest:
         """Test that two binary variables have the same odds ratio in every stratum (Breslow-Day).
 
@@ -219,15 +238,19 @@ class Hypotheses:
         -------
         HypothesisTest
         """
-        return stratified.breslow_day(self._tested, a, b, given, Options(method, alpha))
+        options = Options(method, alpha, "probability", n_resamples, rng, progress)
+        return stratified.breslow_day(self._tested, a, b, given, options)
 
     def test_symmetry(
         self,
         a: Hashable = None,
         b: Hashable = None,
         *,
-        method: TextbookMethod | None = None,
+        method: ManyCellsMethod | None = None,
         alpha: float = 0.05,
+        n_resamples: int | None = None,
+        rng: Seed = 0,
+        progress: bool | None = None,
     ) -> HypothesisTest:
         """Test that the table of two paired variables is symmetric (McNemar, Bowker).
 
@@ -242,7 +265,8 @@ class Hypotheses:
         -------
         HypothesisTest
         """
-        return paired.mcnemar_bowker(self._tested, a, b, Options(method, alpha))
+        options = Options(method, alpha, "probability", n_resamples, rng, progress)
+        return paired.mcnemar_bowker(self._tested, a, b, options)
 
     def test_homogeneity(
         self, *variables: Names, method: TextbookMethod | None = None, alpha: float = 0.05

@@ -11,6 +11,7 @@ from incomplete_ct._typing import KappaWeights, Labels, Names
 from incomplete_ct.data.cells import Event
 from incomplete_ct.inference.fit import Fit
 from incomplete_ct.inference.measures import association, odds_ratios, probabilities, risks
+from incomplete_ct.inference.measures.cramers_v import cramers_v
 from incomplete_ct.inference.measures.labelled import LabelledEstimates
 from incomplete_ct.inference.measures.transform import transform
 from incomplete_ct.results.estimates import Estimates
@@ -239,7 +240,7 @@ class Measures:
         Estimates
             With an interval from the noncentral chi-square, which holds near zero.
         """
-        return self._reported(association.cramers_v(self._fit.distribution, a, b))
+        return self._reported(cramers_v(self._fit.distribution, a, b))
 
     def gamma(self, a: Hashable = None, b: Hashable = None) -> Estimates:
         """Estimate Goodman and Kruskal's gamma.

@@ -10,13 +10,13 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from incomplete_ct._checks import check_alpha, check_choice
+from incomplete_ct._checks import check_alpha, check_choice, warn
 from incomplete_ct._public import public
 from incomplete_ct._typing import Data, Figure, PlotAxes, Summary
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.data.cells import cell_index
 from incomplete_ct.data.pattern_counts import as_count
-from incomplete_ct.exceptions import InferenceError
+from incomplete_ct.exceptions import InferenceError, InferenceWarning
 from incomplete_ct.inference.completed.imputations import Imputations, MultiplyImputed
 from incomplete_ct.inference.completed.pool import pool
 from incomplete_ct.inference.fit import Fit
@@ -69,6 +69,10 @@ class Results(Measures, Hypotheses, Reported):
             return found
         extras = found.marginals.extras | {"deff": effects}
         return replace(found, marginals=replace(found.marginals, extras=extras))
+
+    def _warn_of_prior(self) -> None:
+        for doubt in self._estimates.prior_doubts:
+            warn(doubt, InferenceWarning)
 
     @cached_property
     def _covariance(self) -> Array:

@@ -16,9 +16,9 @@ from incomplete_ct.exceptions import DataError, DesignError, InferenceError
 from incomplete_ct.inference.hypotheses.bootstrap import BOOTSTRAPS, resample
 from incomplete_ct.inference.hypotheses.mcar import McarTable
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Resampled
-from incomplete_ct.inference.small_samples import warn_sparse
+from incomplete_ct.inference.small_samples.default_tests import mcar_default, warn_sparse
 
-McarMethod = Literal["lrt", "pearson", "bootstrap"]
+McarMethod = Literal["lrt", "pearson", "bootstrap", "little"]
 _NO_DESIGN = DesignError(
     "mcar_test cannot honour a survey design. Test an indicator of missingness with "
     "CompleteCase and design=."
@@ -32,7 +32,7 @@ def mcar_test(
     variables: Names = None,
     *,
     given: Names = None,
-    method: McarMethod = "lrt",
+    method: McarMethod | None = None,
     alpha: float = 0.05,
     n_resamples: int | None = None,
     rng: Seed = 0,
@@ -56,8 +56,9 @@ def mcar_test(
         Column names; by default every column that no other argument names.
     given : str or list of str, optional
         Fully observed strata, between which the rates of missingness may differ.
-    method : {"lrt", "pearson", "bootstrap"}, default "lrt"
-        The bootstrap is of the likelihood ratio, for sparse tables.
+    method : {None, "lrt", "pearson", "little", "bootstrap"}, optional
+        By default the likelihood ratio test if every pattern expects five units, and otherwise
+        Little's test, which compares one-way margins alone. The bootstrap is of G².
     alpha, n_resamples, rng, progress : optional
         As in `Results.test_independence`.
     freq_weights, missing_values, levels, ignore_case, structural_zeros : optional
@@ -74,8 +75,8 @@ def mcar_test(
     >>> test.df, bool(test.pvalue < 0.001)
     (2, True)
     """
-    check_choice(method, McarMethod, "method")
-    how = Options(method, alpha, "probability", n_resamples, rng, progress)
+    check_choice(method, McarMethod, "method", optional=True)
+    how = Options(None, alpha, "probability", n_resamples, rng, progress)
     strata = as_names(given, "given")
     options = replace(DataOptions.among(locals()), auxiliary=strata)
     others = [name for name in as_names(variables, "variables") if name not in strata]
@@ -92,8 +93,9 @@ def mcar_test(
             "The strata in given= must have no missing values. Move such a column to variables=."
         )
     table = McarTable(patterns, read.support, tuple(range(size, len(patterns.variables))))
-    statistic = table.statistic(method == "pearson")
-    if statistic.df < 1:
+    chosen = method or mcar_default(table.fewest_expected)
+    statistic = table.statistic(chosen)
+    if statistic.df <= 0:
         raise InferenceError(
             "There is nothing to compare: MCAR can be tested only if some variable is shown both "
             "by units that show a second one and by units that do not."
@@ -104,9 +106,8 @@ def mcar_test(
         draws = resample(draw, n_resamples or BOOTSTRAPS, width, how)
         resampled = f"{statistic.name}, parametric bootstrap"
         statistic = Resampled(resampled, statistic.value, statistic.df, draws=draws)
-    elif table.is_sparse:
-        fix = "Use method='bootstrap', or fewer variables"
-        warn_sparse("Most patterns have very few units", fix)
+    elif chosen != "little" and table.fewest_expected < 1:
+        warn_sparse("Some patterns expect less than one unit", "Leave out method=")
     words = f"{in_words(formula.names)} are missing completely at random"
     within = f" given {in_words(strata)}" if strata else ""
-    return statistic.conclude(method, words + within, alpha)
+    return statistic.conclude(chosen, words + within, alpha)

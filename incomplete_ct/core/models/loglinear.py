@@ -182,17 +182,23 @@ class LogLinear:
         A cycle is far cheaper than a step, and at once matches an empty or tiny margin, which
         steps approach by a factor of only e each.
         """
+        theta, moving = self.proportional_fitting(tables, theta, cycles)
+        if moving.any():
+            likelihood = Likelihood.of_table(tables[moving])
+            theta[moving] = resume(likelihood, self.matrix, theta[moving]).theta
+        return theta
+
+    def proportional_fitting(self, tables: Array, theta: Array, cycles: int) -> tuple[Array, Array]:
+        """Rescale θ to the tables' margins for some `cycles`; also mark those that still move."""
         targets = [margin.take(tables) for margin in self._margins]
         for _ in range(cycles):
             before = theta
             for margin, target in zip(self._margins, targets, strict=True):
                 theta = theta * margin.pull(ratio(target, margin.take(theta)))
-            moving = np.abs(theta - before) > _FITTED * before
+            moving = np.any(np.abs(theta - before) > _FITTED * before, -1)
             if not moving.any():
                 break
-        if (rest := moving.any(-1)).any():
-            theta[rest] = resume(Likelihood.of_table(tables[rest]), self.matrix, theta[rest]).theta
-        return theta
+        return theta, moving
 
     def snap(self, theta: Array, occupied: Array) -> Array:
         """Set to zero the boundary cells, which Newton's method approaches but never reaches.

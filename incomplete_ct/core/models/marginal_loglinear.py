@@ -17,6 +17,12 @@ from incomplete_ct.core.models.loglinear_matrix import (
 _ONLY_TRACE = 1e-80
 
 
+def given_margin(table: Array, margin: View, support: Array) -> Array:
+    """Give each cell's share of its cell of the margin; equal shares where that is empty."""
+    table = table + TRACE * support
+    return ratio(table, margin.pull(margin.take(table)))
+
+
 class MarginalLogLinear:
     """A log-linear model of a margin, or of any grouping of cells, that leaves the rest free.
 
@@ -38,8 +44,7 @@ class MarginalLogLinear:
 
     def conditional(self, table: Array) -> Array:
         """Give θ(w | v) for each cell; uniform on the support where the margin is empty."""
-        table = table + TRACE * self.support
-        return ratio(table, self.margin.pull(self.margin.take(table)))
+        return given_margin(table, self.margin, self.support)
 
     def m_step(self, table: Array, near: Array | None = None) -> Array:
         """Fit the model to complete tables: the M-step. `near` is as in `LogLinear.m_step`."""

@@ -16,15 +16,22 @@ from incomplete_ct.core.models.marginal_loglinear import Model
 from incomplete_ct.core.solvers.em import settle_boundary, squarem
 from incomplete_ct.core.solvers.newton import MANY_PARAMETERS, newton
 from incomplete_ct.core.variance.inverse_information import invert_information
-from incomplete_ct.core.variance.linearisation import FiniteDifferences, Linearisation
+from incomplete_ct.core.variance.linearisation import FiniteDifferences, Linearisation, WithPrior
 
 # The change in a probability at which an iteration stops, and the same for a resample.
 TOL, ROUGH_TOL = 1e-10, 1e-6
 MAXITER = 10_000
+# A step of EM is about the share of complete units, and a tolerance must be this far below that.
+_OF_A_STEP = 1e-3
 # The relative change in a count for a numerical derivative, far above an iteration's error.
 _STEP = 1e-4
 # The random starts for a model of missingness, which often has several modes, and for others.
 _MANY_STARTS, _FEW_STARTS = 35, 3
+
+
+def rough_tolerance(complete_share: float) -> float:
+    """Give the loosest tolerance that is safe for resamples with this share of complete units."""
+    return min(ROUGH_TOL, _OF_A_STEP * complete_share) or ROUGH_TOL
 
 
 @dataclass(frozen=True)
@@ -254,7 +261,11 @@ class MaximumLikelihood(Solver):
 
     def linearisation(self, counts: Array, theta: Array) -> Linearisation:
         """Linearise the estimate θ by its observed information."""
-        return invert_information(self.likelihood(counts), self.model, theta)
+        own = invert_information(self.likelihood(counts), self.model, theta)
+        if self.prior is None:
+            return own
+        without = self.maximum_likelihood().rough(self.allocation).solve(counts[None]).theta[0]
+        return WithPrior(own.theta, own, np.asarray, without)
 
     def completed(self, counts: Array, theta: Array) -> Array:
         """Give the completed table: the complete counts plus the allocated ones."""

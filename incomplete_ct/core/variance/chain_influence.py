@@ -169,6 +169,19 @@ class CompletedRows:
         return np.vstack([root, np.zeros((len(self.parameters) - len(root), len(root)))])
 
     @cached_property
+    def prior_score(self) -> Array:
+        """The prior's term of the estimating equations, which the `bread` turns into its pull."""
+        own = -self.fit.chain.precision @ self.fit.maximum.parameters
+        return np.append(own, np.zeros(len(self.parameters) - len(own)))
+
+    @property
+    def prior_pull(self) -> Array:
+        """How far the chain's priors have moved β, to first order."""
+        if self.separate is None:
+            return np.asarray(self.model_root @ (self.prior_score @ self.fit.maximum.root))
+        return np.asarray(self.bread[self.own] @ self.prior_score)
+
+    @cached_property
     def meat(self) -> Array:
         """The covariance of the estimating equations, for independent units."""
         meat = outer(self.prior_root)

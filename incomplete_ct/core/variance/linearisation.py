@@ -52,6 +52,10 @@ class Linearisation(ABC):
         """Give each gradient's slopes along the ridges, where the likelihood is flat."""
         return no_slopes(gradient)
 
+    def prior_shift(self, gradient: Array) -> Array:
+        """Give how far a prior has moved the functions with these gradients in θ."""
+        return np.zeros(gradient.shape[:-1])
+
     def influence(self, gradient: Array) -> Array:
         """Turn gradients in θ into derivatives with respect to the count of each pattern."""
         raise TypeError(f"{type(self).__name__} is not a function of the counts")
@@ -68,6 +72,11 @@ class Linearisation(ABC):
     def identified(self) -> bool:
         """Whether the data determine the whole table."""
         return True
+
+    @property
+    def has_prior(self) -> bool:
+        """Whether a prior bears on the estimate."""
+        return False
 
     def variances(self) -> Array:
         """Give the variance of each cell, or NaN where it is not identified."""
@@ -152,6 +161,19 @@ class ChainRule(Linearisation):
             no_slopes(gradient) if self.identified else self.inner.ridge_slopes(self.pull(gradient))
         )
 
+    def prior_shift(self, gradient: Array) -> Array:
+        """Give how far a prior has moved the functions with these gradients in θ."""
+        return (
+            self.inner.prior_shift(self.pull(gradient))
+            if self.has_prior
+            else super().prior_shift(gradient)
+        )
+
+    @property
+    def has_prior(self) -> bool:
+        """Whether a prior bears on the estimate."""
+        return self.inner.has_prior
+
     def influence(self, gradient: Array) -> Array:
         """Turn gradients in θ into derivatives with respect to the count of each pattern."""
         return self.inner.influence(self.pull(gradient))
@@ -171,6 +193,26 @@ class WithCovariance(ChainRule):
     def root(self, gradient: Array) -> Array:
         """Give R such that R R' is the covariance of the functions with these gradients in θ."""
         return self.covariance_root(gradient)
+
+
+@dataclass
+class WithPrior(ChainRule):
+    """The estimate that `inner` linearises, which a prior has moved from `without`."""
+
+    without: Array
+
+    def prior_shift(self, gradient: Array) -> Array:
+        """Give how far a prior has moved the functions with these gradients in θ."""
+        return gradient @ (self.theta - self.without)
+
+    @property
+    def has_prior(self) -> bool:
+        """Whether a prior bears on the estimate."""
+        return True
+
+    def variances(self) -> Array:
+        """Give the variance of each cell, or NaN where it is not identified."""
+        return self.inner.variances()
 
 
 @dataclass

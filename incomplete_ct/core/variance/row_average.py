@@ -209,6 +209,16 @@ class RowAverage(Linearisation):
         """Give each gradient's slopes along the ridges, where the likelihood is flat."""
         return centred(gradient, self.theta)[:, self._cells] @ self._parts.ridge_slopes
 
+    def prior_shift(self, gradient: Array) -> Array:
+        """Give how far the regressions' priors have moved the functions with these gradients."""
+        own = centred(gradient, self.theta)[:, self._cells]
+        return np.asarray(own @ (self._parts.carried @ self._rows.prior_score))
+
+    @property
+    def has_prior(self) -> bool:
+        """Whether a prior bears on the estimate."""
+        return any(each is not self._rows.analysis for each in self._rows.fit.chain.regressions)
+
     @property
     def identified(self) -> bool:
         """Whether the data determine the whole table."""

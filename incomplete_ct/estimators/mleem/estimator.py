@@ -54,7 +54,7 @@ from incomplete_ct.estimators.table_problem import (
 )
 from incomplete_ct.inference.fitted_model import FittedModel
 from incomplete_ct.inference.hypotheses.family import FamilyOfTests
-from incomplete_ct.inference.small_samples import SmallSampleRule
+from incomplete_ct.inference.small_samples.default_tests import SmallSampleRule
 from incomplete_ct.inference.tables.point_fit import PointFit
 from incomplete_ct.results.results import Results
 

@@ -286,7 +286,12 @@ def _pooled_tables(model: ImputationModel, run: Run) -> tuple[PooledAnalysis, fl
     analysis = LogLinear(shape, model.formula.generators, model.reported_support)
     kept = maximal([v for v in term if v < size] for term in model.terms)
     completed = np.array([draw.table(shape) for draw in run.draws])
-    table = PooledTable(reported, analysis, completed, kept, observed=ObservedUnits.of(model.data))
+    # Chained equations take auxiliary columns that a joint table could not.
+    ignorable = model.method == "da" or len(model.data.records.names) == size
+    observed = ObservedUnits.of(model.data, ignorable=ignorable)
+    table = PooledTable(
+        reported, analysis, completed, kept, from_prior=run.from_prior, observed=observed
+    )
     joint = None
     if run.theta is not None and len(patterns.variables) > size:
         joint = TablePredictor(patterns.variables, run.theta, len(patterns.variables) - size)

@@ -18,15 +18,17 @@ from incomplete_ct.inference.hypotheses.pooled.d2 import d2
 from incomplete_ct.inference.hypotheses.pooled.d3_d4 import d3, d4
 from incomplete_ct.inference.hypotheses.pooled.score import pooled_score
 from incomplete_ct.inference.hypotheses.wald import wald
-from incomplete_ct.inference.small_samples import score_or_d4
+from incomplete_ct.inference.small_samples.default_tests import pooled_default, survey_default
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.pooled import PooledTable
 
 _ALIASES = {"wald": "D1", "lrt": "D4", "pearson": "D2"}
 TESTS = FamilyOfTests(
-    {"D1": wald, "D2": d2, "D3": d3, "D4": d4, "score": pooled_score}, score_or_d4, _ALIASES
+    {"D1": wald, "D2": d2, "D3": d3, "D4": d4, "score": pooled_score, **families.OF_OBSERVED},
+    pooled_default,
+    _ALIASES,
 )
-SURVEY_TESTS = FamilyOfTests({"D1": wald, **families.DESIGN_BASED}, "pearson", {"wald": "D1"})
+SURVEY_TESTS = FamilyOfTests({"D1": wald, **families.DESIGN_BASED}, survey_default, {"wald": "D1"})
 
 
 class PooledAnalysis(NamedTuple):

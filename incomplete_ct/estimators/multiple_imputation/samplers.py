@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -55,14 +56,15 @@ _MEMORIES, _MOST_FOR_RHAT = 25, 60
 class Run(NamedTuple):
     """The imputations that a sampler drew, and the traces of its chains.
 
-    `theta` is the mean completed table of all the columns, under data augmentation only; `notes`
-    are warnings.
+    `theta` is the mean completed table of all the columns, and `from_prior` the units that the
+    prior has moved in it, under data augmentation only; `notes` are warnings.
     """
 
     draws: list[Draw]
     chains: MarkovChains
     theta: Array | None = None
     notes: Sequence[str] = ()
+    from_prior: Array | None = None
 
 
 class Sampler(Protocol):
@@ -125,6 +127,9 @@ class AugmentationSampler:
             patterns.allocation, model, ROUGH_TOL, _START_STEPS, self.prior, exact_zeros=False
         )
         self.start = solver.solve(patterns.counts[None]).theta[0]
+        without = solver.maximum_likelihood().solve(patterns.counts[None]).theta[0]
+        allocate = partial(patterns.allocation.allocate, patterns.counts)
+        self.from_prior = allocate(self.start) - allocate(without)
         if model.saturated:
             self.rate = convergence_rate(solver.likelihood(patterns.counts), self.start)
         else:  # a cycle of proportional fitting does only part of an M-step's work
@@ -164,7 +169,7 @@ class AugmentationSampler:
         tables = imputer.to_table.take(drawn)
         chains = MarkovChains(np.stack(traces, 1), tracer.cell_labels + tracer.labels)
         draws = [Draw(patterns, codes, row, donors) for row in drawn]
-        return Run(draws, chains, normalize(tables.mean(0)))
+        return Run(draws, chains, normalize(tables.mean(0)), from_prior=view.take(self.from_prior))
 
 
 class Groups(NamedTuple):

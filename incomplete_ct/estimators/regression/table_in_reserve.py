@@ -10,7 +10,7 @@ from incomplete_ct.inference.fitted_model import FittedModel
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options
 from incomplete_ct.inference.measures.coefficients import FormulaCoefficients
 
-_TABLE_TESTS = ("score", "bootstrap", "exact", "first_order", "D2", "D3")
+_TABLE_TESTS = ("score", "bootstrap", "pearson_bootstrap", "exact", "first_order", "D2", "D3")
 
 
 @dataclass(frozen=True)

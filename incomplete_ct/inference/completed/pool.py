@@ -23,7 +23,7 @@ from incomplete_ct.inference.measures.labelled import (
     with_wald_intervals,
 )
 from incomplete_ct.inference.measures.probabilities import CellIntervals
-from incomplete_ct.inference.small_samples import effective_size
+from incomplete_ct.inference.small_samples.pseudo_counts import effective_size
 from incomplete_ct.inference.variance.rubins_rules import PooledEstimate
 
 

@@ -6,11 +6,11 @@ from typing import Any, Generic, TypeVar
 
 from incomplete_ct._checks import listing
 from incomplete_ct.exceptions import InferenceError, LimitError, OptionError
-from incomplete_ct.inference import small_samples
 from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
 from incomplete_ct.inference.hypotheses.rao_scott import RaoScott
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Statistic
 from incomplete_ct.inference.hypotheses.wald import adjusted_wald, wald
+from incomplete_ct.inference.small_samples.default_tests import default_resamples, is_prompt
 from incomplete_ct.inference.tables.table import Table
 from incomplete_ct.inference.variance.estimates import not_identified
 
@@ -70,10 +70,10 @@ class FamilyOfTests(NamedTests[Test]):
                 )
             if not hypothesis.is_submodel:
                 name, test = method, RaoScott(pearson=True)
-        if options.prompt and not small_samples.is_prompt(name, table, hypothesis):
+        if options.prompt and not is_prompt(name, table, hypothesis):
             raise LimitError("The test takes too long to be run unasked.")
         if options.method is None and options.n_resamples is None:
-            fewer = small_samples.default_resamples(name, table, hypothesis)
+            fewer = default_resamples(name, table, hypothesis)
             options = replace(options, n_resamples=fewer)
         statistic = test(table, hypothesis, options)
         if statistic.df <= 0:

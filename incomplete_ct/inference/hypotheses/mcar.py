@@ -3,6 +3,8 @@
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,13 +13,14 @@ from incomplete_ct.core.linalg.views import Grouping
 from incomplete_ct.core.models.allocation import Allocation
 from incomplete_ct.core.models.loglinear import saturated
 from incomplete_ct.core.models.response_patterns import all_patterns, counts_among, response_sets
-from incomplete_ct.core.solvers.solver import MaximumLikelihood
+from incomplete_ct.core.solvers.solver import MaximumLikelihood, rough_tolerance
 from incomplete_ct.core.variance.identification import identified_dimension
 from incomplete_ct.core.variance.replication import draw_counts
 from incomplete_ct.data.pattern_counts import PatternCounts
-from incomplete_ct.inference import small_samples
+from incomplete_ct.inference.hypotheses.little import little
 from incomplete_ct.inference.hypotheses.screening import SCREENING_LEVEL
 from incomplete_ct.inference.hypotheses.statistic import Statistic
+from incomplete_ct.inference.small_samples.default_tests import mcar_default
 
 # A summary tests MCAR unasked in tables of up to this many cells.
 _NOTED_CELLS = 2_000
@@ -101,25 +104,39 @@ class McarTable:
             cells &= seen
         return cells
 
-    def statistic(self, pearson: bool) -> Statistic:
-        """Give the test with its chi-square reference."""
-        name = "Pearson" if pearson else "Likelihood ratio"
+    def statistic(self, method: str) -> Statistic:
+        """Give the test "little", "pearson" or "lrt", with its chi-square reference."""
+        if method == "little":
+            return little(self.allocation, self.counts, self.theta, self.strata)
+        pearson = method == "pearson"
         value = float(self.value(pearson, self.allocation, self.counts, self.theta))
-        return Statistic(f"{name} test of MCAR", value, self.df)
+        return Statistic(
+            f"{'Pearson' if pearson else 'Likelihood ratio'} test of MCAR", value, self.df
+        )
 
-    @property
-    def is_sparse(self) -> bool:
-        """Whether there are too few units for the patterns that the sets of variables allow."""
-        sets, shape = response_sets(self.allocation)[0], self.allocation.shape
-        possible = sum(math.prod(itertools.compress(shape, shown)) for shown in sets)
-        return small_samples.patterns_are_sparse(self.counts.sum(), possible)
+    @cached_property
+    def fewest_expected(self) -> float:
+        """The least count that MCAR expects in a pattern; or the mean, if they are too many."""
+        own = self.allocation
+        sets = response_sets(own)[0]
+        possible = sum(math.prod(itertools.compress(own.shape, shown)) for shown in sets)
+        if possible > max(self.counts.sum(), _NOTED_CELLS):
+            return float(self.counts.sum() / possible)
+        full, expected = self._all_expected()
+        counted = (full.forward(self._cells_seen().ravel() * 1.0) > 0) & (expected > 0)
+        return float(expected[counted].min())
+
+    def _all_expected(self) -> tuple[Allocation, Array]:
+        """Give every pattern of the sets of variables that occur, and its expected count."""
+        own = self.allocation
+        full = all_patterns(own, response_sets(own)[0])[0]
+        return full, self._expected(full, counts_among(full, own, self.counts), self.theta)
 
     def sampler(self, rng: np.random.Generator) -> tuple[Callable[[int], Array], int]:
         """Give the function that draws values of G² under MCAR, and the `width` for `resample`."""
-        own = self.allocation
-        full = all_patterns(own, response_sets(own)[0])[0]
-        counts = counts_among(full, own, self.counts)
-        expected, solver = self._expected(full, counts, self.theta), self.solver.rough(full)
+        full, expected = self._all_expected()
+        share = self.counts @ self.allocation.complete / self.counts.sum()
+        solver = replace(self.solver.rough(full), tol=rough_tolerance(share))
 
         def draw(size: int) -> Array:
             drawn = draw_counts(expected, size, rng)
@@ -133,10 +150,10 @@ def mcar_notes(patterns: PatternCounts, support: Array, instead: str) -> list[st
     if len(support) > _NOTED_CELLS or patterns.coarsened:
         return []
     table = McarTable(patterns, support)
-    test = table.statistic(pearson=table.is_sparse)
-    if test.df < 1 or test.pvalue >= SCREENING_LEVEL:
+    test = table.statistic(mcar_default(table.fewest_expected))
+    if not test.df or test.pvalue >= SCREENING_LEVEL:
         return []
     return [
         f"The data reject the MCAR that this estimator assumes (chi-square {test.value:.1f} on "
-        f"{test.df} df, p = {test.pvalue:.2g}). {instead} assumes only MAR."
+        f"{test.df:.3g} df, p = {test.pvalue:.2g}). {instead} assumes only MAR."
     ]

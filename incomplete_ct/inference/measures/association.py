@@ -8,10 +8,8 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct._checks import listing
-from incomplete_ct.core.arrays import Array, ratio
-from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
-from incomplete_ct.inference.hypotheses.rao_scott import design_effects
-from incomplete_ct.inference.measures.intervals import Fisher, Noncentral
+from incomplete_ct.core.arrays import Array
+from incomplete_ct.inference.measures.intervals import Fisher
 from incomplete_ct.inference.measures.kappa_weights import disagreement_costs
 from incomplete_ct.inference.measures.labelled import (
     LabelledEstimates,
@@ -20,24 +18,17 @@ from incomplete_ct.inference.measures.labelled import (
     with_wald_intervals,
     without_tests,
 )
-from incomplete_ct.inference.small_samples import (
+from incomplete_ct.inference.small_samples.pseudo_counts import (
     all_but_extreme,
     cautious_variances,
     with_pseudo_counts,
 )
+from incomplete_ct.inference.small_samples.score_intervals import with_score_interval
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.scales import require_order
 from incomplete_ct.inference.tables.two_way import TwoWay, find_pair
 from incomplete_ct.inference.variance.estimand import Estimand
 from incomplete_ct.inference.variance.estimates import NO_VARIANCE
-
-# Past this noncentrality, plus ten to a degree of freedom, the noncentral chi-square is slow to
-# invert, and Wald's interval is as good.
-_FAR_FROM_INDEPENDENCE = 1000
-# V is a square root, so this is the rounding of a table that is exactly independent.
-_ZERO_V = 1e-8
-# Past this many cells, so many contrasts stand in for all.
-_LISTED_CELLS, _SAMPLED_CONTRASTS = 625, 200
 
 
 def _correlation_like(title: str, layout: TwoWay, estimand: Estimand) -> LabelledEstimates:
@@ -51,7 +42,8 @@ def _correlation_like(title: str, layout: TwoWay, estimand: Estimand) -> Labelle
     nearly = all_but_extreme(table, estimand, own, lambda m: m.variance / (1 - m.value**2) ** 2)
     if own.variance.item() < NO_VARIANCE or nearly.any():  # as when the agreement is perfect
         found, cautious = without_tests(found, nearly), with_pseudo_counts(table, estimand)
-    return tested_by_intervals(replace(found, interval=Fisher(own.value, cautious)))
+    interval = with_score_interval(Fisher(own.value, cautious), table, estimand, own)
+    return tested_by_intervals(replace(found, interval=interval))
 
 
 def kappa(distribution: Distribution, a: Hashable, b: Hashable, weights: Any) -> LabelledEstimates:
@@ -132,69 +124,3 @@ def gamma(distribution: Distribution, a: Hashable, b: Hashable) -> LabelledEstim
     unordered = (variable for variable in layout.pair if variable.order == "none")
     notes = (f"The sign takes {v.name!r} in the order {listing(v.levels)}." for v in unordered)
     return replace(found, notes=tuple(notes))
-
-
-def cramers_v(distribution: Distribution, a: Hashable, b: Hashable) -> LabelledEstimates:
-    """Estimate Cramér's V.
-
-    Notes
-    -----
-    For r rows and c columns, and with e_ij = θ_i+ θ_+j::
-
-        V² = Σ (θ_ij − e_ij)² / e_ij / (min(r, c) − 1)
-
-    The interval is `Noncentral`, for X² divided by its mean design effect. Far from independence
-    it is Wald's.
-
-    References
-    ----------
-    Cramér (1946). Mathematical Methods of Statistics.
-    """
-    layout = TwoWay.of(distribution, a, b)
-    table, most = layout.table, min(map(len, layout.used)) - 1
-
-    def value(cube: Array) -> Array:
-        chance = cube.sum(-1, keepdims=True) * cube.sum(-2, keepdims=True)
-        return np.sqrt(ratio((cube - chance) ** 2, chance).sum((-1, -2, -3)) / most)
-
-    def derivative(cube: Array) -> Array:
-        rows, columns = cube.sum(-1, keepdims=True), cube.sum(-2, keepdims=True)
-        relative = ratio(cube, rows * columns)
-        by_row, by_column = ((cube * relative).sum(axis, keepdims=True) for axis in (-1, -2))
-        square = 2 * relative - ratio(by_row, rows) - ratio(by_column, columns)
-        return np.asarray(square / (2 * most * value(cube)[..., None, None, None]))
-
-    joint = table.uncertainty.estimate(layout.estimand(value, derivative))
-    # V has a corner at zero, and so no standard error there.
-    shown = joint if joint.value > _ZERO_V else replace(joint, cov=np.full((1, 1), np.nan))
-    found = with_wald_intervals("Cramér's V", pd.Index([layout.names]), shown, None, (0, 1))
-    contrasts, df = _interactions(layout)
-    if not df or joint.unknown.any():
-        return found
-    effects = design_effects(table, Estimand.linear(layout.view, contrasts))[0]
-    scale = table.nobs * most / (effects.mean() if effects.any() else 1)
-    if scale * joint.value.item() ** 2 > _FAR_FROM_INDEPENDENCE + 10 * df:
-        return found
-    return replace(found, interval=Noncentral(joint.value, scale, df))
-
-
-def _interactions(layout: TwoWay) -> tuple[Array, int]:
-    """Give the contrasts that independence lacks, and their number.
-
-    In a large table a fixed sample of them is given, which is enough for a mean design effect.
-    """
-    table, pair = layout.table, layout.view.axes
-    hypothesis = NestedHypothesis(
-        "", table.model.support, layout.view, (pair[:1], pair[1:]), (pair,)
-    )
-    fitted = hypothesis.null.m_step(table.theta)
-    if np.count_nonzero(fitted) <= _LISTED_CELLS:
-        contrasts = hypothesis.contrasts(fitted)
-        return contrasts, len(contrasts)
-    chance = fitted.reshape(layout.view.sizes)
-    noise = np.random.default_rng(0).standard_normal((_SAMPLED_CONTRASTS, *chance.shape))
-    sample = noise * ratio((chance > 0) * 1.0, np.sqrt(chance))
-    for axis in (-1, -2):
-        sample -= ratio((sample * chance).sum(axis, keepdims=True), chance.sum(axis, keepdims=True))
-    rows, columns = (np.count_nonzero(chance.sum(axis)) for axis in (1, 0))
-    return sample.reshape(len(sample), -1), int(np.count_nonzero(chance) - rows - columns + 1)

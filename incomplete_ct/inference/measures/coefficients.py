@@ -18,10 +18,9 @@ from incomplete_ct.data.factor import Factor
 from incomplete_ct.data.formula import Formula, Term
 from incomplete_ct.data.variable import Variable, measurement_hint
 from incomplete_ct.exceptions import InferenceError, OptionError
-from incomplete_ct.inference.measures.intervals import LogRatio, Wald
 from incomplete_ct.inference.measures.labelled import (
     LabelledEstimates,
-    exponentiated,
+    wald_exponentiated,
     with_wald_intervals,
 )
 from incomplete_ct.inference.tables.scales import require_order, spacing
@@ -61,11 +60,9 @@ class FormulaCoefficients:
         tvalues = value / np.sqrt(np.where(variance > 0, variance, np.nan))
         doubts = (self.doubt,) if self.doubt else ()
         logs = replace(logs, tvalues=tvalues, doubts=doubts, explained=not self.known.all())
-        if not exp:
-            return logs
-        interval = LogRatio(logs.marginals.value, Wald(logs.marginals), True)
-        title = f"{self.title}, exponentiated"
-        return exponentiated(replace(logs, title=title, interval=interval, wald_interval=interval))
+        return (
+            wald_exponentiated(replace(logs, title=f"{self.title}, exponentiated")) if exp else logs
+        )
 
 
 def logit_labels(

@@ -13,6 +13,9 @@ from incomplete_ct.inference.variance.estimates import MarginalEstimates
 Limits = tuple[Array, Array]
 # Within this many units of 0 or 1, which rounds to three, Wilson's near limit falls short.
 _FEW_UNITS = 3.5
+# Past this noncentrality, plus ten to a degree of freedom, the noncentral chi-square is slow to
+# invert, and its root is as good as normal. The second is the largest normal quantile used.
+_FAR_FROM_ZERO, _FARTHEST_QUANTILE = 1000, 7
 
 
 class Interval(Protocol):
@@ -194,7 +197,9 @@ class Noncentral:
     -----
     The limits are √(λ / `scale`), for the noncentralities λ at which the observed statistic is the
     upper and the lower α/2 quantile, or 0 if there is none. The upper λ is at least the statistic,
-    and at least z² for the normal α/2 quantile z, so that the interval is never empty.
+    and at least z² for the normal α/2 quantile z, so that the interval is never empty. Far from
+    zero, √λ is √(statistic − df) ± z. If the variance has `variance_df` degrees of freedom, α is
+    first made so small that z is their t quantile.
 
     References
     ----------
@@ -204,13 +209,55 @@ class Noncentral:
     value: Array
     scale: float
     df: float
+    variance_df: Array
 
     def __call__(self, alpha: float) -> Limits:
         """Give the lower and the upper limits."""
-        statistic, tails = self.scale * self.value.item() ** 2, np.array([1 - alpha / 2, alpha / 2])
-        reachable = special.chdtr(self.df, statistic) > tails
-        shifts = np.where(reachable, special.chndtrinc(statistic, self.df, tails), 0)
+        statistic, z = self.scale * self.value.item() ** 2, quantile(self.variance_df, alpha).item()
+        sides = np.array([-1, 1]) * min(z, _FARTHEST_QUANTILE)
+        if statistic > _FAR_FROM_ZERO + 10 * self.df:
+            shifts = (np.sqrt(statistic - self.df) + sides) ** 2
+        else:
+            tails = special.ndtr(-sides)
+            reachable = special.chdtr(self.df, statistic) > tails
+            shifts = np.where(reachable, special.chndtrinc(statistic, self.df, tails), 0)
         # A table close to independence would otherwise get an empty interval.
-        shifts[1] = max(shifts[1], statistic, special.ndtri(alpha / 2) ** 2)
+        shifts[1] = max(shifts[1], statistic, z**2)
         lower, upper = np.minimum(np.sqrt(shifts / self.scale), 1)[:, None]
         return np.minimum(lower, self.value), upper
+
+
+@dataclass(frozen=True)
+class AlongPath:
+    """The score interval of one estimate: the `values` that lie within z of their own `errors`.
+
+    Both are given along a path of tables. Like Wilson's interval, it allows for a variance that
+    changes with the true value.
+    """
+
+    estimate: float
+    values: Array
+    errors: Array
+    df: Array
+
+    def __call__(self, alpha: float) -> Limits:
+        """Give the lower and the upper limits."""
+        slack = quantile(self.df, alpha) * self.errors - np.abs(self.values - self.estimate)
+        ends = np.flatnonzero(np.diff(slack > 0))
+        share = slack[ends] / (slack[ends] - slack[ends + 1])
+        crossings = self.values[ends] + share * np.diff(self.values)[ends]
+        held = np.concatenate([[self.estimate], self.values[slack > 0], crossings])
+        return held.min(keepdims=True), held.max(keepdims=True)
+
+
+@dataclass(frozen=True)
+class Hull:
+    """The shortest interval that holds two others."""
+
+    first: Interval
+    second: Interval
+
+    def __call__(self, alpha: float) -> Limits:
+        """Give the lower and the upper limits."""
+        first, second = self.first(alpha), self.second(alpha)
+        return np.minimum(first[0], second[0]), np.maximum(first[1], second[1])

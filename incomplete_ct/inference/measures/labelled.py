@@ -10,7 +10,8 @@ from scipy import special
 from incomplete_ct._checks import check_alpha, check_choice, listing
 from incomplete_ct.core.arrays import Array, ratio
 from incomplete_ct.inference.measures.intervals import Interval, LogRatio, Wald, quantile, two_sided
-from incomplete_ct.inference.small_samples import (
+from incomplete_ct.inference.small_samples.priors import prior_doubts, with_prior_shifts
+from incomplete_ct.inference.small_samples.pseudo_counts import (
     all_but_extreme,
     cautious_variances,
     proportion_intervals,
@@ -64,7 +65,17 @@ class LabelledEstimates:
     explained: bool = False
 
     @property
-    def undefined_doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
+        """The texts of all the warnings that go with these estimates."""
+        return [*self._undefined_doubts, *self.prior_doubts]
+
+    @property
+    def prior_doubts(self) -> list[str]:
+        """A warning's text, in a list, if a prior has moved some estimate far."""
+        return prior_doubts(self.title, self.index, self.marginals)
+
+    @property
+    def _undefined_doubts(self) -> list[str]:
         """The `doubts`; or if there are none, a warning's text for the estimates that are NaN."""
         undefined = np.isnan(self.marginals.value)
         if self.doubts or self.explained or not undefined.any():
@@ -127,7 +138,7 @@ def with_wald_intervals(
     limits: tuple[float, float] = (-np.inf, np.inf),
 ) -> LabelledEstimates:
     """Report estimates with Wald's intervals, cut to `limits`, and tests of the value `null`."""
-    marginals = joint.marginals()
+    marginals = with_prior_shifts(joint.marginals(), joint.prior_shift)
     interval, cov = Wald(marginals, *limits), masked(joint.cov, marginals.variance)
     # What the model or an empty cell fixes has a variance of rounding alone, and no test.
     error = np.sqrt(np.where(marginals.variance > FIXED_VARIANCE, marginals.variance, np.nan))
@@ -226,6 +237,18 @@ def ratios(
     found = replace(found, interval=default, wald_interval=wald)
     found = replace(found, title=f"Log {title.lower()}") if log else exponentiated(found)
     return tested_by_intervals(found)
+
+
+def wald_ratios(title: str, index: pd.Index, joint: JointEstimate, log: bool) -> LabelledEstimates:
+    """Report ratios, or with `log` their logarithms, with Wald's intervals for the logarithms."""
+    logs = with_wald_intervals(f"Log {title.lower()}", index, joint)
+    return logs if log else wald_exponentiated(replace(logs, title=title))
+
+
+def wald_exponentiated(logs: LabelledEstimates) -> LabelledEstimates:
+    """Turn logarithms into ratios, and their Wald intervals too."""
+    interval = LogRatio(logs.marginals.value, Wald(logs.marginals), True)
+    return exponentiated(replace(logs, interval=interval, wald_interval=interval))
 
 
 def exponentiated(found: LabelledEstimates) -> LabelledEstimates:

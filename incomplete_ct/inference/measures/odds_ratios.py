@@ -1,5 +1,6 @@
 """Odds ratios."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import replace
 
@@ -7,12 +8,17 @@ import numpy as np
 
 from incomplete_ct._typing import Names
 from incomplete_ct.core.arrays import Array, ratio
-from incomplete_ct.core.variance.linearisation import Multinomial
+from incomplete_ct.core.variance.linearisation import Multinomial, no_slopes
 from incomplete_ct.data.cells import product_index
-from incomplete_ct.inference.measures.labelled import LabelledEstimates, ratios
+from incomplete_ct.inference.hypotheses.sparse.mantel_haenszel import likelihood_correction
+from incomplete_ct.inference.hypotheses.sparse.residuals import ObservedMargin
+from incomplete_ct.inference.measures.labelled import LabelledEstimates, ratios, wald_ratios
+from incomplete_ct.inference.small_samples.default_tests import has_small_strata
 from incomplete_ct.inference.tables.distribution import Distribution
+from incomplete_ct.inference.tables.strata import log_mantel_haenszel, mantel_haenszel
 from incomplete_ct.inference.tables.two_way import TwoWay
 from incomplete_ct.inference.variance.estimand import Estimand
+from incomplete_ct.inference.variance.estimates import JointEstimate
 
 
 def odds_ratio(
@@ -44,13 +50,6 @@ def odds_ratio(
     return ratios("Odds ratio", index, layout.table, Estimand(layout.view, logs), log)
 
 
-def mantel_haenszel(cube: Array) -> tuple[Array, Array]:
-    """Give each stratum's terms a d / n and b c / n of the Mantel-Haenszel odds ratio."""
-    mass = cube.sum((-1, -2))
-    mass = mass + (mass == 0)
-    return cube[..., 0, 0] * cube[..., 1, 1] / mass, cube[..., 0, 1] * cube[..., 1, 0] / mass
-
-
 def common_odds_ratio(
     distribution: Distribution, a: Hashable, b: Hashable, given: Names, log: bool
 ) -> LabelledEstimates:
@@ -71,11 +70,10 @@ def common_odds_ratio(
     layout.require_strata("A common odds ratio")
     layout.require_two_by_two("A common odds ratio", "odds_ratio(given=...)")
 
-    def logs(small: Array) -> Array:
-        top, bottom = mantel_haenszel(layout.cube(small))
-        return np.log(top.sum(-1, keepdims=True)) - np.log(bottom.sum(-1, keepdims=True))
-
-    table, estimand = layout.table, Estimand(layout.view, logs)
+    table, index = layout.table, product_index([layout.versus(0), layout.versus(1)])
+    estimand = Estimand(layout.view, lambda small: log_mantel_haenszel(layout.cube(small)))
+    if found := _in_small_strata(layout):
+        return wald_ratios("Common odds ratio", index, found, log)
     found = table.uncertainty.estimate(estimand)
     if np.isfinite(found.value).all():
         # Unlike the delta method's, the usual variance holds with many small strata.
@@ -83,8 +81,28 @@ def common_odds_ratio(
         delta = (Multinomial(small, 1).root(estimand.jacobian(small, 1)) ** 2).sum()
         scaled = found.mapped(np.sqrt([[_robins_breslow_greenland(layout.estimate) / delta]]))
         found = replace(scaled, value=found.value)
-    index = product_index([layout.versus(0), layout.versus(1)])
     return ratios("Common odds ratio", index, table, estimand, log, found)
+
+
+def _in_small_strata(layout: TwoWay) -> JointEstimate | None:
+    """Estimate the log odds ratio from the observed counts; None unless the strata call for that.
+
+    Notes
+    -----
+    A free table in each small stratum is noisy, or not identified. The likelihood's common odds
+    ratio is biased there, but as much in the complete units as in all. So the difference of those
+    two is added to the complete units' Mantel-Haenszel estimate, and its variance is multiplied by
+    the ratio of theirs.
+    """
+    if not has_small_strata(layout):
+        return None
+    observed = ObservedMargin.of(layout.table, layout.view.axes)
+    complete = layout.cube(observed.complete(observed.counts))
+    if not np.isfinite(value := log_mantel_haenszel(complete)).all():
+        return None
+    shift, factor = likelihood_correction(layout, observed)
+    cov = np.full((1, 1), factor * _robins_breslow_greenland(complete))
+    return JointEstimate(value + shift, cov, no_slopes(cov), math.inf)
 
 
 def _robins_breslow_greenland(cube: Array) -> float:

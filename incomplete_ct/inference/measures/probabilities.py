@@ -18,7 +18,8 @@ from incomplete_ct.data.variable import shape_of
 from incomplete_ct.exceptions import InferenceError, LimitError, OptionError
 from incomplete_ct.inference.measures.intervals import Limits, Wald
 from incomplete_ct.inference.measures.labelled import LabelledEstimates, masked, proportions
-from incomplete_ct.inference.small_samples import proportion_intervals
+from incomplete_ct.inference.small_samples.priors import with_prior_shifts
+from incomplete_ct.inference.small_samples.pseudo_counts import proportion_intervals
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.table import Table
 from incomplete_ct.inference.variance.estimand import Estimand, check_size
@@ -37,7 +38,7 @@ class CellIntervals:
 
 def cells(table: Table, index: pd.Index) -> LabelledEstimates:
     """Report every cell, without their covariance."""
-    marginals = table.cells
+    marginals = with_prior_shifts(table.cells, table.uncertainty.prior_shift)
     wald = Wald(marginals, 0, 1)
     return LabelledEstimates("Cell probability", index, marginals, None, CellIntervals(table), wald)
 

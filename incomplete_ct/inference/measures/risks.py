@@ -24,7 +24,10 @@ from incomplete_ct.inference.measures.labelled import (
     tested_by_intervals,
     with_wald_intervals,
 )
-from incomplete_ct.inference.small_samples import cautious_variances, proportion_intervals
+from incomplete_ct.inference.small_samples.pseudo_counts import (
+    cautious_variances,
+    proportion_intervals,
+)
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.g_formula import cannot_standardise
 from incomplete_ct.inference.tables.two_way import TwoWay, find_pair, levels_used

@@ -79,7 +79,10 @@ class CompletedSample:
             cov = carried @ rows.meat @ carried.T
         lengths = np.linalg.norm(matrix, axis=1, keepdims=True)
         ridge_slopes = matrix @ rows.undetermined / (lengths * _ALONG_RIDGE)
-        return JointEstimate(matrix @ rows.beta, cov, ridge_slopes, self.sampling.df)
+        shift = matrix @ rows.prior_pull
+        return JointEstimate(
+            matrix @ rows.beta, cov, ridge_slopes, self.sampling.df, prior_shift=shift
+        )
 
     def replicated(self) -> Iterable[CompletedRows]:
         """Give the rows as each replicate weighs them."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,18 +18,33 @@ from incomplete_ct.data.variable import Variable, shape_of
 
 @dataclass(frozen=True, eq=False)
 class ObservedUnits:
-    """The `patterns` that a fit read, the `units` used of each, and the structural zeros."""
+    """The `patterns` that a fit read, the `units` used of each, and the structural zeros.
+
+    They are `ignorable` if they are independent units, missing at random, and the fit used nothing
+    else. Their likelihood can then stand in for the fit where its own tests fail.
+    """
 
     patterns: PatternCounts
     units: Array
     structural_zeros: Sequence[Mapping[Any, Any]]
+    ignorable: bool = False
 
     @classmethod
-    def of(cls, data: Dataset) -> ObservedUnits:
+    def of(cls, data: Dataset, *, ignorable: bool = False) -> ObservedUnits:
         """Take all the units of a dataset, sharing them among its patterns by their weights."""
         counts = data.patterns.counts
         units = counts * (data.weights.units.sum() / counts.sum())
-        return cls(data.patterns, units, data.request.structural_zeros)
+        return cls(data.patterns, units, data.request.structural_zeros, ignorable)
+
+    @property
+    def n_cells(self) -> int:
+        """The number of cells in the joint table of all the columns."""
+        return math.prod(shape_of(self.patterns.variables))
+
+    @property
+    def complete_share(self) -> float:
+        """The share of the units that are fully classified."""
+        return float(self.units @ self.patterns.exact.all(1) / self.units.sum())
 
     def patterns_of(self, variables: Sequence[Variable]) -> PatternCounts:
         """Give the patterns of some variables, matched by label."""

@@ -14,17 +14,13 @@ from incomplete_ct.core.arrays import Array, Axes
 from incomplete_ct.core.linalg.views import Margin, View
 from incomplete_ct.core.models.allocation import Allocation
 from incomplete_ct.core.models.marginal_loglinear import hierarchical
-from incomplete_ct.core.solvers.solver import Solver
+from incomplete_ct.core.solvers.solver import Solver, rough_tolerance
 from incomplete_ct.core.variance.linearisation import Linearisation, viewed
 from incomplete_ct.core.variance.replication import Replicates
-from incomplete_ct.inference import small_samples
-from incomplete_ct.inference.small_samples import pseudo_counts
+from incomplete_ct.inference.small_samples.pseudo_counts import is_sparse, pseudo_counts
 from incomplete_ct.inference.tables.table import Refittable
 from incomplete_ct.inference.variance.delta_method import DeltaMethod, Replicated, Uncertainty
 from incomplete_ct.inference.variance.sampling import Sampling
-
-# A step of EM is about the share of complete units, and a tolerance must be this far below that.
-_OF_A_STEP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -74,10 +70,14 @@ class PointFit(Refittable):
         """The share of the units that are fully classified."""
         return float(self.counts @ self.solver.allocation.complete / self.nobs)
 
+    @property
+    def linearises_by_refitting(self) -> bool:
+        """Whether a covariance costs a fit for each pattern, which is as slow as resampling."""
+        return self.solver.linearises_by_refitting
+
     def rough(self, solver: Solver, allocation: Allocation) -> Solver:
         """Set up a solver for tables like this one, of other patterns, as roughly as is safe."""
-        quick, share = solver.rough(allocation), self.complete_share
-        return replace(quick, tol=min(quick.tol, _OF_A_STEP * share)) if share else quick
+        return replace(solver.rough(allocation), tol=rough_tolerance(self.complete_share))
 
     def replicated(self, replicates: Replicates | None, tick: Tick = silent) -> PointFit:
         """Take the covariance from refits to these replicates."""
@@ -112,7 +112,7 @@ class PointFit(Refittable):
     @cached_property
     def is_sparse(self) -> bool:
         """Whether so few units are complete that the pseudo-count fit must check the variances."""
-        return small_samples.is_sparse(self)
+        return is_sparse(self)
 
     @cached_property
     def pseudo_count_fit(self) -> Uncertainty:

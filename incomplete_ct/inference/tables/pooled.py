@@ -13,7 +13,7 @@ from incomplete_ct.core.arrays import Array, Axes, normalize
 from incomplete_ct.core.models.loglinear import LogLinear
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
-from incomplete_ct.inference.small_samples import pseudo_counts
+from incomplete_ct.inference.small_samples.pseudo_counts import pseudo_counts
 from incomplete_ct.inference.tables.table import Refittable, Table
 from incomplete_ct.inference.variance.delta_method import Uncertainty
 from incomplete_ct.inference.variance.estimates import not_identified
@@ -33,18 +33,21 @@ class PooledTable(Refittable):
         design, or for a regression's fitted table.
     design_df : float
         The complete-data degrees of freedom that go with `own_fits`.
+    from_prior : ndarray, optional
+        The units that the imputations' prior has moved into each cell, or out of it.
     """
 
     completed: Array
     kept: tuple[Axes, ...]
     own_fits: tuple[Refittable, ...] = ()
     design_df: float = math.inf
+    from_prior: Array | None = None
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
         """The estimate and how it varies."""
         if not self.own_fits:
-            return ImputedCounts(self.completed, self.model)
+            return ImputedCounts(self.completed, self.model, self.from_prior)
         return RubinsRules([fit.uncertainty for fit in self.own_fits], self.design_df)
 
     @cached_property
@@ -56,6 +59,11 @@ class PooledTable(Refittable):
     def m(self) -> int:
         """The number of imputations."""
         return len(self.completed)
+
+    @property
+    def is_imputed(self) -> bool:
+        """Whether the table pools imputations."""
+        return True
 
     @cached_property
     def nearly_empty(self) -> bool:
@@ -91,7 +99,7 @@ class PooledTable(Refittable):
         if not np.sum(completed, 1).all():
             raise not_identified()
         model = LogLinear(shape, self.model.generators, support > 0)
-        table = replace(self, model=model, completed=np.array(completed))
+        table = replace(self, model=model, completed=np.array(completed), from_prior=None)
         return table, replace(hypothesis, support=model.support)
 
     def with_terms(self, terms: Iterable[Axes]) -> PooledTable:

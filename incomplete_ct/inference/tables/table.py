@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from incomplete_ct.core.arrays import ROUNDING, Array, Axes, normalize
 from incomplete_ct.core.linalg.views import Margin
 from incomplete_ct.core.models.loglinear import LogLinear, saturated, separated
 from incomplete_ct.core.variance.linearisation import Multinomial, projected
-from incomplete_ct.inference.small_samples import pseudo_counts
+from incomplete_ct.inference.small_samples.pseudo_counts import pseudo_counts
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.g_formula import g_formula
 from incomplete_ct.inference.variance.delta_method import DeltaMethod, Propagated, Uncertainty
@@ -95,6 +96,23 @@ class Table(Distribution):
     @property
     def is_sparse(self) -> bool:
         """Whether so few units are complete that the pseudo-count fit must check the variances."""
+        return False
+
+    @cached_property
+    def fewest_complete(self) -> float:
+        """The least number of units, in a possible cell, that show all the table's variables."""
+        if self.observed is None:
+            return math.inf
+        return float(self.observed.complete_counts(self.variables)[self.model.support].min())
+
+    @property
+    def is_imputed(self) -> bool:
+        """Whether the table pools imputations."""
+        return False
+
+    @property
+    def linearises_by_refitting(self) -> bool:
+        """Whether a covariance costs a fit for each pattern, which is as slow as resampling."""
         return False
 
     @property
@@ -207,6 +225,11 @@ class Transformed(Table):
     def is_sparse(self) -> bool:
         """Whether so few units are complete that the pseudo-count fit must check the variances."""
         return self.parent.is_sparse
+
+    @property
+    def is_imputed(self) -> bool:
+        """Whether the table pools imputations."""
+        return self.parent.is_imputed
 
     @property
     def nearly_empty(self) -> bool:

@@ -120,6 +120,13 @@ class TwoWay:
         cube = small.reshape(*small.shape[:-1], math.prod(strata), rows, columns)
         return cube[..., self.used[0][:, None], self.used[1]]
 
+    def placed(self, cube: Array) -> Array:
+        """Undo `cube`, with zeros at the dropped levels; one two-way table fills every stratum."""
+        *strata, rows, columns = self.view.sizes
+        placed = np.zeros((*cube.shape[:-3], math.prod(strata), rows, columns))
+        placed[..., self.used[0][:, None], self.used[1]] = cube
+        return placed.reshape(*cube.shape[:-3], -1)
+
     @property
     def estimate(self) -> Array:
         """The estimated probabilities, by stratum, row and column."""
@@ -165,9 +172,7 @@ class TwoWay:
         """Make an estimand of one number, from its value and slopes as functions of a `cube`."""
 
         def slopes(small: Array) -> Array:
-            cube, sizes = self.cube(small), self.view.sizes
-            placed = np.zeros((*cube.shape[:-2], *sizes[-2:]))
-            placed[..., self.used[0][:, None], self.used[1]] = derivative(cube) * (cube > 0)
-            return placed.reshape(*small.shape[:-1], 1, -1)
+            cube = self.cube(small)
+            return self.placed(derivative(cube) * (cube > 0))[..., None, :]
 
         return Estimand(self.view, lambda small: function(self.cube(small))[..., None], slopes)

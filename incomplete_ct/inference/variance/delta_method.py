@@ -39,6 +39,11 @@ class Uncertainty(ABC):
         """Give the tables at which a measure is evaluated, one a row: here, the estimate alone."""
         return self.theta[None]
 
+    @property
+    def prior_shift(self) -> Array | None:
+        """How far a prior has moved each cell, if one bears on them and that is quick to tell."""
+        return None
+
     @abstractmethod
     def estimate(self, estimand: Estimand) -> JointEstimate:
         """Estimate a measure and its covariance."""
@@ -83,6 +88,13 @@ class DeltaMethod(Uncertainty):
         """The estimate."""
         return self.linearisation.theta
 
+    @property
+    def prior_shift(self) -> Array | None:
+        """How far a prior has moved each cell, if one bears on them and that is quick to tell."""
+        size = len(self.theta)
+        known = self.linearisation.has_prior and size**2 <= _MANY_SLOPES
+        return self.linearisation.prior_shift(np.eye(size)) if known else None
+
     def estimate(self, estimand: Estimand) -> JointEstimate:
         """Estimate a measure and its covariance."""
         small = estimand.view.take(self.theta)
@@ -91,16 +103,18 @@ class DeltaMethod(Uncertainty):
         linearisation, view = self.linearisation, estimand.view
         if len(value) * len(self.theta) > _MANY_SLOPES and is_partition(view):
             linearisation, view = linearisation.condensed(view)
-        roots, flats = [], []
+        roots, flats, shifts = [], [], []
         for part in chunks(len(value), len(linearisation.theta)):
             gradient = view.pull(jacobian[part])
             roots.append(self._root(estimand, value, jacobian, part, linearisation, gradient))
             check_size(len(value), roots[0].shape[1] // 4)
             flats.append(_ridge_slopes(linearisation, gradient))
+            shifts.append(linearisation.prior_shift(gradient))
         root = np.vstack(roots)
         if estimand.on_totals and self.total_root is not None:
             root = root + value[:, None] * self.total_root
-        return JointEstimate(value, outer(root), np.vstack(flats), self.df)
+        shift = np.concatenate(shifts) if linearisation.has_prior else None
+        return JointEstimate(value, outer(root), np.vstack(flats), self.df, prior_shift=shift)
 
     def _root(
         self,

@@ -37,12 +37,14 @@ class JointEstimate:
 
     `ridge_slopes` has a row for each estimate: its slopes along the directions in which the
     likelihood is flat, scaled so that a row longer than 1 marks an estimate as not identified.
+    `prior_shift` is how far a prior has moved each, if one bears on them.
     """
 
     value: Array
     cov: Array
     ridge_slopes: Array
     df: float
+    prior_shift: Array | None = field(default=None, kw_only=True)
 
     @property
     def unknown(self) -> Array:
@@ -58,7 +60,9 @@ class JointEstimate:
     def mapped(self, matrix: Array) -> JointEstimate:
         """Give the linear combinations of the estimates that the rows of `matrix` define."""
         cov = matrix @ self.cov @ matrix.T
-        return JointEstimate(matrix @ self.value, cov, matrix @ self.ridge_slopes, self.df)
+        shift = None if self.prior_shift is None else matrix @ self.prior_shift
+        slopes = matrix @ self.ridge_slopes
+        return JointEstimate(matrix @ self.value, cov, slopes, self.df, prior_shift=shift)
 
     def identified_rows(self) -> Array:
         """Give a basis of the linear combinations that the data identify, one a row."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -109,7 +109,7 @@ class PooledEstimate(JointEstimate):
     def mapped(self, matrix: Array) -> JointEstimate:
         """Give the linear combinations of the estimates that the rows of `matrix` define."""
         plain, between = super().mapped(matrix), matrix @ self.between @ matrix.T
-        return PooledEstimate(plain.value, plain.cov, plain.ridge_slopes, self.df, between, self.m)
+        return PooledEstimate(**vars(plain), between=between, m=self.m)
 
     def wald(self) -> Statistic:
         """Test that all the quantities are zero, by D1."""
@@ -183,11 +183,34 @@ class RubinsRules(Uncertainty):
 
 
 class ImputedCounts(RubinsRules):
-    """Rubin's rules for `completed` tables of counts, one a row, each a multinomial sample."""
+    """Rubin's rules for `completed` tables of counts, one a row, each a multinomial sample.
 
-    def __init__(self, completed: Array, model: LogLinear) -> None:
+    `from_prior` is how many units the imputations' prior has added to each cell, or taken from it.
+    """
+
+    def __init__(self, completed: Array, model: LogLinear, from_prior: Array | None = None) -> None:
+        self._completed, self._from_prior = completed, from_prior
         self.model, self.nobs = model, float(completed.sum(1).mean())
         self.thetas, self.df_complete = model.m_step(normalize(completed)), math.inf
+
+    @cached_property
+    def prior_shift(self) -> Array | None:
+        """How far the imputations' prior has moved each cell of the model's table."""
+        if self._from_prior is None:
+            return None
+        mean = self._completed.mean(0)
+        with_it, without = self.model.m_step(
+            np.array([mean, np.maximum(mean - self._from_prior, 0)])
+        )
+        return np.asarray(with_it - without)
+
+    def estimate(self, estimand: Estimand) -> JointEstimate:
+        """Estimate a measure and its covariance."""
+        found, view = super().estimate(estimand), estimand.view
+        if self.prior_shift is None:
+            return found
+        jacobian = estimand.jacobian(view.take(self.theta), len(found.value))
+        return replace(found, prior_shift=jacobian @ view.take(self.prior_shift))
 
     def _linearisation(self, rows: int | slice) -> Linearisation:
         theta = self.thetas[rows]

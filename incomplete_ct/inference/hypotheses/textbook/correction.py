@@ -5,25 +5,34 @@ textbooks give for complete data.
 """
 
 from incomplete_ct._checks import check_choice
-from incomplete_ct._typing import TextbookMethod
-from incomplete_ct.inference import small_samples
+from incomplete_ct._typing import ManyCellsMethod
 from incomplete_ct.inference.hypotheses.rao_scott import rao_scott_statistic
+from incomplete_ct.inference.hypotheses.sparse.nulls import NullModel
+from incomplete_ct.inference.hypotheses.sparse.pearson_bootstrap import bootstrap_of_residuals
+from incomplete_ct.inference.hypotheses.sparse.residuals import ObservedMargin
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Statistic
 from incomplete_ct.inference.hypotheses.wald import wald_statistic
+from incomplete_ct.inference.small_samples.default_tests import textbook_default
+from incomplete_ct.inference.small_samples.pseudo_counts import less_significant
 from incomplete_ct.inference.tables.table import Table
 from incomplete_ct.inference.variance.estimand import Estimand
 from incomplete_ct.inference.variance.estimates import not_identified
 
 
 def corrected_test(
-    table: Table, estimand: Estimand, textbook: Statistic, null: str, options: Options
+    table: Table,
+    estimand: Estimand,
+    textbook: Statistic,
+    null: str,
+    options: Options,
+    *,
+    checked: bool = True,
 ) -> HypothesisTest:
     """Test that an estimand is zero, by the Rao-Scott correction of `textbook` or by Wald's test.
 
     `textbook` is the complete-data statistic of the estimated table, and `null` the hypothesis in
-    words.
+    words. If `checked`, a sparse table is tested with pseudo-counts too.
     """
-    check_choice(options.method, TextbookMethod, "method", optional=True)
     if not textbook.df:
         raise not_identified()
 
@@ -32,5 +41,17 @@ def corrected_test(
             return wald_statistic(fit, estimand)
         return rao_scott_statistic(fit, estimand, textbook)
 
-    statistic = small_samples.less_significant(test, table)
+    statistic = less_significant(test, table) if checked else test(table)
     return statistic.conclude(options.method or "pearson", null, options.alpha)
+
+
+def resampled_if_sparse(
+    table: Table, null: NullModel, words: str, options: Options
+) -> HypothesisTest | None:
+    """Test a null model of the table by `bootstrap_of_residuals`, if asked for or needed."""
+    check_choice(options.method, ManyCellsMethod, "method", optional=True)
+    method = options.method or textbook_default(table, null)
+    if method != "pearson_bootstrap":
+        return None
+    observed = ObservedMargin.of(table, tuple(range(len(table.variables))))
+    return bootstrap_of_residuals(observed, null, options).conclude(method, words, options.alpha)

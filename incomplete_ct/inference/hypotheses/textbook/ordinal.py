@@ -4,20 +4,21 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from incomplete_ct._typing import Names, Scores
-from incomplete_ct.core.arrays import TRACE, Array, ratio
+from incomplete_ct._checks import check_choice
+from incomplete_ct._typing import Names, Scores, TrendMethod
+from incomplete_ct.core.arrays import Array, ratio
 from incomplete_ct.inference.hypotheses.nested import imposed
+from incomplete_ct.inference.hypotheses.sparse.mantel_haenszel import mantel_bootstrap, mantel_score
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Statistic
 from incomplete_ct.inference.hypotheses.textbook.correction import corrected_test
+from incomplete_ct.inference.small_samples.default_tests import trend_default
 from incomplete_ct.inference.tables.distribution import Distribution
+from incomplete_ct.inference.tables.strata import NOTHING_VARIES, comoment, mantel_variance
 from incomplete_ct.inference.tables.two_way import TwoWay
 from incomplete_ct.inference.variance.estimand import Estimand
 
-# A variance below this is rounding: in no stratum do both variables vary.
-_NOTHING_VARIES = 1e-12
 
-
-def mantel_statistic(layout: TwoWay, scores: list[Array], name: str) -> tuple[Estimand, Statistic]:
+def mantel_statistic(layout: TwoWay, x: Array, y: Array, name: str) -> tuple[Estimand, Statistic]:
     """Give the estimand, the scores' covariance summed over strata, and Mantel's statistic for it.
 
     Notes
@@ -34,30 +35,34 @@ def mantel_statistic(layout: TwoWay, scores: list[Array], name: str) -> tuple[Es
     Mantel (1963). Chi-square tests with one degree of freedom; extensions of the Mantel-Haenszel
     procedure. Journal of the American Statistical Association 58.
     """
-    table, axes = layout.table, layout.view.axes
-    if table.separates([axes[-2:-1], axes[-1:]], axes[:-2]):
-        raise imposed()
-    x, y = ((score - score.mean()) / np.ptp(score) for score in scores)
-
-    def moment(cube: Array, first: Array, second: Array) -> Array:
-        mass = cube.sum((-1, -2))
-        means = (cube * first).sum((-1, -2)) * (cube * second).sum((-1, -2))
-        return (cube * first * second).sum((-1, -2)) - means / (mass + (mass == 0))
-
-    counts, x = layout.estimate * table.nobs, x[:, None]
-    units = counts.sum((1, 2))
-    # A stratum of allocated fractions can hold less than the two units that a covariance needs.
-    divisor = np.maximum(units - 1, units / 2 + TRACE)
-    variance = (moment(counts, x, x) * moment(counts, y, y) / divisor).sum()
-    value = float(ratio(moment(counts, x, y).sum() ** 2, variance))
+    counts = layout.estimate * layout.table.nobs
+    variance, x = mantel_variance(counts, x, y), x[:, None]
+    value = float(ratio(comoment(counts, x, y).sum() ** 2, variance))
 
     def slopes(cube: Array) -> Array:
         shares = ratio(cube, cube.sum((-1, -2), keepdims=True))
         first, second = (score - (shares * score).sum((-1, -2), keepdims=True) for score in (x, y))
         return first * second
 
-    estimand = layout.estimand(lambda cube: moment(cube, x, y).sum(-1), slopes)
-    return estimand, Statistic(name, value, int(variance > _NOTHING_VARIES))
+    estimand = layout.estimand(lambda cube: comoment(cube, x, y).sum(-1), slopes)
+    return estimand, Statistic(name, value, int(variance > NOTHING_VARIES))
+
+
+def mantel_test(
+    layout: TwoWay, scores: list[Array], name: str, null: str, options: Options
+) -> HypothesisTest:
+    """Run Mantel's test, by the method that is asked for or that `trend_default` picks."""
+    check_choice(options.method, TrendMethod, "method", optional=True)
+    table, axes = layout.table, layout.view.axes
+    if table.separates([axes[-2:-1], axes[-1:]], axes[:-2]):
+        raise imposed()
+    x, y = ((score - score.mean()) / np.ptp(score) for score in scores)
+    method = options.method or trend_default(layout, x, y)
+    if method == "score":
+        return mantel_score(layout, x, y, name).conclude(method, null, options.alpha)
+    if method == "bootstrap":
+        return mantel_bootstrap(layout, x, y, name, options).conclude(method, null, options.alpha)
+    return corrected_test(table, *mantel_statistic(layout, x, y, name), null, options)
 
 
 def linear_trend(
@@ -68,9 +73,8 @@ def linear_trend(
     scores: Scores,
     options: Options,
 ) -> HypothesisTest:
-    """Test for a linear-by-linear association of two variables, by `mantel_statistic`."""
+    """Test for a linear-by-linear association of two variables, by `mantel_test`."""
     layout = TwoWay.of(distribution, a, b, distribution.axes(given, "given"))
     used = layout.scores(scores, "A test of trend")
-    parts = mantel_statistic(layout, used, "Test of linear trend")
     null = f"{layout.names} show no linear trend{layout.within}"
-    return corrected_test(layout.table, *parts, null, options)
+    return mantel_test(layout, used, "Test of linear trend", null, options)

@@ -6,13 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from incomplete_ct._checks import in_words
+from incomplete_ct._checks import check_choice, in_words
+from incomplete_ct._typing import TextbookMethod
 from incomplete_ct.core.arrays import cell_codes
 from incomplete_ct.core.linalg.cholesky import inverse_root
 from incomplete_ct.core.linalg.views import leading
 from incomplete_ct.exceptions import InferenceError, OptionError
+from incomplete_ct.inference.hypotheses.sparse.nulls import SymmetricNull
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Statistic
-from incomplete_ct.inference.hypotheses.textbook.correction import corrected_test
+from incomplete_ct.inference.hypotheses.textbook.correction import (
+    corrected_test,
+    resampled_if_sparse,
+)
+from incomplete_ct.inference.small_samples.pseudo_counts import pseudo_counts_would_swamp
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.scales import aligned
 from incomplete_ct.inference.tables.two_way import TwoWay
@@ -45,11 +51,13 @@ def mcnemar_bowker(
     seen = np.unique(pair[(first != second) & (small > 0)])
     if not len(seen):
         raise _no_discordant_units()
+    words = f"the table of {layout.names} is symmetric"
+    if resampled := resampled_if_sparse(table, SymmetricNull(size), words, options):
+        return resampled
     check_size(len(seen), len(small))
     matrix = (pair == seen[:, None]) * np.sign(second - first) * 1.0
     value = table.nobs * ((matrix @ small) ** 2 / (np.abs(matrix) @ small)).sum()
     name = "McNemar's test" if size == 2 else "Bowker's test"
-    words = f"the table of {layout.names} is symmetric"
     textbook = Statistic(name, value, len(seen))
     return corrected_test(table, Estimand.linear(layout.view, matrix), textbook, words, options)
 
@@ -73,6 +81,7 @@ def marginal_homogeneity(
     Bhapkar (1966). A note on the equivalence of two test criteria for hypotheses in categorical
     data. Journal of the American Statistical Association 61.
     """
+    check_choice(options.method, TextbookMethod, "method", optional=True)
     groups = [distribution.axes(name, "test_homogeneity") for name in names]
     table = distribution.table_of(*groups) if groups else distribution.whole
     view = leading(table.model.shape)
@@ -91,7 +100,8 @@ def marginal_homogeneity(
     value = table.nobs * ((matrix @ small) ** 2).sum()
     textbook = Statistic("Stuart-Maxwell test", value, len(matrix))
     words = f"{in_words(v.name for v in variables)} have the same distribution"
-    return corrected_test(table, Estimand.linear(view, matrix), textbook, words, options)
+    estimand, checked = Estimand.linear(view, matrix), not pseudo_counts_would_swamp(table)
+    return corrected_test(table, estimand, textbook, words, options, checked=checked)
 
 
 def _no_discordant_units() -> InferenceError:

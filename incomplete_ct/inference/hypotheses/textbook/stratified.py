@@ -9,11 +9,15 @@ from incomplete_ct._typing import Names
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.exceptions import InferenceError
 from incomplete_ct.inference.hypotheses.nested import NestedHypothesis, imposed
+from incomplete_ct.inference.hypotheses.sparse.nulls import LogLinearNull
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Statistic
-from incomplete_ct.inference.hypotheses.textbook.correction import corrected_test
-from incomplete_ct.inference.hypotheses.textbook.ordinal import mantel_statistic
-from incomplete_ct.inference.measures.odds_ratios import mantel_haenszel
+from incomplete_ct.inference.hypotheses.textbook.correction import (
+    corrected_test,
+    resampled_if_sparse,
+)
+from incomplete_ct.inference.hypotheses.textbook.ordinal import mantel_test
 from incomplete_ct.inference.tables.distribution import Distribution
+from incomplete_ct.inference.tables.strata import mantel_haenszel
 from incomplete_ct.inference.tables.two_way import TwoWay, find_pair
 from incomplete_ct.inference.variance.estimand import Estimand
 
@@ -40,9 +44,8 @@ def cochran_mantel_haenszel(
     name = "Cochran-Mantel-Haenszel test"
     instead = "test_trend or test_independence with given="
     layout = _stratified(distribution, a, b, given, f"The {name}", instead)
-    parts = mantel_statistic(layout, layout.scores(None, name), name)
     words = f"the common odds ratio of {layout.names}{layout.within} is 1"
-    return corrected_test(layout.table, *parts, words, options)
+    return mantel_test(layout, layout.scores(None, name), name, words, options)
 
 
 def _stratified(
@@ -70,7 +73,15 @@ def breslow_day(
     table = layout.table
     *strata, row, column = axes = layout.view.axes
     null = ((*strata, row), (*strata, column), (row, column))
-    hypothesis = NestedHypothesis("", table.model.support, layout.view, null, (axes,))
+    words = (
+        f"the odds ratio of {layout.names} is the same at each level of "
+        f"{in_words(v.name for v in layout.strata)}"
+    )
+    hypothesis = NestedHypothesis(words, table.model.support, layout.view, null, (axes,))
+    if table.lies_in(null):
+        raise imposed()
+    if resampled := resampled_if_sparse(table, LogLinearNull(hypothesis.null), words, options):
+        return resampled
     small, counts = table.theta, layout.estimate * table.nobs
     counts = counts[counts.sum(1).all(-1) & counts.sum(2).all(-1)]
     top, bottom = (part.sum() for part in mantel_haenszel(counts))
@@ -79,8 +90,6 @@ def breslow_day(
             "Comparing odds ratios needs two strata in which both variables vary, and a finite "
             "common odds ratio. Merge sparse strata."
         )
-    if table.lies_in(null):
-        raise imposed()
     contrasts = hypothesis.contrasts(hypothesis.null.m_step(small))
     estimand = Estimand.linear(layout.view, contrasts)
     if options.method == "wald":  # Woolf's test, on the log odds ratios
@@ -88,10 +97,6 @@ def breslow_day(
         estimand = Estimand(layout.view, lambda s: np.log(s + ~contrasts.any(0)) @ contrasts.T)
     value = _breslow_day_statistic(counts, top / bottom)
     textbook = Statistic("Breslow-Day test", value, len(counts) - 1)
-    words = (
-        f"the odds ratio of {layout.names} is the same at each level of "
-        f"{in_words(v.name for v in layout.strata)}"
-    )
     return corrected_test(table, estimand, textbook, words, options)
 
 
