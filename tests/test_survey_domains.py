@@ -17,6 +17,8 @@ from incomplete_ct.exceptions import (
 from tests.test_surveys import AB, DATA, FULL
 
 SDR = [f"sdr_{r}" for r in range(16)]
+# These designs are small so that their figures can be worked by hand.
+pytestmark = pytest.mark.filterwarnings("ignore:The design has only")
 
 
 def extended(frame):
@@ -74,7 +76,8 @@ def fit(name, data=WHOLE, weights="w", estimator=ict.MLEEM, how=None, **options)
 @pytest.mark.parametrize(("name", "subpopulation"), R_SURVEY)
 def test_the_figures_are_those_of_r(name, subpopulation):
     res = fit(name, subpopulation=subpopulation)
-    found = [res.summary_frame()["df"].iloc[0], res.bse.iloc[-1], res.test_independence().pvalue]
+    test = res.test_independence(method="pearson")
+    found = [res.summary_frame()["df"].iloc[0], res.bse.iloc[-1], test.pvalue]
     assert_allclose(found, R_SURVEY[name, subpopulation], rtol=1e-5)
 
 

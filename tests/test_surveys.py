@@ -12,6 +12,9 @@ import incomplete_ct as ict
 from benchmarks import levels
 from incomplete_ct.exceptions import DataWarning, DesignError, InferenceError
 
+# These designs are small so that their figures can be worked by hand.
+pytestmark = pytest.mark.filterwarnings("ignore:The design has only")
+
 
 def survey():
     """Sample 15 units from each of two clusters in eight strata."""

@@ -31,13 +31,13 @@ from incomplete_ct.inference.hypotheses.fisher_exact import fisher_exact, pearso
 from incomplete_ct.inference.hypotheses.likelihood_ratio import bootstrap_of_ratio, lrt
 from incomplete_ct.inference.hypotheses.mcar import mcar_notes
 from incomplete_ct.inference.hypotheses.wald import wald
-from incomplete_ct.inference.small_samples.default_tests import (
-    SmallSampleRule,
+from incomplete_ct.inference.small_samples.default_tests import SmallSampleRule
+from incomplete_ct.inference.small_samples.pseudo_counts import SPARSE
+from incomplete_ct.inference.small_samples.resampling import (
     can_be_exact,
     can_bootstrap,
     can_bootstrap_pearson,
 )
-from incomplete_ct.inference.small_samples.pseudo_counts import SPARSE
 from incomplete_ct.results.results import Results
 
 _ASSUMES = "missing completely at random (MCAR); incomplete units are left out"

@@ -12,25 +12,27 @@ from incomplete_ct.inference.regression.term_tests import TermTests
 from incomplete_ct.inference.small_samples.default_tests import (
     Check,
     SmallSampleRule,
-    can_bootstrap,
-    can_bootstrap_pearson,
     pearson_with_warning,
     survey_default,
 )
+from incomplete_ct.inference.small_samples.resampling import can_bootstrap, can_bootstrap_pearson
 
 # The tests that need only a covariance of the table, and so suit any estimator.
 _G2, _X2 = RaoScott(pearson=False), RaoScott(pearson=True)
 CORRECTED: dict[str, Test] = {"wald": wald, "lrt": _G2, "pearson": _X2}
 _SURVEY_G2, _SURVEY_X2 = replace(_G2, at_estimate=True), replace(_X2, at_estimate=True)
-DESIGN_BASED: dict[str, Test] = {"lrt": _SURVEY_G2, "pearson": _SURVEY_X2, "score": _X2}
+DESIGN_BASED: dict[str, Test] = {
+    "lrt": _SURVEY_G2,
+    "pearson": _SURVEY_X2,
+    "score": replace(_X2, order="denoised"),
+}
 BY_LIKELIHOOD: dict[str, Test] = {"wald": wald, "lrt": lrt, "score": score}
 # The test for many sparse cells needs only the observed counts.
 OF_OBSERVED: dict[str, Test] = {"pearson_bootstrap": pearson_bootstrap}
 _OTHERS: dict[str, Test] = {
     "adjusted_wald": adjusted_wald,
-    "first_order": replace(_SURVEY_X2, first_order=True),
+    "first_order": replace(_SURVEY_X2, order="first"),
 }
-SURVEY = FamilyOfTests({"wald": wald, **DESIGN_BASED, **_OTHERS}, survey_default)
 COMPLETED_ROWS = FamilyOfTests(CORRECTED, pearson_with_warning)
 
 # Of a regression's coefficients, the quadratic form that stands for Pearson's is Wald's.
@@ -63,3 +65,9 @@ def corrected(bootstrap: Test, possible: Check = can_bootstrap) -> FamilyOfTests
         "pearson", {"pearson_bootstrap": can_bootstrap_pearson, "bootstrap": possible}
     )
     return FamilyOfTests({**CORRECTED, "bootstrap": bootstrap, **OF_OBSERVED}, rule)
+
+
+def survey(*, few_clusters: bool) -> FamilyOfTests:
+    """Give the design-based tests; with `few_clusters`, the small-sample one is the default."""
+    default = "score" if few_clusters else survey_default
+    return FamilyOfTests({"wald": wald, **DESIGN_BASED, **_OTHERS}, default)

@@ -29,6 +29,11 @@ from incomplete_ct.inference.completed.prediction import Derived, MissingnessMod
 from incomplete_ct.inference.fit import Dimensions, Fit, Units, convergence_notes
 from incomplete_ct.inference.fitted_model import FittedModel, LogLinearFit
 from incomplete_ct.inference.hypotheses.family import FamilyOfTests
+from incomplete_ct.inference.small_samples.thin_fits import (
+    few_cluster_notes,
+    few_clusters,
+    few_event_notes,
+)
 from incomplete_ct.inference.tables.observed import ObservedUnits
 from incomplete_ct.inference.tables.point_fit import PointFit
 from incomplete_ct.inference.variance.sampling import Sampling, sampling_of
@@ -206,12 +211,15 @@ def fit_table(point: SolvedProblem, covariance: Covariance) -> Fit:
     if not point.identified:
         notes.append(_warn_of_ridge(problem, theta))
     table, drawn = problem.draw(table) if problem.draw else (table, None)
-    survey_tests = families.SURVEY if totals else None
+    few = few_clusters(problem.formula, data)
+    survey_tests = families.survey(few_clusters=bool(few)) if totals else None
     if problem.extension:
         model, dimensions = problem.extension.fitted(table, survey_tests)
     else:
         model = LogLinearFit(problem.formula, table, survey_tests or problem.tests)
         dimensions = Dimensions.of(table)
+    notes += few_event_notes(problem.formula, data, dimensions)
+    notes += few_cluster_notes(few) if replicates is None else []
     used = counts * solver.used * solver.observed
     joint = TablePredictor(
         working.patterns.variables, theta, working.auxiliary, problem.missingness, working.derived

@@ -12,7 +12,7 @@ from incomplete_ct.inference.hypotheses.family import FamilyOfTests
 from incomplete_ct.inference.hypotheses.nested import independence_in, submodel
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options
 from incomplete_ct.inference.measures.coefficients import FormulaCoefficients, of_table
-from incomplete_ct.inference.small_samples.default_tests import warn_if_cells_outnumber_units
+from incomplete_ct.inference.small_samples.sparseness import warn_if_cells_outnumber_units
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.table import Refittable, Table
 

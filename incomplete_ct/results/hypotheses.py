@@ -54,9 +54,9 @@ class Hypotheses:
             Strata within which they are independent.
         method : str, optional
             ``"wald"``, ``"lrt"`` and ``"pearson"`` work on every fit. Some also have
-            ``"exact"``, ``"score"``, ``"bootstrap"``, ``"D1"`` to ``"D4"``, ``"permutation"``,
-            ``"corrected"``, ``"naive"``, ``"adjusted_wald"`` or ``"first_order"``. By default,
-            the test that holds its level for this estimator and this much data.
+            ``"exact"``, ``"score"``, ``"bootstrap"``, ``"pearson_bootstrap"``, ``"D1"`` to
+            ``"D4"``, ``"permutation"``, ``"corrected"``, ``"naive"``, ``"adjusted_wald"`` or
+            ``"first_order"``. By default, the test that holds its level for this much data.
         scale : {"probability", "log"}, default "probability"
             Whether Wald's test is of differences of probabilities or of log odds ratios.
         alpha : float, default 0.05
@@ -173,10 +173,12 @@ class Hypotheses:
             Strata to sum the trend over.
         scores : dict, optional
             ``{column: scores}``, as a list or as ``{level: score}``; by default 0, 1, 2, ...
-        method : {None, "pearson", "wald"}, optional
-            The textbook statistic over its design effect, which is the default, or Wald's.
-        alpha : float, default 0.05
-            The level of the critical value.
+        method : {None, "pearson", "wald", "score", "bootstrap"}, optional
+            By default "pearson", the textbook statistic over its design effect. If a cell has
+            under five complete units, "score", from the likelihood of the observed counts; and if
+            the trend rests on a few units, the "bootstrap" of that score.
+        alpha, n_resamples, rng, progress : optional
+            As in `test_independence`.
 
         Returns
         -------
@@ -204,8 +206,8 @@ class Hypotheses:
         a, b : str
             The variables.
         given : str or list of str, optional
-            The strata; by default all other variables.
-        method, alpha : optional
+            The strata, which may be many and small; by default all other variables.
+        method, alpha, n_resamples, rng, progress : optional
             As in `test_trend`.
 
         Returns
@@ -231,8 +233,13 @@ class Hypotheses:
 
         Parameters
         ----------
-        a, b, given, method, alpha
-            As in `test_cmh`; ``"wald"`` is Woolf's test.
+        a, b, given
+            As in `test_cmh`.
+        method : {None, "pearson", "wald", "pearson_bootstrap"}, optional
+            By default "pearson", the textbook statistic over its design effect; and in sparse
+            tables "pearson_bootstrap". ``"wald"`` is Woolf's test.
+        alpha, n_resamples, rng, progress : optional
+            As in `test_independence`.
 
         Returns
         -------
@@ -258,8 +265,8 @@ class Hypotheses:
         ----------
         a, b : str
             The variables, whose levels are matched by label.
-        method, alpha : optional
-            As in `test_trend`.
+        method, alpha, n_resamples, rng, progress : optional
+            As in `test_equal_odds`; ``"wald"`` is Wald's test of the differences.
 
         Returns
         -------

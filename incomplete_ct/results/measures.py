@@ -238,7 +238,7 @@ class Measures:
         Returns
         -------
         Estimates
-            With an interval from the noncentral chi-square, which holds near zero.
+            With an interval from the noncentral chi-square, scaled to the table.
         """
         return self._reported(cramers_v(self._fit.distribution, a, b))
 

@@ -16,7 +16,8 @@ from incomplete_ct.exceptions import DataError, DesignError, InferenceError
 from incomplete_ct.inference.hypotheses.bootstrap import BOOTSTRAPS, resample
 from incomplete_ct.inference.hypotheses.mcar import McarTable
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Resampled
-from incomplete_ct.inference.small_samples.default_tests import mcar_default, warn_sparse
+from incomplete_ct.inference.small_samples.default_tests import mcar_default
+from incomplete_ct.inference.small_samples.sparseness import warn_sparse
 
 McarMethod = Literal["lrt", "pearson", "bootstrap", "little"]
 _NO_DESIGN = DesignError(

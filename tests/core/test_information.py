@@ -37,7 +37,7 @@ def test_woodbury_equals_cholesky(monkeypatch, ridge, prior):
     expected = summarised(linearisation(ridge, prior))
     monkeypatch.setattr(information, "_FACTORED_CELLS", 0)
     found = linearisation(ridge, prior)
-    assert isinstance(found, information.ByWoodbury)
+    assert isinstance(getattr(found, "inner", found), information.ByWoodbury)
     assert np.isnan(expected[0]).sum() == 12 * ridge
     for ours, theirs in zip(summarised(found), expected, strict=True):
         assert_allclose(ours, theirs, rtol=1e-6, atol=1e-12)

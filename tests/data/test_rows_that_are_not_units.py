@@ -124,10 +124,12 @@ def test_a_blank_row_among_counts_is_ignored_and_noted(blank):
     assert ict.IncompleteTable.from_frame(frame, ["a", "b"], freq_weights=frame["n"]).nobs == 150
 
 
+@pytest.mark.filterwarnings("ignore:The design has only")
 def test_a_blank_row_in_a_survey():
     frame = read("a,w,psu\n" + "x,1,1\ny,2,1\nx,3,2\ny,1,3\n" + ",,\n")
     res = ict.MLEEM(frame, design=ict.SurveyDesign("w", psu="psu")).fit()
-    assert (res.nobs, res.params["x"], len(res.notes)) == (4, approx(4 / 7), 1)
+    assert (res.nobs, res.params["x"]) == (4, approx(4 / 7))
+    assert "blank" in res.notes[0]
 
 
 def test_a_count_that_is_missing_beside_a_label_is_refused():

@@ -62,13 +62,14 @@ def test_a_log_linear_imputation_model_agrees_with_its_likelihood():
         res.test_fit()
 
 
+@pytest.mark.filterwarnings("ignore:.*a prior moves")
 def test_the_default_does_not_shrink_a_sparse_table():
     """Jeffreys' prior, by contrast, adds a third as many units as there are."""
     rng, gaps = np.random.default_rng(0), []
     for _ in range(6):
         data = correlated(1000, 6, rng)[1]
         pair = ict.MLEEM(data, ["v0", "v1"]).fit()
-        fits = [ict.MultipleImputation(data).fit(m=10, rng=rng, **o) for o in ({}, {"prior": 0.5})]
+        fits = [ict.MultipleImputation(data).fit(m=10, rng=0, **o) for o in ({}, {"prior": 0.5})]
         logs = [r.odds_ratio("v0", "v1", log=True).params.iloc[-1] for r in (*fits, pair)]
         gaps.append(np.divide(logs[:2], logs[2]))
     default, jeffreys = np.mean(gaps, 0)

@@ -61,6 +61,7 @@ def test_codings_that_need_an_order_ask_for_one(coding):
     assert fit(formula, levels={"z": ["low", "middle", "high"]}).coefficients().params.iloc[1] > 0
 
 
+@pytest.mark.filterwarnings("ignore:70 coefficients rest")
 def test_a_measurement_as_a_category_is_named():
     with pytest.warns(InferenceWarning, match=r"70 numbers in 'age'.*pd\.cut"):
         fit("y ~ C(age)", FULL[:140].assign(age=np.arange(140) % 70)).coefficients()

@@ -39,7 +39,7 @@ def test_maximum_likelihood(case):
         assert found.params.item() == approx(odds["estimate"], abs=1e-6)
         assert found.bse.item() == approx(odds["se"], rel=1e-4)
     if prior is None and (deviance := case["deviance"])["df"]:
-        test = res.test_fit()
+        test = res.test_fit(method="lrt")
         assert test.statistic == approx(deviance["g2"], abs=1e-6)
         assert test.df == res.df_resid == deviance["df"]
         assert test.pvalue == approx(deviance["p_value"], rel=1e-5)
@@ -89,6 +89,7 @@ def test_marginal_homogeneity(case):
         assert found.bse.item() == approx(row["se"], rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Some patterns expect less")
 @each("mcar_")
 @pytest.mark.parametrize(("method", "key"), [("lrt", "likelihood_ratio"), ("pearson", "pearson")])
 def test_mcar(case, method, key):
@@ -110,7 +111,7 @@ def test_selection_models(case):
     if res.df_resid:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore" if res.on_boundary else "error", InferenceWarning)
-            assert res.test_fit().statistic == approx(case["deviance"]["g2"], abs=1e-5)
+            assert res.test_fit(method="lrt").statistic == approx(case["deviance"]["g2"], abs=1e-5)
 
 
 @each("bounds_")

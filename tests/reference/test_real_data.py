@@ -52,6 +52,7 @@ def test_the_toenail_trial():
         )
 
 
+@pytest.mark.filterwarnings("ignore:The design has only")
 def test_the_high_schools_of_a_cluster_sample():
     schools = read("apiclus1")
     high = schools["school_type"] == "high"

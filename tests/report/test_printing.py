@@ -173,7 +173,7 @@ def test_a_logits_summary_has_the_likelihood_of_the_response():
 
 def test_a_costly_default_draws_fewer_resamples():
     gaps = dict.fromkeys(["x1", "x2", "x3"], 0.2)
-    res = ict.MLEEM(ict.simulate(np.full((6,) * 3, 6.0**-3), 3_000, missing=gaps, rng=1)).fit()
+    res = ict.MLEEM(ict.simulate(np.full((10,) * 3, 10.0**-3), 3_000, missing=gaps, rng=1)).fit()
     assert res.test_independence().n_resamples == 199
     assert res.test_independence(n_resamples=19).n_resamples == 19
     assert ict.MLEEM(SMALL).fit().test_independence().n_resamples == 999

@@ -40,8 +40,9 @@ def test_one_incomplete_variable_makes_it_a_test_of_independence(method, power):
         (SLOVENIA[SLOVENIA.isna().sum(axis=1) == 1], 9 - 6),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Some patterns expect less")
 def test_degrees_of_freedom(table, df):
-    assert ict.mcar_test(table).df == df
+    assert ict.mcar_test(table, method="lrt").df == df
 
 
 def test_structural_zeros_and_unused_levels_do_not_count():
@@ -79,8 +80,9 @@ def test_the_bootstrap_agrees_in_a_large_sample():
 
 def test_a_sparse_table_warns():
     data = ict.simulate(np.full((3, 3, 3), 1 / 27), 50, missing={"x1": 0.3, "x2": 0.3}, rng=1)
-    with pytest.warns(InferenceWarning, match="bootstrap"):
-        ict.mcar_test(data)
+    with pytest.warns(InferenceWarning, match="Leave out method="):
+        ict.mcar_test(data, method="lrt")
+    assert ict.mcar_test(data).method == "little"
 
 
 @pytest.mark.parametrize(

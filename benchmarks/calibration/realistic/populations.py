@@ -212,9 +212,13 @@ class Auxiliaries(Population):
 
 @dataclass(frozen=True, kw_only=True)
 class Logit(Population):
-    """A cohort with `factors` three-level and `numeric` normal confounders."""
+    """A cohort with `factors` three-level and `numeric` normal confounders.
+
+    With more than two `levels`, y has proportional odds.
+    """
 
     prevalence: float
+    levels: int = 2
     factors: int = 1
     numeric: int = 0
 
@@ -228,8 +232,9 @@ class Logit(Population):
         }
         slope = (state != "null") * 5 / np.sqrt(self.nobs * self.prevalence)
         odds = sum((-1) ** j * 0.4 * own for j, own in enumerate(columns.values()))
-        y = rng.random(size) < expit(logit(self.prevalence) + slope * (x - 0.6) + odds)
-        return pd.DataFrame({"y": y * 1, "x": x * 1, **columns})
+        risk = logit(self.prevalence) + slope * (x - 0.6) + odds + rng.logistic(size=size)
+        y = np.digitize(risk, np.arange(2 - self.levels, 1))
+        return pd.DataFrame({"y": y, "x": x * 1, **columns})
 
     def hidden(self, data: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
         """Hide the first confounder by y, and the last by x."""

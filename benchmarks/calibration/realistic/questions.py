@@ -24,8 +24,9 @@ from benchmarks.calibration.realistic.populations import (
     Survey,
 )
 
-# The imputations of a regression, each of which costs a fit; a table has the default number.
+# Fewer imputations than the default save time, and make no level or coverage easier to reach.
 _IMPUTATIONS = 20
+_FIT_OPTIONS = {"FEFI iterated": {"iterate": True}, "MLEEM jackknife": {"cov_type": "jackknife"}}
 
 
 @dataclass
@@ -64,15 +65,14 @@ class Sample:
         if self.estimator == "ModifiedEM":
             external = self.population.units(self.rng, self.state, len(data) // 2)
             options = options | {"external": external, "incomplete": "y"}
-        kind = getattr(ict, self.estimator.removesuffix(" iterated"))
+        kind = getattr(ict, self.estimator.split()[0])
         if formula is None:
             model = kind(data, variables, **options)
         else:
             model = kind.from_formula(formula, data, **options)
         if self.estimator == "MultipleImputation":
-            few = {"m": _IMPUTATIONS} if isinstance(self.population, Logit) else {}
-            return model.fit(rng=self.rng, **few)
-        return model.fit(iterate=True) if self.estimator == "FEFI iterated" else model.fit()
+            return model.fit(m=_IMPUTATIONS, rng=self.rng)
+        return model.fit(**_FIT_OPTIONS.get(self.estimator, {}))
 
 
 @dataclass(frozen=True)
@@ -136,6 +136,7 @@ def _of_pair(population: Pair, y: str) -> list[Question]:
         found += _intervals(transform=lambda fit: fit.transform(lambda params: _mean(params, y)))
     if population.rows != population.columns:
         return found
+    mirrored = f"p[{size // 2}, {size // 2 - 1}] = p[{size // 2 - 1}, {size // 2}]"
     return [
         *found,
         *_intervals(
@@ -151,7 +152,7 @@ def _of_pair(population: Pair, y: str) -> list[Question]:
         Question(
             "test_homogeneity", lambda s: s.fit().test_homogeneity("x", y), "effect", "beyond"
         ),
-        Question("wald_test", lambda s: s.fit().wald_test("p[0, 1] = p[1, 0]"), "effect", "beyond"),
+        Question("wald_test", lambda s: s.fit().wald_test(mirrored), "effect", "beyond"),
     ]
 
 
@@ -201,8 +202,9 @@ def _of_items(population: Items) -> list[Question]:
     ]
 
 
-def _of_regression(confounders: str) -> list[Question]:
-    larger, smaller = f"y ~ x + {confounders}", f"y ~ {confounders}"
+def _of_regression(confounders: str, levels: int = 2) -> list[Question]:
+    y, event = "y" if levels == 2 else "ordered(y)", levels - 1
+    larger, smaller = f"{y} ~ x + {confounders}", f"{y} ~ {confounders}"
     return [
         Question(
             "compare_lr_test",
@@ -214,8 +216,10 @@ def _of_regression(confounders: str) -> list[Question]:
         *_intervals(
             larger,
             coefficients=lambda fit: fit.coefficients(),
-            adjusted_risk_difference=lambda fit: fit.risk_difference("y", "x", adjust=True),
-            adjusted_risk_ratio=lambda fit: fit.risk_ratio("y", "x", adjust=True),
+            adjusted_risk_difference=lambda fit: fit.risk_difference(
+                "y", "x", event=event, adjust=True
+            ),
+            adjusted_risk_ratio=lambda fit: fit.risk_ratio("y", "x", event=event, adjust=True),
         ),
     ]
 
@@ -259,7 +263,7 @@ def questions(population: Population, estimator: str) -> list[Question]:
         case Auxiliaries():
             return [*_association("effect"), *_effects(1)]
         case Logit():
-            return _of_regression(population.confounders)
+            return _of_regression(population.confounders, population.levels)
         case Survey():
             return _of_survey(population)
     raise TypeError(population)

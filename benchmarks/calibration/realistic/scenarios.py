@@ -73,10 +73,12 @@ _BY_HAND: list[tuple[str, tuple[str, ...], Population]] = [
     ("auxiliaries", ("MLEEM", "FEFI iterated"), Auxiliaries(binary=6, nobs=500)),
     ("auxiliaries", ("MLEEM",), Auxiliaries(binary=10, numeric=2, nobs=1000)),
     ("logit", ("MLEEM",), Logit(nobs=2000, prevalence=0.015, factors=2)),
-    ("survey", ("MLEEM",), Survey(nobs=1800, clusters=60, domain=1 / 12)),
+    ("logit", ("MLEEM",), Logit(nobs=250, prevalence=0.15, levels=4, factors=2)),
+    ("logit", ("MLEEM",), Logit(nobs=120, prevalence=0.3, factors=4, numeric=1)),
+    ("survey", ("MLEEM", "MLEEM jackknife"), Survey(nobs=1800, clusters=60, domain=1 / 12)),
     ("survey", ("MLEEM",), Survey(nobs=900, clusters=30, prevalence=0.02)),
     ("survey", ("MLEEM",), Survey(nobs=900, clusters=15, levels=5)),
-    ("survey", ("MLEEM",), Survey(nobs=640, clusters=16, traits=True)),
+    ("survey", ("MLEEM", "MLEEM jackknife"), Survey(nobs=640, clusters=16, traits=True)),
 ]
 
 

@@ -34,12 +34,11 @@ class Tally:
     refused: int = 0
 
     def add(self, answer: Any, truth: dict[str, float] | None, warned: bool) -> None:
-        """Count a test, an interval or an error; NaN limits are a refusal only with a warning."""
+        """Count a test, some limits or an error; NaN limits are a refusal only with a warning."""
         if answer is None or truth is None:
             hit = None if answer is None else {"rejects": answer.pvalue <= 0.05}
         else:
-            limits = answer.conf_int()
-            pairs = zip(_labels(limits.index), limits.to_numpy(), strict=True)
+            pairs = zip(_labels(answer.index), answer.to_numpy(), strict=True)
             hit = {
                 label: low <= truth[label] <= high
                 for label, (low, high) in pairs
@@ -124,6 +123,7 @@ def _tallies(
                 warnings.simplefilter("always")
                 try:
                     answer = question.ask(samples[state])
+                    answer = answer.conf_int() if question.false_in is None else answer
                 except ict.exceptions.IncompleteCTError:
                     answer = None
             tally.add(answer, truths.get(question.name), bool(caught))

@@ -6,7 +6,7 @@ from incomplete_ct._progress import Tick, silent
 from incomplete_ct.core.arrays import Array, normalize
 from incomplete_ct.core.linalg.cholesky import SINGULAR
 from incomplete_ct.core.models.likelihood import Likelihood, Solution
-from incomplete_ct.core.models.loglinear_matrix import CornerMatrix
+from incomplete_ct.core.models.loglinear_matrix import CornerMatrix, DenseMatrix
 from incomplete_ct.core.variance.louis_information import missing_information
 
 _PENALTY = 1e-12  # the information per unit is singular on the boundary
@@ -27,7 +27,7 @@ MANY_PARAMETERS = 50
 
 def newton(
     likelihood: Likelihood,
-    matrix: CornerMatrix,
+    matrix: CornerMatrix | DenseMatrix,
     support: Array,
     start: Array | None = None,
     *,
@@ -69,7 +69,12 @@ def resume(likelihood: Likelihood, matrix: CornerMatrix, theta: Array) -> Soluti
 
 
 def _ascend(
-    likelihood: Likelihood, matrix: CornerMatrix, eta: Array, tol: float, maxiter: int, tick: Tick
+    likelihood: Likelihood,
+    matrix: CornerMatrix | DenseMatrix,
+    eta: Array,
+    tol: float,
+    maxiter: int,
+    tick: Tick,
 ) -> Solution:
     """Take the steps of `newton` from `eta`, which is log θ but for a constant."""
     likelihood, size = likelihood.per_unit(), len(eta)
@@ -111,7 +116,7 @@ def _softmax(eta: Array) -> Array:
     return normalize(np.exp(eta - eta.max(-1, keepdims=True)))
 
 
-def _nearest(matrix: CornerMatrix, support: Array, table: Array) -> Array:
+def _nearest(matrix: CornerMatrix | DenseMatrix, support: Array, table: Array) -> Array:
     """Give starting coefficients, by least squares of log probabilities on the model matrix."""
     logs = np.log(np.maximum(normalize(table), _LEAST_START)) * support
     return matrix.collapse(logs) @ np.linalg.pinv(matrix.gram(support * 1.0), SINGULAR, True)

@@ -29,11 +29,8 @@ from incomplete_ct.inference.hypotheses.likelihood_ratio import bootstrap_at_max
 from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
 from incomplete_ct.inference.hypotheses.screening import association
 from incomplete_ct.inference.hypotheses.statistic import Options, Resampled, Statistic
-from incomplete_ct.inference.small_samples.default_tests import (
-    Check,
-    SmallSampleRule,
-    can_bootstrap,
-)
+from incomplete_ct.inference.small_samples.default_tests import Check, SmallSampleRule
+from incomplete_ct.inference.small_samples.resampling import can_bootstrap
 from incomplete_ct.inference.tables.point_fit import PointFit
 
 # The p-value of equal response below which a test that presumes it warns; and above which the

@@ -40,7 +40,7 @@ from incomplete_ct.estimators.table_problem import TableProblem, WorkingTable, f
 from incomplete_ct.exceptions import InferenceWarning, OptionError
 from incomplete_ct.inference.fit import Units
 from incomplete_ct.inference.hypotheses.bootstrap import bootstrap_of_deviance
-from incomplete_ct.inference.small_samples.default_tests import is_affordable
+from incomplete_ct.inference.small_samples.resampling import is_affordable
 from incomplete_ct.inference.tables.point_fit import PointFit
 from incomplete_ct.inference.variance.sampling import Sampling
 from incomplete_ct.results.results import Results

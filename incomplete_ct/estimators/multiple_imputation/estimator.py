@@ -205,8 +205,9 @@ class MultipleImputation(Estimator):
             number in an interaction, and the first when one table can hold all the columns.
             Otherwise it takes one pass if the pattern is monotone, and chained equations if not.
         prior : float, optional
-            Data augmentation's Dirichlet α for each cell. By default ½, scaled down so that
-            all cells together add at most 12 units or 2% of the sample, whichever is more.
+            Data augmentation's Dirichlet α for each cell. By default ½, for up to 24 cells.
+            In a larger table it adds at most 12 units or 2% of the sample, whichever is more,
+            and follows a smooth model of the table.
         n_iter : int, optional
             The iterations before a chain's first imputation; by default it follows from the rate
             of convergence. Chained equations may take further ones, half as many iterations apart.

@@ -19,6 +19,11 @@ from incomplete_ct.inference.hypotheses.pooled.d3_d4 import d3, d4
 from incomplete_ct.inference.hypotheses.pooled.score import pooled_score
 from incomplete_ct.inference.hypotheses.wald import wald
 from incomplete_ct.inference.small_samples.default_tests import pooled_default, survey_default
+from incomplete_ct.inference.small_samples.thin_fits import (
+    few_cluster_notes,
+    few_clusters,
+    few_event_notes,
+)
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.pooled import PooledTable
 
@@ -91,6 +96,10 @@ def fit_imputed(problem: ImputedProblem) -> Fit:
     """Make the `Fit` of a pooled analysis."""
     analysis, data = problem.analysis, problem.data
     doubts = [*problem.unmixed, *problem.unidentified, *problem.notes]
+    doubts += few_event_notes(problem.formula, data, analysis.dimensions)
+    doubts += few_cluster_notes(
+        few_clusters(problem.formula, data), "Give the design replicate_weights= of a jackknife"
+    )
     return Fit(
         estimator="MultipleImputation",
         assumes=problem.assumes,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Hashable, Sequence
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -17,6 +17,7 @@ from incomplete_ct.core.imputation.data_augmentation import IStep, posterior_dra
 from incomplete_ct.core.imputation.draws import Draw, Imputer
 from incomplete_ct.core.imputation.fcs import monotone_order
 from incomplete_ct.core.imputation.fcs_tables import ChainedTables
+from incomplete_ct.core.imputation.smooth_prior import smooth_shares
 from incomplete_ct.core.linalg.views import leading
 from incomplete_ct.core.models.loglinear import LogLinear
 from incomplete_ct.core.solvers.em import convergence_rate
@@ -47,6 +48,7 @@ _FORGOTTEN, _RATES = 0.01, (1e-9, 0.999)
 _START_STEPS = 300
 # The default prior adds this many units, or this share of the sample if that is more.
 _PRIOR_UNITS, _PRIOR_SHARE = 12, 0.02
+_JEFFREYS = 0.5
 # The fewest and the most iterations of data augmentation. Within the second pair's limit, a chain
 # runs for so many times its memory, rate / (1 - rate), so that R-hat can judge it.
 _FEWEST_STEPS, _MOST_STEPS = 20, 500
@@ -102,15 +104,26 @@ def _pairwise_rate(shown: Array, counts: Array, reported: int) -> float:
     return float(1 - ((shown[:, :reported].T * counts) @ shown).min() / counts.sum())
 
 
+def _dirichlet(completed: Array, model: LogLinear, alpha: float | None) -> tuple[Array, str]:
+    """Give the prior's count in each cell, and its description, given the completed table."""
+    cells = model.support.sum()
+    if alpha or _JEFFREYS * cells <= _PRIOR_UNITS:
+        return (alpha or _JEFFREYS) * model.support, f"Dirichlet prior {alpha or _JEFFREYS:.3g}"
+    # Jeffreys' prior would swamp the data of a sparse table.
+    units = min(_JEFFREYS * cells, max(_PRIOR_UNITS, _PRIOR_SHARE * completed.sum()))
+    shares = smooth_shares(completed, model.shape, model.support)
+    return units * shares, f"Dirichlet prior of {units:.3g} units, towards a smooth table"
+
+
 class AugmentationSampler:
     """Data augmentation under a Dirichlet prior, started at the table that EM finds.
 
     Notes
     -----
     Each iteration draws the missing values given θ (the I-step), and θ given the completed table
-    (the P-step). By default each of the K possible cells has the prior count
-    α = min(1/2, max(12, 0.02 N) / K). EM adds the same α to each cell, and for the saturated model
-    its rate of convergence sets the length of the chains.
+    (the P-step). By default each of up to 24 possible cells has the prior count 1/2. For K cells
+    beyond that, min(K / 2, max(12, 0.02 N)) units are spread by `smooth_shares`. EM adds the same
+    counts, and for the saturated model its rate of convergence sets the length of the chains.
 
     References
     ----------
@@ -118,18 +131,15 @@ class AugmentationSampler:
     """
 
     def __init__(self, patterns: PatternCounts, model: LogLinear, alpha: float | None) -> None:
-        # Jeffreys' prior would swamp the data of a sparse table.
-        units = max(_PRIOR_UNITS, _PRIOR_SHARE * patterns.counts.sum())
-        alpha = alpha or min(0.5, units / model.support.sum())
-        self.patterns, self.model, self.prior = patterns, model, alpha * model.support
-        self.words = f"data augmentation, Dirichlet prior {alpha:.3g}"
+        self.patterns, self.model, counts = patterns, model, patterns.counts
         solver = MaximumLikelihood(
-            patterns.allocation, model, ROUGH_TOL, _START_STEPS, self.prior, exact_zeros=False
+            patterns.allocation, model, ROUGH_TOL, _START_STEPS, exact_zeros=False
         )
-        self.start = solver.solve(patterns.counts[None]).theta[0]
-        without = solver.maximum_likelihood().solve(patterns.counts[None]).theta[0]
-        allocate = partial(patterns.allocation.allocate, patterns.counts)
-        self.from_prior = allocate(self.start) - allocate(without)
+        without = patterns.allocation.allocate(counts, solver.solve(counts[None]).theta[0])
+        self.prior, words = _dirichlet(without, model, alpha)
+        self.words, solver = f"data augmentation, {words}", replace(solver, prior=self.prior)
+        self.start = solver.solve(counts[None]).theta[0]
+        self.from_prior = patterns.allocation.allocate(counts, self.start) - without
         if model.saturated:
             self.rate = convergence_rate(solver.likelihood(patterns.counts), self.start)
         else:  # a cycle of proportional fitting does only part of an M-step's work

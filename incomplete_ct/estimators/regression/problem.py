@@ -26,6 +26,7 @@ from incomplete_ct.estimators.regression.chain import plan_chain
 from incomplete_ct.estimators.regression.table_in_reserve import TableInReserve
 from incomplete_ct.inference.fit import Dimensions, Fit, Units, convergence_notes
 from incomplete_ct.inference.fitted_model import FittedModel, LogLinearFit
+from incomplete_ct.inference.hypotheses.family import FamilyOfTests
 from incomplete_ct.inference.regression.analysis import Analysis
 from incomplete_ct.inference.regression.distribution import RowDistribution
 from incomplete_ct.inference.regression.encoding import Encoding
@@ -33,6 +34,11 @@ from incomplete_ct.inference.regression.fitted import RegressionFit
 from incomplete_ct.inference.regression.fractional import WeightedRecords
 from incomplete_ct.inference.regression.prediction import ChainPredictor
 from incomplete_ct.inference.regression.sample import CompletedSample
+from incomplete_ct.inference.small_samples.thin_fits import (
+    few_cluster_notes,
+    few_clusters,
+    few_event_notes,
+)
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.observed import ObservedUnits
 from incomplete_ct.inference.tables.table import Refittable
@@ -113,10 +119,15 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
         measurements=numeric,
         observed=ObservedUnits(records.categories, units, ()),
     )
-    distribution, model, unidentified = _modelled(problem, analysis, completed)
+    few = few_clusters(formula, data)
+    tests = families.survey(few_clusters=bool(few)) if totals else families.COMPLETED_ROWS
+    distribution, model, unidentified = _modelled(problem, analysis, completed, tests)
     unidentified += findings.apart_notes(encoding, apart)
     notes += [*convergence_notes(rows.converged, fit.maximum.n_iter), *unidentified]
     notes += findings.collapse_notes(fit, "MultipleImputation with method='fcs'")
+    dimensions = _dimensions(formula, encoding, analysis, units)
+    notes += few_event_notes(formula, data, dimensions)
+    notes += few_cluster_notes(few) if replicates is None else []
     empty = np.flatnonzero(~used & (not problem.complete_only))
     predictor = ChainPredictor(completed, encoding, named, data.without_rows().request.reading)
     llf = fit.last_log_likelihood() if of_response else _log_likelihood(fit)
@@ -140,7 +151,7 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
         units=Units.of(data.records, named, data.record_weights.units, used),
         counted=counts.sum() + data.record_weights.counts[empty].sum(),
         llf=llf * (totals.unit if totals else 1),
-        dimensions=_dimensions(formula, encoding, analysis, units),
+        dimensions=dimensions,
         has_criteria=of_response,
         converged=rows.converged,
         n_iter=fit.maximum.n_iter,
@@ -168,11 +179,13 @@ def replicated(
 
 
 def _modelled(
-    problem: RegressionProblem, analysis: Analysis | None, completed: RowDistribution
+    problem: RegressionProblem,
+    analysis: Analysis | None,
+    completed: RowDistribution,
+    tests: FamilyOfTests,
 ) -> tuple[Distribution, FittedModel, list[str]]:
     """Give the formula's distribution, its model, and warnings of undetermined coefficients."""
     formula, (sample,) = problem.formula, completed.samples
-    tests = families.SURVEY if sample.totals else families.COMPLETED_ROWS
     if analysis is None:
         distribution: Distribution = completed
         if len(formula.generators) > 1:

@@ -22,7 +22,7 @@ from incomplete_ct.core.variance.replication import draw_counts
 from incomplete_ct.exceptions import InferenceError
 from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
 from incomplete_ct.inference.hypotheses.statistic import Options, Resampled, Statistic
-from incomplete_ct.inference.small_samples.default_tests import is_resolved, pull_towards_even
+from incomplete_ct.inference.small_samples.resampling import is_resolved, pull_towards_even
 from incomplete_ct.inference.tables.point_fit import PointFit
 
 BOOTSTRAPS, PERMUTATIONS = 999, 9_999

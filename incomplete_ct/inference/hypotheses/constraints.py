@@ -20,6 +20,7 @@ from incomplete_ct.inference.hypotheses.statistic import HypothesisTest
 from incomplete_ct.inference.hypotheses.wald import wald_statistic
 from incomplete_ct.inference.measures.transform import user_estimand
 from incomplete_ct.inference.regression.named_constraints import coefficient_test
+from incomplete_ct.inference.small_samples.sparseness import warn_if_constraints_are_sparse
 from incomplete_ct.inference.tables.table import Table
 from incomplete_ct.inference.variance.estimand import Estimand
 
@@ -41,7 +42,9 @@ def wald_test(fit: Fit, constraints: Any, alpha: float) -> HypothesisTest:
     else:
         estimand = _affine(leading(table.model.shape), *_matrix(table, constraints))
         words = "the linear constraints on the cells hold"
-    return wald_statistic(table, estimand).conclude("wald", words, alpha)
+    statistic = wald_statistic(table, estimand)
+    warn_if_constraints_are_sparse(table, estimand)
+    return statistic.conclude("wald", words, alpha)
 
 
 def _names_cells(text: str) -> bool:

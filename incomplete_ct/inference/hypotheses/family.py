@@ -10,7 +10,8 @@ from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
 from incomplete_ct.inference.hypotheses.rao_scott import RaoScott
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Statistic
 from incomplete_ct.inference.hypotheses.wald import adjusted_wald, wald
-from incomplete_ct.inference.small_samples.default_tests import default_resamples, is_prompt
+from incomplete_ct.inference.small_samples.resampling import default_resamples, is_prompt
+from incomplete_ct.inference.small_samples.sparseness import warn_if_discrete
 from incomplete_ct.inference.tables.table import Table
 from incomplete_ct.inference.variance.estimates import not_identified
 
@@ -78,6 +79,8 @@ class FamilyOfTests(NamedTests[Test]):
         statistic = test(table, hypothesis, options)
         if statistic.df <= 0:
             raise not_identified()
+        if options.method is None:
+            warn_if_discrete(table, hypothesis, statistic)
         return statistic.conclude(name, hypothesis.words, options.alpha)
 
     def _choose(self, table: Table, hypothesis: NestedHypothesis, options: Options) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from incomplete_ct.inference.variance.estimates import not_identified
 # Design effects this near to 0 are of contrasts that the model fixes, and this near to 1, of
 # complete data, whose statistic is left as it is.
 _FIXED_BY_MODEL, _NO_EFFECT = 1e-10, 1e-8
+
+
+Order = Literal["first", "second", "denoised"]
 
 
 def design_effects(table: Table, estimand: Estimand) -> tuple[Array, float, int]:
@@ -55,7 +59,7 @@ def design_effects(table: Table, estimand: Estimand) -> tuple[Array, float, int]
 
 
 def rao_scott_statistic(
-    table: Table, estimand: Estimand, textbook: Statistic, first_order: bool = False
+    table: Table, estimand: Estimand, textbook: Statistic, order: Order = "second"
 ) -> Statistic:
     """Apply the Rao-Scott correction to a `textbook` statistic, which presumes complete data.
 
@@ -72,11 +76,11 @@ def rao_scott_statistic(
         )
     if effects.max() < _FIXED_BY_MODEL and table.restricted:
         raise imposed()
-    return matched_to_chi_square(textbook, effects, denominator, first_order)
+    return matched_to_chi_square(textbook, effects, denominator, order)
 
 
 def matched_to_chi_square(
-    textbook: Statistic, effects: Array, denominator: float, first_order: bool = False
+    textbook: Statistic, effects: Array, denominator: float, order: Order = "second"
 ) -> Statistic:
     """Rescale a statistic by its design `effects`: the Rao-Scott correction itself.
 
@@ -90,7 +94,10 @@ def matched_to_chi_square(
 
     If the covariance has ν = `denominator` degrees of freedom, the second order refers
     X² / (d mean(δ)) to F on d* and d* ν. The first order ignores ν, and reports X² itself, with
-    mean(δ) as its `inflation`.
+    mean(δ) as its `inflation`. Noise spreads the estimated δ, which makes the second order
+    conservative when d is not small beside ν. A Wishart matrix adds about d mean(δ)² / ν to
+    mean(δ²), and the "denoised" order takes half of that away. The other half offsets the downward
+    bias of a variance from few clusters, by the simulations in ``benchmarks/calibration``.
 
     References
     ----------
@@ -108,10 +115,13 @@ def matched_to_chi_square(
         )
     if np.allclose(effects, 1, rtol=0, atol=_NO_EFFECT) and math.isinf(denominator):
         return textbook
-    if first_order:
+    if order == "first":
         return Statistic(f"{name}, first-order Rao-Scott", value, df, None, effects.mean())
     name, value = f"{name}, Rao-Scott", value / (effects.mean() * df)
-    adjusted = df * effects.mean() ** 2 / (effects**2).mean()
+    spread = (effects**2).mean() / effects.mean() ** 2
+    if order == "denoised":
+        spread = max(spread - len(effects) / denominator / 2, 1)
+    adjusted = df / spread
     if math.isinf(denominator):
         return Statistic(name, value * adjusted, adjusted)
     return Statistic(f"{name} F", value, adjusted, adjusted * denominator)
@@ -128,13 +138,13 @@ class RaoScott:
     at_estimate : bool
         Whether the contrasts are made orthogonal to the null model under the estimated table, as in
         R's survey package, and not under the null fit. If a cell is empty, the null fit is used.
-    first_order : bool
-        Whether to match the mean only.
+    order : str
+        Which moments to match, as in `matched_to_chi_square`.
     """
 
     pearson: bool
     at_estimate: bool = False
-    first_order: bool = False
+    order: Order = "second"
 
     def __call__(self, table: Table, hypothesis: NestedHypothesis, options: Options) -> Statistic:
         """Run the test."""
@@ -145,4 +155,4 @@ class RaoScott:
         value = (hypothesis.pearson if self.pearson else hypothesis.deviance)(small * table.nobs)
         textbook = Statistic(PEARSON if self.pearson else DEVIANCE, float(value), len(contrasts))
         estimand = Estimand.linear(hypothesis.margin, contrasts)
-        return rao_scott_statistic(table, estimand, textbook, self.first_order)
+        return rao_scott_statistic(table, estimand, textbook, self.order)

@@ -69,7 +69,8 @@ def cramers_v(distribution: Distribution, a: Hashable, b: Hashable) -> LabelledE
     own = replace(joint.marginals(), value=estimand.values(table.theta))
     bias, unit = _bias_and_unit(layout, contrasts, df, own, most)
     interval: Interval = Noncentral(own.value, 1 / unit, bias / unit, own.df)
-    unbiased = replace(own, value=np.sqrt(np.maximum(own.value**2 - bias, 0)))
+    # The noise of every contrast but the one that the path follows is bias.
+    unbiased = replace(own, value=np.sqrt(np.maximum(own.value**2 - bias * (1 - 1 / df), 0)))
     interval = with_score_interval(interval, table, estimand, unbiased)
     return replace(
         found, interval=Hull(interval, Wald(replace(found.marginals, variance=np.zeros(1))))

@@ -90,9 +90,9 @@ def _in_small_strata(layout: TwoWay) -> JointEstimate | None:
     Notes
     -----
     A free table in each small stratum is noisy, or not identified. The likelihood's common odds
-    ratio is biased there, but as much in the complete units as in all. So the difference of those
-    two is added to the complete units' Mantel-Haenszel estimate, and its variance is multiplied by
-    the ratio of theirs.
+    ratio is biased there, but by the same known factor in the complete units as in all. So the
+    difference of those two, over that factor, is added to the complete units' Mantel-Haenszel
+    estimate, and its variance is multiplied by the ratio of theirs.
     """
     if not has_small_strata(layout):
         return None

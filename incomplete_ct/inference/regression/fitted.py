@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from incomplete_ct._checks import as_group, as_names, in_words
@@ -87,7 +87,8 @@ class RegressionFit:
         nested = NestedRegressions.of(larger, null, samples, self.stopping) if null else None
         if nested is None:
             raise not_nested(smaller, larger.formula)
-        return self.term_tests.run(nested, words, options)
+        # Unlike Wald's test, the likelihood ratio stands under separation.
+        return self.term_tests.run(nested, words, replace(options, method=options.method or "lrt"))
 
     def goodness(self, words: str, options: Options) -> HypothesisTest:
         """Refuse, since there is no saturated model to test against."""

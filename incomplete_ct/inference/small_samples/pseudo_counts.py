@@ -1,4 +1,13 @@
-"""The pseudo-count fit, which checks the variances and intervals of a sparse table."""
+"""The pseudo-count fit, which checks the variances and intervals of a sparse table.
+
+It adds up to half a unit to each cell. If the table `is_sparse`, they are added to the complete
+counts and the estimator is run again; otherwise, to the estimated table.
+
+References
+----------
+Agresti and Coull (1998). Approximate is better than "exact" for interval estimation of binomial
+proportions. The American Statistician 52.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +34,8 @@ SPARSE = 5
 _PSEUDO_COUNT, MOST_PSEUDO_COUNTS = 0.5, 12
 # With so many complete units to a cell, the margins of a large table need no pseudo-counts.
 _UNITS_TO_A_CELL = 2
+# A survey's proportion has its variance from the weights of too few units below this many.
+_FEW_WEIGHTS = 20
 # A variance p (1 − p) below this is that of a probability of 0 or 1, but for rounding.
 _CERTAIN = 1e-15
 # Half a unit divides the variance of a cell's logarithm by more than this if it has under one.
@@ -92,15 +103,17 @@ def proportion_intervals(table: Table, estimand: Estimand | None, own: MarginalE
     """Make `Wilson` intervals for the estimates `own` of an estimand, or of the cells if None.
 
     The effective sample size is p (1 − p) / variance. The pseudo-count fit's is used where it is
-    smaller, if the table is sparse or an empty cell makes the estimate 0 or 1. If a sparse table
-    has an empty cell, the interval also covers the one around the pseudo-count fit's estimate. If
-    a level that never occurs makes the estimate 0 or 1, the size is that of the units observed.
+    smaller: if the table is sparse, if a survey has few such units, or if an empty cell makes the
+    estimate 0 or 1. If a sparse table has an empty cell, the interval also covers the one around
+    the pseudo-count fit's estimate. If a level that never occurs makes the estimate 0 or 1, the
+    size is that of the units observed.
     """
     size, second = effective_size(own), None
     extreme = np.isinf(size)
-    if table.is_sparse or (table.on_boundary and extreme.any()):
+    thin = table.is_sparse | _few_in_a_survey(table, own, size)
+    if thin.any() or (table.on_boundary and extreme.any()):
         other = _estimates(table.pseudo_count_fit, estimand)
-        size = np.where(table.is_sparse | extreme, np.minimum(size, effective_size(other)), size)
+        size = np.where(thin | extreme, np.minimum(size, effective_size(other)), size)
         # A cell held at zero sends the incomplete units elsewhere, and so shifts its neighbours.
         second = other.value if table.is_sparse and table.on_boundary else None
     certain = np.isinf(size) & (own.value * (1 - own.value) < _CERTAIN)
@@ -108,6 +121,13 @@ def proportion_intervals(table: Table, estimand: Estimand | None, own: MarginalE
     if certain.any() and (wider := table.with_unseen_levels(lambda possible: possible * trace)):
         size = np.where(certain, effective_size(_estimates(wider, estimand)), size)
     return Wilson(own.value, size, own.df, second)
+
+
+def _few_in_a_survey(table: Table, own: MarginalEstimates, size: Array) -> Array:
+    """Mark the proportions under a design whose rarer side has few effective units."""
+    rarer = np.minimum(own.value, 1 - own.value)
+    surveyed = np.isfinite(own.df) & (not table.is_imputed)
+    return np.asarray(surveyed & (rarer * np.where(np.isfinite(size), size, 0) < _FEW_WEIGHTS))
 
 
 def effective_size(estimates: MarginalEstimates) -> Array:

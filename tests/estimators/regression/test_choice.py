@@ -92,7 +92,7 @@ def test_tests_that_only_a_table_has_still_run():
         smaller, method="score"
     )
     with pytest.warns(ict.exceptions.InferenceWarning, match="fewer units than cells"):
-        assert result.test_fit() == table.test_fit()
+        assert result.test_fit(method="lrt") == table.test_fit(method="lrt")
 
 
 def test_a_log_linear_formula_is_fitted_to_the_completed_rows():

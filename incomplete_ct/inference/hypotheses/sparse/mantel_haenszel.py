@@ -85,10 +85,8 @@ def mantel_score(layout: TwoWay, x: Array, y: Array, name: str) -> Statistic:
     observed, null, direction = _trend(layout, x, y)
     theta = _fitted(observed, null)
     found = observed.residuals(observed.counts, theta)
-    complete = layout.cube(found.complete)
-    plain = ratio(squares(complete, x, y), complete.sum((1, 2))).sum()
     information = efficient_information(observed, null, theta, direction)
-    variance = information * mantel_variance(complete, x, y) / plain
+    variance = information * _inflation(layout.cube(found.complete), x, y)
     return Statistic(
         f"{name}, likelihood score", float((found.scores @ direction) ** 2 / variance), 1
     )
@@ -119,7 +117,7 @@ def _trend(layout: TwoWay, x: Array, y: Array) -> tuple[ObservedMargin, LogLinea
 def likelihood_correction(layout: TwoWay, observed: ObservedMargin) -> tuple[float, float]:
     """Compare the likelihood's common odds ratio from all units with that from the complete ones.
 
-    Returns the difference of the two logarithms, and the ratio of their variances.
+    Returns the difference of the two logarithms, less its `_inflation`, and their variances' ratio.
     """
     common, independent = (_model(layout, associated=each) for each in (True, False))
     theta, complete = _fitted(observed, common), observed.complete(observed.counts)
@@ -129,7 +127,16 @@ def likelihood_correction(layout: TwoWay, observed: ObservedMargin) -> tuple[flo
     ]
     cube = layout.cube(own)
     information = (1 / (1 / cube[cube.all((1, 2))]).sum((1, 2))).sum()
-    direction = layout.placed(np.outer([1, -1], [1, -1]) / 4)
-    return logs[0] - logs[1], information / efficient_information(
-        observed, independent, theta, direction
+    signs = np.array([0.5, -0.5])
+    overall = efficient_information(
+        observed, independent, theta, layout.placed(np.outer(signs, signs))
     )
+    return (logs[0] - logs[1]) / _inflation(
+        layout.cube(complete), signs, signs
+    ), information / overall
+
+
+def _inflation(complete: Array, x: Array, y: Array) -> float:
+    """Give the factor by which small strata inflate the likelihood's estimate of a weak trend."""
+    plain = ratio(squares(complete, x, y), complete.sum((1, 2))).sum()
+    return float(mantel_variance(complete, x, y) / plain)

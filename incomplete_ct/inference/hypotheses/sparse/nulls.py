@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections import Counter
 from dataclasses import dataclass
 from typing import Protocol
@@ -32,6 +34,9 @@ class NullModel(Protocol):
 
     def parameters(self, cells: Array) -> Array:
         """Count the parameters, the total included, on each row of marked cells."""
+
+    def stratum_sizes(self, counts: Array) -> Array:
+        """Give the count of each cell's stratum: its cell of the finest margin that terms share."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,13 @@ class LogLinearNull:
         margins = ((Margin(self.model.shape, tuple(sorted(t))), sign) for t, sign in signs.items())
         return np.sum([sign * (view.take(cells) > 0).sum(-1) for view, sign in margins if sign], 0)
 
+    def stratum_sizes(self, counts: Array) -> Array:
+        """Give the count of each cell's stratum: its cell of the finest margin that terms share."""
+        pairs = itertools.combinations(self.model.generators, 2)
+        shared = (Margin(self.model.shape, tuple(v for v in a if v in b)) for a, b in pairs)
+        finest = max(shared, key=lambda margin: math.prod(margin.sizes))
+        return finest.pull(finest.take(counts))
+
 
 @dataclass(frozen=True)
 class SymmetricNull:
@@ -94,3 +106,7 @@ class SymmetricNull:
     def parameters(self, cells: Array) -> Array:
         """Count the marked cells on the diagonal and above it."""
         return np.asarray((cells & np.tri(self.size, dtype=bool).ravel()).sum(-1))
+
+    def stratum_sizes(self, counts: Array) -> Array:
+        """Give infinity, since no margin is estimated within a pair of cells."""
+        return np.full(counts.shape, np.inf)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from incomplete_ct.core.arrays import Array, ratio
@@ -32,15 +34,16 @@ def bootstrap_of_residuals(
     Notes
     -----
     Let d be the scores of the `Residuals`, and e the null model's fit to the complete units alone.
-    Over the cells with e > 0, which leave k degrees of freedom::
+    Over the cells with e > 0, which leave k degrees of freedom, and with n the complete units in a
+    cell's stratum::
 
-        X² = Σ d² / e        Z = (X² − k) / √(2 k)
+        X² = Σ d² / e        Z = (Σ (1 − 1/n) d² / e − k) / √(2 k)
 
     If the complete units hold all that the data say of the hypothesis, X² is Pearson's statistic of
-    their table. Its mean given the margins is then close to k however sparse the cells are, which
-    is not true of G². So Z hardly depends on the many parameters of the null, and resamples from
-    their noisy estimates give its distribution. This test is ours, and rests on the simulations in
-    ``benchmarks/calibration``.
+    their table. Given the margins, Z then has a mean of about zero however sparse the cells are,
+    as no such form of G² has. So Z hardly depends on the many parameters of the null, and resamples
+    from their noisy estimates give its distribution. This test is ours, and rests on the
+    simulations in ``benchmarks/calibration``.
 
     References
     ----------
@@ -49,22 +52,21 @@ def bootstrap_of_residuals(
 
     Davison and Hinkley (1997). Bootstrap Methods and their Application, section 4.2.
     """
-    value, df = _pearson(null, observed.quick_residuals(null, observed.counts[None]))
+    value, df, z = (
+        part.item()
+        for part in _pearson(null, observed.quick_residuals(null, observed.counts[None]))
+    )
     if df < 1:
         raise not_identified()
-
-    def standardised(found: Residuals) -> Array:
-        """Give Z, on the scale of the observed X²."""
-        values, dfs = _pearson(null, found)
-        return np.asarray(df + (values - dfs) * np.sqrt(df / np.maximum(dfs, 1)))
-
-    draws = observed.resampled(null, standardised, options)
-    return Resampled(f"{PEARSON}, parametric bootstrap", value.item(), df.item(), draws=draws)
+    resampled = observed.resampled(null, lambda found: _pearson(null, found)[2], options)
+    draws = value + (resampled - z) * math.sqrt(2 * df)  # on the scale of the observed X²
+    return Resampled(f"{PEARSON}, parametric bootstrap", value, df, draws=draws)
 
 
-def _pearson(null: NullModel, found: Residuals) -> tuple[Array, Array]:
-    """Give X² and its degrees of freedom, for each table."""
+def _pearson(null: NullModel, found: Residuals) -> tuple[Array, Array, Array]:
+    """Give X², its degrees of freedom and Z, for each table."""
     expected = null.m_step(found.complete) * found.complete.sum(-1, keepdims=True)
     cells = expected > 0
-    values = ratio(found.scores**2 * cells, expected).sum(-1)
-    return values, cells.sum(-1) - null.parameters(cells)
+    terms, df = ratio(found.scores**2 * cells, expected), cells.sum(-1) - null.parameters(cells)
+    shrunk = terms * (1 - 1 / np.maximum(null.stratum_sizes(found.complete), 1))
+    return terms.sum(-1), df, (shrunk.sum(-1) - df) / np.sqrt(2 * np.maximum(df, 1))

@@ -12,6 +12,7 @@ from incomplete_ct.inference.hypotheses.sparse.mantel_haenszel import mantel_boo
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Statistic
 from incomplete_ct.inference.hypotheses.textbook.correction import corrected_test
 from incomplete_ct.inference.small_samples.default_tests import trend_default
+from incomplete_ct.inference.small_samples.sparseness import trend_units, warn_of_discreteness
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.strata import NOTHING_VARIES, comoment, mantel_variance
 from incomplete_ct.inference.tables.two_way import TwoWay
@@ -61,7 +62,10 @@ def mantel_test(
     if method == "score":
         return mantel_score(layout, x, y, name).conclude(method, null, options.alpha)
     if method == "bootstrap":
-        return mantel_bootstrap(layout, x, y, name, options).conclude(method, null, options.alpha)
+        statistic = mantel_bootstrap(layout, x, y, name, options)
+        if options.method is None and (units := trend_units(layout, x, y)) < 1:
+            warn_of_discreteness(f"The trend rests on the equal of {units:.2g} units", statistic)
+        return statistic.conclude(method, null, options.alpha)
     return corrected_test(table, *mantel_statistic(layout, x, y, name), null, options)
 
 

@@ -1,0 +1,133 @@
+"""When a test can be resampled, at what cost, and from which population."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, cast
+
+from incomplete_ct import _limits
+from incomplete_ct.core.arrays import Array, is_whole, normalize
+from incomplete_ct.inference.small_samples.pseudo_counts import MOST_PSEUDO_COUNTS
+
+if TYPE_CHECKING:
+    from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
+    from incomplete_ct.inference.tables.point_fit import PointFit
+    from incomplete_ct.inference.tables.table import Table
+
+# The most work of one fit for which a bootstrap is the default; a fit without a closed form counts
+# several times.
+_AFFORDABLE, _ITERATIVE_COST = 5_000, 4
+# Past this many degrees of freedom, the G² of sparse cells is too biased even to be resampled.
+FEW_CONTRASTS = 8
+# The most cells for which an exact test, or the pooled score test, is the default.
+QUICK_CELLS = 2_000
+# EM moves by the share of complete units, so below this it cannot finish a resample.
+_RESOLVED_SHARE = 1e-6
+# By `_resampling_work`, the most for which a summary runs a resampled test, and for which the
+# default draws the usual number of resamples. Past that it draws so many.
+_PROMPT_WORK, _USUAL_WORK = 20, 100
+_FEWER_RESAMPLES = {"bootstrap": 199, "pearson_bootstrap": 199, "permutation": 999}
+# A resample that is fitted under the null alone costs this share as much, by `_resampling_work`.
+_NULL_ALONE = 0.25
+# The most cells for which a summary runs an exact test.
+_PROMPT_EXACT_CELLS = 200
+# A null fit's margins are pulled by this many times the units that pull its rates.
+_MARGIN_PULL = 1.5
+
+
+def is_affordable(table: PointFit, hypothesis: NestedHypothesis) -> bool:
+    """Tell whether a bootstrap would be quick, and precise enough."""
+    if not is_resolved(table):
+        return False
+    closed_form = hypothesis.null.closed_form and hypothesis.alternative.closed_form
+    return table.solver.allocation.cost * (1 if closed_form else _ITERATIVE_COST) <= _AFFORDABLE
+
+
+def is_resolved(table: PointFit) -> bool:
+    """Tell whether complete units are enough of the whole for EM to fit a resample."""
+    return not 0 < table.complete_share < _RESOLVED_SHARE
+
+
+def can_bootstrap(table: PointFit, hypothesis: NestedHypothesis) -> bool:
+    """Tell whether the counts are whole numbers and a bootstrap would be quick."""
+    return is_whole(table.counts) and is_affordable(table, hypothesis)
+
+
+def can_bootstrap_pearson(table: Table, hypothesis: NestedHypothesis) -> bool:
+    """Tell whether many cells are tested against the saturated model, and can be resampled."""
+    support = hypothesis.null.support
+    many = hypothesis.alternative.saturated and hypothesis.df(support * 1.0) > FEW_CONTRASTS
+    return many and can_resample_observed(table)
+
+
+def can_resample_observed(table: Table) -> bool:
+    """Tell whether the observed counts are whole, and hold all that the estimate used."""
+    observed = table.observed
+    if observed is None or not can_refit_observed(table):
+        return False
+    return is_whole(observed.units)
+
+
+def can_refit_observed(table: Table) -> bool:
+    """Tell whether the observed counts hold all that the estimate used, and are quick to fit."""
+    observed = table.observed
+    if observed is None or not observed.ignorable or observed.n_cells > _AFFORDABLE:
+        return False
+    return observed.complete_share >= _RESOLVED_SHARE
+
+
+def can_be_exact(table: PointFit, hypothesis: NestedHypothesis) -> bool:
+    """Tell whether an exact test applies, and would be quick."""
+    small = len(hypothesis.null.support) <= QUICK_CELLS and table.nobs < _limits.PERMUTED_UNITS
+    return small and is_whole(table.counts) and hypothesis.is_plain_independence
+
+
+def is_prompt(method: str, table: Table, hypothesis: NestedHypothesis) -> bool:
+    """Tell whether a test is quick enough for a summary to run it unasked."""
+    if method == "exact":
+        return len(hypothesis.null.support) <= _PROMPT_EXACT_CELLS
+    refitted = method in _FEWER_RESAMPLES or table.linearises_by_refitting
+    return not refitted or _resampling_work(method, table, hypothesis) <= _PROMPT_WORK
+
+
+def default_resamples(method: str, table: Table, hypothesis: NestedHypothesis) -> int | None:
+    """Give fewer resamples for a default test that is costly, and otherwise None.
+
+    A resampled test holds its level with any number of them; fewer only cost a little power.
+    """
+    resampled = method in _FEWER_RESAMPLES
+    costly = resampled and _resampling_work(method, table, hypothesis) > _USUAL_WORK
+    return _FEWER_RESAMPLES[method] if costly else None
+
+
+def _resampling_work(method: str, table: Table, hypothesis: NestedHypothesis) -> float:
+    """Measure the cost of fitting a resample, from the size of the problem alone.
+
+    An iteration costs the cells, plus the square of the parameters of a model that has no closed
+    form; and the fewer units are complete, the more iterations there are.
+    """
+    if method == "pearson_bootstrap" and (observed := table.observed):
+        cycles = 1 if hypothesis.null.closed_form else len(hypothesis.null.generators)
+        return _NULL_ALONE * cycles * observed.n_cells * (1.1 - observed.complete_share)
+    table = cast("PointFit", table)
+    models = (table.model, hypothesis.null, hypothesis.alternative)
+    size = max((model.matrix.size for model in models if not model.closed_form), default=0)
+    return float((table.solver.allocation.n_cells + size**2) * (1.1 - table.complete_share))
+
+
+def pull_towards_even(null: Array, nobs: float) -> tuple[Array, float]:
+    """Shrink the null fit towards the uniform table, before the bootstrap samples from it.
+
+    Noise makes margins and rates of missingness look more uneven than they are, which empties
+    cells of the resamples and makes the test liberal. Adding a few units mends that, and costs
+    nothing in large samples, where the likelihood ratio's distribution depends on neither.
+
+    Returns
+    -------
+    counts : ndarray
+        The null's expected counts, plus 1.5 u units spread evenly; u is the number of its cells
+        that are not empty, but at most 12.
+    weight : float
+        u / (u + `nobs`), by which to shrink the patterns' counts towards those that MCAR expects.
+    """
+    units = min((null > 0).sum(), MOST_PSEUDO_COUNTS)
+    return null * nobs + _MARGIN_PULL * units * normalize((null > 0) * 1.0), units / (units + nobs)

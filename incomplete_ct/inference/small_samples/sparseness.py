@@ -1,0 +1,131 @@
+"""How thin the complete units are for a hypothesis, and the warnings of it."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from incomplete_ct._checks import warn
+from incomplete_ct.core.arrays import Array, Axes, keep_axes
+from incomplete_ct.core.linalg.views import Margin
+from incomplete_ct.core.models.loglinear import count_parameters, maximal
+from incomplete_ct.exceptions import InferenceWarning
+from incomplete_ct.inference.hypotheses.statistic import Resampled, Statistic
+from incomplete_ct.inference.small_samples.pseudo_counts import SPARSE
+from incomplete_ct.inference.tables.strata import effective_units
+from incomplete_ct.inference.variance.estimand import Estimand
+
+if TYPE_CHECKING:
+    from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
+    from incomplete_ct.inference.tables.table import Table
+    from incomplete_ct.inference.tables.two_way import TwoWay
+
+# A likelihood ratio is inflated unless there are this many complete units to a nuisance parameter.
+_UNITS_TO_A_PARAMETER = 10
+# A p-value below this stands, however discrete its statistic is.
+_DECISIVE = 0.005
+
+
+def smallest_expected(hypothesis: NestedHypothesis, counts: Array) -> float:
+    """Give the smallest count that the null expects in the margins that only the alternative fits.
+
+    A level that none of the `counts` has adds no degrees of freedom, and so is left out.
+    """
+    model, expected = hypothesis.alternative, hypothesis.null.m_step(counts) * counts.sum()
+    views = (Margin(model.shape, term) for term in _tested_terms(hypothesis))
+    cube, tested = counts.reshape(model.shape), model.support.reshape(model.shape).copy()
+    for axis in range(cube.ndim):
+        tested &= keep_axes(cube, [axis], cube.ndim) > 0
+    margins = [view.take(expected)[view.take(tested.ravel()) > 0] for view in views]
+    return float(np.concatenate(margins).min()) if tested.any() else 0.0
+
+
+def fewest_expected(table: Table, hypothesis: NestedHypothesis) -> float:
+    """Give the `smallest_expected` count of the observed units that show the tested margin."""
+    if table.observed is None:
+        return math.inf
+    counts = table.observed.complete_counts(table.pick(hypothesis.margin.axes))
+    return smallest_expected(hypothesis, counts)
+
+
+def _tested_terms(hypothesis: NestedHypothesis) -> list[Axes]:
+    """Give the alternative's highest terms that the null lacks."""
+    terms = hypothesis.alternative.generators
+    return [term for term in terms if not hypothesis.null.contains([term])] or list(terms)
+
+
+def has_many_nuisance_parameters(hypothesis: NestedHypothesis, counts: Array) -> bool:
+    """Tell whether the null spends so many parameters that a likelihood ratio is inflated.
+
+    This is Neyman and Scott's problem. Only the parameters of a variable that is taken as the
+    response count, and any of the tested ones may be.
+    """
+    null = hypothesis.null
+    own = count_parameters(null.shape, null.generators)
+    others = (
+        count_parameters(null.shape, maximal(set(term) - {v} for term in null.generators))
+        for v in set().union(*_tested_terms(hypothesis))
+    )
+    return bool(_UNITS_TO_A_PARAMETER * (own - max(others)) > counts.sum())
+
+
+def trend_units(layout: TwoWay, x: Array, y: Array) -> float:
+    """Give the `effective_units` of a trend, among the complete ones."""
+    observed, variables = layout.table.observed, layout.table.variables
+    if observed is None:
+        return math.inf
+    return effective_units(layout.cube(observed.complete_counts(variables)), x, y)
+
+
+def warn_sparse(cause: str, fix: str) -> None:
+    """Warn that a chi-square reference is doubtful."""
+    warn(f"{cause}, so the chi-square approximation may be poor. {fix}.", InferenceWarning)
+
+
+def warn_of_cell(expected: float, fix: str) -> None:
+    """Warn that a chi-square reference is doubtful, since a cell has so few `expected` units."""
+    warn_sparse(f"A cell expects only {expected:.2g} complete units", fix)
+
+
+def warn_if_cells_outnumber_units(table: Table) -> None:
+    """Warn that a test against the saturated model has too few units."""
+    if table.nobs < table.model.support.sum():
+        warn_sparse("There are fewer units than cells", "Compare two models with compare_lr_test")
+
+
+def warn_if_constraints_are_sparse(table: Table, estimand: Estimand) -> None:
+    """Warn if a constraint of a Wald test turns mostly on cells that have few complete units."""
+    if table.observed is None or table.fewest_complete >= SPARSE:
+        return
+    small, units = (
+        estimand.view.take(each)
+        for each in (table.theta, table.observed.complete_counts(table.variables))
+    )
+    slopes = np.abs(estimand.jacobian(small, len(estimand.values(small))))
+    leading = (slopes >= slopes.max(1, keepdims=True) / 2) & slopes.any(1, keepdims=True)
+    sparse = (leading @ units < SPARSE * np.minimum(leading.sum(1), 2)).any()
+    if sparse:
+        cause = "A constraint turns on cells with few complete units"
+        warn_sparse(cause, "Use test_independence(), test_symmetry() or the interval of a measure")
+
+
+def warn_if_discrete(table: Table, hypothesis: NestedHypothesis, statistic: Statistic) -> None:
+    """Warn if a resampled test of independence in a 2 x 2 table turns on a unit or two."""
+    resampled = isinstance(statistic, Resampled) and statistic.df == 1
+    if not (resampled and hypothesis.groups):
+        return
+    if (smallest := fewest_expected(table, hypothesis)) < 1:
+        warn_of_discreteness(f"A cell expects only {smallest:.2g} complete units", statistic)
+
+
+def warn_of_discreteness(cause: str, statistic: Statistic) -> None:
+    """Warn that a statistic has too few likely values for any test to have exactly its level."""
+    if statistic.pvalue >= _DECISIVE:
+        warn(
+            f"{cause}, so the p-value turns on a unit or two, and no test rejects a true null just "
+            "as often as it should. CompleteCase's test_independence(method='exact') never does "
+            "so too often; an interval, as from risk_difference(), says more.",
+            InferenceWarning,
+        )
