@@ -72,6 +72,19 @@ def test_imputations_from_elsewhere_warn_of_many_sparse_cells():
     res = ict.MultipleImputation.from_imputations(list(frames)).fit()
     with pytest.warns(InferenceWarning, match="Merge sparse levels"):
         assert res.test_independence().method == "D4"
+    frames = (
+        ict.MultipleImputation(draw(Strata(strata=30, nobs=300, incomplete=0.1)))
+        .fit(m=5, rng=0)
+        .imputations
+    )
+    with pytest.warns(InferenceWarning, match="Merge strata"):
+        ict.MultipleImputation.from_imputations(list(frames)).fit().test_cmh("x", "y")
+
+
+def test_a_sparse_margin_of_an_unsaturated_model_warns():
+    res = ict.MLEEM.from_formula(LARGER, draw(Items(levels=(4, 4, 2), nobs=150, skew=6))).fit()
+    with pytest.warns(InferenceWarning, match="Fit the full table"):
+        assert res.test_independence("x", "y").method == "wald"
 
 
 @pytest.mark.parametrize("test", ["test_independence", "test_trend"])

@@ -189,3 +189,16 @@ def test_a_measure_of_two_rare_traits_covers_by_exact_enumeration(measure):
         law = stats.nchypergeom_fisher(units, rare, rare, odds)
         truth = (law.mean() - rare**2 / units) / (rare * (1 - rare / units))
         assert law.pmf(range(rare)) @ ((lower <= truth) & (truth <= upper)) > 0.93
+
+
+def test_in_a_survey_a_stratum_without_complete_units_adds_nothing():
+    data = draw(Strata(strata=4, nobs=800)).assign(w=lambda frame: 1 + np.arange(len(frame)) % 3)
+    extra = pd.DataFrame({"x": [0, 1, 1], "y": np.nan, "z": 4, "w": 2})
+    design = ict.SurveyDesign("w")
+    wanted, res = (
+        ict.MLEEM(each, design=design).fit() for each in (data, pd.concat([data, extra]))
+    )
+    found = res.common_odds_ratio("x", "y", "z")
+    assert_allclose(found.conf_int(), wanted.common_odds_ratio("x", "y", "z").conf_int(), rtol=1e-3)
+    assert "1 strata" in str(found.summary())
+    assert res.test_cmh("x", "y").statistic == approx(wanted.test_cmh("x", "y").statistic, rel=1e-3)

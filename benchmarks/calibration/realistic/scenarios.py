@@ -59,10 +59,12 @@ def _rare(exposed: float, event: float, **rest: Any) -> Pair:
     return Pair(rows=(1 - exposed, exposed), columns=(1 - event, event), **rest)
 
 
+_LOPSIDED = (0.85, 0.07, 0.04, 0.03, 0.01)
 _BOTH = ("MLEEM", "MultipleImputation")
 _BY_HAND: list[tuple[str, tuple[str, ...], Population]] = [
     ("skewed", _BOTH, _square(5, 10, nobs=300, correlation=0.9)),
     ("skewed", _BOTH, _square(7, 10, nobs=300, correlation=0.4, mechanism="non-monotone")),
+    ("skewed", ("MLEEM",), Pair(rows=_LOPSIDED, columns=_LOPSIDED, nobs=300, correlation=0.6)),
     ("rare", _BOTH, _rare(0.02, 0.02, nobs=2000, correlation=0.85)),
     ("rare", _BOTH, _rare(0.3, 0.01, nobs=2000, correlation=0.2, mechanism="non-monotone")),
     ("strata", _BOTH, Strata(strata=50, nobs=500)),

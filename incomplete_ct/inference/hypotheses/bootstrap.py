@@ -12,17 +12,12 @@ from incomplete_ct.core.linalg.views import Composition, Margin
 from incomplete_ct.core.models.allocation import Allocation
 from incomplete_ct.core.models.loglinear import LogLinear
 from incomplete_ct.core.models.marginal_loglinear import MarginalLogLinear, Model, hierarchical
-from incomplete_ct.core.models.response_patterns import (
-    counts_among,
-    expected_under_mar,
-    expected_under_mcar,
-)
-from incomplete_ct.core.variance.linearisation import Map
+from incomplete_ct.core.models.response_patterns import expected_under_mar, expected_under_mcar
 from incomplete_ct.core.variance.replication import draw_counts
 from incomplete_ct.exceptions import InferenceError
 from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
 from incomplete_ct.inference.hypotheses.statistic import Options, Resampled, Statistic
-from incomplete_ct.inference.small_samples.resampling import is_resolved, pull_towards_even
+from incomplete_ct.inference.small_samples.resampling import is_resolved
 from incomplete_ct.inference.tables.point_fit import PointFit
 
 BOOTSTRAPS, PERMUTATIONS = 999, 9_999
@@ -60,22 +55,6 @@ def working_null(table: PointFit, hypothesis: NestedHypothesis) -> Model:
         return hierarchical(model.shape, hypothesis.null_terms, model.support)
     reported = LogLinear(table.model.shape, hypothesis.null_terms, table.model.support)
     return MarginalLogLinear(model.shape, table.view, reported, model.support)
-
-
-def smoothed_population(
-    own: Allocation, counts: Array, null: Array, m_step: Map, *, mcar: bool
-) -> tuple[Allocation, Array]:
-    """Give the patterns that a resample may have, and their expected counts under the null.
-
-    The fit `null` is shrunk by `pull_towards_even`, and `m_step` puts it back in the null model.
-    """
-    smoothed, weight = pull_towards_even(null, counts.sum())
-    null = m_step(smoothed)
-    full, equal = expected_under_mcar(own, counts, null)
-    if mcar:
-        return full, equal
-    pulled = (1 - weight) * counts_among(full, own, counts) + weight * equal
-    return expected_under_mar(full, pulled, null)
 
 
 @dataclass(frozen=True)

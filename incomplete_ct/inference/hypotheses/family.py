@@ -10,6 +10,7 @@ from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
 from incomplete_ct.inference.hypotheses.rao_scott import RaoScott
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Statistic
 from incomplete_ct.inference.hypotheses.wald import adjusted_wald, wald
+from incomplete_ct.inference.small_samples.default_tests import wald_with_warning
 from incomplete_ct.inference.small_samples.resampling import default_resamples, is_prompt
 from incomplete_ct.inference.small_samples.sparseness import warn_if_discrete
 from incomplete_ct.inference.tables.table import Table
@@ -86,6 +87,8 @@ class FamilyOfTests(NamedTests[Test]):
     def _choose(self, table: Table, hypothesis: NestedHypothesis, options: Options) -> str:
         if options.method is not None:
             return options.method
-        if not hypothesis.is_submodel or options.scale == "log":
+        if options.scale == "log":
             return "wald"
+        if not hypothesis.is_submodel:
+            return wald_with_warning(table, hypothesis)
         return self.default if isinstance(self.default, str) else self.default(table, hypothesis)

@@ -12,19 +12,19 @@ from incomplete_ct.core.linalg.cholesky import inverse_root
 from incomplete_ct.core.models.allocation import Allocation
 from incomplete_ct.core.models.likelihood import Likelihood
 from incomplete_ct.core.models.marginal_loglinear import Model
-from incomplete_ct.core.models.response_patterns import expected_under_mar
+from incomplete_ct.core.models.response_patterns import (
+    counts_among,
+    expected_under_mar,
+    expected_under_mcar,
+)
 from incomplete_ct.core.variance.identification import identified_dimension
 from incomplete_ct.core.variance.louis_information import pattern_gram
 from incomplete_ct.core.variance.observed_information import observed_shares
 from incomplete_ct.exceptions import ConvergenceWarning
-from incomplete_ct.inference.hypotheses.bootstrap import (
-    BatchStatistic,
-    Bootstrap,
-    smoothed_population,
-    working_null,
-)
+from incomplete_ct.inference.hypotheses.bootstrap import BatchStatistic, Bootstrap, working_null
 from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
 from incomplete_ct.inference.hypotheses.statistic import DEVIANCE, Options, Statistic
+from incomplete_ct.inference.small_samples.resampling import pull_towards_even
 from incomplete_ct.inference.tables.point_fit import PointFit
 
 # Away from the maximum, an observed share of the information below this may be negative.
@@ -150,8 +150,15 @@ def bootstrap_at_maximum(
 def _expected(
     table: PointFit, hypothesis: NestedHypothesis, null: Array, *, mcar: bool
 ) -> tuple[Allocation, Array]:
-    counts, model = table.counts * table.solver.used, working_null(table, hypothesis)
-    return smoothed_population(table.solver.allocation, counts, null, model.m_step, mcar=mcar)
+    """Give the patterns that a resample may have, and their expected counts under the null."""
+    own, counts = table.solver.allocation, table.counts * table.solver.used
+    smoothed, weight = pull_towards_even(null, table.nobs)
+    null = working_null(table, hypothesis).m_step(smoothed)
+    full, equal = expected_under_mcar(own, counts, null)
+    if mcar:
+        return full, equal
+    pulled = (1 - weight) * counts_among(full, own, counts) + weight * equal
+    return expected_under_mar(full, pulled, null)
 
 
 def _statistic(

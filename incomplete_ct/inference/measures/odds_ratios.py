@@ -11,9 +11,8 @@ from incomplete_ct.core.arrays import Array, ratio
 from incomplete_ct.core.variance.linearisation import Multinomial, no_slopes
 from incomplete_ct.data.cells import product_index
 from incomplete_ct.inference.hypotheses.sparse.mantel_haenszel import likelihood_correction
-from incomplete_ct.inference.hypotheses.sparse.residuals import ObservedMargin
 from incomplete_ct.inference.measures.labelled import LabelledEstimates, ratios, wald_ratios
-from incomplete_ct.inference.small_samples.default_tests import has_small_strata
+from incomplete_ct.inference.small_samples.default_tests import needs_observed_odds
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.strata import log_mantel_haenszel, mantel_haenszel
 from incomplete_ct.inference.tables.two_way import TwoWay
@@ -71,17 +70,21 @@ def common_odds_ratio(
     layout.require_two_by_two("A common odds ratio", "odds_ratio(given=...)")
 
     table, index = layout.table, product_index([layout.versus(0), layout.versus(1)])
-    estimand = Estimand(layout.view, lambda small: log_mantel_haenszel(layout.cube(small)))
     if found := _in_small_strata(layout):
-        return wald_ratios("Common odds ratio", index, found, log)
+        note = "Some strata are small, so this is estimated from the observed counts directly."
+        return replace(wald_ratios("Common odds ratio", index, found, log), notes=(note,))
+    kept = layout.identified_strata
+    estimand = Estimand(layout.view, lambda small: log_mantel_haenszel(layout.cube(small) * kept))
     found = table.uncertainty.estimate(estimand)
     if np.isfinite(found.value).all():
         # Unlike the delta method's, the usual variance holds with many small strata.
         small = table.theta
         delta = (Multinomial(small, 1).root(estimand.jacobian(small, 1)) ** 2).sum()
-        scaled = found.mapped(np.sqrt([[_robins_breslow_greenland(layout.estimate) / delta]]))
-        found = replace(scaled, value=found.value)
-    return ratios("Common odds ratio", index, table, estimand, log, found)
+        factor = _robins_breslow_greenland(layout.estimate * kept) / delta
+        found = replace(found.mapped(np.sqrt([[factor]])), value=found.value)
+    note = f"{(kept == 0).sum()} strata, whose odds ratio the data do not identify, add nothing."
+    labelled = ratios("Common odds ratio", index, table, estimand, log, found)
+    return labelled if kept.all() else replace(labelled, notes=(note,))
 
 
 def _in_small_strata(layout: TwoWay) -> JointEstimate | None:
@@ -94,13 +97,12 @@ def _in_small_strata(layout: TwoWay) -> JointEstimate | None:
     difference of those two, over that factor, is added to the complete units' Mantel-Haenszel
     estimate, and its variance is multiplied by the ratio of theirs.
     """
-    if not has_small_strata(layout):
+    if not needs_observed_odds(layout):
         return None
-    observed = ObservedMargin.of(layout.table, layout.view.axes)
-    complete = layout.cube(observed.complete(observed.counts))
+    complete = layout.complete
     if not np.isfinite(value := log_mantel_haenszel(complete)).all():
         return None
-    shift, factor = likelihood_correction(layout, observed)
+    shift, factor = likelihood_correction(layout)
     cov = np.full((1, 1), factor * _robins_breslow_greenland(complete))
     return JointEstimate(value + shift, cov, no_slopes(cov), math.inf)
 

@@ -8,7 +8,7 @@ Many cells do, or strata are small        the observed counts are tested, under 
 A pattern expects few units               the test of MCAR compares one-way margins
 A survey has a thin cell or few clusters  its design effects are taken at the null fit
 There are few imputations                 the default test is D4, and not the score test
-A null fit is resampled                   it is first shrunk towards a uniform table and MCAR
+A likelihood ratio is resampled           its null fit is shrunk towards even, and MCAR
 A cell has under five complete units      variances come from the pseudo-count fit, if larger;
                                           kappa, gamma and V take in their score intervals
 A cell is estimated as zero               intervals take in the pseudo-count fit's

@@ -21,11 +21,12 @@ from incomplete_ct.inference.small_samples.resampling import (
 from incomplete_ct.inference.small_samples.sparseness import (
     fewest_expected,
     has_many_nuisance_parameters,
+    small_strata,
     smallest_expected,
-    trend_units,
     warn_of_cell,
     warn_sparse,
 )
+from incomplete_ct.inference.tables.strata import effective_units
 
 if TYPE_CHECKING:
     from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
@@ -41,6 +42,8 @@ _AMPLE = 10
 _THIN = 2.5
 # A trend is resampled if it has fewer `effective_units` than this.
 _TREND_UNITS = 5
+# From this many small strata, a pooled test that sums over them rejects too often.
+_MANY_STRATA = 10
 # The pooled score test needs this many imputations to a contrast to estimate their covariance.
 _IMPUTATIONS_TO_A_CONTRAST = 5
 # Tells whether a test can be run.
@@ -99,6 +102,13 @@ def pearson_with_warning(table: Table, hypothesis: NestedHypothesis) -> str:
     return "pearson" if smallest < SPARSE else _usual("pearson", hypothesis)
 
 
+def wald_with_warning(table: Table, hypothesis: NestedHypothesis) -> str:
+    """Choose Wald's test, for a margin that the model has no submodel for; warn if it is sparse."""
+    if (smallest := fewest_expected(table, hypothesis)) < SPARSE:
+        warn_of_cell(smallest, "Fit the full table, or put all the other variables in given=")
+    return "wald"
+
+
 def pooled_default(table: PooledTable, hypothesis: NestedHypothesis) -> str:
     """Choose the pooled score test for a small table with enough imputations, and otherwise D4.
 
@@ -133,12 +143,17 @@ def textbook_default(table: Table, null: NullModel) -> str:
 def trend_default(layout: TwoWay, x: Array, y: Array) -> str:
     """Choose the test of a trend in the scores `x` and `y`, which may be summed over strata."""
     table = layout.table
-    if 0 < (units := trend_units(layout, x, y)) < _TREND_UNITS:
+    if 0 < (units := effective_units(layout.complete, x, y)) < _TREND_UNITS:
         if can_resample_observed(table):
             return "bootstrap"
         cause = f"The trend rests on the equal of {units:.2g} units"
         warn_sparse(cause, "Merge sparse levels, or use test_independence()")
-    return "score" if _is_thin(table) else "pearson"
+    if _is_thin(table):
+        return "score"
+    if table.is_imputed and (count := small_strata(layout)) >= _MANY_STRATA:
+        cause = f"The imputations of {count} strata rest on a few units each"
+        warn_sparse(cause, "Merge strata, or test with MLEEM and no auxiliary=")
+    return "pearson"
 
 
 def _is_thin(table: Table) -> bool:
@@ -164,18 +179,14 @@ def _usual(method: str, hypothesis: NestedHypothesis) -> str:
     return method if hypothesis.groups else "lrt"
 
 
-def has_small_strata(layout: TwoWay) -> bool:
-    """Tell whether a fit's own table is too thin in some stratum to give a common odds ratio.
+def needs_observed_odds(layout: TwoWay) -> bool:
+    """Tell whether the common odds ratio is to come from the observed counts, and not the fit.
 
-    Imputations fill such a stratum from their prior, and so keep their own estimate.
+    Imputations fill a small stratum from their prior, and so keep their own estimate.
     """
     table, axes = layout.table, layout.view.axes
     imposed = table.separates([axes[-2:-1], axes[-1:]], axes[:-2])
-    if imposed or table.is_imputed or table.observed is None or not _is_thin(table):
-        return False
-    counts = layout.cube(table.observed.complete_counts(table.variables))
-    occupied = counts[layout.estimate.any((1, 2))]
-    return bool(min(occupied.sum(1).min(), occupied.sum(2).min()) < SPARSE)
+    return not (imposed or table.is_imputed) and _is_thin(table) and small_strata(layout) > 0
 
 
 def mcar_default(fewest_expected: float) -> str:

@@ -14,7 +14,6 @@ from incomplete_ct.core.models.loglinear import count_parameters, maximal
 from incomplete_ct.exceptions import InferenceWarning
 from incomplete_ct.inference.hypotheses.statistic import Resampled, Statistic
 from incomplete_ct.inference.small_samples.pseudo_counts import SPARSE
-from incomplete_ct.inference.tables.strata import effective_units
 from incomplete_ct.inference.variance.estimand import Estimand
 
 if TYPE_CHECKING:
@@ -71,12 +70,10 @@ def has_many_nuisance_parameters(hypothesis: NestedHypothesis, counts: Array) ->
     return bool(_UNITS_TO_A_PARAMETER * (own - max(others)) > counts.sum())
 
 
-def trend_units(layout: TwoWay, x: Array, y: Array) -> float:
-    """Give the `effective_units` of a trend, among the complete ones."""
-    observed, variables = layout.table.observed, layout.table.variables
-    if observed is None:
-        return math.inf
-    return effective_units(layout.cube(observed.complete_counts(variables)), x, y)
+def small_strata(layout: TwoWay) -> int:
+    """Count the strata that have a row or a column of fewer than five complete units."""
+    counts = layout.complete[layout.estimate.any((1, 2))]
+    return int((np.minimum(counts.sum(1).min(1), counts.sum(2).min(1)) < SPARSE).sum())
 
 
 def warn_sparse(cause: str, fix: str) -> None:

@@ -132,6 +132,25 @@ class TwoWay:
         """The estimated probabilities, by stratum, row and column."""
         return self.cube(self.table.theta)
 
+    @functools.cached_property
+    def complete(self) -> Array:
+        """The counts of the units that show all the variables, by stratum, row and column."""
+        table, observed = self.table, self.table.observed
+        if observed is None:
+            return self.estimate * table.nobs
+        return self.cube(observed.complete_counts(table.variables))
+
+    @functools.cached_property
+    def identified_strata(self) -> Array:
+        """A factor for a `cube`: 0 for a stratum that the data do not identify, and else 1."""
+        kept = np.ones((len(self.estimate), 1, 1))
+        if self.strata and not self.table.is_imputed:
+            for axis in (1, 2):  # only a level that no complete unit shows there can be the cause
+                kept[((self.estimate.sum(axis) > 0) & (self.complete.sum(axis) == 0)).any(1)] = 0
+            if not kept.all():
+                kept[~np.isnan(self.cube(self.table.cells.variance)).any((1, 2))] = 1
+        return kept
+
     def require_two_by_two(self, what: str, instead: str) -> None:
         """Refuse a table larger than 2 x 2 for the method `what`, and suggest `instead`."""
         if [len(levels) for levels in self.used] != [2, 2]:

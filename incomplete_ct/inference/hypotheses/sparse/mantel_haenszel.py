@@ -86,7 +86,7 @@ def mantel_score(layout: TwoWay, x: Array, y: Array, name: str) -> Statistic:
     theta = _fitted(observed, null)
     found = observed.residuals(observed.counts, theta)
     information = efficient_information(observed, null, theta, direction)
-    variance = information * _inflation(layout.cube(found.complete), x, y)
+    variance = information * _inflation(layout.complete, x, y)
     return Statistic(
         f"{name}, likelihood score", float((found.scores @ direction) ** 2 / variance), 1
     )
@@ -109,16 +109,17 @@ def mantel_bootstrap(layout: TwoWay, x: Array, y: Array, name: str, options: Opt
 def _trend(layout: TwoWay, x: Array, y: Array) -> tuple[ObservedMargin, LogLinear, Array]:
     """Give the observed counts, the null model and the direction of a trend that they can show."""
     observed = ObservedMargin.of(layout.table, layout.view.axes)
-    if mantel_variance(layout.cube(observed.complete(observed.counts)), x, y) < NOTHING_VARIES:
+    if mantel_variance(layout.complete, x, y) < NOTHING_VARIES:
         raise not_identified()
     return observed, _model(layout, associated=False), layout.placed(np.outer(x, y))
 
 
-def likelihood_correction(layout: TwoWay, observed: ObservedMargin) -> tuple[float, float]:
+def likelihood_correction(layout: TwoWay) -> tuple[float, float]:
     """Compare the likelihood's common odds ratio from all units with that from the complete ones.
 
     Returns the difference of the two logarithms, less its `_inflation`, and their variances' ratio.
     """
+    observed = ObservedMargin.of(layout.table, layout.view.axes)
     common, independent = (_model(layout, associated=each) for each in (True, False))
     theta, complete = _fitted(observed, common), observed.complete(observed.counts)
     own = common.m_step(complete) * complete.sum()
@@ -131,9 +132,7 @@ def likelihood_correction(layout: TwoWay, observed: ObservedMargin) -> tuple[flo
     overall = efficient_information(
         observed, independent, theta, layout.placed(np.outer(signs, signs))
     )
-    return (logs[0] - logs[1]) / _inflation(
-        layout.cube(complete), signs, signs
-    ), information / overall
+    return (logs[0] - logs[1]) / _inflation(layout.complete, signs, signs), information / overall
 
 
 def _inflation(complete: Array, x: Array, y: Array) -> float:

@@ -15,16 +15,12 @@ from incomplete_ct.core.linalg.views import Grouping, Margin, leading
 from incomplete_ct.core.models.allocation import Allocation
 from incomplete_ct.core.models.likelihood import Likelihood
 from incomplete_ct.core.models.marginal_loglinear import given_margin
+from incomplete_ct.core.models.response_patterns import expected_under_mar
 from incomplete_ct.core.solvers.em import squarem
 from incomplete_ct.core.solvers.solver import MAXITER, TOL, rough_tolerance
 from incomplete_ct.core.variance.replication import draw_counts
 from incomplete_ct.exceptions import InferenceError
-from incomplete_ct.inference.hypotheses.bootstrap import (
-    BOOTSTRAPS,
-    require_units,
-    resample,
-    smoothed_population,
-)
+from incomplete_ct.inference.hypotheses.bootstrap import BOOTSTRAPS, require_units, resample
 from incomplete_ct.inference.hypotheses.sparse.nulls import NullModel
 from incomplete_ct.inference.hypotheses.statistic import Options
 from incomplete_ct.inference.tables.table import Table
@@ -120,13 +116,13 @@ class ObservedMargin:
     def resampled(
         self, null: NullModel, statistic: Callable[[Residuals], Array], options: Options
     ) -> Array:
-        """Give a statistic's values in samples from the null fit, with values missing at random."""
+        """Give a statistic's values in samples from the null fit, with values missing at random.
+
+        The fit is not shrunk towards even: rare levels give these statistics their long tails.
+        """
         require_units(self.counts, str(options.method or "pearson_bootstrap"))
         theta, rng = self.fit(null, self.counts[None], quick=True)[0], options.generator()
-        m_step = partial(self.m_step, null)
-        full, expected = smoothed_population(
-            self.allocation, self.counts, theta, m_step, mcar=False
-        )
+        full, expected = expected_under_mar(self.allocation, self.counts, theta)
         drawn = replace(self, allocation=full, counts=expected)
 
         def draw(size: int) -> Array:

@@ -12,9 +12,14 @@ from incomplete_ct.inference.hypotheses.sparse.mantel_haenszel import mantel_boo
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Statistic
 from incomplete_ct.inference.hypotheses.textbook.correction import corrected_test
 from incomplete_ct.inference.small_samples.default_tests import trend_default
-from incomplete_ct.inference.small_samples.sparseness import trend_units, warn_of_discreteness
+from incomplete_ct.inference.small_samples.sparseness import warn_of_discreteness
 from incomplete_ct.inference.tables.distribution import Distribution
-from incomplete_ct.inference.tables.strata import NOTHING_VARIES, comoment, mantel_variance
+from incomplete_ct.inference.tables.strata import (
+    NOTHING_VARIES,
+    comoment,
+    effective_units,
+    mantel_variance,
+)
 from incomplete_ct.inference.tables.two_way import TwoWay
 from incomplete_ct.inference.variance.estimand import Estimand
 
@@ -36,16 +41,17 @@ def mantel_statistic(layout: TwoWay, x: Array, y: Array, name: str) -> tuple[Est
     Mantel (1963). Chi-square tests with one degree of freedom; extensions of the Mantel-Haenszel
     procedure. Journal of the American Statistical Association 58.
     """
-    counts = layout.estimate * layout.table.nobs
+    kept = layout.identified_strata
+    counts = layout.estimate * kept * layout.table.nobs
     variance, x = mantel_variance(counts, x, y), x[:, None]
     value = float(ratio(comoment(counts, x, y).sum() ** 2, variance))
 
     def slopes(cube: Array) -> Array:
         shares = ratio(cube, cube.sum((-1, -2), keepdims=True))
         first, second = (score - (shares * score).sum((-1, -2), keepdims=True) for score in (x, y))
-        return first * second
+        return first * second * kept
 
-    estimand = layout.estimand(lambda cube: comoment(cube, x, y).sum(-1), slopes)
+    estimand = layout.estimand(lambda cube: comoment(cube * kept, x, y).sum(-1), slopes)
     return estimand, Statistic(name, value, int(variance > NOTHING_VARIES))
 
 
@@ -63,7 +69,7 @@ def mantel_test(
         return mantel_score(layout, x, y, name).conclude(method, null, options.alpha)
     if method == "bootstrap":
         statistic = mantel_bootstrap(layout, x, y, name, options)
-        if options.method is None and (units := trend_units(layout, x, y)) < 1:
+        if options.method is None and (units := effective_units(layout.complete, x, y)) < 1:
             warn_of_discreteness(f"The trend rests on the equal of {units:.2g} units", statistic)
         return statistic.conclude(method, null, options.alpha)
     return corrected_test(table, *mantel_statistic(layout, x, y, name), null, options)
