@@ -38,7 +38,7 @@ def empty_cell(rng: np.random.Generator) -> Sample:
     """Test two rare traits in 15 clusters of 12, where a quarter of tables have an empty cell."""
     frame = _clustered(rng, 15, 12, 0.1, 0.1)
     res = ict.CompleteCase(frame, ["a", "b"], design=DESIGN).fit()
-    return frame, {"ours": res.test_independence().pvalue}
+    return frame, {"ours": res.test_independence(method="pearson").pvalue}
 
 
 def svyglm(rng: np.random.Generator) -> Sample:

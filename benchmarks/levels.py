@@ -53,20 +53,6 @@ def structured(test: str, estimators: list[str], n_rep: int) -> pd.Series:
     return study.tests["rejection_rate"]
 
 
-def small(n_rep: int) -> float:
-    """Give the trend test's rate in a 2 x 2 table of 40 units, about ten of them complete."""
-    study = ict.monte_carlo(
-        np.full((2, 2), 0.25),
-        40,
-        missing={("row",): 0.4, ("column",): 0.35},
-        estimators=[ict.MLEEM],
-        test=ict.Results.test_trend,
-        n_rep=n_rep,
-        rng=0,
-    )
-    return float(study.tests["rejection_rate"].item())
-
-
 def mcar(rng: np.random.Generator) -> dict[str, float]:
     """Test MCAR in one sample in which it holds."""
     table = np.array([[6, 3, 2], [3, 5, 4]]) / 23
@@ -115,7 +101,6 @@ def main() -> None:
     print_heading(n_rep)
     for test in NULLS:
         print(test, structured(test, list(ESTIMATORS), n_rep).round(4).to_dict(), flush=True)
-    print(f"test_trend, ten complete units {small(n_rep):.4f}")
     print("mcar_test", rates(mcar, n_rep).round(4).to_dict(), flush=True)
     print("clustered", rates(clustered, n_rep).round(4).to_dict())
 
