@@ -77,7 +77,7 @@ def test_imputations_from_elsewhere_warn_of_many_sparse_cells():
         .fit(m=5, rng=0)
         .imputations
     )
-    with pytest.warns(InferenceWarning, match="Merge strata"):
+    with pytest.warns(InferenceWarning, match="strata are small.*Merge strata"):
         ict.MultipleImputation.from_imputations(list(frames)).fit().test_cmh("x", "y")
 
 
@@ -173,3 +173,24 @@ def test_so_are_the_priors_of_a_chain_of_regressions():
     with pytest.warns(InferenceWarning) as caught:
         ict.MLEEM(data, ["x", "y"], auxiliary=["a"]).fit().margin("y")
     assert any("a prior moves" in str(each.message) for each in caught)
+
+
+@pytest.mark.filterwarnings("ignore::incomplete_ct.exceptions.IdentificationWarning")
+def test_small_strata_warn_where_the_observed_counts_cannot_stand_in():
+    data, design = draw(Strata(strata=40, nobs=300)), ict.SurveyDesign(None)
+    for method in ("test_cmh", "common_odds_ratio"):
+        with pytest.warns(InferenceWarning, match="strata are small.*CompleteCase"):
+            getattr(ict.FEFI(data, design=design).fit(), method)("x", "y", "z")
+        getattr(ict.CompleteCase(data, design=design).fit(), method)("x", "y", "z")
+
+
+def test_matched_pairs_are_sent_to_the_tests_that_sum_over_them():
+    exposed = np.ravel([[1, 0]] * 300 + [[0, 1]] * 100)
+    pairs = pd.DataFrame({"case": [1, 0] * 400, "x": exposed, "pair": np.arange(800) // 2})
+    res = ict.CompleteCase(pairs, levels={"pair": list(range(400))}).fit()
+    with pytest.warns(InferenceWarning, match="little more than pairs"):
+        res.test_independence("case", "x", given="pair", n_resamples=9)
+    with pytest.warns(InferenceWarning, match="little more than pairs"):
+        assert res.test_equal_odds("case", "x").n_resamples == 199
+    assert res.test_cmh("case", "x").statistic == approx(100)
+    assert res.common_odds_ratio("case", "x", "pair").params.item() == approx(3)

@@ -202,3 +202,25 @@ def test_in_a_survey_a_stratum_without_complete_units_adds_nothing():
     assert_allclose(found.conf_int(), wanted.common_odds_ratio("x", "y", "z").conf_int(), rtol=1e-3)
     assert "1 strata" in str(found.summary())
     assert res.test_cmh("x", "y").statistic == approx(wanted.test_cmh("x", "y").statistic, rel=1e-3)
+
+
+def test_coarsened_answers_keep_their_sets_in_a_test_of_symmetry():
+    counts, rows = np.array([[300, 100, 2], [100, 250, 60], [2, 60, 126]]), []
+    for (x, y), count in np.ndenumerate(counts):
+        coarse = count // 2 * (y < 2)
+        rows += [(str(x), str(y), count - coarse), (str(x), "low", coarse)]
+    data = pd.DataFrame(rows, columns=["x", "y", "n"])
+    res = ict.MLEEM(data, freq_weights="n", coarsened={"y": {"low": ["0", "1"]}}).fit()
+    found = res.test_symmetry()
+    assert (found.method, found.statistic) == ("pearson_bootstrap", approx(0, abs=1e-3))
+
+
+def test_structural_zeros_keep_the_textbook_trend_whatever_is_missing():
+    counts = [[11, 23, 12, 15], [9, 10, 4, 0], [6, 4, 0, 0], [4, 0, 0, 0]]
+    zeros = [{"a": a, "b": b} for a in range(4) for b in range(4) if a + b > 3]
+    rows = [(*cell, count) for cell, count in np.ndenumerate(counts) if count]
+    frames = (pd.DataFrame(rows + more, columns=["a", "b", "n"]) for more in ([], [(0, None, 1)]))
+    whole, found = (
+        ict.MLEEM(f, freq_weights="n", structural_zeros=zeros).fit().test_trend() for f in frames
+    )
+    assert (found.method, found.statistic) == ("pearson", approx(whole.statistic, rel=0.3))

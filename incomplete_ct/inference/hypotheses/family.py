@@ -1,7 +1,8 @@
 """A family of tests: a mapping from ``method=`` to a function, and the rule for its default."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 from incomplete_ct._checks import listing
@@ -11,7 +12,11 @@ from incomplete_ct.inference.hypotheses.rao_scott import RaoScott
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Statistic
 from incomplete_ct.inference.hypotheses.wald import adjusted_wald, wald
 from incomplete_ct.inference.small_samples.default_tests import wald_with_warning
-from incomplete_ct.inference.small_samples.resampling import default_resamples, is_prompt
+from incomplete_ct.inference.small_samples.resampling import (
+    is_prompt,
+    resampling_work,
+    with_fewer_resamples,
+)
 from incomplete_ct.inference.small_samples.sparseness import warn_if_discrete
 from incomplete_ct.inference.tables.table import Table
 from incomplete_ct.inference.variance.estimates import not_identified
@@ -74,9 +79,9 @@ class FamilyOfTests(NamedTests[Test]):
                 name, test = method, RaoScott(pearson=True)
         if options.prompt and not is_prompt(name, table, hypothesis):
             raise LimitError("The test takes too long to be run unasked.")
-        if options.method is None and options.n_resamples is None:
-            fewer = default_resamples(name, table, hypothesis)
-            options = replace(options, n_resamples=fewer)
+        options = with_fewer_resamples(
+            options, name, partial(resampling_work, name, table, hypothesis)
+        )
         statistic = test(table, hypothesis, options)
         if statistic.df <= 0:
             raise not_identified()

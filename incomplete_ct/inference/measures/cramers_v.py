@@ -92,15 +92,10 @@ def _bias_and_unit(
     effects = design_effects(table, estimand)[0]
     plain = (effects.mean() if effects.any() else 1) / (table.nobs * most)
     variances = table.uncertainty.estimate(estimand).marginals().variance
-    lengths = contrasts**2 @ _independence(layout).null.m_step(table.theta)
+    lengths = contrasts**2 @ layout.independence.m_step(table.theta)
     each = max(float(np.nan_to_num(variances).sum() / lengths.sum()) / most, plain)
     least = each * max(1 - own.value.item() ** 2, 1 / table.nobs)
     return each * df, max(own.variance.item(), least)
-
-
-def _independence(layout: TwoWay) -> NestedHypothesis:
-    pair, support = layout.view.axes, layout.table.model.support
-    return NestedHypothesis("", support, layout.view, (pair[:1], pair[1:]), (pair,))
 
 
 def _interactions(layout: TwoWay) -> tuple[Array, int]:
@@ -108,8 +103,11 @@ def _interactions(layout: TwoWay) -> tuple[Array, int]:
 
     In a large table a fixed sample of them is given, which is enough for a mean design effect.
     """
-    hypothesis = _independence(layout)
-    fitted = hypothesis.null.m_step(layout.table.theta)
+    table, null = layout.table, layout.independence
+    hypothesis = NestedHypothesis(
+        "", null.support, layout.view, null.generators, (layout.view.axes,)
+    )
+    fitted = null.m_step(table.theta)
     if np.count_nonzero(fitted) <= _LISTED_CELLS:
         contrasts = hypothesis.contrasts(fitted)
         return contrasts, len(contrasts)

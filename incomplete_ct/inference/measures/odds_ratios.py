@@ -13,6 +13,8 @@ from incomplete_ct.data.cells import product_index
 from incomplete_ct.inference.hypotheses.sparse.mantel_haenszel import likelihood_correction
 from incomplete_ct.inference.measures.labelled import LabelledEstimates, ratios, wald_ratios
 from incomplete_ct.inference.small_samples.default_tests import needs_observed_odds
+from incomplete_ct.inference.small_samples.resampling import can_refit_observed
+from incomplete_ct.inference.small_samples.sparseness import small_strata_doubts
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.strata import log_mantel_haenszel, mantel_haenszel
 from incomplete_ct.inference.tables.two_way import TwoWay
@@ -84,7 +86,9 @@ def common_odds_ratio(
         found = replace(found.mapped(np.sqrt([[factor]])), value=found.value)
     note = f"{(kept == 0).sum()} strata, whose odds ratio the data do not identify, add nothing."
     labelled = ratios("Common odds ratio", index, table, estimand, log, found)
-    return labelled if kept.all() else replace(labelled, notes=(note,))
+    # Imputations from one table of all the columns keep the interval's coverage.
+    doubts = () if table.is_imputed and can_refit_observed(table) else small_strata_doubts(layout)
+    return replace(labelled, doubts=labelled.doubts + doubts, notes=() if kept.all() else (note,))
 
 
 def _in_small_strata(layout: TwoWay) -> JointEstimate | None:

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from incomplete_ct._checks import warn
 from incomplete_ct.core.arrays import Array, is_whole
 from incomplete_ct.core.linalg.views import Margin
+from incomplete_ct.exceptions import InferenceWarning
 from incomplete_ct.inference.small_samples.pseudo_counts import SPARSE
 from incomplete_ct.inference.small_samples.resampling import (
     FEW_CONTRASTS,
@@ -22,6 +24,7 @@ from incomplete_ct.inference.small_samples.sparseness import (
     fewest_expected,
     has_many_nuisance_parameters,
     small_strata,
+    small_strata_doubts,
     smallest_expected,
     warn_of_cell,
     warn_sparse,
@@ -42,8 +45,6 @@ _AMPLE = 10
 _THIN = 2.5
 # A trend is resampled if it has fewer `effective_units` than this.
 _TREND_UNITS = 5
-# From this many small strata, a pooled test that sums over them rejects too often.
-_MANY_STRATA = 10
 # The pooled score test needs this many imputations to a contrast to estimate their covariance.
 _IMPUTATIONS_TO_A_CONTRAST = 5
 # Tells whether a test can be run.
@@ -142,17 +143,16 @@ def textbook_default(table: Table, null: NullModel) -> str:
 
 def trend_default(layout: TwoWay, x: Array, y: Array) -> str:
     """Choose the test of a trend in the scores `x` and `y`, which may be summed over strata."""
-    table = layout.table
+    table, plain = layout.table, layout.independence.closed_form  # or structural zeros give a trend
     if 0 < (units := effective_units(layout.complete, x, y)) < _TREND_UNITS:
-        if can_resample_observed(table):
+        if plain and can_resample_observed(table):
             return "bootstrap"
         cause = f"The trend rests on the equal of {units:.2g} units"
         warn_sparse(cause, "Merge sparse levels, or use test_independence()")
-    if _is_thin(table):
+    if plain and _is_thin(table):
         return "score"
-    if table.is_imputed and (count := small_strata(layout)) >= _MANY_STRATA:
-        cause = f"The imputations of {count} strata rest on a few units each"
-        warn_sparse(cause, "Merge strata, or test with MLEEM and no auxiliary=")
+    for doubt in small_strata_doubts(layout):
+        warn(doubt, InferenceWarning)
     return "pearson"
 
 

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
 from incomplete_ct import _limits
 from incomplete_ct.core.arrays import Array, is_whole, normalize
+from incomplete_ct.inference.hypotheses.statistic import Options
 from incomplete_ct.inference.small_samples.pseudo_counts import MOST_PSEUDO_COUNTS
 
 if TYPE_CHECKING:
@@ -22,12 +25,13 @@ FEW_CONTRASTS = 8
 QUICK_CELLS = 2_000
 # EM moves by the share of complete units, so below this it cannot finish a resample.
 _RESOLVED_SHARE = 1e-6
-# By `_resampling_work`, the most for which a summary runs a resampled test, and for which the
+# By `resampling_work`, the most for which a summary runs a resampled test, and for which the
 # default draws the usual number of resamples. Past that it draws so many.
 _PROMPT_WORK, _USUAL_WORK = 20, 100
 _FEWER_RESAMPLES = {"bootstrap": 199, "pearson_bootstrap": 199, "permutation": 999}
-# A resample that is fitted under the null alone costs this share as much, by `_resampling_work`.
-_NULL_ALONE = 0.25
+# A resample that is fitted under the null alone costs the first share as much, by
+# `resampling_work`; and the second times that if the null has no closed form.
+_NULL_ALONE, _CYCLING = 0.25, 10
 # The most cells for which a summary runs an exact test.
 _PROMPT_EXACT_CELLS = 200
 # A null fit's margins are pulled by this many times the units that pull its rates.
@@ -86,28 +90,35 @@ def is_prompt(method: str, table: Table, hypothesis: NestedHypothesis) -> bool:
     if method == "exact":
         return len(hypothesis.null.support) <= _PROMPT_EXACT_CELLS
     refitted = method in _FEWER_RESAMPLES or table.linearises_by_refitting
-    return not refitted or _resampling_work(method, table, hypothesis) <= _PROMPT_WORK
+    return not refitted or resampling_work(method, table, hypothesis) <= _PROMPT_WORK
 
 
-def default_resamples(method: str, table: Table, hypothesis: NestedHypothesis) -> int | None:
-    """Give fewer resamples for a default test that is costly, and otherwise None.
+def with_fewer_resamples(options: Options, method: str, work: Callable[[], float]) -> Options:
+    """Lower the resamples of a default test whose `work` for each is high.
 
     A resampled test holds its level with any number of them; fewer only cost a little power.
     """
-    resampled = method in _FEWER_RESAMPLES
-    costly = resampled and _resampling_work(method, table, hypothesis) > _USUAL_WORK
-    return _FEWER_RESAMPLES[method] if costly else None
+    unasked = options.method is None and options.n_resamples is None
+    costly = unasked and method in _FEWER_RESAMPLES and work() > _USUAL_WORK
+    return replace(options, n_resamples=_FEWER_RESAMPLES[method]) if costly else options
 
 
-def _resampling_work(method: str, table: Table, hypothesis: NestedHypothesis) -> float:
+def null_work(table: Table, *, closed_form: bool) -> float:
+    """Give the `resampling_work` of fitting a null alone to the observed counts."""
+    if (observed := table.observed) is None:
+        return 0.0
+    work = _NULL_ALONE * observed.n_cells * (1.1 - observed.complete_share)
+    return work if closed_form else _CYCLING * work
+
+
+def resampling_work(method: str, table: Table, hypothesis: NestedHypothesis) -> float:
     """Measure the cost of fitting a resample, from the size of the problem alone.
 
     An iteration costs the cells, plus the square of the parameters of a model that has no closed
     form; and the fewer units are complete, the more iterations there are.
     """
-    if method == "pearson_bootstrap" and (observed := table.observed):
-        cycles = 1 if hypothesis.null.closed_form else len(hypothesis.null.generators)
-        return _NULL_ALONE * cycles * observed.n_cells * (1.1 - observed.complete_share)
+    if method == "pearson_bootstrap":
+        return null_work(table, closed_form=hypothesis.null.closed_form)
     table = cast("PointFit", table)
     models = (table.model, hypothesis.null, hypothesis.alternative)
     size = max((model.matrix.size for model in models if not model.closed_form), default=0)

@@ -23,6 +23,10 @@ if TYPE_CHECKING:
 
 # A likelihood ratio is inflated unless there are this many complete units to a nuisance parameter.
 _UNITS_TO_A_PARAMETER = 10
+# From this many small strata, a sum over their estimated tables has too small a variance.
+_MANY_STRATA = 10
+# Strata with fewer complete units than this, on average, are little more than matched pairs.
+_PAIRS = 3
 # A p-value below this stands, however discrete its statistic is.
 _DECISIVE = 0.005
 
@@ -76,6 +80,31 @@ def small_strata(layout: TwoWay) -> int:
     return int((np.minimum(counts.sum(1).min(1), counts.sum(2).min(1)) < SPARSE).sum())
 
 
+def small_strata_doubts(layout: TwoWay) -> tuple[str, ...]:
+    """Give a warning's text if a fit has filled in many small strata, each from its own units."""
+    table, observed = layout.table, layout.table.observed
+    filled_in = table.is_imputed or (observed is not None and observed.complete_share < 1)
+    if not filled_in or (count := small_strata(layout)) < _MANY_STRATA:
+        return ()
+    return (
+        f"{count:,} strata are small, and their missing values are filled in from a few units "
+        "each, so this may overstate the evidence. Merge strata. Or fit MLEEM without design= or "
+        "auxiliary=, in up to 5,000 cells; or CompleteCase, if just one of the pair is ever "
+        "missing.",
+    )
+
+
+def warn_of_pairs(sizes: Array) -> None:
+    """Warn that strata of these `sizes`, in complete units, each say nothing of an association."""
+    if (sizes > 1).sum() >= _MANY_STRATA and sizes[sizes > 1].mean() < _PAIRS:
+        warn(
+            "The strata are little more than pairs, so a test that takes each on its own has next "
+            "to no power. Use test_cmh(), test_trend() or common_odds_ratio(), which sum over "
+            "them.",
+            InferenceWarning,
+        )
+
+
 def warn_sparse(cause: str, fix: str) -> None:
     """Warn that a chi-square reference is doubtful."""
     warn(f"{cause}, so the chi-square approximation may be poor. {fix}.", InferenceWarning)
@@ -109,11 +138,12 @@ def warn_if_constraints_are_sparse(table: Table, estimand: Estimand) -> None:
 
 
 def warn_if_discrete(table: Table, hypothesis: NestedHypothesis, statistic: Statistic) -> None:
-    """Warn if a resampled test of independence in a 2 x 2 table turns on a unit or two."""
-    resampled = isinstance(statistic, Resampled) and statistic.df == 1
-    if not (resampled and hypothesis.groups):
+    """Warn if a resampled test of independence turns on a unit or two, in all or by stratum."""
+    if not (isinstance(statistic, Resampled) and hypothesis.groups and table.observed):
         return
-    if (smallest := fewest_expected(table, hypothesis)) < 1:
+    counts = table.observed.complete_counts(table.pick(hypothesis.margin.axes))
+    warn_of_pairs(counts.reshape(math.prod(hypothesis.groups), -1).sum(0))
+    if statistic.df == 1 and (smallest := smallest_expected(hypothesis, counts)) < 1:
         warn_of_discreteness(f"A cell expects only {smallest:.2g} complete units", statistic)
 
 

@@ -14,7 +14,7 @@ from incomplete_ct._checks import as_mapping, in_words, listing
 from incomplete_ct._typing import Scores
 from incomplete_ct.core.arrays import Array, Axes
 from incomplete_ct.core.linalg.views import Grouping, Margin, leading
-from incomplete_ct.core.models.loglinear import saturated
+from incomplete_ct.core.models.loglinear import LogLinear, saturated
 from incomplete_ct.core.variance.linearisation import Map
 from incomplete_ct.data.variable import Variable, axis_of
 from incomplete_ct.exceptions import InferenceError, OptionError
@@ -74,7 +74,14 @@ class TwoWay:
         union, (rows, columns) = aligned(table.variables)
         size = len(union.levels)
         view = Grouping((rows[:, None] * size + columns).ravel(), size**2)
-        variables = tuple(replace(union, name=v.name, coarse={}) for v in table.variables)
+        variables = tuple(
+            replace(
+                union,
+                name=v.name,
+                coarse={label: tuple(at[list(of)]) for label, of in v.coarse.items()},
+            )
+            for v, at in zip(table.variables, (rows, columns), strict=True)
+        )
         model = saturated((size, size), view.take(table.model.support * 1.0) > 0)
         source = Estimand.identity(view)
         return cls(Transformed(variables, model, table, source, observed=table.observed), (0, 1))
@@ -131,6 +138,12 @@ class TwoWay:
     def estimate(self) -> Array:
         """The estimated probabilities, by stratum, row and column."""
         return self.cube(self.table.theta)
+
+    @functools.cached_property
+    def independence(self) -> LogLinear:
+        """The model in which the pair is independent within strata."""
+        *strata, row, column = self.view.axes
+        return self.table.model_of([(*strata, row), (*strata, column)])
 
     @functools.cached_property
     def complete(self) -> Array:

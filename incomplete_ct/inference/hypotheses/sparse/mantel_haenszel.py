@@ -9,6 +9,7 @@ from incomplete_ct.core.linalg.cholesky import inverse_root
 from incomplete_ct.core.models.likelihood import Likelihood
 from incomplete_ct.core.models.loglinear import LogLinear
 from incomplete_ct.core.models.marginal_loglinear import MarginalLogLinear
+from incomplete_ct.core.solvers.solver import MAXITER
 from incomplete_ct.core.variance.louis_information import pattern_gram
 from incomplete_ct.inference.hypotheses.sparse.nulls import LogLinearNull
 from incomplete_ct.inference.hypotheses.sparse.residuals import ObservedMargin, Residuals
@@ -54,13 +55,6 @@ def efficient_information(
 def _fitted(observed: ObservedMargin, model: LogLinear) -> Array:
     """Give the maximum-likelihood table of all the columns, under a model of the margin."""
     return observed.fit(LogLinearNull(model), observed.counts[None])[0]
-
-
-def _model(layout: TwoWay, *, associated: bool) -> LogLinear:
-    """Make the model of independence within strata, or if `associated` of one odds ratio in all."""
-    *strata, row, column = layout.view.axes
-    terms = [(*strata, row), (*strata, column), *[(row, column)] * associated]
-    return layout.table.model_of(terms)
 
 
 def mantel_score(layout: TwoWay, x: Array, y: Array, name: str) -> Statistic:
@@ -111,7 +105,7 @@ def _trend(layout: TwoWay, x: Array, y: Array) -> tuple[ObservedMargin, LogLinea
     observed = ObservedMargin.of(layout.table, layout.view.axes)
     if mantel_variance(layout.complete, x, y) < NOTHING_VARIES:
         raise not_identified()
-    return observed, _model(layout, associated=False), layout.placed(np.outer(x, y))
+    return observed, layout.independence, layout.placed(np.outer(x, y))
 
 
 def likelihood_correction(layout: TwoWay) -> tuple[float, float]:
@@ -120,9 +114,10 @@ def likelihood_correction(layout: TwoWay) -> tuple[float, float]:
     Returns the difference of the two logarithms, less its `_inflation`, and their variances' ratio.
     """
     observed = ObservedMargin.of(layout.table, layout.view.axes)
-    common, independent = (_model(layout, associated=each) for each in (True, False))
+    independent = layout.independence
+    common = layout.table.model_of([*independent.generators, layout.view.axes[-2:]])
     theta, complete = _fitted(observed, common), observed.complete(observed.counts)
-    own = common.m_step(complete) * complete.sum()
+    own = common.proportional_fitting(complete, common.support * 1.0, MAXITER)[0]
     logs = [
         log_mantel_haenszel(layout.cube(each)).item() for each in (observed.view.take(theta), own)
     ]

@@ -26,6 +26,10 @@ class NullModel(Protocol):
         """The possible cells."""
 
     @property
+    def closed_form(self) -> bool:
+        """Whether one M-step fits a complete table."""
+
+    @property
     def tested(self) -> Array:
         """The cells that the model restricts."""
 
@@ -52,6 +56,11 @@ class LogLinearNull:
     def support(self) -> Array:
         """The possible cells."""
         return self.model.support
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether one M-step fits a complete table."""
+        return self.model.closed_form
 
     @property
     def tested(self) -> Array:
@@ -93,6 +102,11 @@ class SymmetricNull:
     def support(self) -> Array:
         """The possible cells."""
         return np.ones(self.size**2, bool)
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether one M-step fits a complete table."""
+        return True
 
     @property
     def tested(self) -> Array:

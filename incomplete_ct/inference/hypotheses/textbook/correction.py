@@ -4,6 +4,8 @@ Each test in this folder supplies an estimand that is zero under its null, and t
 textbooks give for complete data.
 """
 
+from functools import partial
+
 from incomplete_ct._checks import check_choice
 from incomplete_ct._typing import ManyCellsMethod
 from incomplete_ct.inference.hypotheses.rao_scott import rao_scott_statistic
@@ -14,6 +16,7 @@ from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options
 from incomplete_ct.inference.hypotheses.wald import wald_statistic
 from incomplete_ct.inference.small_samples.default_tests import textbook_default
 from incomplete_ct.inference.small_samples.pseudo_counts import less_significant
+from incomplete_ct.inference.small_samples.resampling import null_work, with_fewer_resamples
 from incomplete_ct.inference.tables.table import Table
 from incomplete_ct.inference.variance.estimand import Estimand
 from incomplete_ct.inference.variance.estimates import not_identified
@@ -53,5 +56,8 @@ def resampled_if_sparse(
     method = options.method or textbook_default(table, null)
     if method != "pearson_bootstrap":
         return None
+    options = with_fewer_resamples(
+        options, method, partial(null_work, table, closed_form=null.closed_form)
+    )
     observed = ObservedMargin.of(table, tuple(range(len(table.variables))))
     return bootstrap_of_residuals(observed, null, options).conclude(method, words, options.alpha)

@@ -1,6 +1,7 @@
 """The test of linear trend between ordered variables (Mantel; Cochran and Armitage)."""
 
 from collections.abc import Hashable
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from incomplete_ct.inference.hypotheses.sparse.mantel_haenszel import mantel_boo
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Statistic
 from incomplete_ct.inference.hypotheses.textbook.correction import corrected_test
 from incomplete_ct.inference.small_samples.default_tests import trend_default
+from incomplete_ct.inference.small_samples.resampling import null_work, with_fewer_resamples
 from incomplete_ct.inference.small_samples.sparseness import warn_of_discreteness
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.strata import (
@@ -68,6 +70,7 @@ def mantel_test(
     if method == "score":
         return mantel_score(layout, x, y, name).conclude(method, null, options.alpha)
     if method == "bootstrap":
+        options = with_fewer_resamples(options, method, partial(null_work, table, closed_form=True))
         statistic = mantel_bootstrap(layout, x, y, name, options)
         if options.method is None and (units := effective_units(layout.complete, x, y)) < 1:
             warn_of_discreteness(f"The trend rests on the equal of {units:.2g} units", statistic)

@@ -16,6 +16,7 @@ from incomplete_ct.inference.hypotheses.textbook.correction import (
     resampled_if_sparse,
 )
 from incomplete_ct.inference.hypotheses.textbook.ordinal import mantel_test
+from incomplete_ct.inference.small_samples.sparseness import warn_of_pairs
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.strata import mantel_haenszel
 from incomplete_ct.inference.tables.two_way import TwoWay, find_pair
@@ -80,6 +81,7 @@ def breslow_day(
     hypothesis = NestedHypothesis(words, table.model.support, layout.view, null, (axes,))
     if table.lies_in(null):
         raise imposed()
+    warn_of_pairs(layout.complete.sum((1, 2)))
     if resampled := resampled_if_sparse(table, LogLinearNull(hypothesis.null), words, options):
         return resampled
     small, counts = table.theta, layout.estimate * table.nobs
