@@ -194,7 +194,9 @@ def _observed(problem: TableProblem) -> ObservedUnits:
         patterns = PatternCounts(working.reported, codes, units)
     extras = working.derived, problem.missingness, problem.extension, working.weights.totals
     ignorable = all(extra is None for extra in extras) and problem.solver.observed.all()
-    return ObservedUnits(patterns, units, zeros, bool(ignorable))
+    return ObservedUnits(
+        patterns, units, zeros, bool(ignorable), working.weights.totals is not None
+    )
 
 
 def fit_table(point: SolvedProblem, covariance: Covariance) -> Fit:

@@ -35,7 +35,7 @@ def test_a_seed_draws_its_own_scenarios():
     ("estimator", "population", "calls"),
     [
         ("MLEEM", RARE, ["cramers_v"]),
-        ("FEFI", Strata(strata=30, nobs=300), ["test_independence", "test_cmh"]),
+        ("FEFI", Strata(strata=30, nobs=300, odds_ratio=5), ["test_independence", "test_cmh"]),
         ("mcar_test", ITEMS, ["mcar_test"]),
         ("MLEEM", Survey(nobs=900, clusters=30, prevalence=0.02), ["test_independence"]),
     ],

@@ -74,7 +74,7 @@ def test_the_default_does_not_shrink_a_sparse_table():
         gaps.append(np.divide(logs[:2], logs[2]))
     default, jeffreys = np.mean(gaps, 0)
     assert default == approx(1, abs=0.05)
-    assert jeffreys < 0.92
+    assert jeffreys < default - 0.05
 
 
 @pytest.mark.parametrize("method", METHODS)

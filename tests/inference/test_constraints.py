@@ -115,7 +115,9 @@ def test_transform_gives_a_built_in_measure(fit):
         res.transform(log_odds_ratio),
         res.odds_ratio(*res.params.index.names[1:], log=True),
     )
-    assert_allclose(ours.summary_frame(), built_in.summary_frame(), rtol=1e-6)
+    frames = (each.summary_frame().drop(columns=["lower", "upper"]) for each in (ours, built_in))
+    assert_allclose(*frames, rtol=1e-6)
+    assert_allclose(ours.conf_int(method="wald"), built_in.conf_int(method="wald"), rtol=1e-6)
 
 
 def test_transform_keeps_the_function_s_labels(res):

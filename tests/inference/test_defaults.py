@@ -194,3 +194,19 @@ def test_matched_pairs_are_sent_to_the_tests_that_sum_over_them():
         assert res.test_equal_odds("case", "x").n_resamples == 199
     assert res.test_cmh("case", "x").statistic == approx(100)
     assert res.common_odds_ratio("case", "x", "pair").params.item() == approx(3)
+
+
+def test_weighted_kappa_warns_of_a_thin_grade_at_an_end():
+    counts = np.array([[50, 9, 1], [8, 20, 2], [0, 1, 2]])
+    res = ict.CompleteCase(ict.IncompleteTable.from_counts(counts)).fit()
+    assert res.kappa().conf_int().notna().all(axis=None)
+    with pytest.warns(InferenceWarning, match="ends of the scale.*the grade 2 to"):
+        res.kappa(weights="quadratic")
+
+
+def test_a_function_of_thin_cells_gets_a_score_interval_or_a_warning():
+    rare = ict.CompleteCase(ict.IncompleteTable.from_counts([[500, 2], [500, 1]])).fit()
+    found, wanted = rare.transform(lambda p: p.iloc[1] + p.iloc[3]), rare.margin("column")
+    assert found.conf_int()["upper"].item() == approx(wanted.conf_int()["upper"].iloc[1], rel=0.03)
+    with pytest.warns(InferenceWarning, match="Use probability"):
+        ict.MLEEM(draw(AGREEING)).fit().transform(lambda p: p[3, 4])

@@ -165,6 +165,7 @@ def test_a_level_that_a_stratum_lacks_is_not_counted():
             assert res.test_independence("x2", "x3", given="x1", method=method).df == 3
 
 
+@pytest.mark.filterwarnings("ignore:A cell expects only")
 def test_a_margin_of_an_unsaturated_model_takes_the_wald_test():
     res = ict.MLEEM.from_formula("independence ~ attendance + secession", SLOVENIA).fit()
     assert res.test_independence("independence", "attendance").method == "wald"

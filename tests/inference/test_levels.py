@@ -194,6 +194,7 @@ def test_weights_are_matched_by_label():
         res.kappa(weights=weights.rename(index=str.upper))
 
 
+@pytest.mark.filterwarnings("ignore:The function turns on cells")
 def test_other_arguments_are_matched_by_label():
     counts = [[9, 4], [3, 8]]
     table = Table.from_counts(counts, row_only=pd.Series([5, 1], [1, 0]))

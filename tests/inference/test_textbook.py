@@ -199,6 +199,7 @@ def test_pairs_are_matched_by_label():
 
 
 @pytest.mark.parametrize("unused", [0, 1, 2])
+@pytest.mark.filterwarnings("ignore:Weighted kappa leans")
 def test_a_level_that_one_rater_never_uses(unused):
     counts = SQUARE * (np.arange(3) != unused)
     res, theirs = complete(counts), ct.SquareTable(counts, shift_zeros=False)

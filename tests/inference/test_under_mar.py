@@ -45,6 +45,7 @@ def errors(res):
     ("estimator", "options"),
     [(ict.CompleteCase, {}), (ict.FEFI, {}), (ict.FEFI, {"iterate": True}), (ict.MLEEM, {})],
 )
+@pytest.mark.filterwarnings("ignore:Weighted kappa leans")
 def test_standard_errors_agree_with_the_bootstrap(data, formula, estimator, options):
     model = estimator.from_formula(formula, data)
     resampled = model.fit(cov_type="bootstrap", n_resamples=2000, rng=2, **options)
@@ -52,6 +53,7 @@ def test_standard_errors_agree_with_the_bootstrap(data, formula, estimator, opti
     assert_allclose(errors(model.fit(**options)), errors(resampled), rtol=0.06)
 
 
+@pytest.mark.filterwarnings("ignore:Weighted kappa leans")
 def test_imputation_s_standard_errors_agree_with_the_bootstrap(data):
     resampled = ict.MLEEM(data).fit(cov_type="bootstrap", n_resamples=2000, rng=2)
     imputed = ict.MultipleImputation(data).fit(m=300, rng=3)

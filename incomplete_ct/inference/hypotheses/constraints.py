@@ -20,7 +20,7 @@ from incomplete_ct.inference.hypotheses.statistic import HypothesisTest
 from incomplete_ct.inference.hypotheses.wald import wald_statistic
 from incomplete_ct.inference.measures.transform import user_estimand
 from incomplete_ct.inference.regression.named_constraints import coefficient_test
-from incomplete_ct.inference.small_samples.sparseness import warn_if_constraints_are_sparse
+from incomplete_ct.inference.small_samples.sparseness import turns_on_thin_cells, warn_sparse
 from incomplete_ct.inference.tables.table import Table
 from incomplete_ct.inference.variance.estimand import Estimand
 
@@ -43,7 +43,9 @@ def wald_test(fit: Fit, constraints: Any, alpha: float) -> HypothesisTest:
         estimand = _affine(leading(table.model.shape), *_matrix(table, constraints))
         words = "the linear constraints on the cells hold"
     statistic = wald_statistic(table, estimand)
-    warn_if_constraints_are_sparse(table, estimand)
+    if turns_on_thin_cells(table, estimand):
+        cause = "A constraint turns on cells with few complete units"
+        warn_sparse(cause, "Use test_independence(), test_symmetry() or the interval of a measure")
     return statistic.conclude("wald", words, alpha)
 
 

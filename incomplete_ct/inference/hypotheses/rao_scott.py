@@ -96,8 +96,7 @@ def matched_to_chi_square(
     X² / (d mean(δ)) to F on d* and d* ν. The first order ignores ν, and reports X² itself, with
     mean(δ) as its `inflation`. Noise spreads the estimated δ, which makes the second order
     conservative when d is not small beside ν. A Wishart matrix adds about d mean(δ)² / ν to
-    mean(δ²), and the "denoised" order takes half of that away. The other half offsets the downward
-    bias of a variance from few clusters, by the simulations in ``benchmarks/calibration``.
+    mean(δ²), and the "denoised" order takes that away.
 
     References
     ----------
@@ -120,7 +119,7 @@ def matched_to_chi_square(
     name, value = f"{name}, Rao-Scott", value / (effects.mean() * df)
     spread = (effects**2).mean() / effects.mean() ** 2
     if order == "denoised":
-        spread = max(spread - len(effects) / denominator / 2, 1)
+        spread = max(spread - len(effects) / denominator, 1)
     adjusted = df / spread
     if math.isinf(denominator):
         return Statistic(name, value * adjusted, adjusted)

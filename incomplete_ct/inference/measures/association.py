@@ -19,8 +19,10 @@ from incomplete_ct.inference.measures.labelled import (
     without_tests,
 )
 from incomplete_ct.inference.small_samples.pseudo_counts import (
+    SPARSE,
     all_but_extreme,
     cautious_variances,
+    pseudo_counts_would_swamp,
     with_pseudo_counts,
 )
 from incomplete_ct.inference.small_samples.score_intervals import with_score_interval
@@ -36,9 +38,9 @@ def _correlation_like(title: str, layout: TwoWay, estimand: Estimand) -> Labelle
     table = layout.table
     joint = table.uncertainty.estimate(estimand)
     found = with_wald_intervals(title, pd.Index([layout.names]), joint, 0.0, (-1, 1))
-    cautious = cautious_variances(table, estimand, found.marginals)
-    found = tested_by(found, cautious)
     own = found.marginals
+    cautious = own if pseudo_counts_would_swamp(table) else cautious_variances(table, estimand, own)
+    found = tested_by(found, cautious)
     nearly = all_but_extreme(table, estimand, own, lambda m: m.variance / (1 - m.value**2) ** 2)
     if own.variance.item() < NO_VARIANCE or nearly.any():  # as when the agreement is perfect
         found, cautious = without_tests(found, nearly), with_pseudo_counts(table, estimand)
@@ -81,7 +83,23 @@ def kappa(distribution: Distribution, a: Hashable, b: Hashable, weights: Any) ->
         return (observed / chance * slopes - costs) / chance
 
     title = "Kappa" if weights is None else "Weighted kappa"
-    return _correlation_like(title, layout, layout.estimand(value, derivative))
+    found = _correlation_like(title, layout, layout.estimand(value, derivative))
+    return found if weights is None else replace(found, doubts=_thin_grade_doubts(layout))
+
+
+def _thin_grade_doubts(layout: TwoWay) -> tuple[str, ...]:
+    """Give a warning's text if a grade at an end of the scale, which weighs most, has few units."""
+    (counts,), levels = layout.complete, layout.pair[0].index
+    fewest = np.minimum(counts.sum(0), counts.sum(1))
+    ends = np.flatnonzero(layout.estimate[0].any(0) | layout.estimate[0].any(1))[[0, -1]]
+    thin = ends[fewest[ends] < SPARSE]
+    if len(levels) < 3 or not len(thin):
+        return ()
+    return (
+        f"Weighted kappa leans on the ends of the scale, and a rater gave the grade "
+        f"{listing(levels[thin])} to under five complete units, so its interval may be too short. "
+        "Merge such a grade with its neighbour.",
+    )
 
 
 def _total(cube: Array) -> Array:

@@ -11,7 +11,7 @@ import pandas as pd
 from incomplete_ct.core.arrays import Array, ratio
 from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
 from incomplete_ct.inference.hypotheses.rao_scott import design_effects
-from incomplete_ct.inference.measures.intervals import Hull, Interval, Noncentral, Wald
+from incomplete_ct.inference.measures.intervals import Noncentral
 from incomplete_ct.inference.measures.labelled import LabelledEstimates, with_wald_intervals
 from incomplete_ct.inference.small_samples.score_intervals import with_score_interval
 from incomplete_ct.inference.tables.distribution import Distribution
@@ -68,13 +68,10 @@ def cramers_v(distribution: Distribution, a: Hashable, b: Hashable) -> LabelledE
     # Pooled imputations have a larger V than their mean table, since each adds its own noise.
     own = replace(joint.marginals(), value=estimand.values(table.theta))
     bias, unit = _bias_and_unit(layout, contrasts, df, own, most)
-    interval: Interval = Noncentral(own.value, 1 / unit, bias / unit, own.df)
+    interval = Noncentral(own.value, 1 / unit, bias / unit, own.df, joint.value)
     # The noise of every contrast but the one that the path follows is bias.
     unbiased = replace(own, value=np.sqrt(np.maximum(own.value**2 - bias * (1 - 1 / df), 0)))
-    interval = with_score_interval(interval, table, estimand, unbiased)
-    return replace(
-        found, interval=Hull(interval, Wald(replace(found.marginals, variance=np.zeros(1))))
-    )
+    return replace(found, interval=with_score_interval(interval, table, estimand, unbiased))
 
 
 def _bias_and_unit(

@@ -199,7 +199,7 @@ class Noncentral:
     upper and the lower α/2 quantile, or 0 if there is none. The upper λ is at least the statistic,
     and at least z² for the normal α/2 quantile z, so that the interval is never empty. Far from
     zero, √λ is √(statistic − df) ± z. If the variance has `variance_df` degrees of freedom, α is
-    first made so small that z is their t quantile.
+    first made so small that z is their t quantile. The interval holds the `reported` estimate.
 
     References
     ----------
@@ -210,6 +210,7 @@ class Noncentral:
     scale: float
     df: float
     variance_df: Array
+    reported: Array
 
     def __call__(self, alpha: float) -> Limits:
         """Give the lower and the upper limits."""
@@ -224,7 +225,7 @@ class Noncentral:
         # A table close to independence would otherwise get an empty interval.
         shifts[1] = max(shifts[1], statistic, z**2)
         lower, upper = np.minimum(np.sqrt(shifts / self.scale), 1)[:, None]
-        return np.minimum(lower, self.value), upper
+        return np.minimum(lower, self.reported), np.maximum(upper, self.reported)
 
 
 @dataclass(frozen=True)
@@ -232,7 +233,8 @@ class AlongPath:
     """The score interval of one estimate: the `values` that lie within z of their own `errors`.
 
     Both are given along a path of tables. Like Wilson's interval, it allows for a variance that
-    changes with the true value.
+    changes with the true value. Only the stretch nearest the middle counts, since at its ends the
+    path piles every unit into one cell, where a variance can be anything.
     """
 
     estimate: float
@@ -243,11 +245,20 @@ class AlongPath:
     def __call__(self, alpha: float) -> Limits:
         """Give the lower and the upper limits."""
         slack = quantile(self.df, alpha) * self.errors - np.abs(self.values - self.estimate)
-        ends = np.flatnonzero(np.diff(slack > 0))
-        share = slack[ends] / (slack[ends] - slack[ends + 1])
-        crossings = self.values[ends] + share * np.diff(self.values)[ends]
-        held = np.concatenate([[self.estimate], self.values[slack > 0], crossings])
-        return held.min(keepdims=True), held.max(keepdims=True)
+        limits, held = [self.estimate], np.flatnonzero(slack > 0)
+        if len(held):
+            start = int(held[np.abs(held - len(slack) / 2).argmin()])
+            for step in (-1, 1):
+                last = start
+                while 0 <= last + step < len(slack) and slack[last + step] > 0:
+                    last += step
+                    limits.append(self.values[last])
+                if 0 <= (past := last + step) < len(slack) and np.isfinite(slack[past]):
+                    share = slack[last] / (slack[last] - slack[past])
+                    limits.append(
+                        self.values[last] + share * (self.values[past] - self.values[last])
+                    )
+        return np.array([min(limits)]), np.array([max(limits)])
 
 
 @dataclass(frozen=True)

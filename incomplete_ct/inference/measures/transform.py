@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -14,18 +15,34 @@ from incomplete_ct.core.variance.linearisation import ModelCoordinates
 from incomplete_ct.data.cells import cell_index, describe_event
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.measures.labelled import LabelledEstimates, with_wald_intervals
+from incomplete_ct.inference.small_samples.score_intervals import with_score_interval
+from incomplete_ct.inference.small_samples.sparseness import turns_on_thin_cells
 from incomplete_ct.inference.tables.table import Table
 from incomplete_ct.inference.variance.estimand import Estimand
 
 # The relative step of a central difference, which balances its truncation against rounding; and
 # the share of a typical change below which a change is rounding alone.
 _STEP, _NOISE = 1e-5, 1e-8
+# A score interval calls the function many times for each cell, so it is for up to the first many.
+# Wald's is too short for a count of under the second many units.
+_TRACED_CELLS, _SKEWED = 12, 10
 
 
 def transform(table: Table, function: Callable[[pd.Series], Any]) -> LabelledEstimates:
     """Estimate a user's function of the cell probabilities."""
     estimand, index = user_estimand(table, function)
-    return with_wald_intervals("Function of the cells", index, table.uncertainty.estimate(estimand))
+    found = with_wald_intervals(
+        "Function of the cells", index, table.uncertainty.estimate(estimand)
+    )
+    if len(index) == 1 and len(table.theta) <= _TRACED_CELLS and not table.restricted:
+        with contextlib.suppress(Exception):  # the function need only work near the estimate
+            wider = with_score_interval(found.interval, table, estimand, found.marginals, _SKEWED)
+            return replace(found, interval=wider)
+    doubt = (
+        "The function turns on cells with few complete units, so Wald's interval may be too "
+        "short. Use probability(), or another measure with an interval of its own."
+    )
+    return replace(found, doubts=(doubt,)) if turns_on_thin_cells(table, estimand) else found
 
 
 def user_estimand(table: Table, function: Callable[[pd.Series], Any]) -> tuple[Estimand, pd.Index]:

@@ -32,7 +32,7 @@ if TYPE_CHECKING:  # tables ask this module for their pseudo-counts
 SPARSE = 5
 # The pseudo-count of a cell, and the most that all cells get together.
 _PSEUDO_COUNT, MOST_PSEUDO_COUNTS = 0.5, 12
-# With so many complete units to a cell, the margins of a large table need no pseudo-counts.
+# With so many complete units to a cell, a summary of a large table needs no pseudo-counts.
 _UNITS_TO_A_CELL = 2
 # A survey's proportion has its variance from the weights of too few units below this many.
 _FEW_WEIGHTS = 20
@@ -126,7 +126,7 @@ def proportion_intervals(table: Table, estimand: Estimand | None, own: MarginalE
 def _few_in_a_survey(table: Table, own: MarginalEstimates, size: Array) -> Array:
     """Mark the proportions under a design whose rarer side has few effective units."""
     rarer = np.minimum(own.value, 1 - own.value)
-    surveyed = np.isfinite(own.df) & (not table.is_imputed)
+    surveyed = table.observed is not None and table.observed.surveyed
     return np.asarray(surveyed & (rarer * np.where(np.isfinite(size), size, 0) < _FEW_WEIGHTS))
 
 
@@ -173,9 +173,9 @@ def less_significant(test: Callable[[Table], Statistic], table: Table) -> Statis
 
 
 def pseudo_counts_would_swamp(table: Table) -> bool:
-    """Tell whether pseudo-counts would only blunt a comparison of a large table's margins.
+    """Tell whether pseudo-counts would only blunt a summary of a large, well-filled table.
 
-    Each margin then has many units, and most of the pseudo-counts would be far from the diagonal.
+    Most would lie far from the diagonal, where they count for much in kappa, gamma or a margin.
     """
     cells, observed = table.model.support.sum(), table.observed
     if observed is None or _PSEUDO_COUNT * cells <= MOST_PSEUDO_COUNTS:

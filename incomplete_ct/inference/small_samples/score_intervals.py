@@ -11,13 +11,11 @@ from incomplete_ct.core.variance.linearisation import Multinomial, centred
 from incomplete_ct.inference.measures.intervals import AlongPath, Hull, Interval
 from incomplete_ct.inference.small_samples.pseudo_counts import SPARSE
 from incomplete_ct.inference.variance.estimand import Estimand
-from incomplete_ct.inference.variance.estimates import MarginalEstimates
+from incomplete_ct.inference.variance.estimates import NO_VARIANCE, MarginalEstimates
 
 if TYPE_CHECKING:
     from incomplete_ct.inference.tables.table import Table
 
-# The path starts with so many units spread over the cells, so that it can fill an empty one.
-_STARTING_UNITS = 2
 # How far it tilts the log of the most influential cell, in each direction.
 _TILTS = np.geomspace(0.003, 12, 40)
 # The most cells of a table for which it is traced.
@@ -25,15 +23,19 @@ _TRACED_CELLS = 625
 
 
 def with_score_interval(
-    interval: Interval, table: Table, estimand: Estimand, own: MarginalEstimates
+    interval: Interval,
+    table: Table,
+    estimand: Estimand,
+    own: MarginalEstimates,
+    few: float = SPARSE,
 ) -> Interval:
-    """If a cell has few complete units, widen the `interval` of `own` to hold the score interval.
+    """If a cell has under `few` complete units, widen an `interval` to hold the score interval.
 
     Notes
     -----
     The least favourable family is θ(t) ∝ θ exp(t g), where g is the measure's gradient. Along it
-    the measure has the multinomial variance, times the design effect of g'θ in the pseudo-count
-    fit. A kappa that rests on one rare cell then has limits like Wilson's for that cell.
+    the measure has the multinomial variance, times its design effect; that of the pseudo-count fit,
+    if larger. A kappa that rests on one rare cell then has limits like Wilson's for that cell.
 
     References
     ----------
@@ -41,14 +43,16 @@ def with_score_interval(
     favorable families. International Statistical Review 58.
     """
     support = table.model.support
-    if table.restricted or len(support) > _TRACED_CELLS or table.fewest_complete >= SPARSE:
+    if table.restricted or len(support) > _TRACED_CELLS or table.fewest_complete >= few:
         return interval
-    start = normalize(table.theta * table.nobs + _STARTING_UNITS * normalize(support * 1.0))
+    smoothed = table.pseudo_count_fit  # from which the path can fill an empty cell
+    start = smoothed.theta
     gradient = centred(estimand.jacobian(start, 1), start) * support
-    smoothed = table.pseudo_count_fit
     actual = smoothed.estimate(Estimand.linear(estimand.view, gradient)).marginals().variance
-    factor = ratio(actual, _variances(smoothed.theta, gradient))
-    if not (factor > 0 and np.isfinite(own.value)):
+    plain = _variances(table.theta, estimand.jacobian(table.theta, 1))
+    at_estimate = np.where(plain > NO_VARIANCE, ratio(own.variance, plain), 0)
+    factor = np.fmax(ratio(actual, _variances(start, gradient)), at_estimate)
+    if not (factor > 0 and gradient.any() and np.isfinite(own.value)):
         return interval
     tilts = np.concatenate([-_TILTS[::-1], _TILTS])[:, None]
     path = normalize(start * np.exp(tilts * gradient / np.abs(gradient).max()))

@@ -121,20 +121,15 @@ def warn_if_cells_outnumber_units(table: Table) -> None:
         warn_sparse("There are fewer units than cells", "Compare two models with compare_lr_test")
 
 
-def warn_if_constraints_are_sparse(table: Table, estimand: Estimand) -> None:
-    """Warn if a constraint of a Wald test turns mostly on cells that have few complete units."""
+def turns_on_thin_cells(table: Table, estimand: Estimand) -> bool:
+    """Tell whether some quantity of an estimand turns mostly on cells with few complete units."""
     if table.observed is None or table.fewest_complete >= SPARSE:
-        return
-    small, units = (
-        estimand.view.take(each)
-        for each in (table.theta, table.observed.complete_counts(table.variables))
-    )
+        return False
+    small = estimand.view.take(table.theta)
+    units = estimand.view.take(table.observed.complete_counts(table.variables))
     slopes = np.abs(estimand.jacobian(small, len(estimand.values(small))))
     leading = (slopes >= slopes.max(1, keepdims=True) / 2) & slopes.any(1, keepdims=True)
-    sparse = (leading @ units < SPARSE * np.minimum(leading.sum(1), 2)).any()
-    if sparse:
-        cause = "A constraint turns on cells with few complete units"
-        warn_sparse(cause, "Use test_independence(), test_symmetry() or the interval of a measure")
+    return bool((leading @ units < SPARSE * np.minimum(leading.sum(1), 2)).any())
 
 
 def warn_if_discrete(table: Table, hypothesis: NestedHypothesis, statistic: Statistic) -> None:

@@ -21,20 +21,23 @@ class ObservedUnits:
     """The `patterns` that a fit read, the `units` used of each, and the structural zeros.
 
     They are `ignorable` if they are independent units, missing at random, and the fit used nothing
-    else. Their likelihood can then stand in for the fit where its own tests fail.
+    else. Their likelihood can then stand in for the fit where its own tests fail. They are
+    `surveyed` if a design weighs them.
     """
 
     patterns: PatternCounts
     units: Array
     structural_zeros: Sequence[Mapping[Any, Any]]
     ignorable: bool = False
+    surveyed: bool = False
 
     @classmethod
     def of(cls, data: Dataset, *, ignorable: bool = False) -> ObservedUnits:
         """Take all the units of a dataset, sharing them among its patterns by their weights."""
         counts = data.patterns.counts
         units = counts * (data.weights.units.sum() / counts.sum())
-        return cls(data.patterns, units, data.request.structural_zeros, ignorable)
+        surveyed = data.weights.totals is not None
+        return cls(data.patterns, units, data.request.structural_zeros, ignorable, surveyed)
 
     @property
     def n_cells(self) -> int:
