@@ -33,11 +33,7 @@ from incomplete_ct.inference.hypotheses.mcar import mcar_notes
 from incomplete_ct.inference.hypotheses.wald import wald
 from incomplete_ct.inference.small_samples.default_tests import SmallSampleRule
 from incomplete_ct.inference.small_samples.pseudo_counts import SPARSE
-from incomplete_ct.inference.small_samples.resampling import (
-    can_be_exact,
-    can_bootstrap,
-    can_bootstrap_pearson,
-)
+from incomplete_ct.inference.small_samples.resampling import can_be_exact
 from incomplete_ct.results.results import Results
 
 _ASSUMES = "missing completely at random (MCAR); incomplete units are left out"
@@ -51,13 +47,7 @@ _TESTS = FamilyOfTests(
         **families.OF_OBSERVED,
     },
     SmallSampleRule(
-        "pearson",
-        {
-            "exact": can_be_exact,
-            "pearson_bootstrap": can_bootstrap_pearson,
-            "bootstrap": can_bootstrap,
-        },
-        enough=SPARSE,
+        "pearson", {"exact": can_be_exact, **families.DEFAULT_BOOTSTRAPS}, enough=SPARSE
     ),
 )
 

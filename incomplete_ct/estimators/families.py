@@ -29,6 +29,11 @@ DESIGN_BASED: dict[str, Test] = {
 BY_LIKELIHOOD: dict[str, Test] = {"wald": wald, "lrt": lrt, "score": score}
 # The test for many sparse cells needs only the observed counts.
 OF_OBSERVED: dict[str, Test] = {"pearson_bootstrap": pearson_bootstrap}
+# The bootstraps that a default may take, in order of preference.
+DEFAULT_BOOTSTRAPS: dict[str, Check] = {
+    "pearson_bootstrap": can_bootstrap_pearson,
+    "bootstrap": can_bootstrap,
+}
 _OTHERS: dict[str, Test] = {
     "adjusted_wald": adjusted_wald,
     "first_order": replace(_SURVEY_X2, order="first"),
@@ -53,17 +58,13 @@ def likelihood(*, mcar: bool) -> FamilyOfTests:
         "bootstrap": bootstrap_of_ratio(mcar=mcar),
         **OF_OBSERVED,
     }
-    rule = SmallSampleRule(
-        "lrt", {"pearson_bootstrap": can_bootstrap_pearson, "bootstrap": can_bootstrap}
-    )
+    rule = SmallSampleRule("lrt", DEFAULT_BOOTSTRAPS)
     return FamilyOfTests(tests, rule, {"pearson": "score"})
 
 
 def corrected(bootstrap: Test, possible: Check = can_bootstrap) -> FamilyOfTests:
     """Give the Wald and Rao-Scott tests, and a `bootstrap` for small samples if `possible`."""
-    rule = SmallSampleRule(
-        "pearson", {"pearson_bootstrap": can_bootstrap_pearson, "bootstrap": possible}
-    )
+    rule = SmallSampleRule("pearson", DEFAULT_BOOTSTRAPS | {"bootstrap": possible})
     return FamilyOfTests({**CORRECTED, "bootstrap": bootstrap, **OF_OBSERVED}, rule)
 
 

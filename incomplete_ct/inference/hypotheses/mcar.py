@@ -24,6 +24,8 @@ from incomplete_ct.inference.small_samples.default_tests import mcar_default
 
 # A summary tests MCAR unasked in tables of up to this many cells.
 _NOTED_CELLS = 2_000
+# The most possible patterns that are listed to judge how sparse they are.
+_LISTED_PATTERNS = 2**20
 
 
 class McarTable:
@@ -120,7 +122,7 @@ class McarTable:
         own = self.allocation
         sets = response_sets(own)[0]
         possible = sum(math.prod(itertools.compress(own.shape, shown)) for shown in sets)
-        if possible > max(self.counts.sum(), _NOTED_CELLS):
+        if possible > np.clip(self.counts.sum(), _NOTED_CELLS, _LISTED_PATTERNS):
             return float(self.counts.sum() / possible)
         full, expected = self._all_expected()
         counted = (full.forward(self._cells_seen().ravel() * 1.0) > 0) & (expected > 0)

@@ -70,7 +70,6 @@ def common_odds_ratio(
     layout = TwoWay.of(distribution, a, b, distribution.axes(given, "given"))
     layout.require_strata("A common odds ratio")
     layout.require_two_by_two("A common odds ratio", "odds_ratio(given=...)")
-
     table, index = layout.table, product_index([layout.versus(0), layout.versus(1)])
     if found := _in_small_strata(layout):
         note = "Some strata are small, so this is estimated from the observed counts directly."
@@ -112,7 +111,7 @@ def _in_small_strata(layout: TwoWay) -> JointEstimate | None:
 
 
 def _robins_breslow_greenland(cube: Array) -> float:
-    """Give n times the variance of the log Mantel-Haenszel odds ratio, from cell probabilities.
+    """Give the variance of the log Mantel-Haenszel odds ratio; n times that, from probabilities.
 
     Notes
     -----

@@ -79,11 +79,6 @@ def breslow_day(
         f"{in_words(v.name for v in layout.strata)}"
     )
     hypothesis = NestedHypothesis(words, table.model.support, layout.view, null, (axes,))
-    if table.lies_in(null):
-        raise imposed()
-    warn_of_pairs(layout.complete.sum((1, 2)))
-    if resampled := resampled_if_sparse(table, LogLinearNull(hypothesis.null), words, options):
-        return resampled
     small, counts = table.theta, layout.estimate * table.nobs
     counts = counts[counts.sum(1).all(-1) & counts.sum(2).all(-1)]
     top, bottom = (part.sum() for part in mantel_haenszel(counts))
@@ -92,6 +87,11 @@ def breslow_day(
             "Comparing odds ratios needs two strata in which both variables vary, and a finite "
             "common odds ratio. Merge sparse strata."
         )
+    if table.lies_in(null):
+        raise imposed()
+    warn_of_pairs(layout.complete.sum((1, 2)))
+    if resampled := resampled_if_sparse(table, LogLinearNull(hypothesis.null), words, options):
+        return resampled
     contrasts = hypothesis.contrasts(hypothesis.null.m_step(small))
     estimand = Estimand.linear(layout.view, contrasts)
     if options.method == "wald":  # Woolf's test, on the log odds ratios
