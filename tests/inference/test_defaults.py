@@ -117,6 +117,7 @@ def test_a_rare_outcome_in_a_survey_takes_its_design_effect_at_the_null():
     ("population", "formula", "cause"),
     [
         (Survey(nobs=900, clusters=30, domain=0.2), "x * y", "only 5 degrees"),
+        (Survey(nobs=900, clusters=30, prevalence=0.02), "y ~ x", "responses lie outside"),
         (Survey(nobs=640, clusters=16, traits=True), "y ~ x", "Few clusters tell of 'x="),
         (Survey(nobs=640, clusters=16), "y ~ x + I(psu_mean)", "Few clusters tell of 'psu_mean'"),
     ],

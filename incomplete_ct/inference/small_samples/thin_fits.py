@@ -8,7 +8,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from incomplete_ct._checks import listing, warn
-from incomplete_ct.core.arrays import ratio
+from incomplete_ct.core.arrays import Array, ratio
 from incomplete_ct.data.dataset import Dataset
 from incomplete_ct.data.formula import Formula
 from incomplete_ct.data.survey.totals import DesignTotals
@@ -19,6 +19,8 @@ from incomplete_ct.inference.small_samples.pseudo_counts import SPARSE
 # Linearisation is trusted with this many degrees of freedom (Parker and others 2017), and for a
 # level that lies in the second many clusters. A trait of the clusters needs the third many degrees.
 _FEWEST_DF, _FEWEST_CLUSTERS, _DF_FOR_A_TRAIT = 8, 10, 20
+# A survey's regression needs this many events.
+_SURVEY_EVENTS = 20
 # A number is a trait of the clusters if they account for this share of its variance.
 _TRAIT_SHARE = 0.5
 # A regression of at least the first many coefficients is biased if each has fewer than the second
@@ -27,12 +29,14 @@ _MANY_COEFFICIENTS, _EVENTS_TO_EACH, _UNITS_TO_EACH = 6, 5, 20
 
 
 def few_clusters(formula: Formula, data: Dataset) -> str | None:
-    """Say in what way a survey's clusters are too few for its usual methods, if they are."""
+    """Say in what way a survey's clusters, or their events, are too few for its usual methods."""
     totals = data.record_weights.totals
     if totals is None or totals.clusters is None or not totals.df:
         return None
     if totals.df < _FEWEST_DF:
         return f"The design has only {totals.df:g} degrees of freedom"
+    if formula.has_response and (events := _events(data)) < _SURVEY_EVENTS:
+        return f"Only {events:,.0f} responses lie outside the commonest level"
     confined = [*_confined_levels(data, totals), *_traits(formula, data, totals)]
     return f"Few clusters tell of {listing(confined, 4)}" if confined else None
 
@@ -41,7 +45,7 @@ def few_cluster_notes(cause: str | None, fix: str = "Fit with cov_type='jackknif
     """Warn of linearised standard errors, if `few_clusters` gave a `cause`."""
     message = (
         f"{cause}, so linearised standard errors tend to be too small, and tests to reject too "
-        f"often. {fix}, which errs on the safe side."
+        f"often. {fix}, which is safer."
     )
     return [warn(message, InferenceWarning)] if cause else []
 
@@ -85,9 +89,7 @@ def few_event_notes(formula: Formula, data: Dataset, dimensions: Dimensions) -> 
         coefficients -= int(math.prod(levels)) - 1
     if coefficients < _MANY_COEFFICIENTS:
         return []
-    size = len(data.reported[0].levels)
-    counts = np.bincount(data.records.codes[:, 0], data.record_weights.units, size)[:size]
-    events = counts.sum() - counts.max()
+    counts, events = _responses(data), _events(data)
     if events >= _EVENTS_TO_EACH * coefficients or counts.sum() >= _UNITS_TO_EACH * coefficients:
         return []
     message = (
@@ -97,3 +99,15 @@ def few_event_notes(formula: Formula, data: Dataset, dimensions: Dimensions) -> 
         "formula, and use common_odds_ratio() and test_cmh()."
     )
     return [warn(message, InferenceWarning)]
+
+
+def _responses(data: Dataset) -> Array:
+    """Count the units that show each level of the response."""
+    size = len(data.reported[0].levels)
+    return np.bincount(data.records.codes[:, 0], data.record_weights.units, size)[:size]
+
+
+def _events(data: Dataset) -> float:
+    """Count the responses outside the commonest level."""
+    counts = _responses(data)
+    return float(counts.sum() - counts.max())

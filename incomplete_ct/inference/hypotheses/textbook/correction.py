@@ -4,6 +4,7 @@ Each test in this folder supplies an estimand that is zero under its null, and t
 textbooks give for complete data.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 from incomplete_ct._checks import check_choice
@@ -21,6 +22,8 @@ from incomplete_ct.inference.tables.table import Table
 from incomplete_ct.inference.variance.estimand import Estimand
 from incomplete_ct.inference.variance.estimates import not_identified
 
+Guard = Callable[[Callable[[Table], Statistic], Table], Statistic]
+
 
 def corrected_test(
     table: Table,
@@ -28,13 +31,12 @@ def corrected_test(
     textbook: Statistic,
     null: str,
     options: Options,
-    *,
-    checked: bool = True,
+    guard: Guard = less_significant,
 ) -> HypothesisTest:
     """Test that an estimand is zero, by the Rao-Scott correction of `textbook` or by Wald's test.
 
     `textbook` is the complete-data statistic of the estimated table, and `null` the hypothesis in
-    words. If `checked`, a sparse table is tested with pseudo-counts too.
+    words. `guard` runs the test with a safeguard for sparse tables.
     """
     if not textbook.df:
         raise not_identified()
@@ -44,8 +46,7 @@ def corrected_test(
             return wald_statistic(fit, estimand)
         return rao_scott_statistic(fit, estimand, textbook)
 
-    statistic = less_significant(test, table) if checked else test(table)
-    return statistic.conclude(options.method or "pearson", null, options.alpha)
+    return guard(test, table).conclude(options.method or "pearson", null, options.alpha)
 
 
 def resampled_if_sparse(

@@ -1,26 +1,35 @@
 """Tests of paired variables: McNemar, Bowker, Stuart-Maxwell and Bhapkar."""
 
 import itertools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from incomplete_ct._checks import check_choice, in_words
 from incomplete_ct._typing import TextbookMethod
-from incomplete_ct.core.arrays import cell_codes
+from incomplete_ct.core.arrays import Array, cell_codes
 from incomplete_ct.core.linalg.cholesky import inverse_root
 from incomplete_ct.core.linalg.views import leading
 from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.inference.hypotheses.sparse.nulls import SymmetricNull
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Statistic
 from incomplete_ct.inference.hypotheses.textbook.correction import (
+    Guard,
     corrected_test,
     resampled_if_sparse,
 )
-from incomplete_ct.inference.small_samples.pseudo_counts import pseudo_counts_would_swamp
+from incomplete_ct.inference.hypotheses.wald import adjusted_for_few_clusters
+from incomplete_ct.inference.small_samples.pseudo_counts import (
+    SPARSE,
+    less_significant,
+    pseudo_counts_would_swamp,
+)
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.scales import aligned
+from incomplete_ct.inference.tables.table import Table
 from incomplete_ct.inference.tables.two_way import TwoWay
 from incomplete_ct.inference.variance.estimand import Estimand, check_size
 
@@ -100,8 +109,23 @@ def marginal_homogeneity(
     value = table.nobs * ((matrix @ small) ** 2).sum()
     textbook = Statistic("Stuart-Maxwell test", value, len(matrix))
     words = f"{in_words(v.name for v in variables)} have the same distribution"
-    estimand, checked = Estimand.linear(view, matrix), not pseudo_counts_would_swamp(table)
-    return corrected_test(table, estimand, textbook, words, options, checked=checked)
+    guard: Guard = less_significant
+    if options.method == "wald" and pseudo_counts_would_swamp(table):
+        guard = partial(_as_hotelling, discordant=np.any(matrix, 0))
+    return corrected_test(table, Estimand.linear(view, matrix), textbook, words, options, guard)
+
+
+def _as_hotelling(test: Callable[[Table], Statistic], table: Table, discordant: Array) -> Statistic:
+    """Allow for the noise in a covariance from the few complete units in `discordant` cells."""
+    found, observed = test(table), table.observed
+    thin = table.fewest_complete < SPARSE
+    if observed is None or observed.surveyed or observed.complete_share == 1 or not thin:
+        return found
+    units = max(observed.complete_counts(table.variables) @ discordant, found.df)
+    value = found.value / found.df if found.df_denom is None else found.value
+    return adjusted_for_few_clusters(
+        replace(found, value=value, df_denom=min(found.df_denom or units, units))
+    )
 
 
 def _no_discordant_units() -> InferenceError:
