@@ -129,10 +129,12 @@ def orphan_notes(solver: FractionalImputation, patterns: PatternCounts) -> list[
 
 def thin_donor_notes(data: Dataset) -> list[str]:
     """Warn if auxiliary columns leave many of the units with few donors each."""
+    if not data.request.auxiliary:
+        return []
     allocation, units = data.patterns.allocation, data.weights.units
     donors = allocation.forward(allocation.complete_table(units))
     thin = units @ ((donors < SPARSE) & ~allocation.complete)
-    if not data.request.auxiliary or thin <= _THIN_SHARE * units.sum():
+    if thin <= _THIN_SHARE * units.sum():
         return []
     message = (
         f"{thin:,.0f} incomplete units have fewer than {SPARSE} donors each, so standard errors "

@@ -130,7 +130,7 @@ def textbook_default(table: Table, null: NullModel) -> str:
     """Choose the test of symmetry or of equal odds ratios; warn if sparse cells must be endured."""
     if table.observed is None:
         return "pearson"
-    counts = table.observed.complete_counts(table.variables)
+    counts = table.complete_units
     expected = null.m_step(counts) * counts.sum()
     smallest = expected[null.tested & (expected > 0)].min(initial=np.inf)
     if smallest >= _THIN or null.tested.sum() <= 2:  # McNemar's test holds with few pairs

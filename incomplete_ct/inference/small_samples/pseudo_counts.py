@@ -180,4 +180,4 @@ def pseudo_counts_would_swamp(table: Table) -> bool:
     cells, observed = table.model.support.sum(), table.observed
     if observed is None or _PSEUDO_COUNT * cells <= MOST_PSEUDO_COUNTS:
         return False
-    return bool(observed.complete_counts(table.variables).sum() >= _UNITS_TO_A_CELL * cells)
+    return bool(table.complete_units.sum() >= _UNITS_TO_A_CELL * cells)

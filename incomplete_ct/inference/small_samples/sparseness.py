@@ -126,7 +126,7 @@ def turns_on_thin_cells(table: Table, estimand: Estimand) -> bool:
     if table.observed is None or table.fewest_complete >= SPARSE:
         return False
     small = estimand.view.take(table.theta)
-    units = estimand.view.take(table.observed.complete_counts(table.variables))
+    units = estimand.view.take(table.complete_units)
     slopes = np.abs(estimand.jacobian(small, len(estimand.values(small))))
     leading = (slopes >= slopes.max(1, keepdims=True) / 2) & slopes.any(1, keepdims=True)
     return bool((leading @ units < SPARSE * np.minimum(leading.sum(1), 2)).any())

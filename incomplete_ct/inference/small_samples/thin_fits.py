@@ -35,7 +35,7 @@ def few_clusters(formula: Formula, data: Dataset) -> str | None:
         return None
     if totals.df < _FEWEST_DF:
         return f"The design has only {totals.df:g} degrees of freedom"
-    if formula.has_response and (events := _events(data)) < _SURVEY_EVENTS:
+    if formula.has_response and (events := _events(_responses(data))) < _SURVEY_EVENTS:
         return f"Only {events:,.0f} responses lie outside the commonest level"
     confined = [*_confined_levels(data, totals), *_traits(formula, data, totals)]
     return f"Few clusters tell of {listing(confined, 4)}" if confined else None
@@ -89,7 +89,8 @@ def few_event_notes(formula: Formula, data: Dataset, dimensions: Dimensions) -> 
         coefficients -= int(math.prod(levels)) - 1
     if coefficients < _MANY_COEFFICIENTS:
         return []
-    counts, events = _responses(data), _events(data)
+    counts = _responses(data)
+    events = _events(counts)
     if events >= _EVENTS_TO_EACH * coefficients or counts.sum() >= _UNITS_TO_EACH * coefficients:
         return []
     message = (
@@ -107,7 +108,6 @@ def _responses(data: Dataset) -> Array:
     return np.bincount(data.records.codes[:, 0], data.record_weights.units, size)[:size]
 
 
-def _events(data: Dataset) -> float:
+def _events(counts: Array) -> float:
     """Count the responses outside the commonest level."""
-    counts = _responses(data)
     return float(counts.sum() - counts.max())

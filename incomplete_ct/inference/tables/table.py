@@ -99,11 +99,18 @@ class Table(Distribution):
         return False
 
     @cached_property
+    def complete_units(self) -> Array:
+        """The counts of the units that show all its variables; estimated, without `observed`."""
+        if self.observed is None:
+            return self.theta * self.nobs
+        return self.observed.complete_counts(self.variables)
+
+    @property
     def fewest_complete(self) -> float:
         """The least number of units, in a possible cell, that show all the table's variables."""
         if self.observed is None:
             return math.inf
-        return float(self.observed.complete_counts(self.variables)[self.model.support].min())
+        return float(self.complete_units[self.model.support].min())
 
     @property
     def is_imputed(self) -> bool:

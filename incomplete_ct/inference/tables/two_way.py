@@ -148,10 +148,7 @@ class TwoWay:
     @functools.cached_property
     def complete(self) -> Array:
         """The counts of the units that show all the variables, by stratum, row and column."""
-        table, observed = self.table, self.table.observed
-        if observed is None:
-            return self.estimate * table.nobs
-        return self.cube(observed.complete_counts(table.variables))
+        return self.cube(self.table.complete_units)
 
     @functools.cached_property
     def identified_strata(self) -> Array:

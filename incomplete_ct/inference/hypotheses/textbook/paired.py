@@ -121,7 +121,7 @@ def _as_hotelling(test: Callable[[Table], Statistic], table: Table, discordant: 
     thin = table.fewest_complete < SPARSE
     if observed is None or observed.surveyed or observed.complete_share == 1 or not thin:
         return found
-    units = max(float(observed.complete_counts(table.variables) @ discordant), found.df)
+    units = max(float(table.complete_units @ discordant), found.df)
     value = found.value / found.df if found.df_denom is None else found.value
     return adjusted_for_few_clusters(
         replace(found, value=value, df_denom=min(found.df_denom or units, units))
