@@ -21,6 +21,14 @@ def correlated(shape: Sequence[int], n_rows: int, seed: int = 0) -> pd.DataFrame
     return pd.DataFrame(columns)
 
 
+def questionnaire(
+    n_rows: int, n_items: int, rng: np.random.Generator, traits: int = 7
+) -> np.ndarray:
+    """Draw standard normal items, which load 0.7 on each of some independent traits in turn."""
+    own = rng.normal(size=(n_rows, traits))[:, np.arange(n_items) % traits]
+    return 0.7 * own + np.sqrt(1 - 0.7**2) * rng.normal(size=(n_rows, n_items))
+
+
 def two_way(frame: pd.DataFrame) -> str:
     """Write the formula with all two-way terms."""
     return f"({' + '.join(frame.columns)})**2"

@@ -45,6 +45,11 @@ job <- switch(arguments[1],
     mice(data, m = 5, maxit = 5, printFlag = FALSE)
     NULL
   },
+  mice_cart = function() {
+    data[] <- lapply(data, factor)
+    mice(data, m = 1, maxit = 1, method = "cart", printFlag = FALSE)
+    NULL
+  },
   mice_pbc = function() {
     for (name in c("hepato", "spiders", "stage")) data[[name]] <- factor(data[[name]])
     imputed <- mice(data, m = 100, printFlag = FALSE)

@@ -16,6 +16,8 @@ PATTERN_CELL_PAIRS
     The pairs of a pattern, or an imputation, and a cell that are held at once.
 JACOBIAN_ENTRIES
     The entries of a matrix of derivatives, or of replicate counts.
+IMPUTED_VALUES
+    The values in all the completed data sets of a multiple imputation.
 UNITS_HANDED_BACK
     The rows of a frame that the library makes.
 COMPLETIONS, CHAIN_WORK
@@ -31,6 +33,7 @@ TERMS = 65_536
 PARAMETERS = 5_000
 PATTERN_CELL_PAIRS = 2**27
 JACOBIAN_ENTRIES = 2**26
+IMPUTED_VALUES = 2**32
 UNITS_HANDED_BACK = 50_000_000
 COMPLETIONS = 50_000_000
 CHAIN_WORK = 2e12

@@ -45,9 +45,8 @@ def not_taken(function: str, *options: str) -> dict[str, Exception]:
 def no_design(estimator: str) -> DesignError:
     """Make the error for an estimator that takes its units as independent."""
     return DesignError(
-        f"{estimator} cannot honour a survey design. If the data are missing at random, use MLEEM; "
-        "or impute with the design's variables in the model, and pass the completed frames and "
-        "design= to MultipleImputation.from_imputations."
+        f"{estimator} cannot honour a survey design. If the data are missing at random, use MLEEM "
+        "or MultipleImputation."
     )
 
 

@@ -52,7 +52,6 @@ CASES = {
             ict.CompleteCase,
             ict.FEFI,
             ict.MLEEM,
-            ict.MultipleImputation,
             ict.mcar_test,
             ict.bounds,
         ]
@@ -63,6 +62,11 @@ CASES = {
         ),
         "auxiliary=",
     ),
+    "imputed cells": (
+        lambda: ict.MultipleImputation(frame(14, 5, missing=0)).fit(m=2).params,
+        "margin()",
+    ),
+    "imputed values": (lambda: ict.MultipleImputation(frame(14, 5)).fit(m=10**6), "Lower m="),
     "variables": (lambda: ict.MLEEM(frame(40, 1)), "30 variables"),
     "covariance": (lambda: large_fit().cov, "margin, bse or transform"),
     "product": (lambda: ict.MLEEM.from_formula(everything(30, "*"), frame(30, 2)), "constructor"),
@@ -136,7 +140,7 @@ def test_each_limit_is_refused_with_advice(refusals):
 
 def test_what_the_messages_suggest_works():
     assert len(ict.MLEEM(pd.DataFrame({"a": np.arange(1000)})).fit().params) == 1000
-    wide = frame(14, 5, 200, missing=0)
+    wide = frame(14, 5, 2000, missing=0)
     wide.loc[::9, "x0"] = np.nan
     model = ict.MultipleImputation(wide, ["x0", "x1"], auxiliary=wide.columns[2:])
     assert len(model.fit(m=2, rng=0).params) == 25

@@ -118,10 +118,6 @@ def composite(**options):
 
 OUTSIDE = {"external": KANG.dropna(), "incomplete": "x1"}
 WITHOUT_DESIGN = {
-    "MultipleImputation": lambda **more: ict.MultipleImputation(KANG, **more),
-    "MultipleImputation.from_formula": lambda **more: ict.MultipleImputation.from_formula(
-        "x1 * x2", KANG, **more
-    ),
     "ModifiedEM": lambda **more: ict.ModifiedEM(KANG.dropna(subset="x2"), **OUTSIDE, **more),
     "ModifiedEM.from_formula": lambda **more: ict.ModifiedEM.from_formula(
         "x1 * x2", KANG.dropna(subset="x2"), **OUTSIDE, **more

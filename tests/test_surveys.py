@@ -195,7 +195,7 @@ def test_bad_design_columns(column, value, name):
 @pytest.mark.parametrize(
     "misuse",
     [
-        lambda: ict.MultipleImputation(DATA, AB, design=CLUSTERS).fit(),
+        lambda: ict.MultipleImputation(DATA, AB, design=CLUSTERS).fit(method="da"),
         lambda: ict.ModifiedEM(DATA, AB, external=FULL, incomplete="b", design=CLUSTERS).fit(),
         lambda: ict.ComplexOutcome(
             DATA, ["a"], group="stratum", outcome=lambda c: c["a"], design=DESIGNS["weights"]

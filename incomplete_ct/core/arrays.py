@@ -105,6 +105,8 @@ def group_rows(codes: Array, sizes: Sequence[int] = ()) -> tuple[Array, Array]:
     `sizes` bounds the codes in each column. Returns the index of one row of each group, and the
     group of every row.
     """
+    if not codes.shape[1]:
+        return np.zeros(1, np.int64), np.zeros(len(codes), np.int64)
     key, bound = row_keys(list(codes.T), sizes or (codes.max(0) + 1).tolist())
     if bound > 8 * len(key) + 1024:
         _, example, kind = np.unique(key, return_index=True, return_inverse=True)

@@ -33,6 +33,16 @@ def check_cells(variables: Sequence[Variable]) -> None:
         )
 
 
+def check_tables(variables: Sequence[Variable], m: int) -> None:
+    """Refuse a table for each of m imputations, if they are too large."""
+    check_cells(variables)
+    if m * (cells := math.prod(shape_of(variables))) > _limits.PATTERN_CELL_PAIRS:
+        raise LimitError(
+            f"{m} tables of {cells:,} cells are too many. Of a fit, ask for margin() or "
+            "coefficients(). To fit, use fewer variables, with the rest as auxiliary=."
+        )
+
+
 def cell_index(variables: Sequence[Variable]) -> pd.Index:
     """Label the cells, last variable fastest."""
     return product_index([variable.index for variable in variables])

@@ -55,6 +55,12 @@ class Formula:
         return [self.names.index(factor.name) for factor in self.factors if factor.indicator]
 
     @property
+    def slopes(self) -> list[Hashable]:
+        """The numeric predictors that have no spline."""
+        curved = {f.name for term in self.terms for f in term if f.kind == "spline"}
+        return [name for name in self.measurements if name not in curved]
+
+    @property
     def measurements(self) -> list[Hashable]:
         """The numeric predictors."""
         return list(dict.fromkeys(f.name for term in self.terms for f in term if f.numeric))

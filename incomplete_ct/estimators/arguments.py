@@ -16,6 +16,7 @@ from incomplete_ct.data.reading.numeric import bare_slopes, is_measurement
 from incomplete_ct.data.reading.options import Reading
 from incomplete_ct.data.reading.source import Source
 from incomplete_ct.data.survey.design import SurveyDesign, design_columns
+from incomplete_ct.data.whole_frame import measurements_among
 from incomplete_ct.exceptions import DesignError, FormulaError, OptionError
 
 
@@ -33,6 +34,9 @@ class Accepts:
         How it reads an auxiliary column of measurements, or that it ignores all auxiliary columns.
     chains : bool
         Whether, given auxiliary columns, it can fit a chain of regressions and no joint table.
+    whole_frames : bool
+        Whether it needs no joint table of any number of variables, and takes the measurements of
+        a frame without `variables` as auxiliary columns.
     each_row, partial : bool
         As in `Request`.
     """
@@ -41,6 +45,7 @@ class Accepts:
     regressions: bool = False
     auxiliary: Literal["categories", "numbers", "ignored"] = "categories"
     chains: bool = False
+    whole_frames: bool = False
     each_row: bool = False
     partial: bool = False
 
@@ -108,7 +113,10 @@ def read_arguments(
         _check_formula(caller.name, accepts, formula, reading)
     else:
         _refuse_formula_as_name(caller, variables, source)
-        formula = Formula.saturated(source.choose(variables, taken, reading))
+        names = source.choose(variables, taken, reading)
+        if accepts.whole_frames and variables is None:
+            auxiliary = [*auxiliary, *measurements_among(source, names, reading)]
+        formula = Formula.saturated([name for name in names if name not in auxiliary])
     candidates = auxiliary if accepts.auxiliary == "numbers" else []
     numeric = [name for name in candidates if is_measurement(source, name, reading)]
     helping = [*(() if accepts.auxiliary == "ignored" else auxiliary), *markers]
@@ -118,7 +126,7 @@ def read_arguments(
     notes += source.visit_notes([*formula.columns, *auxiliary], clusters)
     dataset = Dataset.read(source, request, notes)
     chained = accepts.chains and bool(auxiliary)
-    if not (chained or (accepts.regressions and formula.has_response)):
+    if not (chained or accepts.whole_frames or (accepts.regressions and formula.has_response)):
         check_cells(dataset.reported)
     return formula, dataset
 

@@ -17,7 +17,7 @@ from incomplete_ct.data.reading.source import Source
 from incomplete_ct.data.survey.design import SurveyDesign
 from incomplete_ct.estimators.arguments import Accepts, Caller, DataOptions, read_arguments
 from incomplete_ct.estimators.table_problem import TableProblem
-from incomplete_ct.exceptions import DataWarning
+from incomplete_ct.exceptions import DataError, DataWarning
 from incomplete_ct.results.results import Results
 
 Self = TypeVar("Self", bound="Estimator")
@@ -60,6 +60,10 @@ class Estimator(ABC):
 
     def _counted(self) -> PatternCounts:
         """Give the counts that `table` shows."""
+        if not self._data.patterns.variables:
+            raise DataError(
+                "Every column is a number, so there are no counts. Use the frame itself."
+            )
         return self._data.patterns
 
     def _batch_problem(self, options: Mapping[str, Any]) -> TableProblem | None:

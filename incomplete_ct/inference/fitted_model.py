@@ -9,7 +9,7 @@ from incomplete_ct.core.models.loglinear import maximal
 from incomplete_ct.data.formula import Formula
 from incomplete_ct.exceptions import InferenceError
 from incomplete_ct.inference.hypotheses.family import FamilyOfTests
-from incomplete_ct.inference.hypotheses.nested import independence_in, submodel
+from incomplete_ct.inference.hypotheses.nested import independence, independent_groups, submodel
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options
 from incomplete_ct.inference.measures.coefficients import FormulaCoefficients, of_table
 from incomplete_ct.inference.small_samples.sparseness import warn_if_cells_outnumber_units
@@ -54,11 +54,18 @@ class LogLinearFit:
 
     def coefficients(self) -> FormulaCoefficients:
         """Estimate the coefficients."""
-        return of_table(self._modelled, self.formula)
+        found = of_table(self._modelled, self.formula)
+        self._warn_if_lacking()
+        return found
+
+    def _warn_if_lacking(self) -> None:
+        """Warn if the model is the full table, and imputations have kept less."""
+        if len(self.formula.generators) == 1:
+            self.distribution.warn_if_lacking(range(len(self.distribution.variables)))
 
     def independence(self, a: Names, b: Names, given: Names, options: Options) -> HypothesisTest:
         """Test that the variables `a` are independent of `b`, conditionally on those `given`."""
-        return self.tests.run(*independence_in(self.distribution, a, b, given), options)
+        return independence_test(self.distribution, self.tests, (a, b, given), options)
 
     def overall_test(self, options: Options) -> HypothesisTest:
         """Test the response against all its predictors, or else the variables' independence."""
@@ -70,7 +77,9 @@ class LogLinearFit:
     def compare(self, smaller: Formula, words: str, options: Options) -> HypothesisTest:
         """Test a smaller model against this one."""
         table = self.distribution.whole
-        return self.tests.run(table, submodel(table, self._terms_of(smaller), words), options)
+        hypothesis = submodel(table, self._terms_of(smaller), words)
+        self._warn_if_lacking()
+        return self.tests.run(table, hypothesis, options)
 
     def _terms_of(self, smaller: Formula) -> tuple[Axes, ...]:
         """Give a smaller model's terms in this one's numbering of the variables."""
@@ -99,6 +108,23 @@ class LogLinearFit:
             raise already_saturated()
         terms = self.distribution.whole.model.generators
         return goodness_of_fit(self.distribution, terms, self.tests, words, options)
+
+
+def independence_test(
+    distribution: Distribution,
+    tests: FamilyOfTests,
+    names: tuple[Names, Names, Names],
+    options: Options,
+) -> HypothesisTest:
+    """Test that the first two of `names` are independent given the third, in a table of a fit."""
+    groups, strata = independent_groups(distribution, *names)
+    table = distribution.enclosing(*groups, strata)
+    found = tests.run(table, independence(table, *names), options)
+    # Pairs show mutual dependence, and the Pearson bootstrap takes the observed counts alone.
+    joint = len(sum(groups, strata)) > 2 and (strata or len(groups) == 2)
+    if joint and found.method != "pearson_bootstrap":
+        distribution.warn_if_lacking(*groups, strata)
+    return found
 
 
 def goodness_of_fit(

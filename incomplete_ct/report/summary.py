@@ -9,7 +9,7 @@ from functools import cache, cached_property, partial
 
 import pandas as pd
 
-from incomplete_ct._checks import as_group, collected_warnings, in_words
+from incomplete_ct._checks import as_group, collected_warnings, in_words, listing
 from incomplete_ct._typing import Summary
 from incomplete_ct.data.cells import can_hold, cell_index
 from incomplete_ct.data.variable import shape_of
@@ -67,7 +67,9 @@ class FitReport:
                         *found.doubts,
                         *found.prior_doubts,
                     ]
-            if not _by_regression(fit) and _is_quick(fit):
+            if not fit.distribution.variables:
+                notes.append("Every column is a number. See imputations and pool().")
+            elif not _by_regression(fit) and _is_quick(fit):
                 makers.append(cache(lambda alpha: tables.headed(self.cells().frame(alpha), alpha)))
                 notes += self.cells().prior_doubts
             elif not _by_regression(fit) and can_hold(fit.distribution.variables):
@@ -77,11 +79,18 @@ class FitReport:
                     "The standard errors of so many cells may take a while, and are left out. Call "
                     "summary_frame(), or margin() for a few variables."
                 )
+            elif not _by_regression(fit):
+                notes.append(
+                    "The table of all the variables is too large to hold. Name a few of them in "
+                    "margin(), in any measure or in any test."
+                )
         return makers, notes
 
     @cached_property
     def _tests(self) -> tuple[dict[str, HypothesisTest], list[str]]:
         """The tests of independence and of fit, where they apply and are quick; and their notes."""
+        if _lacks_table(self.fit):
+            return {}, []
         fit, found, options = self.fit, {}, Options(prompt=True)
         runs = {
             "Independence": (partial(fit.model.overall_test, options), _independence_call(fit)),
@@ -127,6 +136,12 @@ def _by_regression(fit: Fit) -> bool:
     return fit.formula.has_response and fit.dimensions.possible_cells is None
 
 
+def _lacks_table(fit: Fit) -> bool:
+    """Tell whether the formula is the full table, and there is none that can be held."""
+    variables = fit.distribution.variables
+    return not _by_regression(fit) and not (variables and can_hold(variables))
+
+
 def _is_quick(fit: Fit) -> bool:
     """Tell whether standard errors and tests cost about as much as the fit did."""
     return _by_regression(fit) or math.prod(shape_of(fit.distribution.variables)) <= _TESTED_CELLS
@@ -162,6 +177,8 @@ def _facts(fit: Fit) -> dict[str, str]:
         "Covariance": fit.cov_type,
         "Df model, resid": f"{fit.dimensions.df_model:,}, {fit.dimensions.df_resid:,}",
     }
+    if _lacks_table(fit):  # so its formula and its parameters say nothing
+        del facts["Formula"], facts["Df model, resid"]
     if not math.isnan(fit.aic):
         of_table = " of the table" * fit.formula.has_response
         own = " of the response" if _by_regression(fit) else of_table
@@ -181,6 +198,8 @@ def in_plain_words(fit: Fit) -> str:
     """Say what the formula means."""
     formula = fit.formula
     terms, names = [set(term) for term in formula.generators], formula.names
+    if _lacks_table(fit):
+        return f"the joint distribution of {listing(names) if names else 'the numbers'}"
     if formula.indicators:
         return f"a selection model for {in_words(names)}"
     if formula.ordinal:

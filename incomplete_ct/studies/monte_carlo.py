@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from incomplete_ct._checks import (
     collected_warnings,
     warn,
 )
+from incomplete_ct._parallel import spread
 from incomplete_ct._progress import progress_bar
 from incomplete_ct._public import public
 from incomplete_ct._typing import MissingRates, Summary
@@ -25,7 +26,7 @@ from incomplete_ct.data.cells import cell_index
 from incomplete_ct.estimators.complete_case import CompleteCase
 from incomplete_ct.estimators.fefi import FEFI
 from incomplete_ct.estimators.mleem.estimator import MLEEM
-from incomplete_ct.exceptions import InferenceWarning, OptionError
+from incomplete_ct.exceptions import InferenceWarning
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest
 from incomplete_ct.report import tables
 from incomplete_ct.results.estimates import Estimates
@@ -112,7 +113,7 @@ def monte_carlo(
     blocks = [(seed, start, min(_BLOCK, n_rep - start)) for start in range(0, n_rep, _BLOCK)]
     parts = []
     with progress_bar(progress, "Simulating", n_rep) as tick:
-        for part, (*_, size) in zip(_spread(study.run, blocks, n_jobs), blocks, strict=True):
+        for part, (*_, size) in zip(spread(study.run, blocks, n_jobs), blocks, strict=True):
             parts.append(part)
             tick(size)
     records = {name: StudyRecord.joined([part[name] for part in parts]) for name in named}
@@ -138,25 +139,6 @@ def monte_carlo(
 def _label(prefix: str, label: Any) -> str:
     text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
     return f"{prefix}[{text}]" if prefix else text
-
-
-def _spread(
-    run: Callable[..., Any], blocks: list[tuple[int, int, int]], n_jobs: int | None
-) -> Iterator[Any]:
-    """Run the blocks of replicates in order, on joblib workers unless `n_jobs` is 1."""
-    if n_jobs == 1:
-        return (run(*block) for block in blocks)
-    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or not n_jobs):
-        raise OptionError(f"n_jobs={n_jobs!r} must be a number of workers, or -1 for all.")
-    try:
-        import joblib
-    except ImportError:
-        raise ImportError(
-            "n_jobs= needs joblib. Install it, or the extra incomplete_ct[parallel]."
-        ) from None
-    streams = getattr(joblib.parallel.get_active_backend()[0], "supports_return_generator", False)
-    pool = joblib.Parallel(n_jobs and int(n_jobs), return_as="generator" if streams else "list")
-    return iter(pool(joblib.delayed(run)(*block) for block in blocks))
 
 
 @public

@@ -12,7 +12,7 @@ from incomplete_ct._checks import in_words
 from incomplete_ct._public import public
 from incomplete_ct._typing import Counts, Data, Figure, Labels, Names, PlotAxes, Summary
 from incomplete_ct.core.arrays import Array
-from incomplete_ct.core.imputation.fcs import monotone_order
+from incomplete_ct.core.imputation.chained.equations import monotone_order
 from incomplete_ct.data.pattern_counts import unused_name
 from incomplete_ct.data.reading.options import Reading
 from incomplete_ct.data.reading.response import count_responses

@@ -6,18 +6,18 @@ import pytest
 from scipy import optimize, special
 
 import incomplete_ct as ict
-from incomplete_ct.core.imputation import fcs_tables
-from incomplete_ct.core.imputation.fcs_logit import contrasts
-from incomplete_ct.estimators.multiple_imputation import samplers
+from incomplete_ct.core.imputation.chained import batch as batch
+from incomplete_ct.core.regression.model_matrix import contrasts
+from incomplete_ct.estimators.multiple_imputation.samplers import chained
 
 pytestmark = pytest.mark.filterwarnings("ignore::incomplete_ct.exceptions.IncompleteCTWarning")
 
 
-def sample(weight=1):
+def sample(weight=1, nobs=60):
     rng = np.random.default_rng(0)
-    a = rng.integers(0, 3, 60)
-    columns = {"a": a, "b": rng.random(60) < 0.2 + 0.3 * a, "c": rng.random(60) < 0.7 - 0.2 * a}
-    frame = pd.DataFrame(columns).astype(float).mask(rng.random((60, 3)) < 0.25)
+    a = rng.integers(0, 3, nobs)
+    columns = {"a": a, "b": rng.random(nobs) < 0.2 + 0.3 * a, "c": rng.random(nobs) < 0.7 - 0.2 * a}
+    frame = pd.DataFrame(columns).astype(float).mask(rng.random((nobs, 3)) < 0.25)
     return frame.assign(w=weight)
 
 
@@ -27,7 +27,7 @@ def impute(data, m, monitor=None, **options):
 
 
 def test_newtons_method_finds_the_posterior_mode(monkeypatch):
-    monkeypatch.setattr(fcs_tables, "CLOSE", 1e-14)
+    monkeypatch.setattr(batch, "CLOSE", 1e-14)
     rng = np.random.default_rng(0)
     x, sd = np.column_stack([np.ones(4), np.eye(4)]), np.array([10.0, 1, 1, 1, 1])
     tables = rng.poisson(3, (1, 3, 4)) * 1.0
@@ -38,17 +38,18 @@ def test_newtons_method_finds_the_posterior_mode(monkeypatch):
     def loss(beta):
         return ((beta.reshape(2, 5) / sd) ** 2).sum() / 2 - (tables * logs(beta)).sum()
 
-    logit = fcs_tables.TableLogit(3, x, sd)
+    logit = batch.TableLogit(x, contrasts(3), np.tile(sd, (2, 1)))
     zero = np.zeros((1, *logit.shape))
     found = logit.log_chances(logit.fit(tables, zero, zero))[0]
     assert found == pytest.approx(logs(optimize.minimize(loss, np.zeros(10)).x), abs=1e-4)
 
 
-@pytest.mark.parametrize("weight", [1, 20])
-def test_a_batch_agrees_with_single_chains(weight, monkeypatch):
-    together = impute(sample(weight), 1_500)
-    monkeypatch.setattr(samplers, "_MANY_REGRESSIONS", np.inf)
-    single = impute(sample(weight), 1_500)
+# With heavy rows, an empty cell's draws have such long tails that 1,500 do not settle their spread.
+@pytest.mark.parametrize(("weight", "nobs"), [(1, 60), (20, 200)])
+def test_a_batch_agrees_with_single_chains(weight, nobs, monkeypatch):
+    together = impute(sample(weight, nobs), 1_500)
+    monkeypatch.setattr(chained, "_MANY_REGRESSIONS", np.inf)
+    single = impute(sample(weight, nobs), 1_500)
     assert not together.params.equals(single.params)
     error = np.hypot(together.mc_error, single.mc_error)
     assert (abs(together.params - single.params) < 4 * error).all()
@@ -56,7 +57,7 @@ def test_a_batch_agrees_with_single_chains(weight, monkeypatch):
 
 
 def test_a_batch_keeps_what_is_observed_and_avoids_structural_zeros(monkeypatch):
-    monkeypatch.setattr(samplers, "_MANY_REGRESSIONS", 0)
+    monkeypatch.setattr(chained, "_MANY_REGRESSIONS", 0)
     data = sample().query("not (a == 0 and b == 1)")
     zeros = [{"a": 0, "b": 1}]
     res = impute(data, 23, structural_zeros=zeros)

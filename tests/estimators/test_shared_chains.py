@@ -52,16 +52,20 @@ def test_the_monte_carlo_error_holds_in_shared_chains():
     assert np.mean([res.mc_error for res in fits]) == approx(spread, rel=0.2)
 
 
-def test_columns_that_hold_each_other_in_place_warn():
-    """The share of missing values promises a fast chain, but near copies make it slow."""
+def test_columns_that_hold_each_other_in_place_warn_and_raise_the_monte_carlo_error():
+    """No two are alike, but each follows from the other two, which makes the chain slow."""
     rng = np.random.default_rng(0)
-    truth = rng.integers(2, size=(3000, 1))
-    copies = pd.DataFrame(truth ^ (rng.random((3000, 3)) < 0.02), columns=list("bxy"), dtype=float)
-    copies[rng.random(3000) < 0.35] = np.nan
-    data = copies.assign(a=truth ^ (rng.random((3000, 1)) < 0.2))
+    b, x = rng.integers(2, size=(2, 3000))
+    bound = pd.DataFrame({"b": b, "x": x, "y": b ^ x ^ (rng.random(3000) < 0.005)}, dtype=float)
+    bound[rng.random(3000) < 0.35] = np.nan
+    data = bound.assign(a=b ^ (rng.random(3000) < 0.2))
     with pytest.warns(ConvergenceWarning, match="n_iter="):
         res = ict.MultipleImputation(data, ["a", "b"], auxiliary=["x", "y"]).fit(
             method="fcs", rng=0
         )
     assert chains(res)[0] == 10
     assert not res.converged
+    shares = res.pool(lambda frame: ([frame.b.mean()], [0.25 / 3000]))
+    spread = np.std([frame.b.mean() for frame in res.imputations], ddof=1)
+    assert shares.mc_error.item() == approx(res.margin("b").mc_error[1])
+    assert shares.mc_error.item() > 1.3 * spread / 10

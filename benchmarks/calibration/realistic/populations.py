@@ -104,6 +104,20 @@ class Pair(Population):
 
 
 @dataclass(frozen=True, kw_only=True)
+class NoisyPair(Pair):
+    """A pair with an auxiliary column of noise, which makes regressions impute it."""
+
+    def units(self, rng: np.random.Generator, state: State, size: int) -> pd.DataFrame:
+        """Draw complete units."""
+        return super().units(rng, state, size).assign(noise=rng.normal(size=size))
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments that every estimator is given."""
+        return super().options | {"auxiliary": ["noise"]}
+
+
+@dataclass(frozen=True, kw_only=True)
 class Strata(Population):
     """Binary x and y, confounded by the stratum z; the largest is `skew` times the smallest.
 

@@ -12,6 +12,7 @@ from benchmarks.calibration.realistic.populations import (
     Auxiliaries,
     Items,
     Logit,
+    NoisyPair,
     Pair,
     Population,
     Strata,
@@ -60,7 +61,8 @@ def _rare(exposed: float, event: float, **rest: Any) -> Pair:
 
 
 _LOPSIDED = (0.85, 0.07, 0.04, 0.03, 0.01)
-_BOTH = ("MLEEM", "MultipleImputation")
+_GRADES = (0.04, 0.08, 0.18, 0.4, 0.3)
+_BOTH, _IMPUTED = ("MLEEM", "MultipleImputation"), ("MultipleImputation",)
 _BY_HAND: list[tuple[str, tuple[str, ...], Population]] = [
     ("skewed", _BOTH, _square(5, 10, nobs=300, correlation=0.9)),
     ("skewed", _BOTH, _square(7, 10, nobs=300, correlation=0.4, mechanism="non-monotone")),
@@ -74,12 +76,17 @@ _BY_HAND: list[tuple[str, tuple[str, ...], Population]] = [
     ("items", ("mcar_test",), Items(levels=(2, 3, 2, 3, 3), nobs=700, incomplete=0.5, skew=4)),
     ("auxiliaries", ("MLEEM", "FEFI iterated"), Auxiliaries(binary=6, nobs=500)),
     ("auxiliaries", ("MLEEM",), Auxiliaries(binary=10, numeric=2, nobs=1000)),
+    # An effect modifier, a U-shaped effect and strong agreement, which main effects would lose.
+    ("auxiliaries", _IMPUTED, Auxiliaries(binary=6, nobs=1000)),
+    ("auxiliaries", _IMPUTED, Auxiliaries(binary=2, numeric=1, modifier=0, curve=0.8, nobs=1000)),
+    ("auxiliaries", _IMPUTED, NoisyPair(rows=_GRADES, columns=_GRADES, correlation=0.9, nobs=300)),
     ("logit", ("MLEEM",), Logit(nobs=2000, prevalence=0.015, factors=2)),
     ("logit", ("MLEEM",), Logit(nobs=250, prevalence=0.15, levels=4, factors=2)),
     ("logit", ("MLEEM",), Logit(nobs=120, prevalence=0.3, factors=4, numeric=1)),
     ("survey", ("MLEEM", "MLEEM jackknife"), Survey(nobs=1800, clusters=60, domain=1 / 12)),
     ("survey", ("MLEEM",), Survey(nobs=900, clusters=30, prevalence=0.02)),
     ("survey", ("MLEEM",), Survey(nobs=900, clusters=15, levels=5)),
+    ("survey", _IMPUTED, Survey(nobs=900, clusters=30, levels=3)),
     ("survey", ("MLEEM", "MLEEM jackknife"), Survey(nobs=640, clusters=16, traits=True)),
 ]
 

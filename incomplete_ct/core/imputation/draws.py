@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from incomplete_ct.core.arrays import BELOW_ONE, Array, Shape, normalize
+from incomplete_ct.core.arrays import BELOW_ONE, Array, Axes, Shape, normalize
 from incomplete_ct.core.linalg.views import Grouping
 from incomplete_ct.core.models.allocation import Allocation
 
@@ -28,10 +28,16 @@ class Draw(NamedTuple):
     counts: Array
     donors: Array
 
-    def table(self, shape: Shape) -> Array:
-        """Give the flat table of counts of the leading variables, whose sizes are `shape`."""
-        cells = np.ravel_multi_index(tuple(self.codes[:, : len(shape)].T), shape)
-        return np.bincount(cells, self.counts, math.prod(shape))
+    def cells(self, axes: Axes, shape: Shape) -> Array:
+        """Give each entry's cell in the table of some variables; `shape` has the sizes of all."""
+        cells = np.zeros(len(self.codes), np.intp)
+        for axis in axes:
+            cells = cells * shape[axis] + self.codes[:, axis]
+        return cells
+
+    def table(self, axes: Axes, shape: Shape) -> Array:
+        """Give the flat table of counts of some variables; `shape` has the sizes of all."""
+        return np.bincount(self.cells(axes, shape), self.counts, math.prod(shape[v] for v in axes))
 
 
 class Imputer:

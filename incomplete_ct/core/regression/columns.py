@@ -9,9 +9,15 @@ from functools import cached_property
 import numpy as np
 
 from incomplete_ct.core.arrays import Array
-from incomplete_ct.core.imputation.fcs_logit import contrasts
 from incomplete_ct.core.regression.density_ratio import DensityRatio
-from incomplete_ct.core.regression.model_matrix import Basis, Contrasts, Line, NaturalSpline, Scale
+from incomplete_ct.core.regression.model_matrix import (
+    Basis,
+    Contrasts,
+    Line,
+    NaturalSpline,
+    Scale,
+    contrasts,
+)
 
 # Five knots give four degrees of freedom; these quantiles are Harrell's (2015, section 2.4.6).
 _KNOTS = (0.05, 0.275, 0.5, 0.725, 0.95)

@@ -155,3 +155,10 @@ class ModelMatrix:
                 product = (factor[:, None] * product).reshape(-1, size) if position else factor
             matrix[start : start + width], start = product, start + width
         return matrix
+
+
+def contrasts(n_levels: int) -> Array:
+    """Give orthonormal Helmert contrasts, one a row; a spherical prior on them favours no level."""
+    order = np.arange(1, n_levels)[:, None]
+    steps = np.tri(n_levels - 1, n_levels) - order * np.eye(n_levels - 1, n_levels, 1)
+    return steps / np.sqrt(order * (order + 1))

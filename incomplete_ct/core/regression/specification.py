@@ -19,7 +19,7 @@ from incomplete_ct.core.regression.model_matrix import ModelMatrix, Product, wid
 
 # Standard deviations of the normal priors. A narrower one on the interactions biases effects
 # that an auxiliary column modifies.
-WEAK_SD, _VAGUE_SD = 2.5, 10.0
+WEAK_SD, VAGUE_SD = 2.5, 10.0
 # A regression should have this many units to a parameter, but may always have the fewest.
 _UNITS_TO_A_PARAMETER, _FEWEST_PARAMETERS = 4, 30
 # The most parameters for an analysed variable, and for all the other columns together.
@@ -73,7 +73,7 @@ class Specification:
         family, terms = options[chosen]
         sufficient = chosen < len(rich) and self._is_saturated(columns)
         vague = [(), *(self.required or ())]
-        sd = [_VAGUE_SD if term in vague else WEAK_SD for term in terms]
+        sd = [VAGUE_SD if term in vague else WEAK_SD for term in terms]
         matrix = ModelMatrix(tuple(terms))
         return Regression(self.target, family, matrix, np.repeat(sd, matrix.widths)), sufficient
 

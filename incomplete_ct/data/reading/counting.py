@@ -106,6 +106,9 @@ def count_rows(
     columns: Sequence[RawColumn], n_rows: int, weights: pd.Series | None
 ) -> tuple[Array, Array]:
     """Give the distinct rows of raw codes that have a positive count, and those counts."""
+    if not columns:  # a frame of measurements alone has one pattern
+        each = np.ones(n_rows) if weights is None else read_weights(weights, "freq_weights=")
+        return merge_rows(np.zeros((n_rows, 0), np.int16), (), each)
     parts: list[tuple[Array, Array]] = []
     for start in range(0, n_rows, _ROWS):
         rows = slice(start, start + _ROWS)

@@ -47,7 +47,9 @@ def bare_slopes(
         if not is_measurement(source, name, reading):
             continue
         n_values, code = source.n_distinct(name), Factor.plain(name).code
-        too_fine = n_values > _limits.LEVELS or is_too_fine(n_values, _units(source, name, reading))
+        too_fine = n_values > _limits.LEVELS or is_too_fine(
+            n_values, units_shown(source, name, reading)
+        )
         if name == formula.names[0]:
             if too_fine:
                 raise FormulaError(
@@ -69,7 +71,8 @@ def bare_slopes(
     return slopes, notes
 
 
-def _units(source: Source, name: Hashable, reading: Reading) -> float:
+def units_shown(source: Source, name: Hashable, reading: Reading) -> float:
+    """Count the units that show a column."""
     frame, counts = source.distinct_rows([name], reading)
     shown = frame[name].notna().to_numpy()
     return float(shown.sum() if counts is None else shown @ read_weights(counts, "freq_weights="))

@@ -83,5 +83,5 @@ def require_whole(patterns: PatternCounts, method: str) -> None:
     if not patterns.whole:
         raise DataError(
             f"{method} draws units, so freq_weights= must be whole numbers. For sampling "
-            "weights, pass design=SurveyDesign(weights) to MLEEM."
+            "weights, pass design=SurveyDesign(weights) to MLEEM or MultipleImputation."
         )

@@ -33,6 +33,7 @@ from incomplete_ct.inference.regression.fitted import RegressionFit
 from incomplete_ct.inference.regression.prediction import ChainPredictor
 from incomplete_ct.inference.regression.sample import CompletedSample
 from incomplete_ct.inference.regression.term_tests import TermTests
+from incomplete_ct.inference.tables.kept import KeptTerms
 from incomplete_ct.inference.tables.observed import ObservedUnits
 from incomplete_ct.inference.tables.pooled import PooledTable
 
@@ -50,7 +51,11 @@ class CompletedData(NamedTuple):
 
 
 def pool_regressions(
-    analysis: Analysis, data: Dataset, imputations: Iterable[CompletedData]
+    analysis: Analysis,
+    data: Dataset,
+    imputations: Iterable[CompletedData],
+    per_chain: int = 1,
+    kept: KeptTerms | None = None,
 ) -> PooledAnalysis:
     """Fit the regression to each imputation, with the same coding of its terms, and pool."""
     formula, encoding, chain = analysis.formula, analysis.encoding, Chain((analysis.regression,))
@@ -68,6 +73,8 @@ def pool_regressions(
         samples,
         encoding.used,
         True,
+        per_chain,
+        imputed_with=kept,
         measurements=numeric,
         observed=ObservedUnits.of(data),
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -10,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct._checks import Seed, as_generator, check_choice, check_count, check_positive
+from incomplete_ct._parallel import check_jobs
 from incomplete_ct._progress import progress_bar
 from incomplete_ct._public import public
-from incomplete_ct._refusals import VARIABLES_IN_FORMULA, no_design, refusing
+from incomplete_ct._refusals import refusing
 from incomplete_ct._typing import (
     Coarsened,
     Counts,
@@ -23,46 +23,32 @@ from incomplete_ct._typing import (
     Names,
     StructuralZeros,
 )
-from incomplete_ct.core.arrays import log_likelihood
-from incomplete_ct.core.imputation.draws import Draw
-from incomplete_ct.core.models.loglinear import LogLinear, maximal
-from incomplete_ct.data.dataset import Weights
 from incomplete_ct.data.reading.patterns import require_whole
 from incomplete_ct.data.survey.design import SurveyDesign
-from incomplete_ct.data.variable import shape_of
 from incomplete_ct.estimators.arguments import Accepts, DataOptions
-from incomplete_ct.estimators.base import Estimator, Self, with_formula
+from incomplete_ct.estimators.base import StandardEstimator
 from incomplete_ct.estimators.multiple_imputation import doubts
-from incomplete_ct.estimators.multiple_imputation.completed_regression import (
-    CompletedData,
-    pool_regressions,
-)
+from incomplete_ct.estimators.multiple_imputation.analyses import analyse
 from incomplete_ct.estimators.multiple_imputation.frames import DrawnImputations, Filler
 from incomplete_ct.estimators.multiple_imputation.model import ImputationModel, read_blocks
-from incomplete_ct.estimators.multiple_imputation.pooling import (
-    ImputedProblem,
-    PooledAnalysis,
-    fit_imputed,
-    pool_tables,
-)
-from incomplete_ct.estimators.multiple_imputation.samplers import Run
+from incomplete_ct.estimators.multiple_imputation.pooling import ImputedProblem, fit_imputed
+from incomplete_ct.estimators.multiple_imputation.samplers.tracing import Tracer
 from incomplete_ct.estimators.multiple_imputation.supplied import SuppliedImputations
-from incomplete_ct.estimators.multiple_imputation.tracing import Tracer
 from incomplete_ct.exceptions import OptionError
-from incomplete_ct.inference.completed.prediction import TablePredictor
 from incomplete_ct.inference.fit import Units
-from incomplete_ct.inference.regression.analysis import Analysis
 from incomplete_ct.inference.tables.observed import ObservedUnits
-from incomplete_ct.inference.tables.pooled import PooledTable
 from incomplete_ct.results.results import Results
+
+_AS_SHOWN = ", with the interactions that the data show"
 
 
 @public
-class MultipleImputation(Estimator):
+class MultipleImputation(StandardEstimator):
     """Impute several times, analyse each completed table, and pool. Valid under MAR.
 
-    The formula is the analysis model, and the imputation model is never poorer. For a survey,
-    impute with the design's variables and use `from_imputations`.
+    The formula is the analysis model, and the imputation model is never poorer. Without `variables`
+    it takes the whole frame, whose measurements become auxiliary columns. A table of a few
+    variables is then counted from the imputations when it is asked for.
 
     Parameters
     ----------
@@ -70,6 +56,8 @@ class MultipleImputation(Estimator):
         As in `MLEEM`.
     structural_zeros, coarsened : optional
         As in `MLEEM`.
+    design : SurveyDesign, optional
+        Its weights, strata and clusters inform the imputations, and the analysis follows it.
 
     References
     ----------
@@ -87,59 +75,7 @@ class MultipleImputation(Estimator):
     (100, False)
     """
 
-    _accepts = Accepts(regressions=True, auxiliary="numbers", each_row=True)
-
-    @refusing(design=no_design("MultipleImputation"))
-    def __init__(
-        self,
-        data: Data,
-        variables: Names = None,
-        *,
-        auxiliary: Names = None,
-        freq_weights: Counts = None,
-        missing_values: Labels = None,
-        levels: Levels = None,
-        ignore_case: bool = False,
-        structural_zeros: StructuralZeros = None,
-        coarsened: Coarsened = None,
-    ) -> None:
-        self._read(data, variables, DataOptions.among(locals()))
-
-    @classmethod
-    @refusing(variables=VARIABLES_IN_FORMULA, design=no_design("MultipleImputation"))
-    def from_formula(
-        cls: type[Self],
-        formula: str,
-        data: Data,
-        *,
-        auxiliary: Names = None,
-        freq_weights: Counts = None,
-        missing_values: Labels = None,
-        levels: Levels = None,
-        ignore_case: bool = False,
-        structural_zeros: StructuralZeros = None,
-        coarsened: Coarsened = None,
-    ) -> Self:
-        """Set up a log-linear model or a regression.
-
-        Parameters
-        ----------
-        formula : str
-            ``"A * B"`` is the full table, ``"A*C + B*C"`` independence given C, and
-            ``"Y ~ X + Z"`` a logit model. `MLEEM.from_formula` describes the other terms.
-        data : DataFrame or IncompleteTable
-            The data, with NaN for missing.
-        auxiliary, freq_weights, missing_values, levels, ignore_case : optional
-            As in `MLEEM`.
-        structural_zeros, coarsened : optional
-            As in `MLEEM`.
-
-        Returns
-        -------
-        Estimator
-            An instance of this class, ready for `fit`.
-        """
-        return with_formula(**locals())
+    _accepts = Accepts(regressions=True, auxiliary="numbers", each_row=True, whole_frames=True)
 
     @classmethod
     @refusing("missing_values", "coarsened")
@@ -191,6 +127,7 @@ class MultipleImputation(Estimator):
         monitor: Callable[[pd.DataFrame], Any] | None = None,
         imputation_model: str | None = None,
         rng: Seed = None,
+        n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> Results:
         """Impute, and pool the completed data sets.
@@ -218,9 +155,12 @@ class MultipleImputation(Estimator):
             for `Results.diagnostics` to trace.
         imputation_model : str, optional
             A log-linear formula of the variables and auxiliary columns to impute under, in place
-            of the full table. The terms of the analysis model are added to it.
+            of the default. The terms of the analysis model are added to it, and no others.
         rng : int or numpy.random.Generator, optional
             The source of randomness.
+        n_jobs : int, default 1
+            The workers that run the chains of chained equations, or -1 for all cores. It needs the
+            extra ``parallel``, and the imputations do not depend on it.
         progress : bool, optional
             As in `MLEEM.fit`.
 
@@ -229,6 +169,7 @@ class MultipleImputation(Estimator):
         Results
         """
         check_count(m, "m", 2)
+        check_jobs(n_jobs)
         check_choice(method, ImputationMethod, "method")
         if n_iter is not None:
             check_count(n_iter, "n_iter")
@@ -237,76 +178,55 @@ class MultipleImputation(Estimator):
         if prior is not None:
             check_positive(prior, "prior")
         data, formula, generator = self._data, self._formula, as_generator(rng)
-        require_whole(data.patterns, "MultipleImputation")
-        if data.records.measurements and data.rows is None:
+        surveyed = data.weights.totals is not None
+        if not surveyed:
+            require_whole(data.patterns, "MultipleImputation")
+        if (data.records.measurements or surveyed) and data.rows is None:
             raise OptionError(
-                "Numeric columns need rows, and without_data() has dropped them. Start from the "
-                "frame."
+                "Numeric columns and survey designs need rows, and without_data() has dropped "
+                "them. Start from the frame."
             )
         together = read_blocks(blocks, data.patterns)
         model = ImputationModel(formula, data, method, prior, together, imputation_model)
         model.check_room(m)
-        sampler, numeric = model.sampler(), data.records.measurements
+        sampler, numeric = model.sampler(n_jobs), data.records.measurements
         schedule = sampler.schedule(m, n_iter)
-        fill = Filler.of(data.patterns, data.rows, numeric) if monitor else None
+        fill = Filler.of(data.patterns, data.rows, numeric, surveyed) if monitor else None
         with progress_bar(progress, "Imputing", schedule.chains * schedule.length) as tick:
-            run = sampler.run(schedule, Tracer(data.reported, monitor, fill), generator, tick)
-        if model.analysis is None:
-            pooled, llf = _pooled_tables(model, run)
-        else:
-            pooled, llf = _pooled_regressions(model, model.analysis, run), math.nan
+            run = sampler.run(
+                schedule, Tracer(data.patterns, len(data.reported), monitor, fill), generator, tick
+            )
+        pooled, llf = analyse(model, run)
         patterns, size, seed = data.patterns, len(data.reported), int(generator.integers(2**63))
         # Regressions use every auxiliary column; a joint table only those that its terms link.
         linked = model.terms if run.theta is not None else (tuple(range(len(patterns.variables))),)
         records = data.records
-        named, used = records.positions(formula.columns), np.any(records.shown, 1)
+        named, used = records.positions(formula.columns or records.names), np.any(records.shown, 1)
         problem = ImputedProblem(
             assumes=self._mar(),
             formula=formula,
             data=data,
             analysis=pooled,
             completion=DrawnImputations(
-                patterns, data.rows, pooled.predictor, pooled.tables, run.draws, numeric, size, seed
+                patterns,
+                data.rows,
+                pooled.predictor,
+                pooled.tables,
+                run.draws,
+                numeric,
+                size,
+                seed,
+                surveyed,
+                run.kept,
             ),
-            units=Units.of(records, named, records.counts, used),
-            words=f"{m} by {sampler.words}",
+            units=Units.of(records, named, data.record_weights.units, used),
+            words=f"{m} by {sampler.words}"
+            + _AS_SHOWN * (model.counts_when_asked and imputation_model is None),
             llf=llf,
             n_iter=schedule.n_iter,
             chains=run.chains,
             unmixed=doubts.mixing(run, sampler.rate, schedule.n_iter),
-            unidentified=doubts.never_together(patterns, size, linked),
+            unidentified=doubts.never_together(ObservedUnits.of(data), size, linked),
             notes=[*run.notes, *doubts.flattened(formula, model.method, data)],
         )
         return Results(fit_imputed(problem), self)
-
-
-def _pooled_tables(model: ImputationModel, run: Run) -> tuple[PooledAnalysis, float]:
-    """Fit the formula to each completed table; also give the log-likelihood of their mean."""
-    patterns, reported = model.data.patterns, model.data.reported
-    size, shape = len(reported), shape_of(reported)
-    analysis = LogLinear(shape, model.formula.generators, model.reported_support)
-    kept = maximal([v for v in term if v < size] for term in model.terms)
-    completed = np.array([draw.table(shape) for draw in run.draws])
-    # Chained equations take auxiliary columns that a joint table could not.
-    ignorable = model.method == "da" or len(model.data.records.names) == size
-    observed = ObservedUnits.of(model.data, ignorable=ignorable)
-    table = PooledTable(
-        reported, analysis, completed, kept, from_prior=run.from_prior, observed=observed
-    )
-    joint = None
-    if run.theta is not None and len(patterns.variables) > size:
-        joint = TablePredictor(patterns.variables, run.theta, len(patterns.variables) - size)
-    own = patterns.select(range(size))
-    llf = float(log_likelihood(own.counts, own.allocation.forward(table.theta)))
-    return pool_tables(model.formula, table, joint), llf
-
-
-def _pooled_regressions(model: ImputationModel, analysis: Analysis, run: Run) -> PooledAnalysis:
-    """Fit the formula's regression to each imputation, and pool."""
-
-    def completed(draw: Draw) -> CompletedData:
-        filled, numbers = draw.counts > 0, model.groups.numbers_of(draw)
-        weights = Weights.of(draw.counts[filled] * 1.0)
-        return CompletedData(draw.codes[filled], numbers[filled], weights)
-
-    return pool_regressions(analysis, model.data, map(completed, run.draws))

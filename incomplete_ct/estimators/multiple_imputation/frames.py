@@ -23,6 +23,7 @@ from incomplete_ct.inference.completed.completion import (
     spread_rows,
 )
 from incomplete_ct.inference.completed.imputations import MultiplyImputed
+from incomplete_ct.inference.tables.kept import KeptTerms
 
 
 @dataclass(frozen=True)
@@ -30,26 +31,29 @@ class Filler:
     """Makes a completed copy of the user's frame from a draw.
 
     A draw's groups are the counted patterns, or the rows themselves if `numeric` columns are
-    imputed too.
+    imputed too or the rows are `surveyed`.
     """
 
     patterns: PatternCounts
     rows: Rows
     numeric: tuple[Any, ...]
     groups: Array
+    surveyed: bool
 
     @classmethod
-    def of(cls, patterns: PatternCounts, rows: Rows | None, numeric: Sequence[Any]) -> Filler:
+    def of(
+        cls, patterns: PatternCounts, rows: Rows | None, numeric: Sequence[Any], surveyed: bool
+    ) -> Filler:
         """Find the group of every row."""
         rows = rows or Rows.of(patterns)
         groups = rows.pattern_of(patterns)
-        if numeric:
-            groups = np.where(groups >= 0, np.arange(len(groups)), -1)
-        return cls(patterns, rows, tuple(numeric), groups)
+        if numeric or surveyed:
+            groups = np.where(rows.weights > 0, np.arange(len(groups)), -1)
+        return cls(patterns, rows, tuple(numeric), groups, surveyed)
 
     def __call__(self, draw: Draw, rng: np.random.Generator) -> pd.DataFrame:
         """Fill in the frame, assigning each group's imputed cells to its units at random."""
-        units = self.rows.units()
+        units = np.flatnonzero(self.groups >= 0) if self.surveyed else self.rows.units()
         shuffled = rng.permutation(len(units))
         entry = np.empty(len(units), np.int64)
         by_group = shuffled[np.argsort(self.groups[units[shuffled]], kind="stable")]
@@ -57,10 +61,25 @@ class Filler:
         frame = self.rows.filled(units, self.patterns.variables, draw.codes[entry])
         for name, donors in zip(self.numeric, draw.donors.T, strict=True):
             frame[name] = self.rows.frame[name].array.take(draw.group[donors[entry]])
+        if self.surveyed:
+            return self._with_outside(frame)
         counts = self.rows.weight_column
         if counts is not None and counts.name in frame.columns:
             frame[counts.name] = 1
         return frame
+
+    def _with_outside(self, inside: pd.DataFrame) -> pd.DataFrame:
+        """Put back, as they came, a survey's rows of no weight: its design needs them."""
+        given, outside = self.rows.frame, self.groups < 0
+        if not outside.any():
+            return inside
+        changed = {
+            name: given[name].dtype
+            for name in self.patterns.names
+            if inside[name].dtype != given[name].dtype
+        }
+        both = pd.concat([inside.astype(changed), given[outside]])
+        return both.iloc[np.argsort(np.argsort(outside, kind="stable"))]
 
 
 @dataclass(frozen=True)
@@ -71,6 +90,8 @@ class DrawnImputations(MultiplyImputed):
     numeric: tuple[Any, ...]
     reported: int
     seed: int
+    surveyed: bool
+    kept: KeptTerms | None
 
     def frames(self) -> Callable[[int], pd.DataFrame]:
         """Give the function that makes each completed frame."""
@@ -79,7 +100,16 @@ class DrawnImputations(MultiplyImputed):
     def observed(self) -> Array:
         """Give the part of `table` that was observed."""
         own = self.patterns.select(range(self.reported))
-        return own.allocation.complete_table(own.counts)
+        return own.allocation.complete_table(own.counts) * (self.table().sum() / own.counts.sum())
+
+    def warn_if_lacking(self, columns: Sequence[Hashable]) -> None:
+        """Warn if chained equations lack the interaction of some columns."""
+        if self.kept is not None:
+            self.kept.warn_if_lacking(columns)
+
+    def needs_design(self) -> bool:
+        """Tell whether the rows are a survey's, whose design an analysis must apply."""
+        return self.surveyed
 
     def unknown_to_imputer(self, columns: set[Hashable]) -> set[Hashable]:
         """Give those of an analysis's `columns` that the imputation model left out.
@@ -94,11 +124,11 @@ class DrawnImputations(MultiplyImputed):
     def _filler(self) -> Filler:
         if not self.draws:
             raise _rows_gone()
-        return Filler.of(self.patterns, self.rows, self.numeric)
+        return Filler.of(self.patterns, self.rows, self.numeric, self.surveyed)
 
     def without_rows(self) -> Completion:
         """Keep counts only."""
-        return replace(self, rows=None, draws=() if self.numeric else self.draws)
+        return replace(self, rows=None, draws=() if self.numeric or self.surveyed else self.draws)
 
     def fractional(self, replicates: bool) -> pd.DataFrame:
         """Give a copy of each row for each cell that it was imputed to."""

@@ -9,30 +9,35 @@ from typing import Any
 
 from incomplete_ct import _limits
 from incomplete_ct._typing import ImputationMethod
-from incomplete_ct.core.arrays import Array, Axes
-from incomplete_ct.core.linalg.views import leading
+from incomplete_ct.core.arrays import Axes
 from incomplete_ct.core.models.loglinear import LogLinear, maximal
+from incomplete_ct.data.cells import check_tables
 from incomplete_ct.data.dataset import Dataset
 from incomplete_ct.data.formula import Formula, parse_formula
 from incomplete_ct.data.pattern_counts import PatternCounts
 from incomplete_ct.data.variable import axis_of, shape_of
-from incomplete_ct.estimators.multiple_imputation.chain_draws import ChainSampler
-from incomplete_ct.estimators.multiple_imputation.plan import rule_axes
-from incomplete_ct.estimators.multiple_imputation.samplers import (
-    AugmentationSampler,
-    FcsSampler,
-    Groups,
-    Sampler,
-)
+from incomplete_ct.estimators.multiple_imputation.samplers.augmentation import AugmentationSampler
+from incomplete_ct.estimators.multiple_imputation.samplers.base import Sampler
+from incomplete_ct.estimators.multiple_imputation.samplers.chain_draws import ChainSampler
+from incomplete_ct.estimators.multiple_imputation.samplers.chained import FcsSampler
+from incomplete_ct.estimators.multiple_imputation.samplers.equations import Needs
+from incomplete_ct.estimators.multiple_imputation.samplers.groups import Groups
 from incomplete_ct.estimators.regression.choice import UNITS_TO_A_CELL, is_well_filled
 from incomplete_ct.estimators.regression.problem import encoded
-from incomplete_ct.exceptions import LimitError, OptionError
+from incomplete_ct.exceptions import DesignError, LimitError, OptionError
 from incomplete_ct.inference.regression.analysis import Analysis
+from incomplete_ct.inference.tables.observed import ObservedUnits
 
 # Data augmentation is the default up to this many cells, and pairs of a pattern and a cell.
 _AUGMENTED_ENTRIES = 50_000
-# Up to this many cells, chained equations keep every interaction of the analysed variables.
-_SATURATED_CELLS = 100
+# Chained equations keep every interaction of the variables up to the first number of cells; or up
+# to the second, if the formula is the full table.
+_SATURATED_CELLS, _FULL_TABLE_CELLS = 100, 1_000
+# With more variables than this in a larger table, none is singled out for analysis.
+_FEW_VARIABLES = 8
+# The table of more variables than the first number is thin unless it is well filled, or has no more
+# cells than the second: most of its imputations would come from the prior.
+_THIN_VARIABLES, _NEVER_THIN = 4, 32
 
 
 def read_blocks(blocks: Any, patterns: PatternCounts) -> list[Axes]:
@@ -46,6 +51,11 @@ def read_blocks(blocks: Any, patterns: PatternCounts) -> list[Axes]:
             "blocks= takes lists of categorical columns, such as [['a', 'b'], ['c', 'd']]."
         )
     return [tuple(axis_of(patterns.variables, name) for name in group) for group in groups if group]
+
+
+def _room(patterns: PatternCounts) -> float:
+    """Give the most cells that the complete units can fill."""
+    return float(patterns.counts @ patterns.exact.all(1) / UNITS_TO_A_CELL)
 
 
 @dataclass(frozen=True)
@@ -69,9 +79,8 @@ class ImputationModel:
         if not formula.has_response:
             return None
         if not formula.regression_only and self.wanted != "regression":
-            own = data.patterns.select(range(len(data.reported)))
             needs_table = self.wanted == "da" or self.prior or data.request.structural_zeros
-            if needs_table or is_well_filled(own, own.counts):
+            if needs_table or is_well_filled(self._own, self._own.counts):
                 return None
         return encoded(formula, data, data.records, data.record_weights)[1]
 
@@ -81,20 +90,42 @@ class ImputationModel:
         return Groups.of(self.data)
 
     @cached_property
-    def reported_support(self) -> Array:
-        """The possible cells of the variables' table."""
-        patterns = self.data.patterns
-        size = len(self.data.reported)
-        rules = self.data.request.structural_zeros
-        part = patterns.select(sorted(set(range(size)).union(*rule_axes(patterns, rules))))
-        return leading(part.allocation.shape, size).take(part.support(rules)) > 0
+    def _cells(self) -> int:
+        """The number of cells in the variables' table."""
+        return math.prod(shape_of(self.data.reported))
+
+    @cached_property
+    def _own(self) -> PatternCounts:
+        """The units of each pattern of the variables alone."""
+        return ObservedUnits.of(self.data).patterns_of(self.data.reported)
+
+    @property
+    def _is_full_table(self) -> bool:
+        """Whether the formula is the table of all the variables, and singles out no response."""
+        return len(self.formula.generators) == 1 and not self.formula.has_response
+
+    @property
+    def _is_thin(self) -> bool:
+        """Whether the formula is the full table of many variables, which the units cannot fill."""
+        many = self._is_full_table and len(self.data.reported) > _THIN_VARIABLES
+        return many and self._cells > max(_NEVER_THIN, _room(self._own))
+
+    @cached_property
+    def counts_when_asked(self) -> bool:
+        """Whether the formula is the full table, and the imputations cannot keep all of that."""
+        if not self._is_full_table or self.method == "da":
+            return False
+        return not self.data.reported or self._cells > _FULL_TABLE_CELLS or self._is_thin
 
     def check_room(self, m: int) -> None:
-        """Refuse more completed tables than can be held."""
-        if self.analysis is None and m * len(self.reported_support) > _limits.PATTERN_CELL_PAIRS:
+        """Refuse more imputations than can be held."""
+        if self.analysis is None and not self.counts_when_asked:
+            check_tables(self.data.reported, m)
+        if self.method != "da" and m * self.groups.shown.size > _limits.IMPUTED_VALUES:
             raise LimitError(
-                f"{m} tables of {len(self.reported_support):,} cells are too many. Analyse fewer "
-                "variables, with the rest as auxiliary=."
+                f"{m} imputations of {len(self.groups.counts):,} rows and "
+                f"{len(self.data.records.names)} columns are too many to hold. Lower m=, or leave "
+                "out columns."
             )
 
     @cached_property
@@ -107,9 +138,15 @@ class ImputationModel:
                 "method='regression' needs a formula with a response, and takes no blocks=, "
                 "prior=, imputation_model= or structural_zeros=. Leave out method=."
             )
-        if method == "regression" or (method == "auto" and plain and self.formula.beyond_lines):
+        if self.data.weights.totals is not None:
+            if has_prior or method in ("da", "regression"):
+                raise DesignError(
+                    "Only chained equations let a survey design inform the imputations. Leave out "
+                    "method= and prior=, or use MLEEM."
+                )
+        elif method == "regression" or (method == "auto" and plain and self.formula.beyond_lines):
             return "regression"
-        if method == "auto" and (has_prior or (not self.blocks and self._fits_one_table())):
+        elif method == "auto" and (has_prior or (not self.blocks and self._fits_one_table())):
             method = "da"
         if method == "da" and (self.data.records.measurements or self.blocks):
             raise OptionError(
@@ -133,18 +170,17 @@ class ImputationModel:
         """Tell whether the joint table is small and full enough for data augmentation."""
         patterns = self.data.patterns
         cells = math.prod(shape_of(patterns.variables))
-        if cells > _AUGMENTED_ENTRIES or self.data.records.measurements:
+        if cells > _AUGMENTED_ENTRIES or self.data.records.measurements or self._is_thin:
             return False
         # Auxiliary columns help only if complete units can fill the larger table.
-        room = max(
-            len(self.reported_support),
-            patterns.counts[patterns.exact.all(1)].sum() / UNITS_TO_A_CELL,
+        return (
+            cells <= max(self._cells, _room(patterns))
+            and patterns.allocation.sizes.sum() <= _AUGMENTED_ENTRIES
         )
-        return cells <= room and patterns.allocation.sizes.sum() <= _AUGMENTED_ENTRIES
 
     @cached_property
     def terms(self) -> tuple[Axes, ...]:
-        """The interactions among the categorical columns that the imputations keep."""
+        """The interactions among the categorical columns that the imputations must keep."""
         names, size = self.data.patterns.names, len(self.data.reported)
         terms: list[Axes] = [(axis,) for axis in range(len(names))]
         if self.stated is not None:
@@ -161,13 +197,21 @@ class ImputationModel:
                 [names.index(f.name) for f in t if not f.numeric] for t in self.formula.terms
             )
             terms += [(0, *term) for term in crossed if len(term) > 1]
+        elif self.counts_when_asked:
+            terms += itertools.combinations(self._analysed, 2)
         else:
             terms += [*self.formula.generators, *itertools.combinations(range(size), 2)]
-            if self.stated is None and len(self.reported_support) <= _SATURATED_CELLS:
+            if self.stated is None and self._cells <= _SATURATED_CELLS:
                 terms.append(tuple(range(size)))
         return maximal(terms)
 
-    def sampler(self) -> Sampler:
+    @property
+    def _analysed(self) -> list[int]:
+        """The columns that are singled out, with any response first."""
+        many = self.counts_when_asked and len(self.data.reported) > _FEW_VARIABLES
+        return [] if many else self.data.records.positions(self.formula.columns)
+
+    def sampler(self, n_jobs: int | None) -> Sampler:
         """Set up what draws the imputations."""
         data, method = self.data, self.method
         if method == "da":
@@ -176,5 +220,16 @@ class ImputationModel:
         if method == "regression" and self.analysis is not None:
             return ChainSampler(data, self.groups, self.analysis)
         order = self.groups.order if method == "monotone" else None
-        rules = data.request.structural_zeros
-        return FcsSampler(self.groups, rules, self.terms, len(data.reported), self.blocks, order)
+        positions = data.records.positions
+        slopes = positions(self.formula.slopes)
+        of_numbers = (term for term in self.formula.terms if any(f.numeric for f in term))
+        terms = [*self.terms, *((0, *positions(f.name for f in term)) for term in of_numbers)]
+        needs = Needs(
+            terms,
+            self._analysed,
+            slopes,
+            self.analysis is not None,
+            self.counts_when_asked,
+            self.stated is not None,
+        )
+        return FcsSampler(data, self.groups, needs, self.blocks, order, n_jobs)

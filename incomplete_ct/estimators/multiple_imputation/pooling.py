@@ -5,9 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from incomplete_ct.data.dataset import Dataset
+from incomplete_ct.core.linalg.views import leading
+from incomplete_ct.core.models.loglinear import LogLinear
+from incomplete_ct.core.solvers.solver import MaximumLikelihood
+from incomplete_ct.data.dataset import Dataset, Weights
 from incomplete_ct.data.formula import Formula
+from incomplete_ct.data.pattern_counts import PatternCounts
 from incomplete_ct.estimators import families
+from incomplete_ct.estimators.covariance import Covariance
 from incomplete_ct.inference.completed.imputations import CompletedTables, MultiplyImputed
 from incomplete_ct.inference.completed.mixing import MarkovChains
 from incomplete_ct.inference.completed.prediction import Predictor, TablePredictor
@@ -25,7 +30,9 @@ from incomplete_ct.inference.small_samples.thin_fits import (
     few_event_notes,
 )
 from incomplete_ct.inference.tables.distribution import Distribution
+from incomplete_ct.inference.tables.point_fit import PointFit
 from incomplete_ct.inference.tables.pooled import PooledTable
+from incomplete_ct.inference.variance.sampling import sampling_of
 
 _ALIASES = {"wald": "D1", "lrt": "D4", "pearson": "D2"}
 TESTS = FamilyOfTests(
@@ -121,3 +128,12 @@ def fit_imputed(problem: ImputedProblem) -> Fit:
         notes=(*data.notes, *doubts, *analysis.notes),
         chains=problem.chains,
     )
+
+
+def survey_fit(patterns: PatternCounts, weights: Weights, model: LogLinear) -> PointFit:
+    """Fit one completed data set, with its design-based covariance."""
+    solver = MaximumLikelihood(patterns.allocation, model, complete_only=True)
+    theta, sampling = solver.solve(weights.counts[None]).theta[0], sampling_of(weights.totals)
+    view = leading(model.shape)
+    table = PointFit(patterns.variables, model, solver, weights.counts, theta, view, sampling)
+    return table.replicated(Covariance().replicates(weights, solver.used, patterns)[0])

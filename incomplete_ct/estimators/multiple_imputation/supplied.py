@@ -17,9 +17,7 @@ from incomplete_ct._checks import as_names, listing, warn
 from incomplete_ct._public import public
 from incomplete_ct._refusals import VARIABLES_IN_FORMULA
 from incomplete_ct._typing import Data, Names
-from incomplete_ct.core.linalg.views import leading
 from incomplete_ct.core.models.loglinear import LogLinear
-from incomplete_ct.core.solvers.solver import MaximumLikelihood
 from incomplete_ct.data.dataset import Dataset, Weights
 from incomplete_ct.data.formula import parse_formula
 from incomplete_ct.data.pattern_counts import PatternCounts
@@ -29,7 +27,6 @@ from incomplete_ct.data.rows import encode_rows
 from incomplete_ct.data.variable import Variable, shape_of
 from incomplete_ct.estimators.arguments import Accepts, Caller, DataOptions, read_arguments
 from incomplete_ct.estimators.base import Estimator
-from incomplete_ct.estimators.covariance import Covariance
 from incomplete_ct.estimators.multiple_imputation.completed_regression import (
     CompletedData,
     pool_regressions,
@@ -40,6 +37,7 @@ from incomplete_ct.estimators.multiple_imputation.pooling import (
     PooledAnalysis,
     fit_imputed,
     pool_tables,
+    survey_fit,
 )
 from incomplete_ct.estimators.regression.choice import is_well_filled
 from incomplete_ct.estimators.regression.problem import encoded
@@ -47,7 +45,6 @@ from incomplete_ct.exceptions import DataError, DataWarning, OptionError
 from incomplete_ct.inference.fit import Units
 from incomplete_ct.inference.regression.analysis import Analysis
 from incomplete_ct.inference.tables.observed import ObservedUnits
-from incomplete_ct.inference.tables.point_fit import PointFit
 from incomplete_ct.inference.tables.pooled import PooledTable
 from incomplete_ct.inference.variance.sampling import sampling_of
 from incomplete_ct.results.results import Results
@@ -190,7 +187,11 @@ class SuppliedImputations(Estimator):
         completed = np.array(
             [p.patterns.allocation.complete_table(p.weights.counts) for p in parts]
         )
-        surveys = tuple(_survey(part, model) for part in parts) if totals else ()
+        surveys = (
+            tuple(survey_fit(part.patterns, part.weights, model) for part in parts)
+            if totals
+            else ()
+        )
         everything = (tuple(range(len(model.shape))),)
         df = min(sampling_of(part.weights.totals).df for part in parts)
         table = PooledTable(
@@ -212,15 +213,6 @@ class SuppliedImputations(Estimator):
         stacked = replace(parts[0].records, codes=codes, numbers=numbers, counts=counts)
         _, analysis = encoded(self._formula, self._data, stacked, Weights.of(counts))
         return pool_regressions(cast(Analysis, analysis), self._data, each)
-
-
-def _survey(part: Dataset, model: LogLinear) -> PointFit:
-    """Fit one completed data set, with its design-based covariance."""
-    solver = MaximumLikelihood(part.patterns.allocation, model, complete_only=True)
-    counts = part.weights.counts
-    theta, sampling = solver.solve(counts[None]).theta[0], sampling_of(part.weights.totals)
-    table = PointFit(part.reported, model, solver, counts, theta, leading(model.shape), sampling)
-    return table.replicated(Covariance().replicates(part.weights, solver.used, part.patterns)[0])
 
 
 def _listed(frames: Any) -> list[Any]:

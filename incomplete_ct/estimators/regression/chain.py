@@ -58,8 +58,7 @@ def plan_chain(
     helping = incomplete(auxiliary) + incomplete([v for v in named if v not in analysed])
     order = helping + (analysed if analysis else incomplete(analysed))
     # A category has a curve for each level, so a number that has one slope gets one bend there.
-    curved = {f.name for term in formula.terms for f in term if f.kind == "spline"}
-    slopes = [encoding.names.index(name) for name in formula.measurements if name not in curved]
+    slopes = list(map(encoding.names.index, formula.slopes))
     regressions, simplified = [], []
     for place, target in enumerate(order):
         earlier = [v for v in range(len(columns)) if v not in order[place:]]

@@ -19,6 +19,10 @@ class CompletedTables(Protocol):
         """The number of imputations."""
 
     @property
+    def per_chain(self) -> int:
+        """The number of imputations, one after another, that each chain gave."""
+
+    @property
     def completed(self) -> Array:
         """The counts, one table a row."""
 
@@ -40,6 +44,13 @@ class MultiplyImputed(Completion):
     @abstractmethod
     def frames(self) -> Callable[[int], pd.DataFrame]:
         """Give the function that makes each completed frame."""
+
+    def warn_if_lacking(self, columns: Sequence[Hashable]) -> None:
+        """Warn if the imputation model is known to lack the interaction of some columns."""
+
+    def needs_design(self) -> bool:
+        """Tell whether the rows are known to be a survey's, whose design an analysis must apply."""
+        return False
 
     def unknown_to_imputer(self, columns: set[Hashable]) -> set[Hashable]:
         """Pick out the `columns` of an analysis that the imputation model is known to lack."""

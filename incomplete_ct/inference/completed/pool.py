@@ -84,7 +84,9 @@ def pool(
             tick(1)
     _check_analysis(fit, columns, multiple)
     with np.errstate(invalid="ignore"):
-        pooled = PooledEstimate.of(np.array(values, float), within, df or least)
+        pooled = PooledEstimate.of(
+            np.array(values, float), within, df or least, multiple.tables.per_chain
+        )
     assert first is not None
     reported = _labelled(pooled, first)
     if not pooled.unknown.any():
@@ -204,21 +206,36 @@ def _check_analysis(fit: Any, columns: list[Any], multiple: MultiplyImputed) -> 
             "the analysis, with 1 for the event.",
             InferenceWarning,
         )
+    if multiple.needs_design() and getattr(fit, "cov_type", None) == "nonrobust":
+        warn(
+            "The data are a survey's, but the analysis takes its rows as a simple random sample. "
+            "Put the model in MultipleImputation.from_formula, which follows the design; or give "
+            "the analysis the weights and cov_type='cluster'.",
+            InferenceWarning,
+        )
     if dropped := len(getattr(getattr(model, "data", None), "missing_row_idx", ())):
         warn(
             f"The analysis dropped {dropped:,} row(s) that are still incomplete. Put all its "
-            "columns among the variables or in auxiliary=, so that they are imputed.",
+            "columns among the variables or in auxiliary=, so that they are imputed"
+            f"{'; and keep to any subpopulation' * multiple.needs_design()}.",
             InferenceWarning,
         )
         return
-    text = _described(fit, model)
-    named = {n for n in columns if re.search(rf"(?<![\w.]){re.escape(str(n))}(?![\w.(])", text)}
+    named = set(_named_in(_described(fit, model), columns))
+    products = (term for term in getattr(model, "exog_names", None) or () if ":" in str(term))
+    for crossed in dict.fromkeys(_named_in(f"{outcomes} {term}", columns) for term in products):
+        multiple.warn_if_lacking(crossed)
     if outside := sorted(multiple.unknown_to_imputer(named), key=str):
         warn(
             f"The analysis uses {listing(outside)}, which the imputations know nothing of, so its "
             "associations are pulled towards zero. Impute again with that in auxiliary=.",
             InferenceWarning,
         )
+
+
+def _named_in(text: str, columns: list[Any]) -> tuple[Any, ...]:
+    """Give the columns that some text names."""
+    return tuple(n for n in columns if re.search(rf"(?<![\w.]){re.escape(str(n))}(?![\w.(])", text))
 
 
 def _described(fit: Any, model: Any) -> str:

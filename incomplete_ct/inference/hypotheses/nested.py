@@ -205,15 +205,6 @@ def independence(table: Table, a: Names, b: Names, given: Names) -> NestedHypoth
     return NestedHypothesis(words, model.support, margin, kept, model.generators, True, sizes)
 
 
-def independence_in(
-    distribution: Distribution, a: Names, b: Names, given: Names
-) -> tuple[Table, NestedHypothesis]:
-    """Give the table in which to test independence for a fit, and the hypothesis about it."""
-    groups, strata = independent_groups(distribution, a, b, given)
-    table = distribution.enclosing(*groups, strata)
-    return table, independence(table, a, b, given)
-
-
 def imposed() -> InferenceError:
     """Make the error for a hypothesis that the fitted model itself decides."""
     return InferenceError(

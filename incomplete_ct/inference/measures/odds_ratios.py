@@ -41,6 +41,7 @@ def odds_ratio(
     Agresti (2013). Categorical Data Analysis, 3rd edition, section 2.4.
     """
     layout = TwoWay.of(distribution, a, b, distribution.axes(given, "given"))
+    layout.warn_if_imputed_alike(distribution)
 
     def logs(small: Array) -> Array:
         cube = np.log(layout.cube(small))

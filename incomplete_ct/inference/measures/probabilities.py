@@ -73,6 +73,8 @@ def conditional(distribution: Distribution, response: Names, given: Names) -> La
     if not own or not strata:
         raise OptionError("conditional() needs a response and given; margin() needs only one.")
     table = distribution.table_of(strata, own)
+    if len(strata + own) > 2:
+        distribution.warn_if_lacking(strata, own)
     view, size = leading(table.model.shape), math.prod(shape_of(distribution.pick(own)))
 
     def shares(small: Array) -> Array:

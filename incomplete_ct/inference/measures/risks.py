@@ -108,6 +108,8 @@ class _Risks:
             summed = distribution.axes(adjust, "adjust")
             others = [variable.name for variable in distribution.pick(summed)]
             layout = TwoWay(distribution.table_of(strata, summed, pair), whole=(1,))
+        if strata:
+            distribution.warn_if_lacking(strata, pair)
         variable, used = layout.pair[1], layout.used[1]
         seen = np.flatnonzero(levels_used(layout.table, layout.view.axes[-1]))
         chosen = _event_levels(variable, seen, arguments.event)

@@ -6,13 +6,12 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from incomplete_ct import _limits
 from incomplete_ct.core.arrays import Array, Axes
 from incomplete_ct.core.models.loglinear import saturated
 from incomplete_ct.core.variance.row_average import Tabulation
-from incomplete_ct.data.cells import check_cells
+from incomplete_ct.data.cells import check_cells, check_tables
 from incomplete_ct.data.variable import shape_of
-from incomplete_ct.exceptions import LimitError, OptionError
+from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.regression.sample import AveragedTable, CompletedSample
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.pooled import PooledTable
@@ -30,11 +29,14 @@ class RowDistribution(Distribution):
     fitted : bool
         Whether the first variable is a response, tabulated by its regression's fitted probabilities
         and not by its completed values.
+    per_chain : int
+        The number of imputations, one after another, that each chain gave.
     """
 
     samples: Sequence[CompletedSample]
     used: Sequence[Array]
     fitted: bool
+    per_chain: int = 1
 
     @property
     def m(self) -> int:
@@ -62,11 +64,7 @@ class RowDistribution(Distribution):
         return Tabulation(axes, shape_of(self.pick(axes)), levels, fitted)
 
     def _counts(self, tabulation: Tabulation) -> Array:
-        if self.m * np.prod(tabulation.shape) > _limits.PATTERN_CELL_PAIRS:
-            raise LimitError(
-                f"{self.m} tables of {np.prod(tabulation.shape):,} cells are too many. Ask for "
-                "margin() or coefficients()."
-            )
+        check_tables(self.pick(tabulation.axes), self.m)
         return np.array([tabulation.mean(s.rows) * s.rows.fit.counts.sum() for s in self.samples])
 
     def _table_of(self, axes: Axes) -> Table:
@@ -92,7 +90,14 @@ class RowDistribution(Distribution):
         parts = tables if tabulation.fitted or first.totals is not None else ()
         counts = self._counts(tabulation)
         return PooledTable(
-            variables, model, counts, kept, parts, first.sampling.df, observed=self.observed
+            variables,
+            model,
+            counts,
+            kept,
+            parts,
+            first.sampling.df,
+            per_chain=self.per_chain,
+            observed=self.observed,
         )
 
     def standardised(self, strata: Axes, exposure: int, outcome: int) -> Table:

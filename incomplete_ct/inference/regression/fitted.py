@@ -10,9 +10,8 @@ from incomplete_ct._typing import Names
 from incomplete_ct.core.solvers.chain_newton import Stopping
 from incomplete_ct.data.formula import Formula
 from incomplete_ct.exceptions import InferenceError
-from incomplete_ct.inference.fitted_model import not_nested
+from incomplete_ct.inference.fitted_model import independence_test, not_nested
 from incomplete_ct.inference.hypotheses.family import FamilyOfTests
-from incomplete_ct.inference.hypotheses.nested import independence_in
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options
 from incomplete_ct.inference.measures.coefficients import FormulaCoefficients
 from incomplete_ct.inference.regression.analysis import Analysis
@@ -36,7 +35,9 @@ class RegressionFit:
 
     def coefficients(self) -> FormulaCoefficients:
         """Estimate the coefficients."""
-        found = estimate(self.distribution.samples, self.analysis.to_coefficients)
+        found = estimate(
+            self.distribution.samples, self.analysis.to_coefficients, self.distribution.per_chain
+        )
         return FormulaCoefficients(*self.analysis.labels, found, ~found.unknown)
 
     @property
@@ -61,7 +62,7 @@ class RegressionFit:
         tested = first if second == [response] else second if first == [response] else []
         if tested and Counter(tested + strata) == Counter(predictors):
             return self._without(tested, options)
-        return self.tests.run(*independence_in(self.distribution.tested, a, b, given), options)
+        return independence_test(self.distribution.tested, self.tests, (a, b, given), options)
 
     def overall_test(self, options: Options) -> HypothesisTest:
         """Test the response against all its predictors."""

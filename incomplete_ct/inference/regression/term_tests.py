@@ -34,13 +34,17 @@ from incomplete_ct.inference.variance.rubins_rules import PooledEstimate
 _LEFT_OVER = 1e-8
 
 
-def estimate(samples: Sequence[CompletedSample], matrix: Array) -> JointEstimate:
+def estimate(
+    samples: Sequence[CompletedSample], matrix: Array, per_chain: int = 1
+) -> JointEstimate:
     """Estimate linear combinations of a regression's parameters, pooling imputations."""
     each = [sample.estimate(matrix) for sample in samples]
     if len(each) == 1:
         return each[0]
     within = reduce(np.add, (part.cov for part in each)) / len(each)
-    pooled = PooledEstimate.of(np.array([part.value for part in each]), within, each[0].df)
+    pooled = PooledEstimate.of(
+        np.array([part.value for part in each]), within, each[0].df, per_chain
+    )
     return replace(pooled, ridge_slopes=np.hstack([part.ridge_slopes for part in each]))
 
 

@@ -12,6 +12,7 @@ from incomplete_ct._checks import as_names
 from incomplete_ct.core.arrays import Axes
 from incomplete_ct.data.variable import Variable, axis_of
 from incomplete_ct.exceptions import OptionError
+from incomplete_ct.inference.tables.kept import KeptTerms
 from incomplete_ct.inference.tables.observed import ObservedUnits
 
 if TYPE_CHECKING:
@@ -24,12 +25,15 @@ class Distribution(ABC):
 
     A dense fit sums its cells, a chain of regressions averages its completed rows, and
     imputations count theirs. `measurements` names the numeric predictors, which are in no table,
-    and `observed` has the units behind the estimate.
+    and `observed` has the units behind the estimate. `imputed_with` has the terms of any
+    chained equations, and `imputed_numbers` names their auxiliary numbers.
     """
 
     variables: tuple[Variable, ...]
     measurements: tuple[Hashable, ...] = field(default=(), kw_only=True)
     observed: ObservedUnits | None = field(default=None, kw_only=True)
+    imputed_with: KeptTerms | None = field(default=None, kw_only=True)
+    imputed_numbers: tuple[Hashable, ...] = field(default=(), kw_only=True)
 
     @abstractmethod
     def _table_of(self, axes: Axes) -> Table:
@@ -61,12 +65,22 @@ class Distribution(ABC):
         """
         return self.whole.standardised(strata, exposure, outcome)
 
+    def warn_if_lacking(self, *groups: Sequence[int]) -> None:
+        """Warn if a result needs the interaction of some variables, and imputations lack it."""
+        if self.imputed_with is not None:
+            self.imputed_with.warn_if_lacking(v.name for v in self.pick(self.distinct(*groups)))
+
     def axis(self, name: Any) -> int:
         """Give the axis of the variable with this name."""
         if isinstance(name, Hashable) and name in self.measurements:
             raise OptionError(
                 f"{name!r} is a numeric predictor, so it is in no table. See coefficients() for "
                 "its slope; to standardise a risk over it, pass adjust=True."
+            )
+        if isinstance(name, Hashable) and name in self.imputed_numbers:
+            raise OptionError(
+                f"{name!r} was imputed as a number, so it is in no table. Analyse it with pool(); "
+                "or to take its values as levels, make it a Categorical and impute again."
             )
         return axis_of(self.variables, name)
 

@@ -35,6 +35,8 @@ class PooledTable(Refittable):
         The complete-data degrees of freedom that go with `own_fits`.
     from_prior : ndarray, optional
         The units that the imputations' prior has moved into each cell, or out of it.
+    per_chain : int
+        The number of imputations, one after another, that each chain gave.
     """
 
     completed: Array
@@ -42,13 +44,16 @@ class PooledTable(Refittable):
     own_fits: tuple[Refittable, ...] = ()
     design_df: float = math.inf
     from_prior: Array | None = None
+    per_chain: int = 1
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
         """The estimate and how it varies."""
         if not self.own_fits:
-            return ImputedCounts(self.completed, self.model, self.from_prior)
-        return RubinsRules([fit.uncertainty for fit in self.own_fits], self.design_df)
+            return ImputedCounts(self.completed, self.model, self.from_prior, self.per_chain)
+        return RubinsRules(
+            [fit.uncertainty for fit in self.own_fits], self.design_df, self.per_chain
+        )
 
     @cached_property
     def nobs(self) -> float:

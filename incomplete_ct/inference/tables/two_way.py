@@ -127,6 +127,11 @@ class TwoWay:
         cube = small.reshape(*small.shape[:-1], math.prod(strata), rows, columns)
         return cube[..., self.used[0][:, None], self.used[1]]
 
+    def warn_if_imputed_alike(self, distribution: Distribution) -> None:
+        """Warn if the fit's imputations gave the pair the same association in every stratum."""
+        if self.strata:
+            distribution.warn_if_lacking([distribution.axis(v.name) for v in self.table.variables])
+
     def placed(self, cube: Array) -> Array:
         """Undo `cube`, with zeros at the dropped levels; one two-way table fills every stratum."""
         *strata, rows, columns = self.view.sizes

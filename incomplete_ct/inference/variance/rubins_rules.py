@@ -27,12 +27,12 @@ _ROUNDING_ALONE, _LEAST_DF = 1e-28, 1e-4
 
 
 def combine(
-    value: Array, within: Array, between: Array, m: int, df_complete: float
+    value: Array, within: Array, between: Array, by_chain: Array, m: int, df_complete: float
 ) -> MarginalEstimates:
     """Apply Rubin's rules to each of some scalar estimates.
 
     `value` is the mean of the m estimates, `within` the mean of their variances, and `between` the
-    variance among them.
+    variance among them. `by_chain` has their `chain_deviations`.
 
     Notes
     -----
@@ -44,7 +44,8 @@ def combine(
         1/ν = λ² / (m − 1) + 1/ν_obs
         fmi = λ + (1 − λ) 2 / (ν + 3)                  the fraction of missing information
 
-    If the imputations are identical, ν is ν_c and fmi is 0. The Monte Carlo error is √(B / m).
+    If the imputations are identical, ν is ν_c and fmi is 0. The Monte Carlo error is √(B / m),
+    or what the differences between the chains show if that is more.
 
     References
     ----------
@@ -64,7 +65,21 @@ def combine(
     with np.errstate(divide="ignore"):
         df = 1 / inverse if df_complete else np.zeros(len(inverse))
     fmi = share + (1 - share) * 2 / (df + 3) * (share > 0)
-    return MarginalEstimates(value, total, df, {"fmi": fmi, "mc_error": np.sqrt(between / m)})
+    noise = np.sqrt(np.maximum(between / m, (by_chain**2).sum(0)))
+    return MarginalEstimates(value, total, df, {"fmi": fmi, "mc_error": noise})
+
+
+def chain_deviations(deviations: Array, per_chain: int) -> Array:
+    """Give a row for each chain, whose squares sum to the Monte Carlo variance of a mean.
+
+    `deviations` has each imputation's from that mean, and a chain gives `per_chain` of them in a
+    row. These may be alike, but the chains are independent, as the clusters of a sample are.
+    """
+    m = len(deviations)
+    if per_chain == 1:
+        return deviations[:0]
+    totals = np.add.reduceat(deviations, np.arange(0, m, per_chain))
+    return totals * math.sqrt(len(totals) / (len(totals) - 1)) / m
 
 
 @dataclass(frozen=True)
@@ -75,10 +90,13 @@ class PooledEstimate(JointEstimate):
     """
 
     between: Array
+    by_chain: Array
     m: int
 
     @classmethod
-    def of(cls, values: Array, within: Array, df_complete: float) -> PooledEstimate:
+    def of(
+        cls, values: Array, within: Array, df_complete: float, per_chain: int = 1
+    ) -> PooledEstimate:
         """Pool the imputations' `values`, one a row, whose mean covariance is `within`.
 
         Notes
@@ -94,7 +112,8 @@ class PooledEstimate(JointEstimate):
         with np.errstate(invalid="ignore"):
             deviations = np.nan_to_num(values - value, posinf=0, neginf=0)
         between = deviations.T @ deviations / (m - 1)
-        return cls(value, within + (1 + 1 / m) * between, within[:, :0], df_complete, between, m)
+        total, by_chain = within + (1 + 1 / m) * between, chain_deviations(deviations, per_chain)
+        return cls(value, total, within[:, :0], df_complete, between, by_chain, m)
 
     @property
     def within(self) -> Array:
@@ -104,12 +123,16 @@ class PooledEstimate(JointEstimate):
     def marginals(self) -> MarginalEstimates:
         """Give each estimate with its total variance and Barnard-Rubin degrees of freedom."""
         within = np.where(self.unknown, np.nan, np.maximum(np.diagonal(self.within), 0))
-        return combine(self.value, within, np.diagonal(self.between), self.m, self.df)
+        return combine(
+            self.value, within, np.diagonal(self.between), self.by_chain, self.m, self.df
+        )
 
     def mapped(self, matrix: Array) -> JointEstimate:
         """Give the linear combinations of the estimates that the rows of `matrix` define."""
         plain, between = super().mapped(matrix), matrix @ self.between @ matrix.T
-        return PooledEstimate(**vars(plain), between=between, m=self.m)
+        return PooledEstimate(
+            **vars(plain), between=between, by_chain=self.by_chain @ matrix.T, m=self.m
+        )
 
     def wald(self) -> Statistic:
         """Test that all the quantities are zero, by D1."""
@@ -119,8 +142,8 @@ class PooledEstimate(JointEstimate):
 class RubinsRules(Uncertainty):
     """The uncertainty of a table by Rubin's rules; `parts` has that of each completed data set."""
 
-    def __init__(self, parts: Sequence[Uncertainty], df_complete: float) -> None:
-        self.parts, self.df_complete = parts, df_complete
+    def __init__(self, parts: Sequence[Uncertainty], df_complete: float, per_chain: int) -> None:
+        self.parts, self.df_complete, self.per_chain = parts, df_complete, per_chain
         self.thetas = np.array([part.theta for part in parts])
 
     @cached_property
@@ -151,7 +174,8 @@ class RubinsRules(Uncertainty):
         values = estimand.values(small)
         if not np.isfinite(values).all():
             estimand, values = self._mended(estimand, small, values)
-        return PooledEstimate.of(values, self._within(estimand, values.shape[1]), self.df_complete)
+        within = self._within(estimand, values.shape[1])
+        return PooledEstimate.of(values, within, self.df_complete, self.per_chain)
 
     @staticmethod
     def _mended(estimand: Estimand, small: Array, values: Array) -> tuple[Estimand, Array]:
@@ -173,8 +197,11 @@ class RubinsRules(Uncertainty):
     def cells(self) -> MarginalEstimates:
         """Give the variance of every cell, without a cells x cells matrix."""
         between = self.thetas.var(0, ddof=1)
-        within = self._within_cells()
-        return combine(self.theta, within, between, len(self.thetas), self.df_complete)
+        within, by_chain = (
+            self._within_cells(),
+            chain_deviations(self.thetas - self.theta, self.per_chain),
+        )
+        return combine(self.theta, within, between, by_chain, len(self.thetas), self.df_complete)
 
     def covariance(self) -> Array:
         """Give the covariance of the cells."""
@@ -188,8 +215,14 @@ class ImputedCounts(RubinsRules):
     `from_prior` is how many units the imputations' prior has added to each cell, or taken from it.
     """
 
-    def __init__(self, completed: Array, model: LogLinear, from_prior: Array | None = None) -> None:
-        self._completed, self._from_prior = completed, from_prior
+    def __init__(
+        self,
+        completed: Array,
+        model: LogLinear,
+        from_prior: Array | None = None,
+        per_chain: int = 1,
+    ) -> None:
+        self._completed, self._from_prior, self.per_chain = completed, from_prior, per_chain
         self.model, self.nobs = model, float(completed.sum(1).mean())
         self.thetas, self.df_complete = model.m_step(normalize(completed)), math.inf
 

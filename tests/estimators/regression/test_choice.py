@@ -63,6 +63,7 @@ def test_what_only_a_table_has_keeps_it():
 
 
 @pytest.mark.parametrize("estimator", [ict.MLEEM, ict.CompleteCase, ict.MultipleImputation])
+@pytest.mark.filterwarnings("ignore:The imputations lack the interaction of x0, x5 and x1")
 def test_a_table_too_large_to_hold(estimator):
     frame = items(18, 1_500, levels=3, missing=0.01)
     result = fit(

@@ -20,7 +20,7 @@ from tests.cohort import FORMULA, GAPS, WHOLE, cohort, fit, with_gaps
 @pytest.fixture
 def no_priors(monkeypatch):
     monkeypatch.setattr(specification, "WEAK_SD", 1e5)
-    monkeypatch.setattr(specification, "_VAGUE_SD", 1e5)
+    monkeypatch.setattr(specification, "VAGUE_SD", 1e5)
 
 
 @pytest.fixture

@@ -71,6 +71,7 @@ def breslow_day(
     The test is Breslow and Day's, or with ``method="wald"`` Woolf's.
     """
     layout = _stratified(distribution, a, b, given, "The Breslow-Day test", "compare_lr_test")
+    layout.warn_if_imputed_alike(distribution)
     table = layout.table
     *strata, row, column = axes = layout.view.axes
     null = ((*strata, row), (*strata, column), (row, column))

@@ -1,21 +1,15 @@
 """The rows on which chained equations work, whose number does not grow with the sample."""
 
+from __future__ import annotations
+
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from incomplete_ct.core.arrays import Array, spans
-
-
-class CategoricalColumn(NamedTuple):
-    """A variable, or a block of variables imputed jointly, as chained equations see it.
-
-    `mask` marks the levels that each label may be, and `labels` has each group's label.
-    """
-
-    mask: Array
-    labels: Array
+from incomplete_ct.core.arrays import BELOW_ONE, Array, normalize, spans
+from incomplete_ct.core.regression.columns import Column
 
 
 class Gaps(NamedTuple):
@@ -39,6 +33,33 @@ class Gaps(NamedTuple):
     rows: Array
     possible: Array
 
+    def among(self, marked: Array) -> Gaps:
+        """Keep the gaps in the `marked` rows."""
+        kept, size = marked[self.rows], len(self.units)
+        return Gaps(
+            self.units[kept[:size]],
+            self.families[kept[size:]],
+            self.rows[kept],
+            self.possible[:, kept],
+        )
+
+    def redraw(
+        self, chances: Array, codes: Array, weights: Array, rng: np.random.Generator
+    ) -> None:
+        """Impute the column's `codes`, and the rows' `weights`, in place; both have chains first.
+
+        `chances` is levels by chains by `rows`.
+        """
+        units, families, _, possible = self
+        chances, levels = chances * possible[:, None], len(possible)
+        picked = pick(chances[..., : len(units)].reshape(levels, -1), rng)
+        codes[:, units] = picked.reshape(len(codes), -1)
+        if len(families):
+            totals = weights[:, families].sum(-1).ravel().astype(np.int64)
+            shares = normalize(chances[..., len(units) :].reshape(levels, -1).T.astype(float))
+            dealt = rng.multinomial(totals, shares * BELOW_ONE)
+            weights[:, families] = dealt.reshape(len(weights), -1, levels)
+
 
 class WorkingRows:
     """Groups of identical units, laid out as weighted rows.
@@ -51,18 +72,24 @@ class WorkingRows:
     ----------
     group, codes, weights : ndarray
         Each row's group, its starting level of each column (a column a line), and its weight.
+    units : ndarray
+        Each row's even share of its group's units.
     known, shown : ndarray
         Whether each row has each column's exact level; and whether it has that or a coarsened one.
     gaps : list of Gaps
         What each column lacks.
     """
 
-    def __init__(self, columns: Sequence[CategoricalColumn], numbers: Array, counts: Array) -> None:
-        sizes = np.array([column.mask.shape[1] for column in columns])[:, None]
-        unknown = np.array([mask.sum(1)[labels] > 1 for mask, labels in columns])
+    def __init__(self, every: Sequence[Column], counts: Array) -> None:
+        columns = [(column.mask, column.data) for column in every if column.mask is not None]
+        sizes = np.array([mask.shape[1] for mask, _ in columns], np.int64)[:, None]
+        shape = (len(columns), len(counts))
+        unknown = np.reshape([mask.sum(1)[labels] > 1 for mask, labels in columns], shape) > 0
         choices = np.where(unknown, sizes, 1.0)  # floats, since their product may overflow
-        by_cell = (choices.prod(0) < counts) & ~np.isnan(numbers).any(1)
-        lengths = np.where(by_cell, choices.prod(0), counts).astype(np.int64)
+        with np.errstate(over="ignore"):
+            cells = choices.prod(0)
+        by_cell = np.all([cells < counts, *(c.exact for c in every if not c.levels)], 0)
+        lengths = np.where(by_cell, cells, counts).astype(np.int64)
         self.group = group = np.repeat(np.arange(len(counts)), lengths)
 
         # A group's cells are counted like an odometer, whose first wheel turns fastest. A column's
@@ -71,11 +98,12 @@ class WorkingRows:
         strides = (np.cumprod(wheels, 0) / wheels).astype(np.int64)[:, group]
         place_in_group = spans(np.zeros(len(counts), np.int64), lengths)
         self.known, listed = ~unknown[:, group], (unknown & by_cell)[:, group]
-        first = np.array([mask.argmax(1)[labels] for mask, labels in columns])[:, group]
+        first = np.reshape([mask.argmax(1)[labels] for mask, labels in columns], shape)[:, group]
         self.codes = np.where(listed, place_in_group // strides % sizes, first).astype(np.int16)
 
         # All of a listed group's units start in its first possible cell.
         self.weights = np.where(by_cell[group], counts[group] * (self.codes == first).all(0), 1.0)
+        self.units = (counts / lengths)[group]
         self.shown = [(~np.all(mask, 1))[labels][group] for mask, labels in columns]
         self.gaps = []
         for v, (mask, labels) in enumerate(columns):
@@ -85,3 +113,16 @@ class WorkingRows:
             rows = np.append(units, heads)
             possible = (mask.T > 0).take(labels[group[rows]], axis=1)
             self.gaps.append(Gaps(units, families, rows, possible))
+
+    def margin(self, v: int) -> Array:
+        """Give column v's observed counts, plus a half, as `chances` from which a chain starts."""
+        size = len(self.gaps[v].possible)
+        return np.bincount(self.codes[v], self.weights * self.known[v], size)[:, None, None] + 0.5
+
+
+def pick(chances: Array, rng: np.random.Generator) -> Array:
+    """Draw a level for each column of `chances`, which need not sum to one."""
+    totals = chances.astype(float)
+    for before, level in itertools.pairwise(totals):  # cumsum is slow along so short an axis
+        level += before
+    return (totals[:-1] <= rng.random(totals.shape[1]) * totals[-1]).sum(0)

@@ -1,4 +1,4 @@
-"""From the user's variables and model to the equations that impute them."""
+"""The categorical variables in blocks, which chained equations impute as columns."""
 
 from __future__ import annotations
 
@@ -14,11 +14,10 @@ from incomplete_ct import _limits
 from incomplete_ct._checks import listing
 from incomplete_ct.core.arrays import Array, Axes, cell_codes, keep_axes
 from incomplete_ct.core.imputation.draws import Draw
-from incomplete_ct.core.imputation.fcs import ChainedEquations, Equation
-from incomplete_ct.core.imputation.fcs_rows import CategoricalColumn
-from incomplete_ct.core.models.loglinear import maximal
+from incomplete_ct.core.regression.columns import Column, categorical_column
 from incomplete_ct.data.pattern_counts import PatternCounts
 from incomplete_ct.data.variable import axis_of, shape_of
+from incomplete_ct.estimators.multiple_imputation.samplers.groups import Groups
 from incomplete_ct.exceptions import LimitError
 
 Rules = Sequence[Mapping[Any, Any]]
@@ -29,7 +28,7 @@ def rule_axes(patterns: PatternCounts, rules: Rules) -> list[Axes]:
     return [tuple(axis_of(patterns.variables, name) for name in rule) for rule in rules]
 
 
-def _joined(groups: Iterable[Axes], size: int) -> list[Axes]:
+def joined(groups: Iterable[Axes], size: int) -> list[Axes]:
     """Partition the variables so that each group stays together."""
     blocks = [{axis} for axis in range(size)]
     for group in map(set, groups):
@@ -39,7 +38,7 @@ def _joined(groups: Iterable[Axes], size: int) -> list[Axes]:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Blocks:
     """The categorical variables in blocks, each of which chained equations impute as one column.
 
     Attributes
@@ -50,22 +49,21 @@ class Plan:
         The variables of each block; most blocks have one.
     cells : list of ndarray
         For each block, the codes of its possible cells, which are the levels of its column.
-    variables : list of CategoricalColumn
-        For each block, that column.
+    columns : list of Column
+        For each block, that column, with a value for each group of units.
     """
 
     patterns: PatternCounts
     rules: Rules
     blocks: list[Axes]
     cells: list[Array]
-    variables: list[CategoricalColumn]
+    columns: list[Column]
 
     @classmethod
-    def of(
-        cls, patterns: PatternCounts, rules: Rules, together: list[Axes], pattern_of: Array
-    ) -> Plan:
-        """Form blocks that keep each set in `together` whole; `pattern_of` is as in `Groups`."""
-        blocks, cells, variables = _joined(together, len(patterns.variables)), [], []
+    def of(cls, groups: Groups, rules: Rules, together: list[Axes]) -> Blocks:
+        """Form blocks that keep each set in `together` whole."""
+        patterns = groups.patterns
+        blocks, cells, columns = joined(together, len(patterns.variables)), [], list[Column]()
         for block in blocks:
             part = patterns.select(block)
             if math.prod(shape_of(part.variables)) > _limits.LEVELS:
@@ -75,50 +73,24 @@ class Plan:
                 )
             possible = np.flatnonzero(part.support([r for r in rules if set(r) <= set(part.names)]))
             mask = part.allocation.sparse()[:, possible].toarray()
-            labels = part.locate(patterns.codes[:, list(block)])[pattern_of]
-            variables.append(CategoricalColumn(mask, labels))
+            labels = part.locate(patterns.codes[:, list(block)])[groups.pattern_of]
+            ordered = len(block) == 1 and part.variables[0].ordered
+            # Centred on the units that show it, a rare level's products stay apart from it.
+            shown = groups.counts * (~np.all(mask, 1) | np.all(mask))[labels]
+            columns.append(categorical_column(len(columns), labels, mask, ordered, shown))
             cells.append(cell_codes(possible, part.allocation.shape).astype(np.int16))
-        return cls(patterns, rules, blocks, cells, variables)
+        return cls(patterns, rules, blocks, cells, columns)
 
     def decoded(self, draw: Draw) -> Draw:
         """Recode a draw from one column for each block to one for each variable."""
-        codes = np.empty((len(draw.codes), len(self.patterns.variables)), np.int16)
+        shape = shape_of(self.patterns.variables)
+        # Many draws are kept, and each is read a few columns at a time.
+        codes = np.empty((len(draw.codes), len(shape)), np.min_scalar_type(-max([1, *shape])), "F")
         for block, cells, levels in zip(self.blocks, self.cells, draw.codes.T, strict=True):
             codes[:, list(block)] = cells[levels]
         return draw._replace(codes=codes)
 
-    def chained(
-        self,
-        terms: Sequence[Axes],
-        reported: int,
-        numbers: Array,
-        counts: Array,
-        order: list[int] | None,
-    ) -> ChainedEquations:
-        """Set up a regression for each incomplete column, with the interactions in `terms`.
-
-        The first `reported` variables are those analysed; `numbers` and `counts` are as in
-        `Groups`. With a monotone `order`, each column is regressed on earlier ones only.
-        """
-        home = {axis: b for b, block in enumerate(self.blocks) for axis in block}
-        terms = maximal({home[axis] for axis in term} for term in terms)
-        analysed = {home[axis] for axis in range(reported)}
-        open_ = [(v.mask.sum(1) > 1).any() for v in self.variables]
-        open_ += list(np.any(np.isnan(numbers), 0))
-        columns, equations = order or list(range(len(open_))), []
-        for position, target in enumerate(columns):
-            if not open_[target]:
-                continue
-            predictors = set(columns[:position] if order else columns) - {target}
-            # An auxiliary column may depend on the analysed cells as a whole.
-            relevant = [t for t in terms if target in t or order or target not in analysed]
-            joint = maximal(set(term) & predictors for term in relevant)
-            allowed = self._constraint(target, predictors) if order and self.rules else None
-            interactions = tuple(t for t in joint if len(t) > 1)
-            equations.append(Equation(target, tuple(sorted(predictors)), interactions, allowed))
-        return ChainedEquations(self.variables, numbers, counts, equations)
-
-    def _constraint(self, target: int, earlier: set[int]) -> Any:
+    def constraint(self, target: int, earlier: set[int]) -> Any:
         """Make the function that gives the levels that `target` may take, given `earlier` columns.
 
         A level is allowed if some values of the later columns then avoid every structural zero.

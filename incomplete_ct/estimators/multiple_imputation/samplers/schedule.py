@@ -3,6 +3,10 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
+from incomplete_ct.core.arrays import Array
+
 
 class Schedule(NamedTuple):
     """The burn-in and thinning of the chains that give `m` imputations.
@@ -31,3 +35,22 @@ class Schedule(NamedTuple):
     def length(self) -> int:
         """The number of iterations in a chain."""
         return self.taken[-1]
+
+
+# A chain has forgotten its start when this share of it is left. Its rate is kept within these
+# limits, so that the number of iterations is positive and finite.
+FORGOTTEN, _RATES = 0.01, (1e-9, 0.999)
+
+
+def forgetting(rate: float, left: float) -> int:
+    """Give the least t for which rate ** t ≤ `left`, the share of a chain's start that remains."""
+    return math.ceil(math.log(left) / math.log(np.clip(rate, *_RATES)))
+
+
+def pairwise_rate(shown: Array, counts: Array, reported: int) -> float:
+    """Approximate a chain's rate of convergence by the largest share of units that lack a pair.
+
+    A pair is one of the first `reported` columns and any column; a unit lacks it unless it shows
+    both. The share stands in for the largest fraction of missing information.
+    """
+    return float(1 - ((shown[:, : reported or None].T * counts) @ shown).min() / counts.sum())

@@ -13,9 +13,10 @@ from incomplete_ct.core.imputation.draws import Draw
 from incomplete_ct.core.solvers.chain_fit import IncompleteRows, fit_chain
 from incomplete_ct.core.solvers.chain_newton import Stopping
 from incomplete_ct.data.dataset import Dataset
-from incomplete_ct.estimators.multiple_imputation.samplers import Groups, Run
-from incomplete_ct.estimators.multiple_imputation.schedule import Schedule
-from incomplete_ct.estimators.multiple_imputation.tracing import Tracer
+from incomplete_ct.estimators.multiple_imputation.samplers.base import Run
+from incomplete_ct.estimators.multiple_imputation.samplers.groups import Groups
+from incomplete_ct.estimators.multiple_imputation.samplers.schedule import Schedule
+from incomplete_ct.estimators.multiple_imputation.samplers.tracing import Tracer
 from incomplete_ct.estimators.regression.chain import plan_chain
 from incomplete_ct.estimators.regression.findings import collapse_notes
 from incomplete_ct.exceptions import InferenceError

@@ -1,0 +1,1 @@
+"""The methods that draw imputations, and what they share."""
