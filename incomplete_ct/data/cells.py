@@ -14,6 +14,8 @@ from incomplete_ct.data.variable import Variable, axis_of, shape_of
 from incomplete_ct.exceptions import LimitError, OptionError
 
 Event = Mapping[Any, Any] | Callable[[pd.DataFrame], Any]
+# A table of up to this many cells is usable however few its units.
+SMALL_TABLE = 256
 
 
 def can_hold(variables: Sequence[Variable]) -> bool:

@@ -31,7 +31,8 @@ class Diagnostics(Summarised):
         """Every statistic, by chain and iteration.
 
         The cells are parameter draws under data augmentation, and shares of the completed data
-        otherwise. Past 256 cells, the margins are traced instead.
+        otherwise. Past 256 cells, the margins are traced instead. So are those of each auxiliary
+        category that is imputed, and the mean of each number.
         """
         m, length, size = self._chains.traces.shape
         steps = [range(m), range(1, length + 1)]

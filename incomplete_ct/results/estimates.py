@@ -115,7 +115,7 @@ class Reported(Summarised):
     def mc_error(self) -> pd.Series:
         """The Monte Carlo standard error of each estimate, which more imputations would reduce.
 
-        It takes the imputations as independent, so it is too small if a slow chain gave several.
+        Where a chain gave several imputations, it allows for their being alike.
         """
         return self._pooled("mc_error")
 

@@ -139,8 +139,9 @@ class MultipleImputation(StandardEstimator):
         method : {"auto", "da", "fcs", "monotone", "regression"}, default "auto"
             Data augmentation on counts, chained equations, one pass of them, or draws from
             `MLEEM`'s chain of regressions. "auto" takes the last for a formula with a spline or a
-            number in an interaction, and the first when one table can hold all the columns.
-            Otherwise it takes one pass if the pattern is monotone, and chained equations if not.
+            number in an interaction, and the first when the units can fill one table of all the
+            columns. Otherwise, and for a survey, it takes one pass if the pattern is monotone, and
+            chained equations if not.
         prior : float, optional
             Data augmentation's Dirichlet α for each cell. By default ½, for up to 24 cells.
             In a larger table it adds at most 12 units or 2% of the sample, whichever is more,
@@ -189,39 +190,37 @@ class MultipleImputation(StandardEstimator):
         together = read_blocks(blocks, data.patterns)
         model = ImputationModel(formula, data, method, prior, together, imputation_model)
         model.check_room(m)
-        sampler, numeric = model.sampler(n_jobs), data.records.measurements
+        sampler = model.sampler(n_jobs)
         schedule = sampler.schedule(m, n_iter)
-        fill = Filler.of(data.patterns, data.rows, numeric, surveyed) if monitor else None
+        patterns, records, size = data.patterns, data.records, len(data.reported)
+        fill = Filler.of(patterns, data.rows, records.measurements, surveyed) if monitor else None
         with progress_bar(progress, "Imputing", schedule.chains * schedule.length) as tick:
-            run = sampler.run(
-                schedule, Tracer(data.patterns, len(data.reported), monitor, fill), generator, tick
-            )
+            run = sampler.run(schedule, Tracer(patterns, size, monitor, fill), generator, tick)
         pooled, llf = analyse(model, run)
-        patterns, size, seed = data.patterns, len(data.reported), int(generator.integers(2**63))
+        completion = DrawnImputations(
+            patterns,
+            data.rows,
+            pooled.predictor,
+            pooled.tables,
+            run.draws,
+            records.measurements,
+            size,
+            int(generator.integers(2**63)),
+            surveyed,
+            run.kept,
+        )
         # Regressions use every auxiliary column; a joint table only those that its terms link.
         linked = model.terms if run.theta is not None else (tuple(range(len(patterns.variables))),)
-        records = data.records
         named, used = records.positions(formula.columns or records.names), np.any(records.shown, 1)
+        as_shown = model.counts_when_asked and imputation_model is None
         problem = ImputedProblem(
             assumes=self._mar(),
             formula=formula,
             data=data,
             analysis=pooled,
-            completion=DrawnImputations(
-                patterns,
-                data.rows,
-                pooled.predictor,
-                pooled.tables,
-                run.draws,
-                numeric,
-                size,
-                seed,
-                surveyed,
-                run.kept,
-            ),
+            completion=completion,
             units=Units.of(records, named, data.record_weights.units, used),
-            words=f"{m} by {sampler.words}"
-            + _AS_SHOWN * (model.counts_when_asked and imputation_model is None),
+            words=f"{m} by {sampler.words}" + _AS_SHOWN * as_shown,
             llf=llf,
             n_iter=schedule.n_iter,
             chains=run.chains,

@@ -5,15 +5,15 @@ import math
 from incomplete_ct._checks import check_choice
 from incomplete_ct._typing import FitMethod
 from incomplete_ct.core.arrays import Array
-from incomplete_ct.data.cells import can_hold
+from incomplete_ct.data.cells import SMALL_TABLE, can_hold
 from incomplete_ct.data.dataset import Dataset
 from incomplete_ct.data.formula import Formula
 from incomplete_ct.data.pattern_counts import PatternCounts
 from incomplete_ct.data.reading.numeric import is_too_fine
 from incomplete_ct.exceptions import OptionError
 
-# A joint table is kept if it has at most this many cells, or this many complete units to a cell.
-_SMALL_TABLE, UNITS_TO_A_CELL = 256, 3
+# A larger table than a small one is kept if it has this many complete units to a cell.
+UNITS_TO_A_CELL = 3
 
 
 def check_method(method: FitMethod, formula: Formula, table_only: str | None) -> None:
@@ -48,5 +48,5 @@ def table_suffices(formula: Formula, data: Dataset) -> bool:
 def is_well_filled(patterns: PatternCounts, units: Array) -> bool:
     """Tell whether the joint table is small, or has enough complete units to a cell."""
     cells = math.prod(int(patterns.levels_seen(v).sum()) for v in range(len(patterns.variables)))
-    room = max(_SMALL_TABLE, float(units @ patterns.exact.all(1)) / UNITS_TO_A_CELL)
+    room = max(SMALL_TABLE, float(units @ patterns.exact.all(1)) / UNITS_TO_A_CELL)
     return can_hold(patterns.variables) and cells <= room

@@ -104,9 +104,8 @@ class EquationPlan:
         """Set up the equations."""
         every, lacking = set(range(len(self.columns))), np.array([~c.shown for c in self.columns])
         # In a monotone pattern, a row that lacks a column lacks all the later ones.
-        sets = (
-            [self.order] if self.order else near_copies(self.columns, self.coding, self.rows.units)
-        )
+        units = self.rows.units
+        sets = [self.order] if self.order else near_copies(self.columns, self.coding, units)
         equations = [
             self._equation(target, every - later - {target}, rows)
             for together in sets
@@ -118,43 +117,36 @@ class EquationPlan:
         return ChainedEquations(self.rows, self.columns, self.coding, equations)
 
     def _equation(self, target: int, predictors: set[int], rows: Array) -> Equation:
+        """Plan the regression that imputes a column in the marked `rows`."""
+        is_analysed, searches = target in self._analysed, not self.needs.is_stated
         analysed = [v for v in self._analysed if v in predictors]
-        is_analysed = target in self._analysed
-        # An auxiliary column may depend on the analysed cells as a whole.
-        relevant = [
-            t for t in self._terms if len(t) > 1 and (target in t or self.order or not is_analysed)
-        ]
-        joint = closure(
-            [(), *((v,) for v in analysed), *(tuple(sorted(set(t) & predictors)) for t in relevant)]
-        )
-        required = [
-            tuple(self.columns[v].linear for v in term)
-            for term in sorted(joint, key=lambda t: (len(t), t))
-        ]
+        auxiliary = sorted(predictors - set(analysed))
+        required = self._required(target, predictors)
         terms = {
             term: Protection.ALL if is_analysed or len(term) <= 2 else Protection.NONE
             for product in required
             for term in self.coding.terms_of(product)
         }
-        auxiliary = sorted(predictors - set(analysed))
-        if is_analysed and auxiliary and not self.needs.is_stated:
+        if is_analysed and auxiliary and searches:
             terms = self._with_auxiliary(target, analysed, auxiliary, required) | terms
         if self.needs.goes_by_data and self._seen(target) < _UNITS_TO_A_COLUMN * len(predictors):
             self._note_simplified(target)
         slopes = [(Part(v),) for v in analysed if is_analysed and Part(v) in self.coding.parts]
         random = self.design.random_effects(self.coding, slopes)
-        allowed = (
-            self.blocks.constraint(target, predictors) if self.order and self.blocks.rules else None
-        )
-        return Equation(
-            target,
-            tuple(sorted(predictors)),
-            terms,
-            not self.needs.is_stated,
-            rows,
-            random,
-            allowed,
-        )
+        # In any other order, the variables of a structural zero are one block.
+        allowed = self.blocks.constraint(target, predictors) if self.order else None
+        given = tuple(sorted(predictors))
+        return Equation(target, given, terms, searches, rows, random, allowed)
+
+    def _required(self, target: int, predictors: set[int]) -> list[Product]:
+        """List the analysed predictors, and the products that keep the needed interactions."""
+        # An auxiliary column may depend on the analysed cells as a whole.
+        takes_all = self.order or target not in self._analysed
+        needed = [term for term in self._terms if len(term) > 1 and (takes_all or target in term)]
+        needed += [(), *((v,) for v in self._analysed)]
+        terms = closure(tuple(v for v in term if v in predictors) for term in needed)
+        ordered = sorted(terms, key=lambda term: (len(term), term))
+        return [tuple(self.columns[v].linear for v in term) for term in ordered]
 
     def _seen(self, target: int) -> float:
         return float(self.rows.units @ self.columns[target].shown)
