@@ -5,6 +5,7 @@ from scipy import optimize, special, stats
 
 from incomplete_ct.core.imputation.chained import regression
 from incomplete_ct.core.imputation.chained.coding import Coding, Grouped, Part
+from incomplete_ct.core.imputation.chained.pmm import matched_donors
 from incomplete_ct.core.imputation.chained.responses import Levels, Number
 from incomplete_ct.core.imputation.chained.rows import pick
 from incomplete_ct.core.regression.columns import categorical_column, numeric_column
@@ -83,3 +84,10 @@ def test_the_monte_carlo_error_allows_for_alike_imputations():
     values = np.repeat(rng.normal(size=(10, 500)), 10, 0) + rng.normal(size=(100, 500))
     found = PooledEstimate.of(values, np.eye(500), np.inf, 10).mapped(2 * np.eye(500)).marginals()
     assert np.mean(found.extras["mc_error"] ** 2) == approx(4 * (1 / 10 + 1 / 100), rel=0.1)
+
+
+def test_a_donor_is_one_of_the_five_nearest_in_its_bin():
+    means, bins = np.arange(20.0), np.array([0] * 12 + [1] + [2] * 7)
+    targets, wanted = np.repeat([5.1, 40, -3], 300), np.repeat([0, 1, 2], 300)
+    donors = matched_donors(means, bins, np.ones(20), targets, wanted, np.random.default_rng(0))
+    assert list(map(set, donors.reshape(3, -1))) == [{3, 4, 5, 6, 7}, {12}, {13, 14, 15, 16, 17}]

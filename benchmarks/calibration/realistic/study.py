@@ -136,6 +136,7 @@ def run(scenario: Scenario, n_rep: int, only: Sequence[str] = ()) -> list[dict[s
     asked = questions(scenario.population, scenario.estimator)
     asked = [question for question in asked if not only or question.name in only]
     truths = _truths(scenario, asked, rng)
+    asked = [question for question in asked if truths.get(question.name) != {}]
     targets = {q.name: COVERAGE if q.false_in is None else LEVEL for q in asked}
     found = _tallies(scenario, [(q, q.true_in) for q in asked], n_rep, truths, rng)
     verdicts = {name: tally.verdict(targets[name], DOUBT) for name, tally in found.items()}

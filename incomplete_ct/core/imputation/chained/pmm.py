@@ -8,10 +8,17 @@ from incomplete_ct.core.arrays import Array
 _DONORS = 5
 
 
-def matched_donors(means: Array, weights: Array, targets: Array, rng: np.random.Generator) -> Array:
-    """Pick a donor for each of the predicted means `targets`.
+def matched_donors(
+    means: Array,
+    bins: Array,
+    weights: Array,
+    targets: Array,
+    wanted_bins: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Pick a donor for each of the predicted means `targets`, from the bin in `wanted_bins`.
 
-    The donors have the predicted `means`, and stand for `weights` units each.
+    The donors have the predicted `means`, lie in `bins`, and stand for `weights` units each.
 
     Notes
     -----
@@ -26,15 +33,19 @@ def matched_donors(means: Array, weights: Array, targets: Array, rng: np.random.
 
     van Buuren (2018). Flexible Imputation of Missing Data, 2nd edition, section 3.4.
     """
+    # Each bin's means are moved past all those of the bin before, so that one search serves all.
+    span = np.ptp(np.append(means, targets)) + 1
+    means, targets = means + span * bins.astype(float), targets + span * wanted_bins.astype(float)
     donors = rng.permutation(np.flatnonzero(weights))
     donors = donors[np.argsort(means[donors], kind="stable")]
-    means, size = means[donors], min(_DONORS, len(donors))
-    window = np.searchsorted(means, targets)[:, None] + np.arange(-size, size)
+    means, rows = means[donors], np.arange(len(targets))
+    window = np.searchsorted(means, targets)[:, None] + np.arange(-_DONORS, _DONORS)
     inside = (window >= 0) & (window < len(donors))
-    distance = np.where(inside, np.abs(means[window * inside] - targets[:, None]), np.inf)
-    rows = np.arange(len(targets))
-    nearest = np.take_along_axis(window * inside, np.argsort(distance), 1)
-    rank = rng.integers(min(_DONORS, round(weights.sum())), size=len(rows))
+    window *= inside
+    inside &= bins[donors][window] == wanted_bins[:, None]
+    distance = np.where(inside, np.abs(means[window] - targets[:, None]), np.inf)
+    nearest = np.take_along_axis(window, np.argsort(distance), 1)
+    rank = rng.integers(np.minimum(_DONORS, np.rint(np.bincount(bins, weights)))[wanted_bins])
     chosen = means[nearest[rows, (weights[donors][nearest].cumsum(1) > rank[:, None]).argmax(1)]]
     # All donors with the chosen mean are as near; categorical predictors leave many such ties.
     mass = np.append(0, np.cumsum(weights[donors] * rng.standard_exponential(len(donors))))

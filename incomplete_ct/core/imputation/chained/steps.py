@@ -214,10 +214,8 @@ class NumericStep(Step):
             self.shortfall = float(state.weights[self.wanted] @ beyond * line.response.sd)
         chances = logit.response.chances(logit.predictors(x, beta))
         bins = pick(chances * self._within_reach(means, wanted), rng)
-        for own in np.unique(bins):
-            inside = bins == own
-            donors = matched_donors(means, shown.units * (self.bins == own), targets[inside], rng)
-            state.values[self.equation.target, self.wanted[inside]] = self.seen[donors]
+        donors = matched_donors(means, self.bins, shown.units, targets, bins, rng)
+        state.values[self.equation.target, self.wanted] = self.seen[donors]
         self._recode(state)
 
     def _within_reach(self, means: Array, wanted: Array) -> Array:
