@@ -120,3 +120,15 @@ def test_numbers_beyond_every_donor_warn():
     data = pd.DataFrame({"x": x, "y": hidden(x + rng.normal(size=500), x > 0.5)})
     with pytest.warns(InferenceWarning, match="lack 'y' lie beyond"):
         ict.MultipleImputation(data).fit(m=2, rng=0)
+
+
+def test_a_derived_column_does_not_drive_its_parts_to_absurd_values():
+    rng = np.random.default_rng(0)
+    age = rng.uniform(0, 20, 800)
+    height = 60 + 6 * age + rng.normal(0, 5, 800)
+    weight = (15 + 0.3 * age) * np.exp(rng.normal(0, 0.12, 800)) * (height / 100) ** 2
+    data = pd.DataFrame({"height": height, "weight": weight}).mask(rng.random((800, 2)) < 0.1)
+    data = data.assign(age=age, bmi=data.weight / (data.height / 100) ** 2)
+    for frame in ict.MultipleImputation(data).fit(m=3, rng=0).imputations:
+        assert (frame.height - height).abs().max() < 30
+        assert frame.bmi[data.bmi.isna()].corr(frame.weight / frame.height**2) > 0.85

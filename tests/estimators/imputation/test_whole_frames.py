@@ -161,9 +161,9 @@ def test_incomes_and_regions_are_data_and_a_short_scale_stays_a_variable():
 
 def test_a_frame_of_numbers_alone():
     rng = np.random.default_rng(0)
-    full = pd.DataFrame(questionnaire(800, 3, rng, 1), columns=list("xyz"))
-    data = full.assign(y=full.y.mask(full.x + rng.normal(size=800) > 0.5))
-    res = ict.MultipleImputation(data.assign(z=full.z.mask(rng.random(800) < 0.2))).fit(m=8, rng=0)
+    full = pd.DataFrame(questionnaire(3000, 3, rng, 1), columns=list("xyz"))
+    data = full.assign(y=full.y.mask(full.x + 2 * rng.normal(size=3000) > 1))
+    res = ict.MultipleImputation(data.assign(z=full.z.mask(rng.random(3000) < 0.2))).fit(m=8, rng=0)
     mean = res.pool(lambda d: smf.ols("y ~ 1", d).fit())
     assert abs(mean.params.item() - full.y.mean()) < 2 * mean.bse.item() < -data.y.mean()
     assert "Every column is a number" in str(res)

@@ -1,17 +1,18 @@
-"""Columns that nearly copy each other, which chained equations must impute together.
+"""Columns that nearly follow from each other, which chained equations must impute together.
 
 Imputed one at a time, two such columns that a row lacks would hold each other wherever the chain
-started, whatever the rest of the row says. So the first is drawn from a regression that leaves the
-second out, and the second straight after it: a collapsed Gibbs sampler (Liu 1994).
+started, whatever the rest of the row says, or drive each other to absurd values. So the first is
+drawn from a regression that leaves the second out: a collapsed Gibbs sampler (Liu 1994).
 """
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
-from incomplete_ct.core.arrays import Array, group_rows
+from incomplete_ct.core.arrays import ROUNDING, Array, group_rows
 from incomplete_ct.core.imputation.chained.coding import Coding, Part
 from incomplete_ct.core.linalg.cholesky import outer
 from incomplete_ct.core.regression.columns import Column, thinned
@@ -19,70 +20,123 @@ from incomplete_ct.core.regression.columns import Column, thinned
 # One at a time, a pair forgets its start at the rate of its squared canonical correlation (Liu,
 # Wong and Kong 1994). Past this rate that is too slow.
 _SLOW = 0.7
-# So many units' worth of variance is added to each predictor, so that rare levels link no columns.
-_DAMPING = 5.0
+# So much is added to each predictor's sum of squares, so that rare levels link no columns. Where
+# other columns are held fixed it is less, since it then hides a link.
+_DAMPING, _PARTIAL_DAMPING = 1.25, 0.05
 # A set may need so many regressions, or two for each of its columns if that is more.
 _MOST_REGRESSIONS = 15
+# Partial correlations need so many complete rows to a predictor.
+_ROWS_TO_A_PREDICTOR = 4
+# A column is derived from another if it is missing in this share of the rows that lack the other.
+_NESTED = 0.9
+
+Pairs = dict[tuple[int, int], float]
 
 
-def near_copies(columns: Sequence[Column], coding: Coding, units: Array) -> list[list[int]]:
-    """Partition the columns into sets that are slow to mix, in the order of their imputation."""
+def collapsing_order(
+    columns: Sequence[Column], coding: Coding, units: Array
+) -> dict[int, list[int]]:
+    """Order the columns, and give for each the later ones that it leaves out where missing.
+
+    Near copies form sets that are imputed in a row. A derived column, such as a total that is
+    missing whenever one of its items is, comes last, and its items leave it out.
+    """
     lacking = np.array([~column.shown for column in columns])
-    home, tried = {v: [v] for v in range(len(columns))}, set[tuple[int, ...]]()
-    for a, b in _slow_pairs(columns, coding, units, lacking):
-        both = sorted({*home[a], *home[b]})
+    finder, together = _PairFinder(columns, coding, units), (lacking * units) @ lacking.T
+    by_gaps = np.argsort(together.diagonal(), kind="stable").tolist()
+    derived: dict[int, list[int]] = {v: [] for v in by_gaps}
+    for first, second in finder.partial(by_gaps):
+        if together[first, second] >= _NESTED * together[first, first] > 0:
+            derived[first].append(second)
+    last = set().union(*derived.values())
+    others = [v for v in by_gaps if v not in last]
+    pairs = finder.partial(others) | finder.marginal([v for v in by_gaps if together[v, v]])
+    weighed = {
+        pair: slowness * together[pair] for pair, slowness in pairs.items() if together[pair]
+    }
+    sets = _sets(by_gaps, weighed, lacking)
+    sets.sort(key=lambda own: (not last.isdisjoint(own), by_gaps.index(own[-1])))
+    order, home = list(itertools.chain(*sets)), {v: own for own in sets for v in own}
+    return {
+        v: [later for later in order[k + 1 :] if later in home[v] or later in derived[v]]
+        for k, v in enumerate(order)
+    }
+
+
+def left_out(target: int, later: Sequence[int], lacking: Array) -> list[tuple[set[int], Array]]:
+    """Sort the rows that lack `target` by which of the `later` columns they lack too.
+
+    `lacking` has a line for each column. Each entry gives those columns, and marks the rows.
+    """
+    patterns = (lacking[list(later)] & lacking[target]).T
+    example, kind = group_rows(patterns * 1, [2] * len(later))
+    return [
+        (set(itertools.compress(later, patterns[row])), kind == k) for k, row in enumerate(example)
+    ]
+
+
+def _sets(order: list[int], pairs: Pairs, lacking: Array) -> list[list[int]]:
+    """Join the pairs, the worst first, into sets that need few regressions; each is in `order`."""
+    home, tried = {v: [v] for v in order}, set[tuple[int, ...]]()
+    for a, b in sorted(pairs, key=pairs.__getitem__, reverse=True):
+        both = sorted({*home[a], *home[b]}, key=order.index)
         if tuple(both) in tried:
             continue
         tried.add(tuple(both))
-        needed = sum(len(left_out(both, v, lacking)) for v in both)
+        needed = sum(len(left_out(v, both[k + 1 :], lacking)) for k, v in enumerate(both))
         if needed <= max(_MOST_REGRESSIONS, 2 * len(both)):
             home |= dict.fromkeys(both, both)
     return [own for v, own in home.items() if v == own[0]]
 
 
-def left_out(together: list[int], target: int, lacking: Array) -> list[tuple[set[int], Array]]:
-    """Sort the rows by which of a set's later columns they lack along with `target`.
+class _PairFinder:
+    """Finds the pairs of columns whose canonical correlation makes a chain slow."""
 
-    `lacking` has a line for each column. Each entry gives those columns, and marks the rows.
-    """
-    later = np.array(together[together.index(target) + 1 :], np.intp)
-    patterns = (lacking[later] & lacking[target]).T
-    example, kind = group_rows(patterns * 1, [2] * patterns.shape[1])
-    return [(set(later[patterns[row]].tolist()), kind == k) for k, row in enumerate(example)]
+    def __init__(self, columns: Sequence[Column], coding: Coding, units: Array) -> None:
+        rows = thinned(len(units), 50_000)
+        self.units, self.seen = units[rows], np.array([column.exact[rows] for column in columns])
+        self.predictors = {
+            v: coding.tables[v].take(column.values[rows] if column.levels else rows, axis=1)
+            for v, column in enumerate(columns)
+            if Part(v) in coding.parts
+        }
 
+    def marginal(self, among: list[int]) -> Pairs:
+        """Judge each pair by the rows that show both."""
+        among = [v for v in among if v in self.predictors]
+        if len(among) < 2:
+            return {}
+        seen, widths = self.seen[among], [len(self.predictors[v]) for v in among]
+        x = np.vstack([self.predictors[v] * self.seen[v] for v in among])
+        products = outer(x * np.sqrt(self.units).astype(x.dtype)) + _DAMPING * np.eye(len(x))
+        shown = np.maximum((seen * self.units) @ seen.T, 1)
+        return self._slow(products / shown.repeat(widths, 0).repeat(widths, 1), among)
 
-def _slow_pairs(
-    columns: Sequence[Column], coding: Coding, units: Array, lacking: Array
-) -> list[tuple[int, int]]:
-    """List the pairs that are missing together and closely correlated, the worst first."""
-    rows = thinned(len(units), 50_000)
-    incomplete = [
-        v for v in range(len(columns)) if lacking[v, rows].any() and Part(v) in coding.parts
-    ]
-    if len(incomplete) < 2:
-        return []
-    units, seen = units[rows], np.array([columns[v].exact[rows] for v in incomplete])
-    whitened = []
-    for v, own in zip(incomplete, seen, strict=True):
-        x = (
-            coding.tables[v].take(columns[v].values[rows] if columns[v].levels else rows, axis=1)
-            * own
-        )
-        total = max(units @ own, 1)
-        cov = ((x * units) @ x.T + _DAMPING / 4 * np.eye(len(x))) / total
-        whitened.append(
-            np.linalg.solve(np.linalg.cholesky(cov), x * np.sqrt(units)).astype(coding.dtype)
-        )
-    ends = np.cumsum([len(x) for x in whitened])
-    starts = np.append(0, ends[:-1])
-    products, shown = outer(np.vstack(whitened)), np.maximum((seen * units) @ seen.T, 1)
-    gaps = lacking[incomplete][:, rows]
-    together = np.triu((gaps * units) @ gaps.T, 1)
-    # The squared canonical correlations add up to this, which rules out most pairs at once.
-    summed = np.add.reduceat(np.add.reduceat(products**2, starts, 0), starts, 1) / shown**2
-    found = {}
-    for a, b in np.argwhere((summed > _SLOW) & (together > 0)):
-        correlations = products[starts[a] : ends[a], starts[b] : ends[b]] / shown[a, b]
-        if np.linalg.norm(correlations, 2) ** 2 > _SLOW:
-            found[incomplete[a], incomplete[b]] = summed[a, b] * together[a, b]
-    return sorted(found, key=found.__getitem__, reverse=True)
+    def partial(self, among: list[int]) -> Pairs:
+        """Judge each pair given the other columns: as many of the first as leave enough rows."""
+        among = [v for v in among if v in self.predictors]
+        complete = np.logical_and.accumulate(self.seen[among])
+        needed = _ROWS_TO_A_PREDICTOR * np.cumsum([len(self.predictors[v]) for v in among])
+        if (size := int((complete @ self.units >= needed).sum())) < 3:
+            return {}
+        among, rows = among[:size], complete[size - 1]
+        x, units = np.vstack([self.predictors[v][:, rows] for v in among]), self.units[rows]
+        products = outer((x - (x @ units / units.sum())[:, None]) * np.sqrt(units))
+        ridge = _PARTIAL_DAMPING + ROUNDING * products.trace()
+        return self._slow(np.linalg.inv(products + ridge * np.eye(len(x))), among)
+
+    def _slow(self, matrix: Array, among: list[int]) -> Pairs:
+        """Give the slow pairs of a covariance or its inverse, and their summed squares."""
+        edges = np.cumsum([0, *(len(self.predictors[v]) for v in among)])
+        blocks = [slice(*pair) for pair in itertools.pairwise(edges)]
+        for block in blocks:
+            whiten = np.linalg.inv(np.linalg.cholesky(matrix[block, block]))
+            matrix[block] = whiten @ matrix[block]
+            matrix[:, block] = matrix[:, block] @ whiten.T
+        # The sum rules out most pairs at once.
+        summed = np.add.reduceat(np.add.reduceat(matrix**2, edges[:-1], 0), edges[:-1], 1)
+        return {
+            (among[a], among[b]): summed[a, b]
+            for a, b in np.argwhere(np.triu(summed, 1) > _SLOW)
+            if np.linalg.norm(matrix[blocks[a], blocks[b]], 2) ** 2 > _SLOW
+        }

@@ -12,7 +12,7 @@ import numpy as np
 from incomplete_ct.core.arrays import Array, Axes
 from incomplete_ct.core.imputation.chained.coding import Coding, Part, Term
 from incomplete_ct.core.imputation.chained.equations import ChainedEquations
-from incomplete_ct.core.imputation.chained.near_copies import left_out, near_copies
+from incomplete_ct.core.imputation.chained.near_copies import collapsing_order, left_out
 from incomplete_ct.core.imputation.chained.prior import Protection
 from incomplete_ct.core.imputation.chained.rows import WorkingRows
 from incomplete_ct.core.imputation.chained.steps import Equation, NumericStep
@@ -103,15 +103,15 @@ class EquationPlan:
     def chained(self) -> ChainedEquations:
         """Set up the equations."""
         every, lacking = set(range(len(self.columns))), np.array([~c.shown for c in self.columns])
-        # In a monotone pattern, a row that lacks a column lacks all the later ones.
-        units = self.rows.units
-        sets = [self.order] if self.order else near_copies(self.columns, self.coding, units)
+        if self.order:  # a row that lacks a column lacks all the later ones
+            later = {v: self.order[k + 1 :] for k, v in enumerate(self.order)}
+        else:
+            later = collapsing_order(self.columns, self.coding, self.rows.units)
         equations = [
-            self._equation(target, every - later - {target}, rows)
-            for together in sets
-            for target in together
+            self._equation(target, every - lacked - {target}, rows)
+            for target in later
             if _has_choice(self.columns[target])
-            for later, rows in left_out(together, target, lacking)
+            for lacked, rows in left_out(target, later[target], lacking)
             if (rows & ~self.columns[target].exact).any()
         ]
         return ChainedEquations(self.rows, self.columns, self.coding, equations)
