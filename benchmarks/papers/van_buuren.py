@@ -19,17 +19,14 @@ def _data(complete: int, rng: np.random.Generator) -> pd.DataFrame:
     """Draw units of which all but the first `complete` lack either y1 or y2."""
     values = rng.multivariate_normal(np.zeros(3), _CORRELATIONS, NOBS, method="cholesky")
     values[complete::2, 1] = values[complete + 1 :: 2, 2] = np.nan
-    # A fit needs a table, so the sign of x is its one variable.
-    return pd.DataFrame(values, columns=["x", "y1", "y2"]).assign(sign=values[:, 0] > 0)
+    return pd.DataFrame(values, columns=["x", "y1", "y2"])
 
 
 def traces(run: Run) -> dict[int, pd.DataFrame]:
     """Trace the correlation of y1 and y2, by iteration and chain, for each number of complete."""
     found = {}
     for complete in _COMPLETE:
-        model = ict.MultipleImputation(
-            _data(complete, run.rng), "sign", auxiliary=["x", "y1", "y2"]
-        )
+        model = ict.MultipleImputation(_data(complete, run.rng))
         results = model.fit(
             m=_CHAINS,
             method="fcs",

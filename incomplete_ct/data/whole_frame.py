@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct import _limits
-from incomplete_ct._checks import in_words
+from incomplete_ct._checks import in_words, listing
 from incomplete_ct.data.cells import SMALL_TABLE
 from incomplete_ct.data.reading.counting import not_labels
 from incomplete_ct.data.reading.numeric import is_measurement, is_too_fine, units_shown
@@ -68,6 +68,11 @@ def _looks_like(source: Source, name: Hashable, n_values: int, reading: Reading)
     if column.dtype.kind in "Mm":
         return "a date or a time"
     numbers = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
+    words = np.isnan(numbers)
+    if 0 < words.mean() < 0.5:
+        return (
+            f"a measurement with text in it, such as {listing(values[words].unique().tolist(), 2)}"
+        )
     is_measured = np.isfinite(numbers).all() and (numbers % 1).any()
     return "a measurement without a numeric dtype" if is_measured else "an identifier or free text"
 
