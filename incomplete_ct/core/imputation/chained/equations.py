@@ -12,7 +12,7 @@ from incomplete_ct.core.imputation.chained.steps import Equation, NumericStep, S
 from incomplete_ct.core.imputation.draws import Draw
 from incomplete_ct.core.regression.columns import Column
 
-# The sweeps of the pilot chain, and those of them, counted from zero, that search for terms.
+# The fewest sweeps of the pilot chain, and those of them, counted from zero, that search for terms.
 PILOT_SWEEPS, _SEARCHING = 5, (1, 2)
 # The sweeps with which a chain starts, under the pilot's coefficients.
 WARM_SWEEPS = 2
@@ -51,10 +51,14 @@ class ChainedEquations:
             for kind, each in zip(kinds, equations, strict=True)
         ]
 
-    def run_pilot(self, rng: np.random.Generator) -> None:
-        """Settle the terms, the priors and the posterior modes, by stochastic EM."""
+    def run_pilot(self, n_iter: int, rng: np.random.Generator) -> None:
+        """Settle the terms, the priors and the posterior modes, by stochastic EM.
+
+        It is the longer, the longer the chains' burn-in `n_iter`: an association that it had not
+        yet found would get a prior that holds the chains back.
+        """
         state = self._start(rng)
-        for sweep in range(PILOT_SWEEPS):
+        for sweep in range(max(PILOT_SWEEPS, n_iter // 2)):
             for step in self.steps:
                 step.adapt(state, 1 if sweep else 2)
                 if sweep in _SEARCHING and step.equation.searches:

@@ -82,7 +82,7 @@ class PosteriorRegression(Generic[Kind]):
         return np.hstack([beta[:, :0], *(piece.times(beta) for piece in x)])
 
     def adapt(self, shown: Shown) -> None:
-        """Update the prior, and the mode and curvature from which every draw starts."""
+        """Update the prior, the mode from which chains start, and the curvature there."""
         used = 0.0
         if self._inverses.size:
             variances = np.hstack([np.einsum("kii->ki", self._inverses), self._random_inverses])
@@ -91,13 +91,13 @@ class PosteriorRegression(Generic[Kind]):
         turn = self.response.settle(eta, shown.y, shown.units, used)
         self.centre = turn @ self.centre
         self._curve(shown.x, self.response.variances(turn.astype(eta.dtype) @ eta) * shown.units)
-        self.centre = self._fit(shown, np.zeros(1))
+        self.centre = self.mode(shown, self.centre)
 
-    def draw(self, shown: Shown, rng: np.random.Generator) -> Array:
+    def draw(self, shown: Shown, start: Array, rng: np.random.Generator) -> Array:
         """Draw coefficients from their approximate posterior, by the weighted bootstrap."""
-        prior = rng.standard_normal(self.centre.shape) / np.sqrt(self.prior.precision)
+        prior = rng.standard_normal(start.shape) / np.sqrt(self.prior.precision)
         # A row's weight is the sum of an exponential one for each of its units.
-        return self._fit(shown._replace(units=rng.standard_gamma(shown.units)), prior)
+        return self.mode(shown._replace(units=rng.standard_gamma(shown.units)), start, prior)
 
     def _curve(self, x: list[Piece], information: Array) -> None:
         """Invert the curvature of each contrast on its own, and of each random effect."""
@@ -119,7 +119,7 @@ class PosteriorRegression(Generic[Kind]):
         dense = self._inverses @ slope[:, :width, None].astype(self._dtype)
         return np.hstack([dense[..., 0], slope[:, width:] * self._random_inverses])
 
-    def _fit(self, shown: Shown, prior: Array) -> Array:
+    def mode(self, shown: Shown, start: Array, prior: Array | float = 0.0) -> Array:
         """Maximise the weighted log-likelihood under a normal prior whose mean is `prior`."""
         weights, precision = shown.units.astype(self._dtype), self.prior.precision
 
@@ -132,7 +132,7 @@ class PosteriorRegression(Generic[Kind]):
                 value, slope = value + loss, slope + piece.cross(pull)
             return value, slope
 
-        return _minimise(objective, self.centre, self._solve)
+        return _minimise(objective, start, self._solve)
 
 
 def _minimise(

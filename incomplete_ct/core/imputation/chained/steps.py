@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,8 @@ _ALL_MAINS, _ALL_SMOOTH = 200, 400
 _MOST_BINS, _UNITS_TO_A_BIN = 5, 40
 # A bin gives donors to means that lie up to so many residual standard deviations beyond its own.
 _REACH = 1.0
+# The weight of the latest draw in their running mean.
+_RECENT = 0.3
 
 
 class Equation(NamedTuple):
@@ -63,12 +65,13 @@ class State:
     """A chain's current imputation of the `WorkingRows`.
 
     `values` has a line for each column: a category's levels, or the rows that lend their numbers.
-    `mains` is their `Coding.matrix`.
+    `mains` is their `Coding.matrix`, and `near` has a running mean of each step's draws.
     """
 
     values: Array
     weights: Array
     mains: Array
+    near: dict[Step, Array] = field(default_factory=dict)
 
 
 class Step:
@@ -144,9 +147,20 @@ class Step:
         smaller, self.logit = self.logit, self._regression(self.logit.response, terms)
         self.logit.start_from(smaller)
 
+    def _draw(self, state: State, shown: Shown, rng: np.random.Generator) -> Array:
+        """Draw the logit's coefficients.
+
+        A fit stops a little short, so one that always started at the pilot's mode would pull the
+        chain towards that.
+        """
+        start = state.near.get(self, self.logit.centre)
+        beta = self.logit.draw(shown, start, rng)
+        state.near[self] = start + _RECENT * (beta - start)
+        return beta
+
     def impute(self, state: State, rng: np.random.Generator, *, proper: bool) -> None:
         """Redraw the column: from a posterior draw if `proper`, and else from the mode."""
-        beta = self.logit.draw(self._shown(state), rng) if proper else self.logit.centre
+        beta = self._draw(state, self._shown(state), rng) if proper else self.logit.centre
         x = self.logit.layout.pieces(state.mains, self.wanted)
         chances = self.logit.response.chances(self.logit.predictors(x, beta))
         if self.equation.allowed is not None:
@@ -204,11 +218,14 @@ class NumericStep(Step):
     def impute(self, state: State, rng: np.random.Generator, *, proper: bool) -> None:
         """Redraw the column: from a posterior draw if `proper`, and else from the mode."""
         shown, logit, line = self._shown(state), self.logit, self.line
-        beta = logit.draw(shown, rng) if proper else logit.centre
-        slopes = line.draw(shown._replace(y=self.standard), rng) if proper else line.centre
+        beta, estimate, slopes = logit.centre, line.centre, line.centre
+        if proper:
+            beta, numbers = self._draw(state, shown, rng), shown._replace(y=self.standard)
+            estimate = line.mode(numbers, line.centre)
+            slopes = line.draw(numbers, estimate, rng)
         x = list(logit.layout.pieces(state.mains, self.wanted))
-        means, targets = line.predictors(shown.x, line.centre)[0], line.predictors(x, slopes)[0]
-        wanted = line.predictors(x, line.centre)[0]
+        means, targets = line.predictors(shown.x, estimate)[0], line.predictors(x, slopes)[0]
+        wanted = line.predictors(x, estimate)[0]
         if not proper:
             beyond = wanted - np.clip(wanted, means.min(), means.max())
             self.shortfall = float(state.weights[self.wanted] @ beyond * line.response.sd)

@@ -106,7 +106,7 @@ class FcsSampler:
     def run(self, schedule: Schedule, tracer: Tracer, rng: np.random.Generator, tick: Tick) -> Run:
         """Run the pilot, and then independent chains: as one batch if they are long and small."""
         with one_thread():
-            self.chained.run_pilot(rng)
+            self.chained.run_pilot(schedule.n_iter, rng)
             regressions = schedule.chains * schedule.length * len(self.chained.steps)
             vast = self.groups.counts.sum() > _VAST_SAMPLE
             long = (regressions > _MANY_REGRESSIONS or vast) and not self.one_pass
