@@ -7,7 +7,7 @@ import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from incomplete_ct.core.regression.columns import Column
 from incomplete_ct.core.regression.model_matrix import Product
 
 # A piece of a model matrix with this many entries stays in the cache while it is used twice.
-_PIECE = 2**20
+_PIECE = 2**19
 # For up to so many rows, BLAS spends longer copying a matrix than multiplying them one by one.
 _FEW_ROWS = 12
 # Past this many rows single precision is faster, and its error is far below a draw's.
@@ -163,12 +163,12 @@ class Layout:
         ]
 
     @cached_property
-    def _products(self) -> Array:
+    def _products(self) -> list[list[int]]:
         """The factors of the remaining predictors, as positions among those."""
         size = self._runs[-1][0].stop
         position = np.zeros(self.factors.max() + 1, np.intp)
         position[self.factors[:size, 0]] = np.arange(size)
-        return position[self.factors[size:]]
+        return cast("list[list[int]]", position[self.factors[size:]].tolist())
 
     def pieces(self, mains: Array, rows: Array) -> Iterator[Piece]:
         """Make the model matrix of some `rows` of the main effects."""
@@ -179,9 +179,10 @@ class Layout:
             for places, lines in self._runs:  # "wrap" spares numpy a second copy
                 mains[lines].take(own, axis=1, out=dense[places], mode="wrap")
             products = dense[len(dense) - len(self._products) :]
-            products[:] = dense[self._products[:, 0]]
-            for further in self._products.T[1:]:
-                products *= dense[further]
+            for product, (first, second, *further) in zip(products, self._products, strict=True):
+                np.multiply(dense[first], dense[second], out=product)
+                for line in filter(None, further):
+                    product *= dense[line]
             yield Piece(slice(start, start + len(own)), dense, self._sparse(mains, own))
 
     def _sparse(self, mains: Array, rows: Array) -> Any:

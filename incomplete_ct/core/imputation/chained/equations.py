@@ -16,6 +16,8 @@ from incomplete_ct.core.regression.columns import Column
 PILOT_SWEEPS, _SEARCHING = 5, (1, 2)
 # The sweeps with which a chain starts, under the pilot's coefficients.
 WARM_SWEEPS = 2
+# So many more, of the first half of its burn-in, keep them too. That spares their regressions.
+HELD_SWEEPS = 3
 
 
 class ChainedEquations:
@@ -57,20 +59,25 @@ class ChainedEquations:
         It is the longer, the longer the chains' burn-in `n_iter`: an association that it had not
         yet found would get a prior that holds the chains back.
         """
-        state = self._start(rng)
-        for sweep in range(max(PILOT_SWEEPS, n_iter // 2)):
+        state, length = self._start(rng), max(PILOT_SWEEPS, n_iter // 2)
+        for sweep in range(length):
             for step in self.steps:
-                step.adapt(state, 1 if sweep else 2)
+                for _ in range(1 if sweep else 2):
+                    step.adapt(state, roughly=sweep < length - 1)
                 if sweep in _SEARCHING and step.equation.searches:
                     step.search(state)
                 step.impute(state, rng, proper=False)
 
-    def chain(self, rng: np.random.Generator, *, warm: bool) -> Iterator[Draw]:
-        """Run one Markov chain from a random start, and yield the imputation after each sweep."""
+    def chain(self, rng: np.random.Generator, n_iter: int) -> Iterator[Draw]:
+        """Run one Markov chain from a random start, and yield the imputation after each sweep.
+
+        `n_iter` is its burn-in; with 1, it is one pass of monotone regressions.
+        """
         state, size = self._start(rng), len(self.sizes)
-        for sweep in itertools.count(-WARM_SWEEPS * warm):
+        held = min(HELD_SWEEPS, max(n_iter // 2 - 1, 0))
+        for sweep in itertools.count(-WARM_SWEEPS if n_iter > 1 else 0):
             for step in self.steps:
-                step.impute(state, rng, proper=sweep >= 0)
+                step.impute(state, rng, proper=sweep >= held)
             if sweep >= 0:
                 codes, donors = state.values[:size].T, state.values[size:].T.copy()
                 yield Draw(self.rows.group, codes.copy("F"), state.weights.astype(np.int64), donors)

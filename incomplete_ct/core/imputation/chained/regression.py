@@ -20,6 +20,8 @@ _ROUNDINGS = 30
 _OBJECTIVE_ROUNDING = 1e-6
 
 Kind = TypeVar("Kind", bound=Response)
+# A rough curvature is taken from no fewer rows than this, if there are so many.
+_ROUGH_ROWS = 3_000
 
 
 class Shown(NamedTuple):
@@ -81,8 +83,11 @@ class PosteriorRegression(Generic[Kind]):
         beta = beta.astype(self._dtype)
         return np.hstack([beta[:, :0], *(piece.times(beta) for piece in x)])
 
-    def adapt(self, shown: Shown) -> None:
-        """Update the prior, the mode from which chains start, and the curvature there."""
+    def adapt(self, shown: Shown, *, roughly: bool = False) -> None:
+        """Update the prior, the mode from which chains start, and the curvature there.
+
+        If `roughly`, which will do until the last update, the curvature is taken from fewer rows.
+        """
         used = 0.0
         if self._inverses.size:
             variances = np.hstack([np.einsum("kii->ki", self._inverses), self._random_inverses])
@@ -90,7 +95,8 @@ class PosteriorRegression(Generic[Kind]):
         eta = self.predictors(shown.x, self.centre)
         turn = self.response.settle(eta, shown.y, shown.units, used)
         self.centre = turn @ self.centre
-        self._curve(shown.x, self.response.variances(turn.astype(eta.dtype) @ eta) * shown.units)
+        information = self.response.variances(turn.astype(eta.dtype) @ eta) * shown.units
+        self._curve(shown.x, information, max(len(shown.y) // _ROUGH_ROWS, 1) if roughly else 1)
         self.centre = self.mode(shown, self.centre)
 
     def draw(self, shown: Shown, start: Array, rng: np.random.Generator) -> Array:
@@ -99,14 +105,18 @@ class PosteriorRegression(Generic[Kind]):
         # A row's weight is the sum of an exponential one for each of its units.
         return self.mode(shown._replace(units=rng.standard_gamma(shown.units)), start, prior)
 
-    def _curve(self, x: list[Piece], information: Array) -> None:
-        """Invert the curvature of each contrast on its own, and of each random effect."""
+    def _curve(self, x: list[Piece], information: Array, stride: int) -> None:
+        """Invert the curvature of each contrast on its own, and of each random effect.
+
+        The first is taken from one row in `stride`.
+        """
         precision, width = self.prior.precision, len(self.layout.factors)
         grams, random = np.zeros((len(information), width, width)), precision[:, width:].copy()
         for rows, dense, sparse in x:
-            roots = np.sqrt(information[:, rows]).astype(self._dtype)
+            roots = np.sqrt(stride * information[:, rows][:, ::stride]).astype(self._dtype)
+            sampled = np.ascontiguousarray(dense[:, ::stride])
             for gram, root in zip(grams, roots, strict=True):
-                weighted = dense * root
+                weighted = sampled * root
                 gram += weighted @ weighted.T
             if sparse is not None:
                 random += information[:, rows] @ sparse.power(2)

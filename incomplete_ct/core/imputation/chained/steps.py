@@ -16,7 +16,7 @@ from incomplete_ct.core.imputation.chained.regression import PosteriorRegression
 from incomplete_ct.core.imputation.chained.responses import Levels, Number
 from incomplete_ct.core.imputation.chained.rows import WorkingRows, pick
 from incomplete_ct.core.imputation.chained.search import shown_terms
-from incomplete_ct.core.regression.columns import Column, categorical_column, quantiles
+from incomplete_ct.core.regression.columns import Column, categorical_column, quantiles, thinned
 from incomplete_ct.exceptions import LimitError
 
 # The most entries that one equation's inverse curvatures may have.
@@ -30,6 +30,9 @@ _MOST_BINS, _UNITS_TO_A_BIN = 5, 40
 _REACH = 1.0
 # The weight of the latest draw in their running mean.
 _RECENT = 0.3
+# The search for terms looks at no more rows than this. More would show ever smaller ones, and make
+# the time grow faster than the rows.
+_SEARCHED_ROWS = 15_000
 
 
 class Equation(NamedTuple):
@@ -123,20 +126,22 @@ class Step:
         x = list(self.logit.layout.pieces(state.mains, self.seen))
         return Shown(x, self._levels(state), state.weights[self.seen])
 
-    def adapt(self, state: State, times: int) -> None:
+    def adapt(self, state: State, *, roughly: bool) -> None:
         """Fit the regression and its prior to the current imputation."""
-        self._adapt(self._shown(state), times)
+        self._adapt(self._shown(state), roughly)
 
-    def _adapt(self, shown: Shown, times: int) -> None:
-        for _ in range(times):
-            self.logit.adapt(shown)
+    def _adapt(self, shown: Shown, roughly: bool) -> None:
+        self.logit.adapt(shown, roughly=roughly)
 
     def search(self, state: State) -> None:
         """Add the main effects and the interactions that the data show."""
-        coding, terms, shown = self.coding, self.logit.terms, self._shown(state)
+        coding, terms, kept = self.coding, self.logit.terms, thinned(len(self.seen), _SEARCHED_ROWS)
+        rows = self.seen[kept]
+        x = list(self.logit.layout.pieces(state.mains, rows))
+        shown = Shown(x, self._levels(state)[kept], state.weights[rows])
         parts = [part for v in self.equation.predictors for part in coding.parts_of(v)]
         present = {term[0] for term in terms if len(term) == 1}
-        mains, found = state.mains.take(self.seen, axis=1), list[Term]()
+        mains, found = state.mains.take(rows, axis=1), list[Term]()
         for first, others in (terms[:1], set(parts) - present), (terms, present):
             if others:
                 found += shown_terms(self.logit, shown, coding, mains, first, sorted(others))
@@ -205,10 +210,9 @@ class NumericStep(Step):
     def _levels(self, state: State) -> Array:
         return self.bins
 
-    def _adapt(self, shown: Shown, times: int) -> None:
-        super()._adapt(shown, times)
-        for _ in range(times):
-            self.line.adapt(shown._replace(y=self.standard))
+    def _adapt(self, shown: Shown, roughly: bool) -> None:
+        super()._adapt(shown, roughly)
+        self.line.adapt(shown._replace(y=self.standard), roughly=roughly)
 
     def _extend(self, terms: list[Term]) -> None:
         super()._extend(terms)

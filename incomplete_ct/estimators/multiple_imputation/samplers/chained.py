@@ -15,7 +15,7 @@ from incomplete_ct._parallel import one_thread, spread
 from incomplete_ct._progress import Tick, silent
 from incomplete_ct.core.arrays import Array, Axes
 from incomplete_ct.core.imputation.chained.batch import ChainedTables
-from incomplete_ct.core.imputation.chained.equations import PILOT_SWEEPS
+from incomplete_ct.core.imputation.chained.equations import HELD_SWEEPS, PILOT_SWEEPS
 from incomplete_ct.core.imputation.draws import Draw
 from incomplete_ct.data.dataset import Dataset
 from incomplete_ct.estimators.multiple_imputation.samplers.base import Run
@@ -93,8 +93,8 @@ class FcsSampler:
         if self.one_pass:
             return Schedule(m, 1)
         # The larger the sample, the further off are the pilot's coefficients, in standard errors.
-        of_start = forgetting(self.rate, 0.5 / math.sqrt(self.groups.counts.sum())) - PILOT_SWEEPS
-        needed = max(forgetting(self.rate, FORGOTTEN), of_start)
+        of_start = forgetting(self.rate, 0.5 / math.sqrt(self.groups.counts.sum()))
+        needed = max(forgetting(self.rate, FORGOTTEN), of_start - PILOT_SWEEPS + HELD_SWEEPS)
         needed *= 2 if self._fitted_to_own_imputations else 1
         cheap = len(self.chained.rows.group) * len(self.chained.steps) <= _CHEAP_SWEEP
         n_iter = n_iter or min(max(needed, 10 if cheap else 5), 100)
@@ -159,7 +159,7 @@ class FcsSampler:
             return self._chain(seed, schedule, tracer, silent)
 
     def _chain(self, seed: int, schedule: Schedule, tracer: Tracer, tick: Tick) -> _ChainRun:
-        sweeps = self.chained.chain(np.random.default_rng(seed), warm=not self.one_pass)
+        sweeps = self.chained.chain(np.random.default_rng(seed), schedule.n_iter)
         return self._record(itertools.islice(sweeps, schedule.length), schedule, tracer, tick)
 
     def _record(
