@@ -20,6 +20,10 @@ from incomplete_ct.core.regression.columns import Column, thinned
 # One at a time, a pair forgets its start at the rate of its squared canonical correlation (Liu,
 # Wong and Kong 1994). Past this rate that is too slow.
 _SLOW = 0.7
+# Columns that are skipped together cost no further regression, so for them this rate is enough.
+_SLOW_IF_NESTED = 0.1
+# A set has at most so many columns.
+_LARGEST_SET = 30
 # So much is added to each predictor's sum of squares, so that rare levels link no columns. Where
 # other columns are held fixed it is less, since it then hides a link.
 _DAMPING, _PARTIAL_DAMPING = 1.25, 0.05
@@ -44,13 +48,16 @@ def collapsing_order(
     lacking = np.array([~column.shown for column in columns])
     finder, together = _PairFinder(columns, coding, units), (lacking * units) @ lacking.T
     by_gaps = np.argsort(together.diagonal(), kind="stable").tolist()
+    nested = (together >= _NESTED * together.diagonal()[:, None]) & (together > 0)
     derived: dict[int, list[int]] = {v: [] for v in by_gaps}
     for first, second in finder.partial(by_gaps):
-        if together[first, second] >= _NESTED * together[first, first] > 0:
+        if nested[first, second]:
             derived[first].append(second)
     last = set().union(*derived.values())
     others = [v for v in by_gaps if v not in last]
-    pairs = finder.partial(others) | finder.marginal([v for v in by_gaps if together[v, v]])
+    pairs = finder.partial(others) | finder.marginal(
+        [v for v in by_gaps if together[v, v]], np.where(nested, _SLOW_IF_NESTED, _SLOW)
+    )
     weighed = {
         pair: slowness * together[pair] for pair, slowness in pairs.items() if together[pair]
     }
@@ -80,7 +87,7 @@ def _sets(order: list[int], pairs: Pairs, lacking: Array) -> list[list[int]]:
     home, tried = {v: [v] for v in order}, set[tuple[int, ...]]()
     for a, b in sorted(pairs, key=pairs.__getitem__, reverse=True):
         both = sorted({*home[a], *home[b]}, key=order.index)
-        if tuple(both) in tried:
+        if tuple(both) in tried or len(both) > _LARGEST_SET:
             continue
         tried.add(tuple(both))
         needed = sum(len(left_out(v, both[k + 1 :], lacking)) for k, v in enumerate(both))
@@ -101,8 +108,8 @@ class _PairFinder:
             if Part(v) in coding.parts
         }
 
-    def marginal(self, among: list[int]) -> Pairs:
-        """Judge each pair by the rows that show both."""
+    def marginal(self, among: list[int], limits: Array) -> Pairs:
+        """Judge each pair by the rows that show both, against its own rate in `limits`."""
         among = [v for v in among if v in self.predictors]
         if len(among) < 2:
             return {}
@@ -110,7 +117,11 @@ class _PairFinder:
         x = np.vstack([self.predictors[v] * self.seen[v] for v in among])
         products = outer(x * np.sqrt(self.units).astype(x.dtype)) + _DAMPING * np.eye(len(x))
         shown = np.maximum((seen * self.units) @ seen.T, 1)
-        return self._slow(products / shown.repeat(widths, 0).repeat(widths, 1), among)
+        return self._slow(
+            products / shown.repeat(widths, 0).repeat(widths, 1),
+            among,
+            limits[np.ix_(among, among)],
+        )
 
     def partial(self, among: list[int]) -> Pairs:
         """Judge each pair given the other columns: as many of the first as leave enough rows."""
@@ -123,9 +134,11 @@ class _PairFinder:
         x, units = np.vstack([self.predictors[v][:, rows] for v in among]), self.units[rows]
         products = outer((x - (x @ units / units.sum())[:, None]) * np.sqrt(units))
         ridge = _PARTIAL_DAMPING + ROUNDING * products.trace()
-        return self._slow(np.linalg.inv(products + ridge * np.eye(len(x))), among)
+        return self._slow(
+            np.linalg.inv(products + ridge * np.eye(len(x))), among, np.full((size, size), _SLOW)
+        )
 
-    def _slow(self, matrix: Array, among: list[int]) -> Pairs:
+    def _slow(self, matrix: Array, among: list[int], limits: Array) -> Pairs:
         """Give the slow pairs of a covariance or its inverse, and their summed squares."""
         edges = np.cumsum([0, *(len(self.predictors[v]) for v in among)])
         blocks = [slice(*pair) for pair in itertools.pairwise(edges)]
@@ -137,6 +150,6 @@ class _PairFinder:
         summed = np.add.reduceat(np.add.reduceat(matrix**2, edges[:-1], 0), edges[:-1], 1)
         return {
             (among[a], among[b]): summed[a, b]
-            for a, b in np.argwhere(np.triu(summed, 1) > _SLOW)
-            if np.linalg.norm(matrix[blocks[a], blocks[b]], 2) ** 2 > _SLOW
+            for a, b in np.argwhere(np.triu(summed, 1) > limits)
+            if np.linalg.norm(matrix[blocks[a], blocks[b]], 2) ** 2 > limits[a, b]
         }
