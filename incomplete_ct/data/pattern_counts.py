@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -143,6 +144,11 @@ class PatternCounts:
         variable = self.variables[axis]
         seen = np.bincount(self.codes[:, axis], minlength=variable.missing + 1)
         return seen[:-1] @ variable.mask[:-1] > 0
+
+    def cells_seen(self, size: int | None = None) -> int:
+        """Count the cells of the levels that occur: of the first `size` variables, or of all."""
+        axes = range(len(self.variables))[:size]
+        return math.prod(int(self.levels_seen(axis).sum()) for axis in axes)
 
 
 def as_rules(structural_zeros: Any) -> list[Mapping[Any, Any]]:

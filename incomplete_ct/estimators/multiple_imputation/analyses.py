@@ -80,9 +80,7 @@ def _when_asked(model: ImputationModel, counted: CountedImputations) -> PooledAn
     fitted = LogLinearFit(
         model.formula, counted, TESTS if counted.weights is None else SURVEY_TESTS
     )
-    cells = math.prod(
-        int(counted.patterns.levels_seen(v).sum()) for v in range(len(counted.variables))
-    )
+    cells = counted.patterns.cells_seen(len(counted.variables))
     return PooledAnalysis(
         counted, fitted, counted, counted, counted.nobs, Dimensions(cells - 1, 0, cells)
     )

@@ -1,7 +1,5 @@
 """The choice between one joint table and regressions."""
 
-import math
-
 from incomplete_ct._checks import check_choice
 from incomplete_ct._typing import FitMethod
 from incomplete_ct.core.arrays import Array
@@ -47,6 +45,5 @@ def table_suffices(formula: Formula, data: Dataset) -> bool:
 
 def is_well_filled(patterns: PatternCounts, units: Array) -> bool:
     """Tell whether the joint table is small, or has enough complete units to a cell."""
-    cells = math.prod(int(patterns.levels_seen(v).sum()) for v in range(len(patterns.variables)))
     room = max(SMALL_TABLE, float(units @ patterns.exact.all(1)) / UNITS_TO_A_CELL)
-    return can_hold(patterns.variables) and cells <= room
+    return can_hold(patterns.variables) and patterns.cells_seen() <= room

@@ -50,12 +50,14 @@ def collapsing_order(
     by_gaps = np.argsort(together.diagonal(), kind="stable").tolist()
     nested = (together >= _NESTED * together.diagonal()[:, None]) & (together > 0)
     derived: dict[int, list[int]] = {v: [] for v in by_gaps}
-    for first, second in finder.partial(by_gaps):
+    pairs = finder.partial(by_gaps)
+    for first, second in pairs:
         if nested[first, second]:
             derived[first].append(second)
     last = set().union(*derived.values())
-    others = [v for v in by_gaps if v not in last]
-    pairs = finder.partial(others) | finder.marginal(
+    if last:  # given their total, items would all seem bound to each other
+        pairs = finder.partial([v for v in by_gaps if v not in last])
+    pairs |= finder.marginal(
         [v for v in by_gaps if together[v, v]], np.where(nested, _SLOW_IF_NESTED, _SLOW)
     )
     weighed = {
