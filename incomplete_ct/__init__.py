@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from incomplete_ct.estimators.mleem.estimator import MLEEM
     from incomplete_ct.estimators.modified_em.estimator import ModifiedEM
     from incomplete_ct.estimators.multiple_imputation.estimator import MultipleImputation
+    from incomplete_ct.estimators.repeated_outcome.estimator import RepeatedOutcome
     from incomplete_ct.inference.hypotheses.statistic import HypothesisTest
     from incomplete_ct.results.diagnostics import Diagnostics
     from incomplete_ct.results.estimates import Estimates
@@ -42,6 +43,7 @@ __all__ = [
     "ModifiedEM",
     "MonteCarlo",
     "MultipleImputation",
+    "RepeatedOutcome",
     "Results",
     "SurveyDesign",
     "TippingPoint",
@@ -66,6 +68,7 @@ _HOMES = {
     "MLEEM": "estimators.mleem.estimator",
     "ModifiedEM": "estimators.modified_em.estimator",
     "MultipleImputation": "estimators.multiple_imputation.estimator",
+    "RepeatedOutcome": "estimators.repeated_outcome.estimator",
     "HypothesisTest": "inference.hypotheses.statistic",
     "Diagnostics": "results.diagnostics",
     "Estimates": "results.estimates",
@@ -79,7 +82,7 @@ _HOMES = {
     "MissingPatterns": "studies.patterns",
     "missing_patterns": "studies.patterns",
     "simulate": "studies.simulation",
-    "TippingPoint": "studies.tipping_point.study",
+    "TippingPoint": "studies.tipping_point.result",
     "tipping_point": "studies.tipping_point.study",
 }
 

@@ -6,6 +6,8 @@ LEVELS
     The levels of one variable, or the cells of a block that is imputed jointly.
 CELLS, VARIABLES
     The cells and the variables of a joint table.
+VISITS
+    The visits of a repeated outcome.
 DENSE_CELLS
     The side of a dense covariance or information matrix.
 COUNT
@@ -28,6 +30,7 @@ LEVELS = 1_000
 CELLS = 2**24
 DENSE_CELLS = 10_000
 VARIABLES = 30
+VISITS = 100
 COUNT = 1e30
 TERMS = 65_536
 PARAMETERS = 5_000

@@ -42,6 +42,7 @@ Scores: TypeAlias = Mapping[Any, ArrayLike | Mapping[Any, float]] | None
 CovType: TypeAlias = Literal["jackknife", "bootstrap"]
 FitMethod: TypeAlias = Literal["auto", "table", "regression"]
 ImputationMethod: TypeAlias = Literal["auto", "da", "fcs", "monotone", "regression"]
+AfterDropout: TypeAlias = Literal["mar", "copy_reference", "jump_to_reference", "failure"]
 WaldScale: TypeAlias = Literal["probability", "log"]
 TextbookMethod: TypeAlias = Literal["pearson", "wald"]
 TrendMethod: TypeAlias = Literal[TextbookMethod, "score", "bootstrap"]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from incomplete_ct import _limits
-from incomplete_ct.core.arrays import Axes
+from incomplete_ct.core.arrays import Axes, subsets
 from incomplete_ct.core.models.loglinear import maximal
 from incomplete_ct.data.factor import Factor, from_r, read_factor
 from incomplete_ct.exceptions import FormulaError, LimitError
@@ -43,6 +43,13 @@ class Formula:
         """Make the formula of the full table."""
         factors = tuple(map(Factor.plain, names))
         return cls(" * ".join(f.code for f in factors), factors, (tuple(range(len(names))),))
+
+    @classmethod
+    def saturated_logit(cls, names: Sequence[Hashable]) -> Formula:
+        """Make the formula of the first variable's logit, with all interactions of the others."""
+        response, *predictors = map(Factor.plain, names)
+        text = f"{response.code} ~ {' * '.join(factor.code for factor in predictors)}"
+        return _assemble(text, [(response,)], list(subsets(predictors)))
 
     @property
     def names(self) -> list[Hashable]:

@@ -51,7 +51,7 @@ class Records:
         Returns the records, and the record of each row, or -1 if the row's count is zero.
         """
         kept = np.flatnonzero(counts)
-        kind = pattern_of[kept]
+        example, kind = group_rows(pattern_of[kept, None])
         for column in numbers.T:
             keys = np.column_stack([kind, np.unique(column[kept], return_inverse=True)[1]])
             example, kind = group_rows(keys)

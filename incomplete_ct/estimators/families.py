@@ -39,6 +39,9 @@ _OTHERS: dict[str, Test] = {
     "first_order": replace(_SURVEY_X2, order="first"),
 }
 COMPLETED_ROWS = FamilyOfTests(CORRECTED, pearson_with_warning)
+POOLED_VISITS = FamilyOfTests(
+    {"D1": wald, "lrt": _G2, "pearson": _X2}, pearson_with_warning, {"wald": "D1"}
+)
 
 # Of a regression's coefficients, the quadratic form that stands for Pearson's is Wald's.
 _AS_WALD = {"pearson": "wald"}

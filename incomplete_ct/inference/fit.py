@@ -20,6 +20,7 @@ from incomplete_ct.inference.completed.completion import Completion
 from incomplete_ct.inference.completed.mixing import MarkovChains
 from incomplete_ct.inference.fitted_model import FittedModel
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options
+from incomplete_ct.inference.repeated.attendance import Attendance
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.table import Table
 
@@ -111,6 +112,8 @@ class Fit:
         The survey design.
     stacked : PatternCounts, optional
         The counts that were fitted, if they include outside information.
+    attendance : Attendance, optional
+        For a repeated outcome, who was seen when.
     """
 
     estimator: str
@@ -135,6 +138,7 @@ class Fit:
     moments: Mapping[Hashable, Array] = field(default_factory=dict)
     totals: DesignTotals | None = None
     stacked: PatternCounts | None = None
+    attendance: Attendance | None = None
 
     @property
     def table(self) -> Table:

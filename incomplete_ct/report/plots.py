@@ -4,19 +4,21 @@ import functools
 import itertools
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from incomplete_ct.core.arrays import Array, ratio
+from incomplete_ct.data.reading import labels as raw_labels
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import LimitError
 
 _MOST_ROWS = 200
 _BLUE, _RED, _GREY = "#2f6690", "#c8553d", "#777777"
 _PALE = 0.35
+_OBSERVED: dict[str, Any] = {"marker": "x", "linestyle": ":", "linewidth": 1, "markersize": 5}
 # A colour scale needs a range, even if every value is the same.
 _LEAST_RANGE = 1e-9
 # A logarithmic axis ends within this many log units of 1, so that its span is finite.
@@ -203,6 +205,47 @@ def mosaic(variables: Sequence[Variable], completed: Array, observed: Array, ax:
     handles.append(patch(facecolor=_GREY, alpha=_PALE))
     _legend(ax, handles, [*last.levels, "(observed)", "(allocated)"], last.name)
     return ax.figure
+
+
+def over_time(panels: Mapping[Hashable, Array], group: Variable, time: Variable, ax: Any) -> Any:
+    """Draw each group's risk over the visits: a panel for each event, or the last on `ax`.
+
+    A panel has the estimates, their lower and upper limits and the observed rates, by group and
+    visit.
+    """
+    _require_few(len(panels) * len(group.levels), "curves")
+    numbers = [raw_labels.as_number(level) for level in time.levels]
+    spaced = None not in numbers and (np.diff(np.array(numbers, float)) > 0).all()
+    places = np.array(numbers if spaced else range(len(numbers)), float)
+    # The groups stand side by side, so that their intervals do not hide each other.
+    step = min(np.diff(places).min() / (len(group.levels) + 1), np.ptp(places) / 60)
+    ticks = [_text(raw_labels.key(level), 16, 2) for level in time.levels]
+    axes = [ax] if ax is not None else _grid_of_axes(len(panels))
+    for panel, (event, values) in zip(axes, list(panels.items())[-len(axes) :], strict=True):
+        handles = []
+        for number, (estimate, lower, upper, observed) in enumerate(values.swapaxes(0, 1)):
+            x, colour = places + step * (number - (len(group.levels) - 1) / 2), f"C{number}"
+            panel.vlines(x, lower, upper, colour, alpha=0.6)
+            handles += panel.plot(x, estimate, "o-", color=colour, markersize=4.5)
+            panel.plot(x, observed, color=colour, **_OBSERVED)
+        crowded = len(ticks) * _inches(ticks) > 4
+        shown = np.unique(np.floor(places / (np.ptp(places) / 24)), return_index=True)[1]
+        panel.set_xticks(places[shown], [ticks[k] for k in shown], rotation=90 * crowded)
+        panel.set(xlabel=_text(time.name), ylabel=_text(f"Risk of {event}"))
+        panel.set_ylim(bottom=0)
+        panel.grid(axis="y", alpha=0.25)
+    line = _pyplot().matplotlib.lines.Line2D([], [], color=_GREY, **_OBSERVED)
+    _legend(
+        axes[min(len(axes), 2) - 1], [*handles, line], [*group.levels, "(observed)"], group.name
+    )
+    return axes[0].figure
+
+
+def _grid_of_axes(count: int) -> list[Any]:
+    """Make a figure of `count` panels, two to a row."""
+    columns, rows = min(count, 2), math.ceil(count / 2)
+    figure = _pyplot().figure(figsize=(3 + 4.5 * columns, 1 + 3.2 * rows), layout="constrained")
+    return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
 def traces(values: Array, labels: Sequence[str], ax: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
@@ -47,9 +47,7 @@ class FitReport:
                 "there for the standard errors; their intervals allow that they are not."
             )
         frames = [make(alpha) for make in estimates]
-        rows = {label: [t.method, t.statistic, degrees(t), t.pvalue] for label, t in tests.items()}
-        columns = ["method", "statistic", "df", "p-value"]
-        frames.append(pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("Test"))
+        frames.append(frame_of_tests(tests))
         notes += dict.fromkeys([*estimate_notes, *test_notes])
         return tables.summary(f"{fit.estimator} Results", frames, _facts(fit), notes)
 
@@ -110,10 +108,19 @@ class FitReport:
             notes += [note for check in fit.checks for note in check()]
         if slow:
             notes.append(f"Tests that may take a while are left out. Call {in_words(slow)}.")
-        notes += [
-            f"{label}: {t.name} of the hypothesis that {t.null}." for label, t in found.items()
-        ]
-        return found, notes
+        return found, notes + notes_of_tests(found)
+
+
+def frame_of_tests(tests: Mapping[str, HypothesisTest]) -> pd.DataFrame:
+    """Lay out some tests, one a row."""
+    rows = {label: [t.method, t.statistic, degrees(t), t.pvalue] for label, t in tests.items()}
+    columns = ["method", "statistic", "df", "p-value"]
+    return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("Test")
+
+
+def notes_of_tests(tests: Mapping[str, HypothesisTest]) -> list[str]:
+    """Say what each of some tests is, and what it tests."""
+    return [f"{label}: {t.name} of the hypothesis that {t.null}." for label, t in tests.items()]
 
 
 def _coefficient_frame(found: LabelledEstimates, alpha: float) -> pd.DataFrame:

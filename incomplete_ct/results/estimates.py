@@ -26,8 +26,8 @@ class _Absent(InferenceError, AttributeError):
 def not_imputed(what: str) -> InferenceError:
     """Make the error for what only multiple imputation has."""
     return _Absent(
-        f"{what} is for multiple imputation only. Fit MultipleImputation; for one completed "
-        "data set from this fit, use fractional_data()."
+        f"{what} is for multiple imputation only. Fit MultipleImputation, or RepeatedOutcome with "
+        "m=; for one completed data set from this fit, use fractional_data()."
     )
 
 

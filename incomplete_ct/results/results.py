@@ -22,7 +22,7 @@ from incomplete_ct.inference.completed.pool import pool
 from incomplete_ct.inference.fit import Fit
 from incomplete_ct.inference.measures import probabilities
 from incomplete_ct.inference.measures.labelled import LabelledEstimates
-from incomplete_ct.report import plots
+from incomplete_ct.report import plots, visits
 from incomplete_ct.report.summary import FitReport
 from incomplete_ct.results.diagnostics import Diagnostics
 from incomplete_ct.results.estimates import Estimates, Reported, not_imputed
@@ -171,7 +171,10 @@ class Results(Measures, Hypotheses, Reported):
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The expected counts: `params` times `nobs`, or times `n_complete` for `CompleteCase`."""
+        """The expected counts: `params` times `nobs`.
+
+        For `CompleteCase` it is times `n_complete`, and for `RepeatedOutcome` the visits due.
+        """
         return self._by_cell(self._fit.table.theta * self._fit.counted, "fitted")
 
     def completed_table(self) -> pd.Series:
@@ -242,7 +245,8 @@ class Results(Measures, Hypotheses, Reported):
     def summary(self, alpha: float = 0.05) -> Summary:
         """Summarise the model, its assumption, the units, the estimates and the tests.
 
-        A regression's summary leads with its coefficients.
+        A regression's summary leads with its coefficients, and a repeated outcome's with the effect
+        at the last visit.
 
         Parameters
         ----------
@@ -255,6 +259,8 @@ class Results(Measures, Hypotheses, Reported):
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         check_alpha(alpha)
+        if self._fit.attendance is not None:
+            return visits.summary(self._fit, self._fit.attendance, alpha)
         return self._report.summary(alpha)
 
     @cached_property
@@ -273,7 +279,8 @@ class Results(Measures, Hypotheses, Reported):
         ----------
         kind : {"intervals", "mosaic", "trace"}, default "intervals"
             The cells with their intervals; the completed table, showing which part of each cell
-            was observed; or the chains of a multiple imputation.
+            was observed; or the chains of a multiple imputation. For a repeated outcome, the
+            intervals are those of each group's risk over the visits.
         alpha : float, default 0.05
             One less the level of confidence.
         ax : matplotlib.axes.Axes, optional
@@ -284,6 +291,8 @@ class Results(Measures, Hypotheses, Reported):
         matplotlib.figure.Figure
         """
         check_choice(kind, PlotKind, "kind")
+        if kind == "intervals" and self._fit.attendance is not None:
+            return visits.plot(self._fit, self._fit.attendance, alpha, ax)
         if kind == "intervals":
             return self._plot_intervals(alpha, ax)
         if kind == "trace":
@@ -317,7 +326,8 @@ class Results(Measures, Hypotheses, Reported):
         self._multiple("diagnostics()")
         if self._fit.chains is None:
             raise InferenceError(
-                "Supplied imputations have no chains. Check them in the program that made them."
+                "These imputations have no chains. Those of a repeated outcome are independent; "
+                "check supplied ones in the program that made them."
             )
         return Diagnostics(self._fit.chains, self._fit.converged)
 

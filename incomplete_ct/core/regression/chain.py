@@ -1,6 +1,7 @@
 """A joint distribution as a chain of regressions (Lipsitz and Ibrahim 1996)."""
 
 import itertools
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,15 @@ from scipy import linalg
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.core.regression.families import Density, Family
 from incomplete_ct.core.regression.model_matrix import Basis, ModelMatrix, Values
+
+# A regression without a prior has this precision for each unit, up to a million: too little to
+# move an estimate, but enough to stop one that runs off to infinity.
+_PENALTY, _MOST_PENALISED_UNITS = 1e-12, 1e6
+
+
+def no_prior(width: int, nobs: float) -> Array:
+    """Give the prior standard deviations of a regression that is to have no penalty."""
+    return np.full(width, (_PENALTY * min(nobs, _MOST_PENALISED_UNITS)) ** -0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +40,11 @@ class Regression:
     def start(self) -> Array:
         """Parameters to start from."""
         return self.family.start(self.matrix.width)
+
+    @property
+    def has_prior(self) -> bool:
+        """Whether its prior is more than that of `no_prior`."""
+        return bool((self.prior_sd < no_prior(1, math.inf)).any())
 
     @cached_property
     def precision(self) -> Array:

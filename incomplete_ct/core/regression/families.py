@@ -53,7 +53,19 @@ class Family(ABC):
 
 
 @dataclass(frozen=True)
-class MultinomialLogit(Family):
+class CategoricalFamily(Family):
+    """A distribution on some `levels`."""
+
+    levels: int
+
+    def chances(self, x: Array, parameters: Array) -> Array:
+        """Give each level's probability, one level a row, given the model matrix x."""
+        each = (np.full(x.shape[1], level) for level in range(self.levels))
+        return np.exp([self.density(x, y, parameters).log for y in each])
+
+
+@dataclass(frozen=True)
+class MultinomialLogit(CategoricalFamily):
     """The multinomial logit, of which the binary logit is the case of two levels.
 
     Notes
@@ -64,8 +76,6 @@ class MultinomialLogit(Family):
     ----------
     Agresti (2013). Categorical Data Analysis, 3rd edition, section 8.1.
     """
-
-    levels: int
 
     def size(self, width: int) -> int:
         """Count the parameters for a model matrix of `width` predictors, intercept included."""
@@ -110,7 +120,7 @@ class _MultinomialDensity(Density):
 
 
 @dataclass(frozen=True)
-class OrdinalLogit(Family):
+class OrdinalLogit(CategoricalFamily):
     """The proportional odds model.
 
     Notes
@@ -122,8 +132,6 @@ class OrdinalLogit(Family):
     McCullagh (1980). Regression models for ordinal data. Journal of the Royal Statistical Society B
     42.
     """
-
-    levels: int
 
     def size(self, width: int) -> int:
         """Count the parameters for a model matrix of `width` predictors, intercept included."""

@@ -68,7 +68,7 @@ class ChainFit:
     """A chain of regressions at its penalised maximum-likelihood estimate.
 
     `likelihood` completes only the missing values that do not integrate out, and is what was
-    maximised. `filled` completes every missing value, for averages over the completed rows.
+    maximised. `filled` completes all that are wanted, for averages over the completed rows.
     """
 
     rows: IncompleteRows
@@ -109,6 +109,15 @@ class ChainFit:
             effective = 1 / block.total(weights**2)
             found[block.rows] = block.drawn & (effective < _FEWEST_EFFECTIVE_DRAWS)
         return found
+
+    def log_likelihood(self) -> float:
+        """Give the log-likelihood, with the Jacobian of each transformed numeric column."""
+        columns = (self.rows.columns[target] for target in self.chain.targets)
+        return self.maximum.log_likelihood + sum(
+            float(self.counts[column.exact] @ column.scale.log_jacobian(column.data[column.exact]))
+            for column in columns
+            if column.scale is not None and not column.binned
+        )
 
     def last_log_likelihood(self) -> float:
         """Give the log-likelihood of the last column, given what each row shows of the others.
@@ -157,8 +166,12 @@ def fit_chain(
     stopping: Stopping,
     tick: Tick = silent,
     start: Array | None = None,
+    *,
+    wanted: Array | None = None,
 ) -> ChainFit:
     """Complete the rows, and maximise the likelihood.
+
+    `wanted` marks, regression by regression, the rows that the fit is to complete; by default all.
 
     Notes
     -----
@@ -172,10 +185,13 @@ def fit_chain(
 
     Kim (2011). Parametric fractional imputation for missing data analysis. Biometrika 98.
     """
-    active, needed = in_likelihood(chain, rows.columns), rows.lacking.copy()
+    active = in_likelihood(chain, rows.columns)
+    wanted = np.ones_like(active) if wanted is None else wanted
+    needed, to_fill = rows.lacking.copy(), rows.lacking.copy()
     needed[chain.targets] &= active
-    patterns = everything = plan(rows.columns, rows.lacking, rows.units)
-    if trailing := not np.array_equal(needed, rows.lacking):
+    to_fill[chain.targets] &= wanted
+    patterns = everything = plan(rows.columns, to_fill, rows.units)
+    if trailing := not np.array_equal(needed, to_fill):
         patterns = plan(rows.columns, needed, rows.units)
     _check_work(chain, everything)
     likelihood = ObservedLikelihood(chain, rows.columns, rows.completions(patterns), active)
@@ -184,7 +200,7 @@ def fit_chain(
     derivatives = partial(likelihood.derivatives, rows.counts, [])
     maximum = maximise(derivatives, chain.precision, start, stopping, tick)
     blocks = rows.completions(everything) if trailing else likelihood.blocks
-    filled = ObservedLikelihood(chain, rows.columns, blocks, np.ones_like(active))
+    filled = ObservedLikelihood(chain, rows.columns, blocks, wanted)
     return ChainFit(rows, likelihood, filled, rows.counts, maximum)
 
 

@@ -14,20 +14,12 @@ from incomplete_ct.core.regression.chain import Regression
 from incomplete_ct.core.solvers.chain_fit import ChainFit
 from incomplete_ct.core.solvers.chain_newton import Maximum, Stopping, fit_regression
 
-# A regression without a prior has this precision for each unit, up to a million: too little to
-# move an estimate, but enough to stop one that runs off to infinity.
-_PENALTY, _MOST_PENALISED_UNITS = 1e-12, 1e6
-# A direction is undetermined if the data add less than this many times that precision.
+# A direction is undetermined if the data add less than this many times the precision of `no_prior`.
 _UNDETERMINED = 1e3
 # A refit that is stopped early is on its way to infinity if a variance has grown this many times.
 _RUNAWAY = 1e3
 # A regression's residuals are taken to have lost at most this share of their variance.
 _MOST_LEVERAGE = 0.5
-
-
-def no_prior(width: int, nobs: float) -> Array:
-    """Give the prior standard deviations of a regression that is to have no penalty."""
-    return np.full(width, (_PENALTY * min(nobs, _MOST_PENALISED_UNITS)) ** -0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,8 +126,8 @@ class CompletedRows:
         Notes
         -----
         Each score is divided by √(1 − h). The mean leverage h is the effective number of predictors
-        under the prior over the number of units, and at most 1/2. The user's own regression is left
-        as it is, so that its sandwich is that of other programs.
+        under the prior over the number of units, and at most 1/2. A regression without a prior is
+        left as it is, so that its sandwich is that of other programs.
 
         References
         ----------
@@ -144,7 +136,7 @@ class CompletedRows:
         """
         fit, factors = self.fit, np.ones(len(inverse))
         for regression, own in zip(fit.chain.regressions, fit.chain.slices, strict=True):
-            if regression is not self.analysis:
+            if regression.has_prior:
                 from_data = 1 - np.sum(inverse[own, own] * regression.precision) / regression.size
                 units = fit.rows.units @ fit.rows.columns[regression.target].shown
                 leverage = min(from_data * regression.matrix.width / units, _MOST_LEVERAGE)

@@ -174,9 +174,13 @@ class RowAverage(Linearisation):
 
     def root(self, gradient: Array) -> Array:
         """Give R such that R R' is the covariance of the functions with these gradients in θ."""
-        own = centred(gradient, self.theta)[:, self._cells]
         if len(self._cells) <= _COMPACT_CELLS:
-            return own @ self._compact_root
+            return centred(gradient, self.theta)[:, self._cells] @ self._compact_root
+        return self.root_by_row(gradient)
+
+    def root_by_row(self, gradient: Array) -> Array:
+        """Give the `root` that has a column for each row, and then one for each prior."""
+        own = centred(gradient, self.theta)[:, self._cells]
         if len(gradient) * len(self._counts) > 4 * _limits.JACOBIAN_ENTRIES:
             raise _too_many(len(self._cells))
         sampled = self.influence(gradient) * np.sqrt(self._counts)

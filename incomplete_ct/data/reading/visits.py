@@ -56,7 +56,8 @@ def repeated_visits(rows: pd.DataFrame, clustered: bool) -> list[str]:
     return [
         f"There is a row for each {subject!r} and {visit!r}. Each is taken as a unit, so a "
         "subject's other visits say nothing of a missed one, and this is an analysis of complete "
-        f"cases. Make one row for each subject, with data.pivot(index=[{subject!r}, <baseline "
-        f"columns>], columns={visit!r}, values=<outcome>).reset_index(), and name the other "
-        "visits in auxiliary=."
+        f"cases. Use RepeatedOutcome(data, <outcome>, subject={subject!r}, time={visit!r}, "
+        f"group=<arm>). Or make one row for each subject, with data.pivot(index=[{subject!r}, "
+        f"<baseline columns>], columns={visit!r}, values=<outcome>).reset_index(), and name the "
+        "other visits in auxiliary=."
     ]

@@ -20,6 +20,7 @@ from incomplete_ct.inference.completed.completion import (
     Completion,
     Shares,
     no_replicates,
+    rows_gone,
     spread_rows,
 )
 from incomplete_ct.inference.completed.imputations import MultiplyImputed
@@ -123,7 +124,7 @@ class DrawnImputations(MultiplyImputed):
 
     def _filler(self) -> Filler:
         if not self.draws:
-            raise _rows_gone()
+            raise rows_gone()
         return Filler.of(self.patterns, self.rows, self.numeric, self.surveyed)
 
     def without_rows(self) -> Completion:
@@ -152,7 +153,7 @@ class SuppliedFrames(MultiplyImputed):
     def frames(self) -> Callable[[int], pd.DataFrame]:
         """Give the function that makes each completed frame."""
         if not self.given:
-            raise _rows_gone()
+            raise rows_gone()
         return partial(_given_frame, self.given)
 
     def without_rows(self) -> Completion:
@@ -164,7 +165,7 @@ class SuppliedFrames(MultiplyImputed):
         if replicates:
             raise no_replicates()
         if not self.given:
-            raise _rows_gone()
+            raise rows_gone()
         first, variables = self.given[0], list(self.patterns.variables)
         if not all(np.array_equal(rows.weights, first.weights) for rows in self.given):
             raise InferenceError("The imputations do not share their rows. Use completed_table().")
@@ -182,10 +183,3 @@ def _drawn_frame(fill: Filler, draws: Sequence[Draw], seed: int, number: int) ->
 
 def _given_frame(given: Sequence[Rows], number: int) -> pd.DataFrame:
     return given[number].frame.copy()
-
-
-def _rows_gone() -> InferenceError:
-    return InferenceError(
-        "These results hold counts only, and this needs rows. Use the fit to a pandas frame, "
-        "before without_data()."
-    )

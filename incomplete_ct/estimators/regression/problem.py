@@ -130,7 +130,7 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
     notes += few_cluster_notes(few) if replicates is None else []
     empty = np.flatnonzero(~used & (not problem.complete_only))
     predictor = ChainPredictor(completed, encoding, named, data.without_rows().request.reading)
-    llf = fit.last_log_likelihood() if of_response else _log_likelihood(fit)
+    llf = fit.last_log_likelihood() if of_response else fit.log_likelihood()
     analytic = "observed information" if analysis and sample.has_likelihood else "linearisation"
     return Fit(
         estimator=problem.estimator,
@@ -214,16 +214,6 @@ def _dimensions(
     free = math.prod(shape) - 1
     size = free if len(formula.generators) == 1 else count_parameters(shape, formula.generators)
     return Dimensions(size, free - size)
-
-
-def _log_likelihood(fit: ChainFit) -> float:
-    """Give the chain's log-likelihood, with the Jacobian of each transformed numeric column."""
-    columns = (fit.rows.columns[target] for target in fit.chain.targets)
-    return fit.maximum.log_likelihood + sum(
-        float(fit.counts[column.exact] @ column.scale.log_jacobian(column.data[column.exact]))
-        for column in columns
-        if column.scale is not None and not column.binned
-    )
 
 
 def _describe(fit: ChainFit, encoding: Encoding) -> str:

@@ -180,3 +180,11 @@ def replicate_row_weights(
     if sample is not None and reweighting is not None:
         return reweighting(sample)
     return (replicates.counts / counts)[:, groups] * rows.weights
+
+
+def rows_gone() -> InferenceError:
+    """Make the error for results that no longer hold the rows."""
+    return InferenceError(
+        "These results hold counts only, and this needs rows. Use the fit to a pandas frame, "
+        "before without_data()."
+    )

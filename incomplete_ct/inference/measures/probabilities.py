@@ -86,6 +86,17 @@ def conditional(distribution: Distribution, response: Names, given: Names) -> La
     return proportions(f"P({left} | {right})", index, table, Estimand(view, shares))
 
 
+def event_given_rest(table: Table, event: Array) -> LabelledEstimates:
+    """Estimate the chance of some levels of a table's first variable, in each cell of the rest."""
+
+    def shares(small: Array) -> Array:
+        by_level = small.reshape(*small.shape[:-1], table.model.shape[0], -1)
+        return by_level[..., event, :].sum(-2) / by_level.sum(-2)
+
+    estimand = Estimand(leading(table.model.shape), shares)
+    return proportions("Risk", cell_index(table.variables[1:]), table, estimand)
+
+
 def _table_for(distribution: Distribution, events: list[Event]) -> Table:
     """Give the table of the variables that the events name; of all, if an event is a function."""
     named = [event for event in events if isinstance(event, Mapping) and event]

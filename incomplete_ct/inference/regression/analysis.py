@@ -14,7 +14,7 @@ from scipy import linalg
 
 from incomplete_ct.core.arrays import Array, subsets
 from incomplete_ct.core.models.loglinear_matrix import check_parameters
-from incomplete_ct.core.regression.chain import Regression
+from incomplete_ct.core.regression.chain import Regression, no_prior
 from incomplete_ct.core.regression.columns import quantiles, thinned
 from incomplete_ct.core.regression.families import MultinomialLogit, OrdinalLogit
 from incomplete_ct.core.regression.model_matrix import (
@@ -25,7 +25,6 @@ from incomplete_ct.core.regression.model_matrix import (
     NaturalSpline,
     Scale,
 )
-from incomplete_ct.core.variance.chain_influence import no_prior
 from incomplete_ct.data.factor import Factor
 from incomplete_ct.data.formula import Formula, Term
 from incomplete_ct.exceptions import DataError

@@ -207,6 +207,24 @@ class _WithPseudoCounts(Table):
 
 
 @dataclass(frozen=True)
+class GivenTable(Table):
+    """A table whose `estimate` and number of `units` are known already."""
+
+    estimate: Uncertainty
+    units: float
+
+    @property
+    def uncertainty(self) -> Uncertainty:
+        """The estimate and how it varies."""
+        return self.estimate
+
+    @property
+    def nobs(self) -> float:
+        """The number of units that a textbook statistic takes the table to hold."""
+        return self.units
+
+
+@dataclass(frozen=True)
 class Transformed(Table):
     """A table computed from a `parent` table by the estimand `source`."""
 

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from incomplete_ct._progress import Tick, silent
-from incomplete_ct.core.arrays import Array, normalize
+from incomplete_ct.core.arrays import Array, normalize, ratio
+from incomplete_ct.core.linalg.views import Grouping, Margin
 from incomplete_ct.core.models.allocation import Allocation
 from incomplete_ct.core.models.likelihood import Solution
 from incomplete_ct.core.solvers.solver import Solver
 from incomplete_ct.core.variance.linearisation import Linearisation, OfCounts, centred
+from incomplete_ct.inference.tables.point_fit import PointFit
+from incomplete_ct.inference.tables.table import Table
 
 # The mass that lets an extreme shift reach a cell which MAR leaves empty; and the mass below
 # which a cell has got no more than that.
-DONOR_TRACE, _STILL_EMPTY = 1e-20, 1e-16
+_DONOR_TRACE, _STILL_EMPTY = 1e-20, 1e-16
+# Maps a shift for each level of the group to the table of the outcome and the group.
+Shifted = Callable[[Array], Table]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +61,7 @@ class DeltaAdjustment(Solver):
 
     def donors(self, theta: Array) -> Array:
         """Add a trace of mass, which lets an extreme shift reach a cell that MAR leaves empty."""
-        return theta + DONOR_TRACE * self.model.support
+        return theta + _DONOR_TRACE * self.model.support
 
     def tilt(self, counts: Array, theta: Array) -> Array:
         """Give the table that results from allocating the counts by the MAR estimate θ, shifted."""
@@ -106,3 +112,24 @@ class _AdjustedLinearisation(OfCounts):
     @property
     def identified(self) -> bool:
         return self.mar.identified
+
+
+def shifted_tables(mar: PointFit, event: int) -> Shifted:
+    """Make the function that gives a fitted table under a shift for each level of the group.
+
+    `event` is the position of the event among the outcome's levels.
+    """
+    allocation, model = mar.solver.allocation, mar.solver.model
+    shape, base = allocation.shape, mar.working + _DONOR_TRACE * model.support
+    outcome, group = (Margin(shape, (axis,)).pull(np.arange(shape[axis])) for axis in (0, 1))
+    within = Grouping(group, shape[1])
+
+    def shifted(shifts: Array) -> PointFit:
+        odds = np.exp(shifts[group] * (outcome == event))
+        # Only the odds within a group move; its share of the units that show nothing stays.
+        odds *= within.pull(ratio(within.take(base), within.take(base * odds)))
+        solver = DeltaAdjustment(allocation, model, mar=mar.solver, odds=odds)
+        table = replace(mar, solver=solver, working=solver.tilt(mar.counts, mar.working))
+        return table.replicated(mar.replicates)
+
+    return shifted

@@ -5,50 +5,42 @@ from __future__ import annotations
 import inspect
 import itertools
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import replace
-from typing import Any, Literal, cast
+from functools import partial
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from incomplete_ct._checks import check_alpha, check_choice, collected_warnings, warn
+from incomplete_ct._checks import as_names, check_alpha, check_choice, collected_warnings, warn
 from incomplete_ct._progress import progress_bar
 from incomplete_ct._public import public
 from incomplete_ct._refusals import not_taken, refusing
-from incomplete_ct._typing import (
-    Coarsened,
-    Counts,
-    Data,
-    Figure,
-    Labels,
-    Levels,
-    Names,
-    PlotAxes,
-    StructuralZeros,
-    Summary,
-)
-from incomplete_ct.core.arrays import Array, ratio
-from incomplete_ct.core.linalg.views import Grouping, Margin
+from incomplete_ct._typing import Coarsened, Counts, Data, Labels, Levels, Names, StructuralZeros
+from incomplete_ct.core.arrays import Array
+from incomplete_ct.core.linalg.views import Grouping
+from incomplete_ct.core.repeated.paths import EXTREME_SHIFT
 from incomplete_ct.data.cells import product_index
 from incomplete_ct.data.survey.design import SurveyDesign
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.estimators.mleem.estimator import MLEEM
+from incomplete_ct.estimators.repeated_outcome.estimator import RepeatedOutcome
+from incomplete_ct.estimators.repeated_outcome.problem import FittedTrial
 from incomplete_ct.exceptions import DataError, InferenceWarning, OptionError
 from incomplete_ct.inference.measures import odds_ratios, risks
 from incomplete_ct.inference.measures.labelled import LabelledEstimates
+from incomplete_ct.inference.regression.sample import AveragedTable
 from incomplete_ct.inference.tables.point_fit import PointFit
 from incomplete_ct.inference.tables.table import Table
 from incomplete_ct.inference.tables.two_way import TwoWay
 from incomplete_ct.inference.variance.estimates import no_design_variance
-from incomplete_ct.report import plots, tables
-from incomplete_ct.results.shown import Summarised
-from incomplete_ct.studies.tipping_point.delta_adjustment import DONOR_TRACE, DeltaAdjustment
+from incomplete_ct.studies.tipping_point.completed_rows import shifted_rows
+from incomplete_ct.studies.tipping_point.delta_adjustment import Shifted, shifted_tables
+from incomplete_ct.studies.tipping_point.last_visit import shifted_last_visits
+from incomplete_ct.studies.tipping_point.result import TippingPoint
 
 Effect = Literal["risk_difference", "risk_ratio", "odds_ratio"]
 _PASSED_ON = inspect.signature(MLEEM).parameters.keys() - {"data"}
-# Past this log odds, every missing outcome goes one way to within rounding.
-_EXTREME = 100.0
 
 
 @public
@@ -58,6 +50,9 @@ def tipping_point(
     outcome: Hashable,
     group: Hashable,
     *,
+    subject: Hashable = None,
+    time: Names = None,
+    covariates: Names = None,
     event: Hashable = None,
     measure: Effect = "risk_difference",
     shifts: ArrayLike | Mapping[Any, ArrayLike] | None = None,
@@ -74,7 +69,9 @@ def tipping_point(
 ) -> TippingPoint:
     """Shift the odds of a binary outcome among those who lack it, in each of two groups.
 
-    A shift of zero gives `MLEEM`'s estimate, and infinite shifts give the bounds.
+    A shift of zero gives `MLEEM`'s estimate, and infinite shifts give the bounds. With `time`, the
+    effect is that at the last visit, and a shift applies to each visit after dropout, as in
+    `RepeatedOutcome.fit`.
 
     Parameters
     ----------
@@ -82,6 +79,9 @@ def tipping_point(
         The data.
     outcome, group : str
         Two columns with two levels each. The second group is compared with the first.
+    subject, time, covariates : optional
+        For a repeated outcome, as in `RepeatedOutcome`. Here `covariates` and `auxiliary` mean the
+        same.
     event : level, optional
         The outcome's event; by default its last level.
     measure : {"risk_difference", "risk_ratio", "odds_ratio"}, default "risk_difference"
@@ -112,42 +112,93 @@ def tipping_point(
     options = {name: value for name, value in locals().items() if name in _PASSED_ON}
     check_choice(measure, Effect, "measure")
     check_alpha(alpha)
-    mar = cast(PointFit, MLEEM(data, [outcome, group], **options).fit(method="table")._fit.table)
+    options["auxiliary"] = [*as_names(auxiliary, "auxiliary"), *as_names(covariates, "covariates")]
+    if subject is None and time is None:
+        mar, shifter, when = _at_one_time(data, outcome, group, options)
+    else:
+        repeated = _repeated(data, outcome, group, subject, time, options)
+        mar, shifter, when = _at_last_visit(FittedTrial.of(repeated._subjects, progress))
     layout = TwoWay.of(mar, group, outcome)
-    if not mar.sampling.df:
-        raise no_design_variance()
-    if mar.solver.allocation.shown[:, 0].all():
-        raise DataError(
-            f"{outcome!r} is never missing, so there is nothing to shift. If the units that lack "
-            "it were left out, or have no row, add them with NaN; if a code means missing, name "
-            "it in missing_values=."
-        )
     layout.require_two_by_two("A tipping point", "a binary outcome and two groups")
     (groups, outcomes), (arms, variable) = layout.used, layout.pair
     position = outcomes[-1] if event is None else variable.position(event)
     first, second = (arms.levels[level] for level in groups)
     grids = _grids(shifts, arms, groups)
-    tilted = _tilter(mar, position, groups)
+    shifted, by_level = shifter(position), Grouping(groups, len(arms.levels))
     effect = _effect(measure, variable, position == outcomes[-1], position, group)
-    base = effect(tilted((0.0, 0.0)))
+    base = effect(mar)
     rows = []
     with (
         progress_bar(progress, "Shifting", len(grids[0]) * len(grids[1])) as tick,
         collected_warnings(),  # the frame shows infinite ratios
     ):
         for pair in itertools.product(*grids):
-            rows.append(effect(tilted(pair)).frame(alpha))
+            each = by_level.take(np.clip(pair, -EXTREME_SHIFT, EXTREME_SHIFT))
+            rows.append(effect(shifted(each) if any(pair) else mar).frame(alpha))
             tick(1)
     axes = [
         pd.Index(grids[0], name=f"{group}={first}"),
         pd.Index(grids[1], name=f"{group}={second}"),
     ]
     frame = pd.concat(rows).set_axis(product_index(axes))
-    words = f"{base.title} of {outcome}={variable.levels[position]}, {second} vs {first}"
+    words = f"{base.title} of {outcome}={variable.levels[position]}{when}, {second} vs {first}"
     found = TippingPoint(frame, base, words, alpha)
     if doubt := found._doubt():
         warn(doubt, InferenceWarning)
     return found
+
+
+class _UnderMar(NamedTuple):
+    """The table under MAR; a function from the event's position to its shifts; and the visit."""
+
+    table: Table
+    shifter: Callable[[int], Shifted]
+    when: str = ""
+
+
+def _at_one_time(
+    data: Data, outcome: Hashable, group: Hashable, options: Mapping[str, Any]
+) -> _UnderMar:
+    """Fit `MLEEM`, which chooses between one table and a chain of regressions."""
+    fit = MLEEM(data, [outcome, group], **options).fit()._fit
+    if fit.totals is not None and not fit.totals.df:
+        raise no_design_variance()
+    if fit.completion.patterns.shown[:, 0].all():
+        raise DataError(
+            f"{outcome!r} is never missing, so there is nothing to shift. If the rows are visits, "
+            "name subject= and time=. If the units that lack it were left out, or have no row, add "
+            "them with NaN; if a code means missing, name it in missing_values=."
+        )
+    if isinstance(fit.table, AveragedTable):
+        return _UnderMar(fit.table, partial(shifted_rows, fit.table))
+    return _UnderMar(fit.table, partial(shifted_tables, cast(PointFit, fit.table)))
+
+
+def _repeated(
+    data: Data,
+    outcome: Hashable,
+    group: Hashable,
+    subject: Hashable,
+    time: Names,
+    options: dict[str, Any],
+) -> RepeatedOutcome:
+    if time is None:
+        raise OptionError("subject= is for repeated visits. Name their column in time= too.")
+    options["covariates"] = options.pop("auxiliary")
+    return RepeatedOutcome(data, outcome, subject=subject, time=time, group=group, **options)
+
+
+def _at_last_visit(fitted: FittedTrial) -> _UnderMar:
+    outcome, time = fitted.subjects.outcome, fitted.subjects.time
+    if not fitted.attendance.dropped.any():
+        raise DataError(
+            f"Every subject shows {outcome.name!r} at the last visit, so there is nothing to "
+            "shift. If those who dropped out were left out, add their rows; if a code means "
+            "missing, name it in missing_values=."
+        )
+    shifter = partial(shifted_last_visits, fitted)
+    mar = shifter(0)(np.zeros(len(fitted.trial.arms)))
+    return _UnderMar(mar, shifter, f" at {time.name}={time.levels[-1]}")
 
 
 def _grids(shifts: Any, arms: Variable, groups: Array) -> list[Array]:
@@ -165,31 +216,6 @@ def _grids(shifts: Any, arms: Variable, groups: Array) -> list[Array]:
     return grids
 
 
-def _tilter(mar: PointFit, event: int, groups: Array) -> Callable[[tuple[float, ...]], PointFit]:
-    """Make the function that gives the table under a pair of shifts, one for each group.
-
-    `event` is the position of the event among the outcome's levels, and `groups` holds those of
-    the two groups among theirs.
-    """
-    allocation, model = mar.solver.allocation, mar.solver.model
-    shape, base = allocation.shape, mar.working + DONOR_TRACE * model.support
-    outcome, group = (Margin(shape, (axis,)).pull(np.arange(shape[axis])) for axis in (0, 1))
-    within = Grouping(group, shape[1])
-
-    def tilted(pair: tuple[float, ...]) -> PointFit:
-        if not any(pair):
-            return mar
-        shift = Grouping(groups, shape[1]).take(np.clip(pair, -_EXTREME, _EXTREME))
-        odds = np.exp(shift[group] * (outcome == event))
-        # Only the odds within a group move; its share of the units that show nothing stays.
-        odds *= within.pull(ratio(within.take(base), within.take(base * odds)))
-        solver = DeltaAdjustment(allocation, model, mar=mar.solver, odds=odds)
-        table = replace(mar, solver=solver, working=solver.tilt(mar.counts, mar.working))
-        return table.replicated(mar.replicates)
-
-    return tilted
-
-
 def _effect(
     measure: Effect, outcome: Variable, is_last: bool, event: int, group: Hashable
 ) -> Callable[[Table], LabelledEstimates]:
@@ -202,105 +228,3 @@ def _effect(
     if measure == "risk_ratio":
         return lambda table: risks.risk_ratio(table, arguments)
     return lambda table: risks.risk_difference(table, arguments)
-
-
-def _flags(values: Any, unknown: pd.Series) -> pd.Series:
-    """Give booleans, with NA for the `unknown` ones."""
-    flags = pd.Series(values, unknown.index)
-    return flags.astype("boolean").mask(unknown) if unknown.any() else flags
-
-
-@public
-class TippingPoint(Summarised):
-    """An effect over a grid of departures from MAR, as `tipping_point` returns it."""
-
-    def __init__(
-        self, frame: pd.DataFrame, base: LabelledEstimates, words: str, alpha: float
-    ) -> None:
-        self._base, self._words, self._alpha = base, words, alpha
-        self._mar = base.frame(alpha).iloc[0]
-        frame = frame[["estimate", "std_err", "lower", "upper", "pvalue"]]
-        tipped = self._verdict(frame) != self._verdict(self._mar)
-        untested = frame["pvalue"].isna()
-        self._frame = frame.assign(
-            significant=_flags(frame["pvalue"] < alpha, untested),
-            tipped=_flags(tipped, untested | pd.isna(self._mar["pvalue"])),
-        )
-
-    def _doubt(self) -> str | None:
-        """Say why, if the conclusion is undetermined at some shifts."""
-        if not (unknown := int(self._frame["tipped"].isna().sum())):
-            return None
-        return (
-            f"The conclusion is undetermined at {unknown} of {len(self._frame)} pairs of shifts, "
-            "since the effect has no p-value there or under MAR. That is no sign that it is "
-            "robust. If there are auxiliary columns, keep only those that best predict the "
-            "outcome, or merge their levels; bounds() needs no model."
-        )
-
-    def _verdict(self, rows: Any) -> Any:
-        """Give the sign of a significant effect, and otherwise 0."""
-        return np.where(
-            rows["pvalue"] < self._alpha, np.sign(rows["estimate"] - self._base.null), 0
-        )
-
-    @property
-    def frame(self) -> pd.DataFrame:
-        """One row for each pair of shifts.
-
-        The columns are ``estimate``, ``std_err``, ``lower``, ``upper``, ``pvalue``,
-        ``significant``, and ``tipped``: whether the conclusion differs from that under MAR. These
-        two are NA where a p-value that they need is NaN.
-        """
-        return self._frame.copy()
-
-    def summary(self) -> Summary:
-        """Summarise the effect under MAR, and the smallest shifts that change the conclusion.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-        """
-        tipped, mar = self._frame[self._frame["tipped"].fillna(False)], self._mar
-        known = int(self._frame["tipped"].count())
-        conclusion = (
-            f"changes at {len(tipped)} of {known} pairs of shifts, at the {self._alpha:g} level"
-        )
-        if unknown := len(self._frame) - known:
-            conclusion = f"undetermined at {unknown} pairs of shifts" + f"; {conclusion}" * bool(
-                known
-            )
-        distance = np.hypot(
-            *(tipped.index.get_level_values(level).to_numpy(float) for level in (0, 1))
-        )
-        nearest = tipped.iloc[np.argsort(distance, kind="stable")[:5], :5]
-        facts = {
-            "Effect": self._words,
-            "Under MAR": (
-                f"{mar['estimate']:.4f} ({mar['lower']:.4f}, {mar['upper']:.4f}), p = "
-                f"{mar['pvalue']:.4g}"
-            ),
-            "Conclusion": conclusion,
-        }
-        notes = [
-            "The rows are the smallest shifts in log odds, among those who lack the outcome, "
-            "that change it."
-        ]
-        notes = [*notes * bool(len(tipped)), *filter(None, [self._doubt()])]
-        return tables.summary("Tipping point", [tables.headed(nearest, self._alpha)], facts, notes)
-
-    def plot(self, *, ax: PlotAxes = None) -> Figure:
-        """Draw the effect as a heat map, and mark where the conclusion changes.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        base, grid = self._base, self._frame["estimate"].unstack()
-        tipped = self._frame["tipped"].astype(float).unstack().to_numpy()
-        return plots.heat_map(grid, tipped, base.title, base.null or 0, base.log_axis, ax)

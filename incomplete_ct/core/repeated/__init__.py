@@ -1,0 +1,1 @@
+"""An outcome over visits: its regressions, and what follows dropout."""

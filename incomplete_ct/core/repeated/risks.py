@@ -1,0 +1,123 @@
+"""A group's outcomes at each visit as a mean over its paths, and the linearisation of that mean."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from incomplete_ct.core.arrays import Array
+from incomplete_ct.core.imputation.completions import Block
+from incomplete_ct.core.linalg.views import Grouping
+from incomplete_ct.core.repeated.paths import Paths, Pruning
+from incomplete_ct.core.repeated.trial import Continuation, Trial
+from incomplete_ct.core.variance.given_root import GivenRoot
+from incomplete_ct.core.variance.louis_chain import Posterior
+
+# A group's dropouts share this many paths, but each may keep the second many.
+_PATHS, _PATHS_TO_A_SUBJECT = 2**15, 16
+# A free table's empty cell is on its way to zero if it is fitted with fewer subjects than this.
+_VANISHING = 1e-7
+
+
+class GroupCells(NamedTuple):
+    """One group's part of the table.
+
+    Attributes
+    ----------
+    chances : ndarray
+        Each record's chance of each level at each visit, by level, visit and record.
+    cells : GivenRoot
+        The group's cells, by level and visit. The roots of all groups have the same columns.
+    """
+
+    chances: Array
+    cells: GivenRoot
+
+
+def group_cells(trial: Trial, group: int, rule: Continuation) -> GroupCells:
+    """Estimate a group's cells of the table under a rule for its dropouts.
+
+    Notes
+    -----
+    Let t_i be the mean, over record i's paths, of the indicators of each level at each of the T
+    visits; it is 0 outside the group. With φ_h the parameters of group h::
+
+        θ = Σ_i n_i t_i / (N T)
+        influence of record i = (t_i / T − θ) / N + Σ_h (∂θ/∂φ_h) (influence of i on φ_h)
+
+    The own group's φ moves the weights of a subject's gaps, and the source's φ those of the paths
+    after dropout. Each slope is the covariance, within records, of the indicators with the score.
+    Under a reference-based rule this is the sampling variance, which is less than Rubin's.
+
+    References
+    ----------
+    Kim (2011). Parametric fractional imputation for missing data analysis. Biometrika 98.
+
+    Bartlett (2023). Reference-based multiple imputation: what is the right variance and how to
+    estimate it. Statistics in Biopharmaceutical Research 15.
+    """
+    arm, shape = trial.arms[group], (trial.n_levels, len(trial.visits))
+    parameters = [each.fit.maximum.parameters for each in trial.arms]
+    chances = np.zeros((*shape, len(arm.records)))
+    slopes = [np.zeros((*shape, len(own))) for own in parameters]
+    for block, posterior, paths, outcomes in _followed(trial, group, rule):
+        rows = block.repeat(np.arange(len(block.rows)))[paths.origin]
+        shows = outcomes == np.arange(trial.n_levels)[:, None, None]
+        means = Grouping(rows, len(block.rows)).take(shows * paths.weights)
+        chances[..., block.rows] = means
+        deviations = (shows - means[..., rows]) * (arm.fit.counts[block.rows][rows] * paths.weights)
+        if not block.single:
+            by_completion = Grouping(paths.origin, len(posterior.weights)).take(deviations)
+            slopes[group] += by_completion @ posterior.scores().T
+        if rule.source is not None:
+            stayed = arm.stayed[block.rows][rows]
+            _add_later_slopes(slopes[rule.source], trial, rule, paths, stayed, deviations)
+    chances *= (chances @ arm.fit.counts > _VANISHING)[..., None]
+    return GroupCells(chances, _linearised(trial, group, chances, slopes))
+
+
+def _followed(
+    trial: Trial, group: int, rule: Continuation
+) -> Iterator[tuple[Block, Posterior, Paths, Array]]:
+    """Yield each block of a group's completions, its E-step, and its paths with their outcomes."""
+    arm, parameters = trial.arms[group], [each.fit.maximum.parameters for each in trial.arms]
+    dropouts = arm.fit.counts * (arm.stayed < len(trial.visits))
+    allowance = np.maximum(_PATHS * dropouts / (dropouts.sum() or 1), _PATHS_TO_A_SUBJECT)
+    for block, values, posterior in arm.fit.filled.posteriors(parameters[group]):
+        rows = block.repeat(np.arange(len(block.rows)))
+        pruning = Pruning(rows, np.maximum(allowance[block.rows], block.sizes))
+        known = Paths(np.arange(len(rows)), list(values), posterior.weights)
+        stayed = arm.stayed[block.rows][rows]
+        yield block, posterior, *trial.follow_up(known, stayed, rule, parameters, pruning)
+
+
+def _add_later_slopes(
+    slopes: Array, trial: Trial, rule: Continuation, paths: Paths, stayed: Array, deviations: Array
+) -> None:
+    """Add to `slopes` how the source's parameters move the cells, through the later visits.
+
+    `deviations` has each path's indicators less their mean in its record, times its weight.
+    """
+    assert rule.source is not None
+    transitions = trial.transitions(rule, [arm.fit.maximum.parameters for arm in trial.arms])
+    for visit, at in enumerate(trial.visit_chain(rule.source)[1]):
+        made = np.flatnonzero(stayed < len(transitions) if rule.afresh else stayed <= visit)
+        if len(made):  # a visit has no effect on those before it
+            scores = transitions[visit].scores(paths.take(made).values)
+            slopes[:, visit:, at] += deviations[:, visit:, made] @ scores.T
+
+
+def _linearised(trial: Trial, group: int, chances: Array, slopes: Sequence[Array]) -> GivenRoot:
+    """Give a group's cells, with a column of the root for each record and each prior."""
+    size, total = chances[..., 0].size, trial.n_subjects * len(trial.visits)
+    own = chances.reshape(size, -1)
+    theta = own @ trial.arms[group].fit.counts / total
+    columns, pull = [], np.zeros(size)
+    for number, (arm, slope) in enumerate(zip(trial.arms, slopes, strict=True)):
+        carried = slope.reshape(size, -1) @ arm.sandwich.bread / total
+        influence = carried @ arm.sandwich.scores - theta[:, None] / trial.n_subjects
+        if number == group:
+            influence += own / total
+        columns += [influence * np.sqrt(arm.fit.counts), carried @ arm.sandwich.prior_root]
+        pull += carried @ arm.sandwich.prior_score
+    return GivenRoot.of(theta, np.hstack(columns), pull)

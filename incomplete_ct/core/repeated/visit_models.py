@@ -1,0 +1,160 @@
+"""The regression of each visit on the earlier ones and the covariates, within a group."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from incomplete_ct.core.arrays import Array
+from incomplete_ct.core.regression.chain import Chain, Regression, no_prior
+from incomplete_ct.core.regression.columns import Column
+from incomplete_ct.core.regression.families import Family, MultinomialLogit, OrdinalLogit
+from incomplete_ct.core.regression.model_matrix import (
+    Basis,
+    Contrasts,
+    ModelMatrix,
+    Product,
+    Values,
+    width_of,
+)
+from incomplete_ct.core.regression.specification import (
+    OTHER_PARAMETERS,
+    VAGUE_SD,
+    WEAK_SD,
+    Specification,
+    ample_parameters,
+)
+from incomplete_ct.core.solvers.chain_fit import IncompleteRows
+
+# A column is modelled freely if every history has this many subjects that show the two together.
+_SUBJECTS_TO_A_HISTORY = 3
+# The most parameters for all the visits of one group.
+_VISIT_PARAMETERS = 900
+# Standard deviations of the priors. Outcomes persist, so the latest visit and the mean of the
+# earlier ones get a wide one. What one earlier visit adds to that mean gets a narrow one.
+_PERSISTENT_SD, _DEPARTURE_SD = 5.0, 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class HistoryMatrix(ModelMatrix):
+    """A model matrix whose last predictors are the mean of the `averaged` bases."""
+
+    averaged: tuple[Basis, ...] = ()
+
+    @property
+    def width(self) -> int:
+        """The number of predictors."""
+        return sum(self.widths) + width_of(self.averaged[:1]) * bool(self.averaged)
+
+    def __call__(self, values: Values, evaluated: dict[Basis, Array] | None = None) -> Array:
+        """Give the matrix of predictors by rows; `evaluated` caches bases on these same rows."""
+        matrix, means = super().__call__(values, evaluated), slice(sum(self.widths), None)
+        total = sum(basis(values[basis.column]) for basis in self.averaged)
+        matrix[means] = total / max(len(self.averaged), 1)
+        return matrix
+
+
+@dataclass(frozen=True)
+class VisitModels:
+    """The plan of each group's chain: its incomplete covariates, and then its visits.
+
+    Attributes
+    ----------
+    columns : sequence of Column
+        The columns of all the groups' subjects.
+    covariates, visits : sequence of int
+        Their positions among the `columns`, with the visits in order.
+    """
+
+    columns: Sequence[Column]
+    covariates: Sequence[int]
+    visits: Sequence[int]
+
+    def chain(self, rows: IncompleteRows) -> Chain:
+        """Choose the regressions for one group's `rows`.
+
+        Notes
+        -----
+        With x the covariates, f(y_1, ..., y_T | x) = Π_t f(y_t | y_1, ..., y_(t−1), x). A factor is
+        a free table where the histories are well filled, which gives the maximum likelihood
+        estimate. Otherwise it is a logit model.
+
+        References
+        ----------
+        Little and Rubin (2002). Statistical Analysis with Missing Data, 2nd edition, section 13.2.
+
+        Carpenter and Kenward (2013). Multiple Imputation and its Application, chapter 4.
+        """
+        lacking = [v for v in self.covariates if not rows.columns[v].exact.all()]
+        lacking.sort(key=lambda v: rows.units @ ~rows.columns[v].shown)
+        earlier, regressions = [v for v in self.covariates if v not in lacking], []
+        for target in [*lacking, *self.visits]:
+            regression = self._free(rows, target, earlier)
+            if regression is None and target in lacking:
+                specification = Specification(target, (), earlier, OTHER_PARAMETERS // len(lacking))
+                regression, _ = specification.choose(rows.columns, rows.units)
+            regressions.append(regression or self._logit(rows, self.visits.index(target)))
+            earlier = [*earlier, target]
+        return Chain(tuple(regressions))
+
+    @property
+    def _most(self) -> int:
+        """The most parameters for one visit."""
+        return _VISIT_PARAMETERS // len(self.visits)
+
+    def _free(self, rows: IncompleteRows, target: int, earlier: Sequence[int]) -> Regression | None:
+        """Give each history its own distribution of the `target`; None if they are too thin."""
+        if not all(self.columns[v].levels for v in (*earlier, target)):
+            return None
+        bases = tuple(_indicators(v, self.columns[v]) for v in earlier)
+        family, histories = MultinomialLogit(self.columns[target].levels), width_of(bases)
+        if family.size(histories) > self._most:
+            return None
+        matrix = ModelMatrix((bases,))
+        shown = np.all([rows.columns[v].exact for v in (*earlier, target)], axis=0)
+        subjects = matrix([column.values for column in rows.columns]) @ (rows.units * shown)
+        if subjects.min() < _SUBJECTS_TO_A_HISTORY:
+            return None
+        return Regression(target, family, matrix, no_prior(histories, rows.units.sum()))
+
+    def _logit(self, rows: IncompleteRows, visit: int) -> Regression:
+        """Give the richest logit model of a visit that the subjects seen there can support."""
+        target = self.columns[position := self.visits[visit]]
+        free = MultinomialLogit(target.levels)
+        frugal = OrdinalLogit(target.levels) if target.ordered else free
+        ladder = [(free, 3), (free, 2), (free, 1), (frugal, 2), (frugal, 1), (frugal, 0)]
+        ample = ample_parameters(float(rows.units @ rows.columns[position].shown), self._most)
+        candidates = [self._candidate(visit, family, richness) for family, richness in ladder]
+        return next((each for each in candidates if each.size <= ample), candidates[-1])
+
+    def _candidate(self, visit: int, family: Family, richness: int) -> Regression:
+        """Make one logit model of a visit.
+
+        It always has the covariates, the latest visit and the mean of the earlier ones. `richness`
+        1 adds splines and the visit before the latest; 2 adds every earlier visit; and 3 lets the
+        latest interact with the one before it and with the covariates.
+        """
+        history = [self.columns[v] for v in self.visits[:visit]]
+        covariates = [self.columns[v] for v in self.covariates]
+        latest, older = history[-1:], [column.scored for column in history[:-1]]
+        sd: dict[Product, float] = {(): VAGUE_SD}
+        sd |= {(c.flexible if richness else c.scored,): WEAK_SD for c in covariates}
+        sd |= {(column.linear,): _PERSISTENT_SD for column in latest}
+        if richness and len(older) > 1:
+            sd |= {(basis,): _DEPARTURE_SD for basis in (older if richness > 1 else older[-1:])}
+        if richness > 2:
+            others = [*older[-1:], *(column.scored for column in covariates)]
+            sd |= {(c.scored, basis): _DEPARTURE_SD for c in latest for basis in others}
+        matrix = HistoryMatrix(tuple(sd), tuple(older))
+        of_means = np.full(matrix.width - sum(matrix.widths), _PERSISTENT_SD)
+        prior_sd = np.append(np.repeat(list(sd.values()), matrix.widths), of_means)
+        return Regression(self.visits[visit], family, matrix, prior_sd)
+
+
+def _indicators(position: int, column: Column) -> Basis:
+    """Code a column by an indicator of each level that occurs; any other counts as the nearest."""
+    seen = np.unique(column.values[column.exact])
+    nearest = np.abs(np.arange(column.levels) - seen[:, None]).argmin(0) if len(seen) else 0
+    return Contrasts(
+        position, np.eye(max(len(seen), 1))[:, np.broadcast_to(nearest, column.levels)]
+    )

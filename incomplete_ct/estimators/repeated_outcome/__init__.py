@@ -1,0 +1,1 @@
+"""`RepeatedOutcome`: an outcome at several visits, with dropout."""

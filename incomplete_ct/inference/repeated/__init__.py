@@ -1,0 +1,1 @@
+"""The table of a repeated outcome, its tests, and its completed rows."""
