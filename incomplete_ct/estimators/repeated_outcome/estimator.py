@@ -20,6 +20,7 @@ from incomplete_ct.data.reading.source import Source
 from incomplete_ct.data.repeated.layout import as_long
 from incomplete_ct.data.repeated.subjects import Subjects
 from incomplete_ct.estimators.base import Estimator
+from incomplete_ct.estimators.repeated_outcome.findings import trial_notes
 from incomplete_ct.estimators.repeated_outcome.problem import (
     FittedTrial,
     fit_expected,
@@ -104,6 +105,7 @@ class RepeatedOutcome(Estimator):
         long = as_long(Source(data), outcome, subject, time, [group, *names], reading)
         self._subjects = Subjects.read(long, group, names)
         require_order(self._subjects.time, "The sequence of visits")
+        self._trial: FittedTrial | None = None
         self._formula = Formula.saturated_logit([v.name for v in self._subjects.variables])
 
     def fit(
@@ -149,10 +151,19 @@ class RepeatedOutcome(Estimator):
         if m is not None:
             check_count(m, "m", 2)
             require_whole(self._counted(), "Multiple imputation")
-        notes, fitted = rules.doubts(reference), FittedTrial.of(subjects, progress)
+        notes, fitted = rules.doubts(reference), self._fitted(progress)
+        notes += trial_notes(fitted)
         if m is None:
             return Results(fit_expected(fitted, rules, notes), self)
         return Results(fit_imputed_visits(fitted, rules, notes, m, rng, progress), self)
+
+    def _fitted(self, progress: bool | None) -> FittedTrial:
+        """Fit the regressions once, since they are the same under every rule."""
+        self._trial = self._trial or FittedTrial.of(self._subjects, progress)
+        return self._trial
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_trial": None}
 
     @property
     def table(self) -> IncompleteTable:
@@ -164,6 +175,6 @@ class RepeatedOutcome(Estimator):
         return PatternCounts.merged(records.variables, records.codes, records.counts)
 
     def _without_data(self) -> RepeatedOutcome:
-        bare = copy.copy(self)
+        bare = copy.copy(self)  # which leaves out the regressions
         bare._subjects = replace(self._subjects, rows=None)
         return bare

@@ -3,8 +3,8 @@
 import numpy as np
 
 from incomplete_ct._checks import warn
-from incomplete_ct.core.repeated.trial import Trial
 from incomplete_ct.data.repeated.subjects import Subjects
+from incomplete_ct.estimators.repeated_outcome.problem import FittedTrial
 from incomplete_ct.exceptions import ConvergenceWarning, InferenceWarning
 from incomplete_ct.inference.repeated.attendance import Attendance
 
@@ -12,13 +12,13 @@ from incomplete_ct.inference.repeated.attendance import Attendance
 _FEW_SEEN = 15
 
 
-def trial_notes(subjects: Subjects, trial: Trial, attendance: Attendance) -> list[str]:
+def trial_notes(fitted: FittedTrial) -> list[str]:
     """Give the warnings of a fit, and return them as notes."""
     notes = []
-    if not all(arm.fit.maximum.converged for arm in trial.arms):
+    if not all(arm.fit.maximum.converged for arm in fitted.trial.arms):
         message = "The fit did not converge, so do not rely on it. Use fewer covariates or levels."
         notes.append(warn(message, ConvergenceWarning))
-    notes += _thin_visit_notes(subjects, attendance)
+    notes += _thin_visit_notes(fitted.subjects, fitted.attendance)
     return notes
 
 

@@ -23,7 +23,6 @@ from incomplete_ct.data.formula import Formula
 from incomplete_ct.data.repeated.subjects import Subjects
 from incomplete_ct.data.variable import shape_of
 from incomplete_ct.estimators import families
-from incomplete_ct.estimators.repeated_outcome import findings
 from incomplete_ct.estimators.repeated_outcome.rules import DropoutRules
 from incomplete_ct.exceptions import LimitError
 from incomplete_ct.inference.completed.prediction import TablePredictor
@@ -46,11 +45,10 @@ class FittedTrial:
     encoding: Encoding
     trial: Trial
     attendance: Attendance
-    notes: tuple[str, ...]
 
     @classmethod
     def of(cls, subjects: Subjects, progress: bool | None) -> FittedTrial:
-        """Fit each group's chain, and warn of what is doubtful."""
+        """Fit each group's chain."""
         records, attendance = subjects.records, Attendance.of(subjects)
         if attendance.outcomes.size * len(records.counts) > 4 * _limits.JACOBIAN_ENTRIES:
             raise LimitError(
@@ -64,8 +62,7 @@ class FittedTrial:
             arms = [Arm.fitted(models, np.flatnonzero(own), records.counts, tick) for own in groups]
         used = encoding.used[subjects.visits[0]]
         trial = Trial(arms, subjects.visits, used, len(subjects.outcome.levels))
-        notes = findings.trial_notes(subjects, trial, attendance)
-        return cls(subjects, encoding, trial, attendance, (*subjects.notes, *notes))
+        return cls(subjects, encoding, trial, attendance)
 
     @cached_property
     def observed(self) -> ObservedUnits:
@@ -194,7 +191,7 @@ def _fit(
         n_iter=max(arm.fit.maximum.n_iter for arm in arms),
         cov_type=cov_type,
         details={"Method": _describe(fitted), **details},
-        notes=(*fitted.notes, *notes),
+        notes=(*subjects.notes, *notes),
         has_criteria=False,
         moments=records.moments,
         attendance=fitted.attendance,

@@ -1,0 +1,1 @@
+"""Trials with repeated visits: bias and coverage under each rule, and speed."""
