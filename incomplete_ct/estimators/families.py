@@ -12,6 +12,7 @@ from incomplete_ct.inference.regression.term_tests import TermTests
 from incomplete_ct.inference.small_samples.default_tests import (
     Check,
     SmallSampleRule,
+    pearson_across_visits,
     pearson_with_warning,
     survey_default,
 )
@@ -39,8 +40,9 @@ _OTHERS: dict[str, Test] = {
     "first_order": replace(_SURVEY_X2, order="first"),
 }
 COMPLETED_ROWS = FamilyOfTests(CORRECTED, pearson_with_warning)
+VISITS = FamilyOfTests(CORRECTED, pearson_across_visits)
 POOLED_VISITS = FamilyOfTests(
-    {"D1": wald, "lrt": _G2, "pearson": _X2}, pearson_with_warning, {"wald": "D1"}
+    {"D1": wald, "lrt": _G2, "pearson": _X2}, pearson_across_visits, {"wald": "D1"}
 )
 
 # Of a regression's coefficients, the quadratic form that stands for Pearson's is Wald's.

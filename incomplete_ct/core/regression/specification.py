@@ -28,11 +28,6 @@ ANALYSED_PARAMETERS, OTHER_PARAMETERS = 400, 600
 Candidate = tuple[Family, list[Product]]
 
 
-def ample_parameters(units: float, most: int) -> float:
-    """Give the number of parameters, up to `most`, for which so many `units` are ample."""
-    return max(min(most, units / _UNITS_TO_A_PARAMETER), _FEWEST_PARAMETERS)
-
-
 @dataclass(frozen=True)
 class Specification:
     """A regression of the column `target`, before its terms are chosen.
@@ -63,8 +58,8 @@ class Specification:
         Also returns whether that is a rich candidate, with ample units for its parameters and no
         interaction among the analysed columns dropped.
         """
-        seen = float(units @ columns[self.target].shown)
-        ample = ample_parameters(seen, self.most)
+        seen = units @ columns[self.target].shown
+        ample = max(min(self.most, seen / _UNITS_TO_A_PARAMETER), _FEWEST_PARAMETERS)
         room = max(min(self.most, seen), _FEWEST_PARAMETERS)
         rich, poor = self._candidates(columns)
         # A crowded regression that has its interactions is less biased than one without them.

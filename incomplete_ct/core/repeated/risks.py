@@ -15,8 +15,8 @@ from incomplete_ct.core.variance.louis_chain import Posterior
 
 # A group's dropouts share this many paths, but each may keep the second many.
 _PATHS, _PATHS_TO_A_SUBJECT = 2**15, 16
-# A free table's empty cell is on its way to zero if it is fitted with fewer subjects than this.
-_VANISHING = 1e-7
+# A cell with less than this of a subject is one that nobody shows, and only a prior fills.
+_VANISHING = 0.2
 
 
 class GroupCells(NamedTuple):
@@ -72,7 +72,7 @@ def group_cells(trial: Trial, group: int, rule: Continuation) -> GroupCells:
         if rule.source is not None:
             stayed = arm.stayed[block.rows][rows]
             _add_later_slopes(slopes[rule.source], trial, rule, paths, stayed, deviations)
-    chances *= (chances @ arm.fit.counts > _VANISHING)[..., None]
+    chances, slopes = _without_vanishing(chances, slopes, arm.fit.counts)
     return GroupCells(chances, _linearised(trial, group, chances, slopes))
 
 
@@ -105,6 +105,17 @@ def _add_later_slopes(
         if len(made):  # a visit has no effect on those before it
             scores = transitions[visit].scores(paths.take(made).values)
             slopes[:, visit:, at] += deviations[:, visit:, made] @ scores.T
+
+
+def _without_vanishing(
+    chances: Array, slopes: list[Array], counts: Array
+) -> tuple[Array, list[Array]]:
+    """Hold at zero the cells that are all but empty, and share them out among the other levels."""
+    subjects = chances @ counts
+    kept = (subjects > _VANISHING * min(counts.min(), 1))[..., None]
+    shares = subjects[..., None] * kept / (subjects[..., None] * kept).sum(0)
+    chances, *slopes = (own * kept + (own * ~kept).sum(0) * shares for own in (chances, *slopes))
+    return chances, slopes
 
 
 def _linearised(trial: Trial, group: int, chances: Array, slopes: Sequence[Array]) -> GivenRoot:

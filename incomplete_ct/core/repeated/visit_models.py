@@ -22,12 +22,13 @@ from incomplete_ct.core.regression.specification import (
     VAGUE_SD,
     WEAK_SD,
     Specification,
-    ample_parameters,
 )
 from incomplete_ct.core.solvers.chain_fit import IncompleteRows
 
 # A column is modelled freely if every history has this many subjects that show the two together.
 _SUBJECTS_TO_A_HISTORY = 3
+# A logit model should have this many subjects to a parameter, but may always have a few predictors.
+_SUBJECTS_TO_A_PARAMETER, _FEWEST_PREDICTORS = 5, 7
 # The most parameters for all the visits of one group.
 _VISIT_PARAMETERS = 900
 # Standard deviations of the priors. Outcomes persist, so the latest visit and the mean of the
@@ -87,14 +88,17 @@ class VisitModels:
         """
         lacking = [v for v in self.covariates if not rows.columns[v].exact.all()]
         lacking.sort(key=lambda v: rows.units @ ~rows.columns[v].shown)
-        earlier, regressions = [v for v in self.covariates if v not in lacking], []
-        for target in [*lacking, *self.visits]:
-            regression = self._free(rows, target, earlier)
+        order = [*(v for v in self.covariates if v not in lacking), *lacking, *self.visits]
+        earlier = {target: order[: order.index(target)] for target in (*lacking, *self.visits)}
+        all_free = self._free(rows, order[-1], order[:-1], empty_cells=True) is not None
+        regressions = []
+        for target, given in earlier.items():
+            # An empty cell takes many iterations, which only a small chain can afford.
+            regression = self._free(rows, target, given, empty_cells=all_free)
             if regression is None and target in lacking:
-                specification = Specification(target, (), earlier, OTHER_PARAMETERS // len(lacking))
+                specification = Specification(target, (), given, OTHER_PARAMETERS // len(lacking))
                 regression, _ = specification.choose(rows.columns, rows.units)
             regressions.append(regression or self._logit(rows, self.visits.index(target)))
-            earlier = [*earlier, target]
         return Chain(tuple(regressions))
 
     @property
@@ -102,7 +106,9 @@ class VisitModels:
         """The most parameters for one visit."""
         return _VISIT_PARAMETERS // len(self.visits)
 
-    def _free(self, rows: IncompleteRows, target: int, earlier: Sequence[int]) -> Regression | None:
+    def _free(
+        self, rows: IncompleteRows, target: int, earlier: Sequence[int], *, empty_cells: bool
+    ) -> Regression | None:
         """Give each history its own distribution of the `target`; None if they are too thin."""
         if not all(self.columns[v].levels for v in (*earlier, target)):
             return None
@@ -112,8 +118,9 @@ class VisitModels:
             return None
         matrix = ModelMatrix((bases,))
         shown = np.all([rows.columns[v].exact for v in (*earlier, target)], axis=0)
-        subjects = matrix([column.values for column in rows.columns]) @ (rows.units * shown)
-        if subjects.min() < _SUBJECTS_TO_A_HISTORY:
+        values = [column.values for column in rows.columns]
+        cells = matrix(values) * (rows.units * shown) @ np.eye(family.levels)[values[target]]
+        if cells.sum(1).min() < _SUBJECTS_TO_A_HISTORY or not (empty_cells or cells.all()):
             return None
         return Regression(target, family, matrix, no_prior(histories, rows.units.sum()))
 
@@ -123,7 +130,8 @@ class VisitModels:
         free = MultinomialLogit(target.levels)
         frugal = OrdinalLogit(target.levels) if target.ordered else free
         ladder = [(free, 3), (free, 2), (free, 1), (frugal, 2), (frugal, 1), (frugal, 0)]
-        ample = ample_parameters(float(rows.units @ rows.columns[position].shown), self._most)
+        seen, least = rows.units @ rows.columns[position].shown, free.size(_FEWEST_PREDICTORS)
+        ample = max(min(float(seen) / _SUBJECTS_TO_A_PARAMETER, self._most), least)
         candidates = [self._candidate(visit, family, richness) for family, richness in ladder]
         return next((each for each in candidates if each.size <= ample), candidates[-1])
 

@@ -26,9 +26,7 @@ from incomplete_ct.data.rows import Rows, encode_rows
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError, DataWarning, LimitError
 
-_IN_WINDOWS = (
-    "If these are the times at which each subject came, group them into visits with pd.cut"
-)
+IN_WINDOWS = "If these are the times at which each subject came, group them into visits with pd.cut"
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +84,7 @@ class Subjects:
         notes += [f"{blank:,} blank row(s) are ignored."] * bool(blank)
         rows = VisitRows(long, time, row_of, shown_in, record_of, counts)
         found = cls(outcome, time, records, tuple(notes), rows)
-        found._require_everyone_seen()
+        found._require_all_shown()
         return found
 
     @property
@@ -117,20 +115,23 @@ class Subjects:
         codes, counts = np.reshape(parts, (3, -1)).T, np.repeat(records.counts, len(self.visits))
         return PatternCounts.merged(self.variables, codes, counts)
 
-    def _require_everyone_seen(self) -> None:
-        """Refuse a visit at which a group has nobody, since nothing says what happened there."""
-        records, shown = self.records, self.records.shown[:, self.visits]
+    def _require_all_shown(self) -> None:
+        """Refuse a visit or a covariate that nobody in some group shows."""
+        records = self.records
         for code, level in enumerate(self.group.levels):
-            unseen = self.time.index[~shown[records.codes[:, 0] == code].any(0)].tolist()
-            if not unseen:
-                continue
-            last = ", the last visit" * (unseen == [self.time.levels[-1]])
-            raise DataError(
-                f"Nobody with {self.group.name}={level!r} has {self.outcome.name!r} observed at "
-                f"{self.time.name}={listing(unseen, 4)}{last}, so that group's risk there cannot "
-                f"be estimated. Leave out that visit or that group, from any levels= too. "
-                f"{_IN_WINDOWS}."
-            )
+            shown = np.any(records.shown[records.codes[:, 0] == code], axis=0)
+            nobody = f"Nobody with {self.group.name}={level!r} has"
+            if unseen := self.time.index[~shown[self.visits]].tolist():
+                is_last = unseen == [self.time.levels[-1]]
+                raise DataError(
+                    f"{nobody} {self.outcome.name!r} observed at "
+                    f"{self.time.name}={listing(unseen, 4)}{', the last visit' * is_last}, so "
+                    "that group's risk there cannot be estimated. Leave out that visit or that "
+                    "group, from any levels= too." + f" {IN_WINDOWS}." * (len(unseen) > 1)
+                )
+            if not shown.all():
+                name = records.names[shown.argmin()]
+                raise DataError(f"{nobody} {name!r} observed. Leave it out of covariates=.")
 
 
 def _check_visit_count(long: LongFrame) -> None:
@@ -138,7 +139,7 @@ def _check_visit_count(long: LongFrame) -> None:
     if count > _limits.VISITS:
         raise LimitError(
             f"{long.time!r} has {count:,} distinct values, and the limit is {_limits.VISITS} "
-            f"visits. {_IN_WINDOWS}."
+            f"visits. {IN_WINDOWS}."
         )
 
 

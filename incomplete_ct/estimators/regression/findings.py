@@ -177,15 +177,17 @@ def simplified_notes(names: Sequence[object]) -> list[str]:
     return [warn(message, InferenceWarning)]
 
 
-def collapse_notes(fit: ChainFit, instead: str) -> list[str]:
+def collapse_notes(
+    fits: Sequence[ChainFit], instead: str, columns: str = "auxiliary columns"
+) -> list[str]:
     """Warn if a few completions carry all the weight of many rows; `instead` names a remedy."""
-    units = fit.rows.units
-    collapsed = units @ fit.collapsed()
+    units = np.concatenate([fit.rows.units for fit in fits])
+    collapsed = units @ np.concatenate([fit.collapsed() for fit in fits])
     if collapsed <= _COLLAPSED * units.sum():
         return []
     message = (
         f"{collapsed:,.0f} of {units.sum():,.0f} units lack so much that their weights "
         "collapse onto a few completions, so estimates may be off and standard errors too small. "
-        f"Use {instead}, or leave out the auxiliary columns with the most missing values."
+        f"Use {instead}, or leave out the {columns} with the most missing values."
     )
     return [warn(message, InferenceWarning)]

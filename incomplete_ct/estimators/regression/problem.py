@@ -124,7 +124,7 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
     distribution, model, unidentified = _modelled(problem, analysis, completed, tests)
     unidentified += findings.apart_notes(encoding, apart)
     notes += [*convergence_notes(rows.converged, fit.maximum.n_iter), *unidentified]
-    notes += findings.collapse_notes(fit, "MultipleImputation with method='fcs'")
+    notes += findings.collapse_notes([fit], "MultipleImputation with method='fcs'")
     dimensions = _dimensions(formula, encoding, analysis, units)
     notes += few_event_notes(formula, data, dimensions)
     notes += few_cluster_notes(few) if replicates is None else []

@@ -20,7 +20,11 @@ from incomplete_ct.data.reading.source import Source
 from incomplete_ct.data.repeated.layout import as_long
 from incomplete_ct.data.repeated.subjects import Subjects
 from incomplete_ct.estimators.base import Estimator
-from incomplete_ct.estimators.repeated_outcome.findings import trial_notes
+from incomplete_ct.estimators.repeated_outcome.findings import (
+    fit_notes,
+    reference_notes,
+    thin_visit_notes,
+)
 from incomplete_ct.estimators.repeated_outcome.problem import (
     FittedTrial,
     fit_expected,
@@ -151,16 +155,18 @@ class RepeatedOutcome(Estimator):
         if m is not None:
             check_count(m, "m", 2)
             require_whole(self._counted(), "Multiple imputation")
-        notes, fitted = rules.doubts(reference), self._fitted(progress)
-        notes += trial_notes(fitted)
+        notes = rules.doubts(reference) + reference_notes(subjects, rules.continuations)
+        fitted, doubts = self._fitted(progress)
+        notes += doubts
         if m is None:
             return Results(fit_expected(fitted, rules, notes), self)
         return Results(fit_imputed_visits(fitted, rules, notes, m, rng, progress), self)
 
-    def _fitted(self, progress: bool | None) -> FittedTrial:
-        """Fit the regressions once, since they are the same under every rule."""
+    def _fitted(self, progress: bool | None) -> tuple[FittedTrial, list[str]]:
+        """Fit the regressions, once for all rules; also give their warnings."""
+        notes = thin_visit_notes(self._subjects)
         self._trial = self._trial or FittedTrial.of(self._subjects, progress)
-        return self._trial
+        return self._trial, notes + fit_notes(self._trial.trial)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_trial": None}

@@ -30,7 +30,7 @@ from incomplete_ct.inference.fit import Dimensions, Fit, Units
 from incomplete_ct.inference.regression.encoding import Encoding
 from incomplete_ct.inference.repeated.attendance import Attendance
 from incomplete_ct.inference.repeated.completion import ExpectedVisits, ImputedTables, ImputedVisits
-from incomplete_ct.inference.repeated.model import MarginalLogit
+from incomplete_ct.inference.repeated.model import MarginalLogit, MarginalPredictor
 from incomplete_ct.inference.repeated.table import VisitTable, completed_cells
 from incomplete_ct.inference.tables.observed import ObservedUnits
 from incomplete_ct.inference.variance.delta_method import DeltaMethod, Uncertainty
@@ -85,6 +85,12 @@ class FittedTrial:
             subjects.variables, model, uncertainty, due, covariates, observed=self.observed
         )
 
+    def predictor(self, table: VisitTable) -> MarginalPredictor:
+        """Make the predictions from a table."""
+        rows = self.subjects.rows
+        unused = [*table.covariates, rows.long.subject if rows else None]
+        return MarginalPredictor(TablePredictor(table.variables, table.theta), unused)
+
     def linearised(self, parts: list[GivenRoot]) -> VisitTable:
         """Make the table from each group's cells, which are by level and visit."""
         cells = GivenRoot.of_groups(parts, self.trial.n_levels).compact()
@@ -100,7 +106,7 @@ def fit_expected(fitted: FittedTrial, rules: DropoutRules, notes: list[str]) -> 
         chances[..., arm.records], cells = group_cells(trial, group, rule)
         parts.append(cells)
     table = fitted.linearised(parts)
-    predictor = TablePredictor(table.variables, table.theta)
+    predictor = fitted.predictor(table)
     completion = ExpectedVisits(fitted.observed.patterns, None, predictor, subjects, chances)
     if rules.are_reference_based:
         notes = [*notes, _REFERENCE_VARIANCES.format("linearised", "Pass m= for Rubin's.")]
@@ -142,7 +148,7 @@ def fit_imputed_visits(
     completion = ImputedVisits(
         patterns=fitted.observed.patterns,
         rows=None,
-        joint=TablePredictor(table.variables, table.theta),
+        joint=fitted.predictor(table),
         tables=ImputedTables(thetas * table.nobs, m),
         subjects=subjects,
         chances=chances,
@@ -174,7 +180,7 @@ def _fit(
     subjects, records, arms = fitted.subjects, fitted.subjects.records, fitted.trial.arms
     formula = Formula.saturated_logit([variable.name for variable in subjects.variables])
     given = in_words(["the group", *table.covariates, "the other visits"])
-    tests = families.POOLED_VISITS if table.is_imputed else families.COMPLETED_ROWS
+    tests = families.POOLED_VISITS if table.is_imputed else families.VISITS
     free = (int(table.model.support.sum()) - fitted.attendance.seen.size, 0)
     return Fit(
         estimator="RepeatedOutcome",
@@ -200,9 +206,10 @@ def _fit(
 
 def _describe(fitted: FittedTrial) -> str:
     """Say which visits are free tables in every group, and which are regressions."""
-    trial, time = fitted.trial, fitted.subjects.time
+    trial = fitted.trial
     chains = (trial.visit_chain(group)[0] for group in range(len(trial.arms)))
     modelled = np.any([[each.has_prior for each in chain.regressions] for chain in chains], 0)
-    first = f" from {time.name}={time.levels[modelled.argmax()]}" * (not modelled[0])
-    how = f"by regressions{first}" if modelled.any() else "freely"
+    how = "freely"
+    if modelled.any():
+        how = "by regressions" + f" at {modelled.sum()} of the visits" * (not modelled.all())
     return f"each visit given the earlier ones, within each group, {how}"

@@ -1,8 +1,15 @@
-"""What a repeated outcome's table offers in place of a formula's model."""
+"""The default hypothesis and the predictions of a repeated outcome's table."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
-from incomplete_ct._typing import Names
+import pandas as pd
+
+from incomplete_ct._checks import listing, warn
+from incomplete_ct._typing import Data, Names
+from incomplete_ct.data.reading.source import Source
+from incomplete_ct.exceptions import InferenceWarning
+from incomplete_ct.inference.completed.prediction import TablePredictor
 from incomplete_ct.inference.fitted_model import LogLinearFit
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options
 
@@ -20,3 +27,22 @@ class MarginalLogit(LogLinearFit):
     def overall_test(self, options: Options) -> HypothesisTest:
         """Test that the groups do not differ at any visit."""
         return self.independence(None, None, None, options)
+
+
+@dataclass(frozen=True)
+class MarginalPredictor:
+    """Predictions from the `table`, which takes no account of the `unused` columns of a subject."""
+
+    table: TablePredictor
+    unused: Sequence[Hashable]
+
+    def predict(self, data: Data, name: Hashable) -> pd.DataFrame:
+        """Give each row's probabilities of a variable's levels, given its group and visit."""
+        if present := [column for column in Source(data).columns if column in self.unused]:
+            warn(
+                "These predictions are by group and visit, and take no account of "
+                f"{listing(present)}. For each subject's own chances at a missed visit, use "
+                "fractional_data().",
+                InferenceWarning,
+            )
+        return self.table.predict(data, name)

@@ -103,6 +103,17 @@ def pearson_with_warning(table: Table, hypothesis: NestedHypothesis) -> str:
     return "pearson" if smallest < SPARSE else _usual("pearson", hypothesis)
 
 
+def pearson_across_visits(table: Table, hypothesis: NestedHypothesis) -> str:
+    """Choose the Rao-Scott X², and warn if a cell expects under five subjects.
+
+    A level that nobody has at some visit, as at a baseline, adds nothing to the test.
+    """
+    expected = hypothesis.null.m_step(hypothesis.margin.take(table.theta)) * table.nobs
+    if (smallest := expected[expected > 0].min()) < SPARSE:
+        warn_sparse(f"A cell expects only {smallest:.2g} subjects", "Merge sparse levels")
+    return "pearson"
+
+
 def wald_with_warning(table: Table, hypothesis: NestedHypothesis) -> str:
     """Choose Wald's test, for a margin that the model has no submodel for; warn if it is sparse."""
     if (smallest := fewest_expected(table, hypothesis)) < SPARSE:

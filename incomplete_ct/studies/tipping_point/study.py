@@ -25,7 +25,6 @@ from incomplete_ct.data.survey.design import SurveyDesign
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.estimators.mleem.estimator import MLEEM
 from incomplete_ct.estimators.repeated_outcome.estimator import RepeatedOutcome
-from incomplete_ct.estimators.repeated_outcome.findings import trial_notes
 from incomplete_ct.estimators.repeated_outcome.problem import FittedTrial
 from incomplete_ct.exceptions import DataError, InferenceWarning, OptionError
 from incomplete_ct.inference.measures import odds_ratios, risks
@@ -118,7 +117,7 @@ def tipping_point(
         mar, shifter, when = _at_one_time(data, outcome, group, options)
     else:
         repeated = _repeated(data, outcome, group, subject, time, options)
-        mar, shifter, when = _at_last_visit(repeated._fitted(progress))
+        mar, shifter, when = _at_last_visit(repeated._fitted(progress)[0])
     layout = TwoWay.of(mar, group, outcome)
     layout.require_two_by_two("A tipping point", "a binary outcome and two groups")
     (groups, outcomes), (arms, variable) = layout.used, layout.pair
@@ -197,7 +196,6 @@ def _at_last_visit(fitted: FittedTrial) -> _UnderMar:
             "shift. If those who dropped out were left out, add their rows; if a code means "
             "missing, name it in missing_values=."
         )
-    trial_notes(fitted)
     shifter = partial(shifted_last_visits, fitted)
     mar = shifter(0)(np.zeros(len(fitted.trial.arms)))
     return _UnderMar(mar, shifter, f" at {time.name}={time.levels[-1]}")

@@ -51,7 +51,7 @@ class ChainSampler:
         rows = IncompleteRows(self.encoding.columns, counts, counts)
         self.fit = fit_chain(chain, rows, Stopping())
         self.notes = convergence_notes(self.fit.maximum.converged, self.fit.maximum.n_iter)
-        self.notes += collapse_notes(self.fit, "method='fcs' with a formula of straight lines")
+        self.notes += collapse_notes([self.fit], "method='fcs' with a formula of straight lines")
         self.group = np.repeat(np.arange(len(groups.counts)), groups.counts.astype(np.int64))
         row = groups.places[self.group]
         self.record = data.rows_and_records()[1][row] if groups.numeric else self.group
