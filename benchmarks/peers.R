@@ -50,6 +50,14 @@ job <- switch(arguments[1],
     mice(data, m = 1, maxit = 1, method = "cart", printFlag = FALSE)
     NULL
   },
+  mice_visits = function() {
+    visits <- grep("^y", names(data), value = TRUE)
+    data[visits] <- lapply(data[visits], factor)
+    imputed <- mice(data, m = 100, printFlag = FALSE)
+    last <- reformulate("arm", sprintf("I(%s == 1)", tail(visits, 1)))
+    effect <- pool(lapply(complete(imputed, "all"), function(each) lm(last, each)))$pooled[2, ]
+    c(effect$estimate, sqrt(effect$t))
+  },
   mice_pbc = function() {
     for (name in c("hepato", "spiders", "stage")) data[[name]] <- factor(data[[name]])
     imputed <- mice(data, m = 100, printFlag = FALSE)

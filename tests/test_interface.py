@@ -30,6 +30,16 @@ def composite(**options):
     return model.fit(**options)
 
 
+def repeated(**options):
+    rows = DATA.assign(b=DATA["b"].fillna("no"), first=DATA["a"], second=DATA["c"])
+    visits = rows.melt("b", ["first", "second"], "c", "y", ignore_index=False).reset_index()
+    visits = visits.assign(a=visits.pop("y"), c=np.where(visits["c"] == "first", "yes", "no"))
+    model = ict.RepeatedOutcome(
+        visits, "a", subject="index", time="c", group="b", levels={"c": ["no", "yes"]}
+    )
+    return model.fit(**options)
+
+
 def supplied(**options):
     frames = list(ict.MultipleImputation(SURVEY, ["a", "b", "c"]).fit(m=5, rng=0).imputations)
     return ict.MultipleImputation.from_imputations(frames, ["a", "b", "c"], **options).fit()
@@ -77,6 +87,8 @@ FITS = {
         pd.concat([MONOTONE.assign(r=False), FULL.assign(r=True)]), external="r"
     ).fit(),
     "initial": lambda: ict.ModifiedEM(MONOTONE, initial=ict.CompleteCase(FULL).fit()).fit(),
+    "repeated": lambda: repeated(after_dropout="copy_reference"),
+    "repeated, imputed": lambda: repeated(m=5, rng=0),
     "composite": composite,
     "composite, random": lambda: composite(impute="outcome", method="random", rng=0),
 }
@@ -176,6 +188,7 @@ IMPUTED = {
     "supplied",
     "supplied survey",
     "imputed regression",
+    "repeated, imputed",
 }
 TWO_VARIABLES = {"FEFI auxiliary", "MLEEM auxiliary", "composite", "composite, random"}
 UNSATURATED = {"FEFI formula", "MLEEM formula", "chained"}
@@ -191,7 +204,7 @@ def refusal(name, member):
     """Give words that the error must have, for the pairs that cannot work."""
     if member in ("imputations", "fmi", "mc_error", "pool", "diagnostics") and name not in IMPUTED:
         return "Fit MultipleImputation"
-    if member == "diagnostics" and name.startswith("supplied"):
+    if member == "diagnostics" and name.startswith(("supplied", "repeated")):
         return "program that made them"
     if member in ("common_odds_ratio", "test_cmh", "test_equal_odds") and name in TWO_VARIABLES:
         return "needs strata"

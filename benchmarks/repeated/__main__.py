@@ -16,19 +16,11 @@ import joblib
 import numpy as np
 import pandas as pd
 
-import incomplete_ct as ict
 from benchmarks.levels import print_heading
 from benchmarks.repeated.trials import DESIGNS, RULES, Design
 
 # A bias of this many standard deviations lowers the coverage of a 95% interval by half a point.
 _NEGLIGIBLE_BIAS = 0.2
-
-
-def model(design: Design, seed: int) -> ict.RepeatedOutcome:
-    """Set up the estimator for one sample."""
-    covariates = ["age", "sex"] if design.covariates else None
-    roles = {"subject": "id", "time": "visit", "group": "arm", "covariates": covariates}
-    return ict.RepeatedOutcome(design.sample(seed), "y", **roles)
 
 
 def rules_of(design: Design) -> list[str]:
@@ -38,7 +30,7 @@ def rules_of(design: Design) -> list[str]:
 
 def replicate(design: Design, seed: int, m: int | None) -> list[dict[str, object]]:
     """Analyse one sample under each rule."""
-    rows, estimator = [], model(design, seed)
+    rows, estimator = [], design.model(design.sample(seed))
     for rule in rules_of(design):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+import incomplete_ct as ict
 from incomplete_ct.core.arrays import Array
 
 _FRAILTIES, _SHARES = np.array([-1.5, -0.5, 0.5, 1.5]), np.array([0.2, 0.3, 0.3, 0.2])
@@ -98,6 +99,17 @@ class Design:
         visit, subject = np.nonzero(seen)
         rows = baseline.drop(columns="score").take(subject).reset_index(names="id")
         return rows.assign(visit=visit + 1, y=self.labels[outcomes[seen]])
+
+    @property
+    def covariate_names(self) -> list[str]:
+        """The baseline columns that the analysis uses."""
+        return ["age", "sex"] * self.covariates
+
+    def model(self, frame: pd.DataFrame) -> ict.RepeatedOutcome:
+        """Set up the estimator for a sample."""
+        return ict.RepeatedOutcome(
+            frame, "y", subject="id", time="visit", group="arm", covariates=self.covariate_names
+        )
 
     @property
     def labels(self) -> Array:

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import textwrap
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -207,11 +207,10 @@ def mosaic(variables: Sequence[Variable], completed: Array, observed: Array, ax:
     return ax.figure
 
 
-def over_time(panels: Mapping[Hashable, Array], group: Variable, time: Variable, ax: Any) -> Any:
+def over_time(panels: Mapping[str, pd.DataFrame], group: Variable, time: Variable, ax: Any) -> Any:
     """Draw each group's risk over the visits: a panel for each event, or the last on `ax`.
 
-    A panel has the estimates, their lower and upper limits and the observed rates, by group and
-    visit.
+    A panel's frame has the estimates, their limits and the observed rates, by group and visit.
     """
     _require_few(len(panels) * len(group.levels), "curves")
     numbers = [raw_labels.as_number(level) for level in time.levels]
@@ -221,9 +220,10 @@ def over_time(panels: Mapping[Hashable, Array], group: Variable, time: Variable,
     step = min(np.diff(places).min() / (len(group.levels) + 1), np.ptp(places) / 60)
     ticks = [_text(raw_labels.key(level), 16, 2) for level in time.levels]
     axes = [ax] if ax is not None else _grid_of_axes(len(panels))
-    for panel, (event, values) in zip(axes, list(panels.items())[-len(axes) :], strict=True):
-        handles = []
-        for number, (estimate, lower, upper, observed) in enumerate(values.swapaxes(0, 1)):
+    for panel, (event, frame) in zip(axes, list(panels.items())[-len(axes) :], strict=True):
+        values = frame[["estimate", "lower", "upper", "observed"]].to_numpy()
+        handles, by_group = [], values.reshape(-1, len(places), 4).swapaxes(1, 2)
+        for number, (estimate, lower, upper, observed) in enumerate(by_group):
             x, colour = places + step * (number - (len(group.levels) - 1) / 2), f"C{number}"
             panel.vlines(x, lower, upper, colour, alpha=0.6)
             handles += panel.plot(x, estimate, "o-", color=colour, markersize=4.5)

@@ -1,116 +1,118 @@
 """The summary and the plot of a repeated outcome."""
 
-from collections.abc import Hashable
 from contextlib import suppress
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from incomplete_ct._checks import collected_warnings
-from incomplete_ct._typing import Summary
+from incomplete_ct._typing import Figure, PlotAxes, Summary
 from incomplete_ct.core.arrays import Array, ratio
-from incomplete_ct.data.cells import cell_index
 from incomplete_ct.data.pattern_counts import as_count
 from incomplete_ct.exceptions import IncompleteCTError
 from incomplete_ct.inference.fit import Fit
 from incomplete_ct.inference.hypotheses.statistic import Options
 from incomplete_ct.inference.measures import probabilities, risks
+from incomplete_ct.inference.measures.labelled import LabelledEstimates
 from incomplete_ct.inference.repeated.attendance import Attendance
 from incomplete_ct.inference.repeated.table import at_last_visit
-from incomplete_ct.inference.tables.table import Table
 from incomplete_ct.inference.tables.two_way import levels_used
 from incomplete_ct.report import plots, tables
 from incomplete_ct.report.summary import frame_of_tests, notes_of_tests
 
-
-def _events(table: Table) -> dict[str, Array]:
-    """Give the events to report, as positions of the outcome's levels, each under its label.
-
-    They are the second of two levels, each upper part of an ordered scale, or else every level.
-    """
-    outcome = table.variables[0]
-    used = (
-        np.flatnonzero(levels_used(table, 0))
-        if len(outcome.levels) > 2
-        else np.arange(len(outcome.levels))
-    )
-    if len(used) > 2 and outcome.ordered:
-        return {f"{outcome.name} ≥ {outcome.levels[p]}": used[used >= p] for p in used[1:]}
-    return {f"{outcome.name}={outcome.levels[p]}": np.array([p]) for p in used[len(used) == 2 :]}
+_TERMS = (
+    '"observed" is the rate among those seen. A subject "missed" a visit if a later one was made, '
+    'and has otherwise "dropped out".'
+)
 
 
-def _risk_frame(table: Table, event: Array, alpha: float) -> pd.DataFrame:
-    """Estimate an event's risk in each group, and at each visit if the table has them."""
-    return probabilities.event_given_rest(table, event).frame(alpha)
+@dataclass(frozen=True)
+class VisitReport:
+    """The fit of a repeated outcome, and who was seen when."""
 
+    fit: Fit
+    attendance: Attendance
 
-def summary(fit: Fit, attendance: Attendance, alpha: float) -> Summary:
-    """Show the effect at the last visit, the risks there, and who was seen when."""
-    last, (outcome, group, time) = at_last_visit(fit.table), fit.table.variables
-    heading, events = f"At {time.name}={time.levels[-1]}", _events(fit.table)
-    effects, at_last, tests = {}, {}, {}
-    with collected_warnings() as notes:
+    def summary(self, alpha: float) -> Summary:
+        """Show the effect at the last visit, the risks there, and who was seen when."""
+        fit, (_, group, time), tests = self.fit, self.fit.table.variables, {}
+        with collected_warnings() as notes:
+            effects = self._effects()
+            with suppress(IncompleteCTError):  # one group, or one level, has no test
+                tests["All visits"] = fit.model.overall_test(Options(prompt=True))
+        at_last = {
+            label: own.iloc[len(time.levels) - 1 :: len(time.levels)].droplevel(1)
+            for label, own in self._risks(alpha).items()
+        }
+        compared = {label: own.frame(alpha).droplevel(-1) for label, own in effects.items()}
+        parts = [compared, at_last]
+        names = [f"At {time.name}={time.levels[-1]}", group.name]
+        frames = [tables.headed(pd.concat(part, names=names), alpha) for part in parts if part]
+        frames += [self._who_was_seen(), frame_of_tests(tests)]
+        notes += [doubt for own in effects.values() for doubt in own.warnings]
+        notes = list(dict.fromkeys([*fit.notes, *notes, *notes_of_tests(tests), _TERMS]))
+        return tables.summary(f"{fit.estimator} Results", frames, self._facts(), notes)
+
+    def plot(self, alpha: float, ax: PlotAxes) -> Figure:
+        """Draw each group's risks over the visits, beside the rates among those who were seen."""
+        _, group, time = self.fit.table.variables
+        return plots.over_time(self._risks(alpha), group, time, ax)
+
+    @property
+    def _events(self) -> dict[str, Array]:
+        """The events to report, as positions of the outcome's levels, each under its label.
+
+        They are the second of two levels, each upper part of an ordered scale, or else every level.
+        """
+        outcome = self.fit.table.variables[0]
+        used = np.flatnonzero(levels_used(self.fit.table, 0) | (len(outcome.levels) == 2))
+        if len(used) > 2 and outcome.ordered:
+            return {f"{outcome.name}>={outcome.levels[p]}": used[used >= p] for p in used[1:]}
+        return {
+            f"{outcome.name}={outcome.levels[p]}": np.array([p]) for p in used[len(used) == 2 :]
+        }
+
+    def _risks(self, alpha: float) -> dict[str, pd.DataFrame]:
+        """Give each event's risk in each group at each visit, with its observed rate."""
+        found, counts = {}, self.attendance.outcomes
+        for label, event in self._events.items():
+            frame = probabilities.event_given_rest(self.fit.table, event).frame(alpha)
+            found[label] = frame.assign(observed=ratio(counts[event].sum(0), counts.sum(0)).ravel())
+        return found
+
+    def _effects(self) -> dict[str, LabelledEstimates]:
+        """Compare the groups at the last visit: by differences, and for one event by ratios too."""
+        last, found = at_last_visit(self.fit.table, self.attendance.reference), {}
+        (outcome, group), events = last.variables, self._events
         for label, event in events.items():
-            observed = ratio(attendance.outcomes[event].sum(0), attendance.outcomes.sum(0))[:, -1]
-            at_last[label] = _risk_frame(last, event, alpha).assign(observed=observed)
             arguments = risks.RiskArguments(outcome.name, group.name, outcome.index[event].tolist())
-            with suppress(IncompleteCTError):  # one group, or one level, has no effect
-                measures = [risks.risk_difference, *[risks.risk_ratio] * (len(events) == 1)]
-                for found in (measure(last, arguments) for measure in measures):
-                    effects[f"{found.title}, {label}"] = found.frame(alpha).droplevel(-1)
-                    notes += found.warnings
-        with suppress(IncompleteCTError):
-            tests["All visits"] = fit.model.overall_test(Options(prompt=True))
-    frames = [
-        tables.headed(pd.concat(part, names=[heading, group.name]), alpha)
-        for part in (effects, at_last)
-        if part
-    ]
-    notes += notes_of_tests(tests)
-    notes.append(
-        '"observed" is the rate among those seen. A subject "missed" a visit if a later one was '
-        'made, and has otherwise "dropped out".'
-    )
-    frames += [_attendance_frame(fit, attendance), frame_of_tests(tests)]
-    return tables.summary(
-        f"{fit.estimator} Results", frames, _facts(fit), list(dict.fromkeys([*fit.notes, *notes]))
-    )
+            for measure in [risks.risk_difference, risks.risk_ratio][: 1 + (len(events) == 1)]:
+                with suppress(IncompleteCTError):  # one group, or one level, has no effect
+                    own = measure(last, arguments)
+                    found[f"{own.title}, {label}"] = own
+        return found
 
+    def _who_was_seen(self) -> pd.DataFrame:
+        """Give a row for each visit, with each group's numbers."""
+        (_, group, time), own = self.fit.table.variables, self.attendance
+        counts = np.stack([own.seen, own.missed, own.dropped], -1)
+        texts = [[" / ".join(f"{as_count(n):,}" for n in cell) for cell in row] for row in counts]
+        columns = {
+            f"{group.name}={level}": row for level, row in zip(group.levels, texts, strict=True)
+        }
+        return pd.DataFrame(columns, time.index.rename(f"{time.name}: seen / missed / dropped out"))
 
-def _facts(fit: Fit) -> dict[str, str]:
-    outcome, group, time = fit.table.variables
-    total, complete, empty = (
-        f"{as_count(n):,}" for n in (fit.units.total, fit.units.complete, fit.units.empty)
-    )
-    facts = {
-        "Outcome": f"{outcome.name}, by {group.name}, at {len(time.levels)} visits",
-        "Assumes": fit.assumes,
-        "Subjects": f"{total}: {complete} seen at every visit, and {empty} at none",
-        **fit.details,
-        "Covariance": fit.cov_type,
-    }
-    return facts if fit.converged else facts | {"Converged": "NO"}
-
-
-def _attendance_frame(fit: Fit, attendance: Attendance) -> pd.DataFrame:
-    counts = {
-        "seen": attendance.seen,
-        "missed": attendance.missed,
-        "dropped out": attendance.dropped,
-    }
-    columns = {name: list(map(as_count, own.ravel())) for name, own in counts.items()}
-    return pd.DataFrame(columns, cell_index(fit.table.variables[1:]))
-
-
-def plot(fit: Fit, attendance: Attendance, alpha: float, ax: Any) -> Any:
-    """Draw each group's risks over the visits, beside the rates among those who were seen."""
-    _, group, time = fit.table.variables
-    panels: dict[Hashable, Array] = {}
-    for label, event in _events(fit.table).items():
-        frame = _risk_frame(fit.table, event, alpha)[["estimate", "lower", "upper"]]
-        observed = ratio(attendance.outcomes[event].sum(0), attendance.outcomes.sum(0))
-        panels[label] = np.vstack([frame.to_numpy().T, observed.ravel()]).reshape(
-            4, *observed.shape
+    def _facts(self) -> dict[str, str]:
+        fit, (outcome, group, time) = self.fit, self.fit.table.variables
+        total, complete, empty = map(
+            as_count, (fit.units.total, fit.units.complete, fit.units.empty)
         )
-    return plots.over_time(panels, group, time, ax)
+        facts = {
+            "Outcome": f"{outcome.name}, by {group.name}, at {len(time.levels)} visits",
+            "Assumes": fit.assumes,
+            "Subjects": f"{total:,}: {complete:,} seen at every visit, and {empty:,} at none",
+            **fit.details,
+            "Covariance": fit.cov_type,
+        }
+        return facts if fit.converged else facts | {"Converged": "NO"}

@@ -22,8 +22,9 @@ from incomplete_ct.inference.completed.pool import pool
 from incomplete_ct.inference.fit import Fit
 from incomplete_ct.inference.measures import probabilities
 from incomplete_ct.inference.measures.labelled import LabelledEstimates
-from incomplete_ct.report import plots, visits
+from incomplete_ct.report import plots
 from incomplete_ct.report.summary import FitReport
+from incomplete_ct.report.visits import VisitReport
 from incomplete_ct.results.diagnostics import Diagnostics
 from incomplete_ct.results.estimates import Estimates, Reported, not_imputed
 from incomplete_ct.results.hypotheses import Hypotheses
@@ -260,7 +261,7 @@ class Results(Measures, Hypotheses, Reported):
         """
         check_alpha(alpha)
         if self._fit.attendance is not None:
-            return visits.summary(self._fit, self._fit.attendance, alpha)
+            return VisitReport(self._fit, self._fit.attendance).summary(alpha)
         return self._report.summary(alpha)
 
     @cached_property
@@ -292,7 +293,7 @@ class Results(Measures, Hypotheses, Reported):
         """
         check_choice(kind, PlotKind, "kind")
         if kind == "intervals" and self._fit.attendance is not None:
-            return visits.plot(self._fit, self._fit.attendance, alpha, ax)
+            return VisitReport(self._fit, self._fit.attendance).plot(alpha, ax)
         if kind == "intervals":
             return self._plot_intervals(alpha, ax)
         if kind == "trace":

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from incomplete_ct._typing import Coarsened, Counts, Data, Labels, Levels, Names
 from incomplete_ct.core.arrays import ROUNDING, Array, Shape, group_rows, ratio
 from incomplete_ct.core.linalg.views import Grouping, Margin, leading
 from incomplete_ct.data.cells import Event, describe_event, product_index, select_cells
+from incomplete_ct.data.dataset import Dataset
 from incomplete_ct.data.pattern_counts import PatternCounts
 from incomplete_ct.data.reading.source import Source
 from incomplete_ct.data.survey.design import SurveyDesign
@@ -103,7 +104,7 @@ def bounds(
     _, read = read_arguments(Caller("bounds"), Accepts(), source, variables, options)
     reported, allocation = read.reported, read.patterns.allocation
     by = [axis_of(reported, name) for name in strata]
-    rest = [axis for axis in range(len(reported)) if axis not in by]
+    rest = [axis for axis, each in enumerate(reported) if each.name not in _named_in(given)]
     stratum, n_strata = _cell_numbers(allocation.shape, by)
     view = leading(allocation.shape, len(reported))
     if condition is not None:  # the cells outside it are a stratum that is not reported
@@ -115,7 +116,7 @@ def bounds(
     else:
         label, size = _cell_numbers(allocation.shape, rest)
     groups = Grouping(
-        np.where(read.support, stratum * size + label, n_strata * size), n_strata * size + 1
+        np.where(_possible(read), stratum * size + label, n_strata * size), n_strata * size + 1
     )
     limits = _limits_of(read.patterns, groups, size)
     indexes = [reported[axis].index for axis in by]
@@ -137,18 +138,27 @@ def bounds(
     return frame
 
 
+def _named_in(given: Any) -> list[Hashable]:
+    """Give the columns that `given` names; a function names none."""
+    listed = list(given) if isinstance(given, Mapping) else given
+    return [] if callable(given) else as_names(listed, "given")
+
+
 def _with_given(variables: Names, event: Any, given: Any, options: DataOptions) -> Names:
     """Add the columns of `given` to the variables, which by default are only those of the event."""
-    named = (
-        []
-        if callable(given)
-        else as_names(list(given) if isinstance(given, Mapping) else given, "given")
-    )
+    named = _named_in(given)
     if variables is not None:
         return list(dict.fromkeys([*as_names(variables, "variables"), *named]))
     if not named or not isinstance(event, Mapping) or options.structural_zeros:
         return None
     return list(dict.fromkeys([*event, *named]))
+
+
+def _possible(read: Dataset) -> Array:
+    """Mark the cells in no structural zero: a missing value may be a level that no unit shows."""
+    variables, zeros = read.patterns.variables, read.request.structural_zeros
+    ruled_out = [select_cells(variables, rule, "structural_zeros=") for rule in zeros]
+    return np.asarray(read.support | ~np.any(ruled_out, axis=0))
 
 
 def _cell_numbers(shape: Shape, axes: list[int]) -> tuple[Array, int]:

@@ -1,5 +1,6 @@
 """Public data on which an answer was once wrong, or is R's survey package's."""
 
+import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
@@ -7,7 +8,7 @@ from numpy.testing import assert_allclose
 from pytest import approx
 
 import incomplete_ct as ict
-from incomplete_ct.exceptions import DataWarning, IdentificationWarning, InferenceWarning
+from incomplete_ct.exceptions import DataWarning, IdentificationWarning
 from tests.reference.cases import FOLDER
 
 pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="INCOMPLETE_CT_REFERENCE is not set")
@@ -40,16 +41,38 @@ def test_a_logit_of_a_sparse_table_is_pooled_like_its_imputations(m):
 
 def test_the_toenail_trial():
     long = read("toenail")
-    with pytest.warns(DataWarning, match="data.pivot"):
+    with pytest.warns(DataWarning, match="RepeatedOutcome.*data.pivot"):
         ict.MLEEM(long, ["outcome", "treatment", "visit"])
     wide = long.pivot(index=["ID", "treatment"], columns="visit", values="outcome").reset_index()
     earlier = list(range(1, 7))
     res = ict.MLEEM(wide, [7, "treatment"], auxiliary=earlier).fit()
     assert res.risk_difference(7, "treatment").params.item() == approx(-0.05, abs=0.01)
-    with pytest.warns(InferenceWarning, match="undetermined"), pytest.warns(IdentificationWarning):
-        assert "changes at" not in str(
-            ict.tipping_point(wide, 7, "treatment", auxiliary=earlier, shifts=[0, 1])
-        )
+    roles = {"subject": "ID", "time": "visit"}
+    model = ict.RepeatedOutcome(long, "outcome", group="treatment", **roles)
+    for m in (None, 30):  # mice gives -0.05 and 0.035
+        effect = model.fit(m=m, rng=0).risk_difference("outcome", "treatment", given="visit")
+        assert effect.params.iloc[-1] == approx(-0.05, abs=0.01)
+        assert effect.bse.iloc[-1] == approx(0.035, rel=0.1)
+    side_by_side = ict.tipping_point(wide, 7, "treatment", auxiliary=earlier, shifts=[0, np.inf])
+    by_visit = ict.tipping_point(long, "outcome", "treatment", shifts=[0, np.inf], **roles)
+    assert_allclose(by_visit.frame.iloc[:, :2], side_by_side.frame.iloc[:, :2], atol=0.002)
+
+
+@pytest.mark.parametrize(
+    ("rule", "wanted"),
+    [
+        ("mar", [0.516121, 0.567755]),
+        ("copy_reference", [0.516121, 0.557651]),
+        ("jump_to_reference", [0.516121, 0.527963]),
+        ("failure", [0.314236, 0.328696]),
+    ],
+)
+def test_the_amenorrhea_trial(rule, wanted):
+    model = ict.RepeatedOutcome(
+        read("amenorrhea"), "amenorrhea", subject="ID", time="Time", group="Dose"
+    )
+    risks = model.fit(after_dropout=rule).risks("amenorrhea", "Dose", given="Time")
+    assert_allclose(risks.params[3], wanted, atol=5e-7)
 
 
 @pytest.mark.filterwarnings("ignore:The design has only")

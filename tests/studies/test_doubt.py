@@ -1,6 +1,7 @@
 """The test of MCAR, and the bounds that assume nothing."""
 
 import itertools
+import sys
 
 import numpy as np
 import pandas as pd
@@ -138,3 +139,58 @@ def test_bounds_hold_every_estimate_and_follow_weights():
     assert params.between(limits["lower"] - 1e-12, limits["upper"]).all()
     data = pd.DataFrame({"y": [0, 1, None], "w": [1.0, 2.5, 1.5]})
     assert_allclose(ict.bounds(data, design=ict.SurveyDesign("w")), [[0.2, 0.5], [0.5, 0.8]])
+
+
+@pytest.mark.parametrize("few_groups", [0, 100])
+def test_conditional_bounds_are_the_extremes_over_every_completion(monkeypatch, few_groups):
+    monkeypatch.setattr(sys.modules[ict.bounds.__module__], "_FEW_GROUPS", few_groups)
+    rng, cells = np.random.default_rng(0), list(itertools.product(range(2), range(3)))
+    levels = {"a": [0, 1], "b": [0, 1, 2]}
+    for _ in range(30):
+        rows = np.array(cells, float)[rng.integers(6, size=6)]
+        rows[rng.random(rows.shape) < 0.35] = np.nan
+        data = pd.DataFrame(rows, columns=["a", "b"])
+        if data["a"].nunique() < 2 or data["b"].nunique() < 3:
+            continue
+        options = [np.flatnonzero(((row == cells) | np.isnan(row)).all(1)) for row in rows]
+        tables = np.reshape(
+            [np.bincount(c, minlength=6) for c in itertools.product(*options)], (-1, 2, 3)
+        )
+        shares = tables / tables.sum(2, keepdims=True)
+        wanted = np.stack([shares.min(0), shares.max(0)], -1)
+        assert_allclose(ict.bounds(data, given="a", levels=levels), wanted.reshape(-1, 2))
+        assert_allclose(ict.bounds(data, event={"b": 2}, given="a"), wanted[:, 2])
+        assert_allclose(
+            ict.bounds(data, event={"b": 0}, given=lambda c: c["a"] == 1), wanted[1, :1]
+        )
+        assert_allclose(ict.bounds(data, ["b"], given={"a": 1}), wanted[1])
+
+
+def test_bounds_on_a_sensitivity_with_partial_verification():
+    counts = {"test": ["+"] * 3 + ["-"] * 3, "ill": [1, 0, None] * 2, "n": [80, 10, 10, 5, 45, 150]}
+    data = pd.DataFrame(counts).assign(note=list("abcdef"))
+    options = {"freq_weights": "n", "levels": {"test": ["-", "+"], "ill": [0, 1, 2]}}
+    found = ict.bounds(data, event={"test": "+"}, given={"ill": 1}, **options)
+    assert found.index.tolist() == ["P(test=+ | ill=1)"]
+    assert_allclose(found, [[80 / (85 + 150), 90 / 95]])
+    data = data.dropna()
+    assert ict.bounds(data, ["test"], given="ill", **options).loc[2].isna().all(axis=None)
+    with pytest.raises(ict.exceptions.InferenceError, match="No unit can meet"):
+        ict.bounds(data, event={"test": "+"}, given={"ill": 2}, **options)
+    with pytest.raises(ict.exceptions.OptionError, match="names every variable"):
+        ict.bounds(data, ["ill"], given="ill", **options)
+
+
+def test_bounds_given_what_no_unit_need_have():
+    data = pd.DataFrame({"a": [0, 0, None, "either"], "b": [0, 1, 1, 1]})
+    found = ict.bounds(data, event={"b": 1}, given={"a": 1}, coarsened={"a": {"either": [0, 1]}})
+    assert found.to_numpy().tolist() == [[1, 1]]
+
+
+def test_a_missing_value_may_be_a_declared_level_that_nobody_shows():
+    data = pd.DataFrame({"harm": [0] * 8 + [None] * 2, "arm": [0, 1] * 5})
+    options = {"event": {"harm": 1}, "levels": {"harm": [0, 1]}}
+    assert_allclose(ict.bounds(data, **options), [[0, 0.2]])
+    assert_allclose(ict.bounds(data, given="arm", **options), [[0, 0.2]] * 2)
+    zeros = [{"harm": 1, "arm": 0}]
+    assert_allclose(ict.bounds(data, structural_zeros=zeros, **options), [[0, 0.1]])

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, logit
 
 import incomplete_ct as ict
+from benchmarks.repeated.trials import Design
 from incomplete_ct.exceptions import (
     IdentificationWarning,
     InferenceError,
@@ -101,7 +102,8 @@ def test_a_design_is_honoured():
 
 def test_a_tiny_shift_changes_nothing_in_a_sparse_table():
     data = ict.IncompleteTable.from_counts([[9, 0], [4, 3]], row_only=[20, 30])
-    found = ict.tipping_point(data, "column", "row", shifts=[0, 1e-7]).frame.astype(float)
+    with pytest.warns(InferenceWarning, match="cannot move odds of zero"):
+        found = ict.tipping_point(data, "column", "row", shifts=[0, 1e-7]).frame.astype(float)
     assert_allclose(found, found.iloc[[0] * 4], rtol=1e-4)
 
 
@@ -140,3 +142,66 @@ def test_only_two_by_two():
     data = ict.IncompleteTable.from_counts([[3, 4], [5, 6], [7, 8]], row_only=[1, 2, 3])
     with pytest.raises(InferenceError, match="3 x 2"):
         ict.tipping_point(data, "column", "row")
+
+
+def measured(size=600, seed=0):
+    """Make a trial whose outcome is missing by a number, and whose arm is known."""
+    rng = np.random.default_rng(seed)
+    arm, x = np.arange(size) % 2, rng.normal(size=size)
+    y = (rng.random(size) < expit(x + 0.5 * arm)) * 1.0
+    y[rng.random(size) < expit(x - 1)] = np.nan
+    return pd.DataFrame(
+        {"y": y, "arm": arm, "x": x, "psu": np.arange(size) // 5, "w": 1 + arm * (x > 0)}
+    )
+
+
+@pytest.mark.parametrize("design", [None, ict.SurveyDesign("w", psu="psu")])
+def test_a_numeric_auxiliary_column_shifts_each_row_from_its_own_odds(design):
+    data, options = measured(), {"auxiliary": "x", "design": design}
+    found = ict.tipping_point(data, "y", "arm", shifts=[-np.inf, 0, 1e-7, 1.5], **options).frame
+    mar = ict.MLEEM(data, ["y", "arm"], **options).fit()
+    columns = ["estimate", "std_err", "lower", "upper", "pvalue"]
+    wanted = mar.risk_difference("y", "arm").summary_frame()[columns].iloc[0]
+    assert_allclose(found.loc[(1e-7, 1e-7), columns].astype(float), wanted, rtol=1e-5)
+    odds, weights = logit(mar.predict(data, "y")[1]), data["w"] ** (design is not None)
+    for pair, row in found.iterrows():
+        filled = data["y"].fillna(expit(odds + np.take(pair, data["arm"]).clip(-99)))
+        risks = (filled * weights).groupby(data["arm"]).sum() / weights.groupby(data["arm"]).sum()
+        assert row["estimate"] == pytest.approx(risks[1] - risks[0], abs=1e-7)
+
+
+def test_standard_errors_with_a_numeric_auxiliary_column_match_the_spread():
+    rows = [
+        ict.tipping_point(
+            measured(seed=seed), "y", "arm", auxiliary="x", shifts={0: [2], 1: [-1]}
+        ).frame
+        for seed in range(100)
+    ]
+    found = pd.concat(rows)
+    assert found["std_err"].mean() == pytest.approx(found["estimate"].std(), rel=0.15)
+
+
+@pytest.mark.parametrize("measure", SCALES)
+def test_the_last_visit_is_shifted_as_the_estimator_shifts_it(measure):
+    design = Design(150, 5, gaps=0.1, covariates=True)
+    long, roles = design.sample(0), {"subject": "id", "time": "visit", "measure": measure}
+    shifts = {0: [0, 1], 1: [-2, 0]}
+    found = ict.tipping_point(long, "y", "arm", covariates=["age", "sex"], shifts=shifts, **roles)
+    assert "y=1 at visit=5" in str(found)
+    estimator, columns = design.model(long), ["estimate", "std_err", "lower", "upper", "pvalue"]
+    for pair, row in found.frame.iterrows():
+        result = estimator.fit(shift=dict(enumerate(pair)))
+        wanted = getattr(result, measure)("y", "arm", given="visit").summary_frame()
+        assert_allclose(row[columns].astype(float), wanted[columns].iloc[-1])
+
+
+def test_the_event_of_a_last_visit_may_be_the_first_level():
+    long, roles = Design(150, 3).sample(0), {"subject": "id", "time": "visit"}
+    first = ict.tipping_point(long, "y", "arm", event=0, shifts={1: [2]}, **roles).frame
+    second = ict.tipping_point(long, "y", "arm", shifts={1: [-2]}, **roles).frame
+    assert first["estimate"].item() == pytest.approx(-second["estimate"].item())
+    stayed = long[long.groupby("id")["visit"].transform("max") == 3]
+    with pytest.raises(ict.exceptions.DataError, match="nothing to shift"):
+        ict.tipping_point(stayed, "y", "arm", **roles)
+    with pytest.raises(OptionError, match="time="):
+        ict.tipping_point(long, "y", "arm", subject="id")

@@ -63,8 +63,9 @@ def as_long(
     """Take either layout as a long frame; `baseline` names the group and the covariates."""
     if outcome is None or not all(isinstance(name, Hashable) for name in (outcome, subject)):
         raise OptionError(
-            "outcome and subject= each take one name. For one row per subject, list the outcome's "
-            "columns in time=, and give any name for the outcome."
+            "outcome and subject= each take one name. If several columns identify a subject, "
+            "join them into one, as with data.groupby(columns).ngroup(). For one row per "
+            "subject, list the outcome's columns in time=, and give any name for the outcome."
         )
     if not isinstance(time, Hashable) or (isinstance(time, tuple) and time not in source.columns):
         return _melted(source, outcome, subject, as_names(time, "time"), baseline, reading)

@@ -39,18 +39,22 @@ class VisitRows:
     def due(self) -> pd.DataFrame:
         """A row for each subject and visit, in that order, with the baseline columns filled in.
 
-        If rows had to be added, their other columns are NaN and the index is a new one.
+        If rows had to be added, the index is a new one, and they have NaN in any other column that
+        changes between a subject's visits.
         """
         long, rows, n_visits = self.long, self.row_of.ravel(), self.row_of.shape[1]
-        frame = long.frame.take(rows)
+        any_row = np.repeat(next(iter(self.shown_in.values())), n_visits)
+        frame = long.frame.take(np.where(rows < 0, any_row, rows))
         if (rows < 0).any():
-            frame = long.frame.reset_index(drop=True).reindex(rows).reset_index(drop=True)
-        any_row = next(iter(self.shown_in.values()))
+            frame = frame.reset_index(drop=True)
+            for position in range(frame.shape[1]):
+                column = frame.iloc[:, position]
+                if not column.array.equals(long.frame.iloc[:, position].array.take(any_row)):
+                    frame.isetitem(position, column.where(rows >= 0).array)
         sources = {name: np.repeat(own, n_visits) for name, own in self.shown_in.items()}
         sources[long.time] = np.tile(self.row_of.max(0), len(self.row_of))
-        for name in (long.subject, long.reading.weight_column):
-            if name is not None:
-                sources[name] = np.repeat(any_row, n_visits)
+        if long.subject is not None:
+            sources[long.subject] = any_row
         for name, source in sources.items():
             frame[name] = long.frame[name].array.take(source)
         return frame

@@ -26,6 +26,8 @@ from incomplete_ct.data.rows import Rows, encode_rows
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError, DataWarning, LimitError
 
+# An outcome with more distinct numbers than this is a measurement, and no rating scale.
+_MOST_SCORES = 21
 IN_WINDOWS = "If these are the times at which each subject came, group them into visits with pd.cut"
 
 
@@ -54,7 +56,7 @@ class Subjects:
         reading = replace(long.reading, freq_weights=long.counts)
         numeric = [name for name in covariates if is_measurement(source, name, reading)]
         names = [long.outcome, long.time, group, *(v for v in covariates if v not in numeric)]
-        _check_visit_count(long)
+        _check_sizes(long, source)
         patterns, _, notes = source.read(names, reading)
         outcome, time, *baseline = patterns.variables
         codes, weights = encode_rows(frame, patterns.variables), Rows(frame, long.counts).weights
@@ -134,8 +136,15 @@ class Subjects:
                 raise DataError(f"{nobody} {name!r} observed. Leave it out of covariates=.")
 
 
-def _check_visit_count(long: LongFrame) -> None:
-    count = long.frame[long.time].nunique()
+def _check_sizes(long: LongFrame, source: Source) -> None:
+    """Refuse an outcome that is a measurement, and times that are not visits."""
+    values = source.n_distinct(long.outcome)
+    if values > _MOST_SCORES and is_measurement(source, long.outcome, long.reading):
+        raise DataError(
+            f"The outcome {long.outcome!r} has {values:,} distinct numbers, and must be "
+            "categorical. Group it with pd.cut; or if each is a level, list them in levels=."
+        )
+    count = source.n_distinct(long.time)
     if count > _limits.VISITS:
         raise LimitError(
             f"{long.time!r} has {count:,} distinct values, and the limit is {_limits.VISITS} "

@@ -22,7 +22,7 @@ from incomplete_ct.data.repeated.subjects import Subjects
 from incomplete_ct.estimators.base import Estimator
 from incomplete_ct.estimators.repeated_outcome.findings import (
     fit_notes,
-    reference_notes,
+    rule_notes,
     thin_visit_notes,
 )
 from incomplete_ct.estimators.repeated_outcome.problem import (
@@ -155,7 +155,7 @@ class RepeatedOutcome(Estimator):
         if m is not None:
             check_count(m, "m", 2)
             require_whole(self._counted(), "Multiple imputation")
-        notes = rules.doubts(reference) + reference_notes(subjects, rules.continuations)
+        notes = rules.doubts(reference) + rule_notes(subjects, rules.continuations, m is not None)
         fitted, doubts = self._fitted(progress)
         notes += doubts
         if m is None:

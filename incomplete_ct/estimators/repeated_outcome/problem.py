@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -200,7 +200,7 @@ def _fit(
         notes=(*subjects.notes, *notes),
         has_criteria=False,
         moments=records.moments,
-        attendance=fitted.attendance,
+        attendance=replace(fitted.attendance, reference=rules.reference),
     )
 
 

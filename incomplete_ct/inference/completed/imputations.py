@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, overload
+from typing import Any, ClassVar, Protocol, overload
 
 import pandas as pd
 
@@ -32,6 +32,8 @@ class MultiplyImputed(Completion):
     """Completed data sets, and their tables."""
 
     tables: CompletedTables
+    # The argument that takes further columns to impute from.
+    takes_columns: ClassVar[str] = "auxiliary="
 
     def table(self) -> Array:
         """Give the mean of the completed tables of counts."""

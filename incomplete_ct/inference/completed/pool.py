@@ -216,7 +216,7 @@ def _check_analysis(fit: Any, columns: list[Any], multiple: MultiplyImputed) -> 
     if dropped := len(getattr(getattr(model, "data", None), "missing_row_idx", ())):
         warn(
             f"The analysis dropped {dropped:,} row(s) that are still incomplete. Put all its "
-            "columns among the variables or in auxiliary=, so that they are imputed"
+            f"columns among the variables or in {multiple.takes_columns}, so that they are imputed"
             f"{'; and keep to any subpopulation' * multiple.needs_design()}.",
             InferenceWarning,
         )
@@ -228,7 +228,8 @@ def _check_analysis(fit: Any, columns: list[Any], multiple: MultiplyImputed) -> 
     if outside := sorted(multiple.unknown_to_imputer(named), key=str):
         warn(
             f"The analysis uses {listing(outside)}, which the imputations know nothing of, so its "
-            "associations are pulled towards zero. Impute again with that in auxiliary=.",
+            "associations are pulled towards zero. Impute again with that in "
+            f"{multiple.takes_columns}.",
             InferenceWarning,
         )
 

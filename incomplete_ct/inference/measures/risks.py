@@ -23,6 +23,7 @@ from incomplete_ct.inference.measures.labelled import (
     tested_by,
     tested_by_intervals,
     with_wald_intervals,
+    without_tests,
 )
 from incomplete_ct.inference.small_samples.pseudo_counts import (
     cautious_variances,
@@ -211,6 +212,6 @@ def risk_difference(distribution: Distribution, arguments: RiskArguments) -> Lab
     # The risks may be unidentified one by one where their difference is not.
     if np.isnan(scale[np.isfinite(found.marginals.variance)]).any():
         return found
-    return tested_by_intervals(
-        replace(found, interval=Newcombe(limits, first, second, correlation))
-    )
+    found = replace(found, interval=Newcombe(limits, first, second, correlation))
+    # Wald's test would take a risk of 0 or 1 as certain, however few its units.
+    return tested_by_intervals(without_tests(found, scale <= NO_VARIANCE))

@@ -17,13 +17,14 @@ class Attendance:
     """The numbers of subjects, by group and visit, who were seen, missed it or had dropped out.
 
     A subject has `missed` a visit if a later one was made. `outcomes` counts those who were seen by
-    level, group and visit.
+    level, group and visit. `reference` is the group that a summary compares the others with.
     """
 
     outcomes: Array
     seen: Array
     missed: Array
     dropped: Array
+    reference: int = 0
 
     @classmethod
     def of(cls, subjects: Subjects) -> Attendance:

@@ -83,6 +83,7 @@ class ImputedVisits(ExpectedVisits, MultiplyImputed):
     """
 
     draws: Sequence[Sequence[Array]]
+    takes_columns = "covariates="
 
     def frames(self) -> Callable[[int], pd.DataFrame]:
         """Give the function that makes each completed frame, in the layout of the user's."""
@@ -115,9 +116,8 @@ class ImputedVisits(ExpectedVisits, MultiplyImputed):
         if long.counts is not None:
             if long.counts.name in frame.columns:
                 frame[long.counts.name] = 1
-            if (
-                long.subject is not None
-            ):  # the subjects that one stood for need numbers of their own
+            # The subjects that one stood for need numbers of their own.
+            if long.subject is not None:
                 frame[long.subject] = np.repeat(np.arange(len(subject_of)), repeats)
         return frame
 

@@ -96,16 +96,19 @@ def _not_in_table(cause: str) -> OptionError:
     )
 
 
-def at_last_visit(table: Table) -> Table:
-    """Give the table of outcome and group at the last visit."""
-    *shape, n_visits = table.model.shape
-    view = Subset(np.arange(n_visits - 1, len(table.theta), n_visits), len(table.theta))
-    source = Estimand.linear(view, n_visits * np.eye(len(view.cells)))
-    model, observed = saturated(tuple(shape), view.take(table.model.support)), table.observed
+def at_last_visit(table: Table, reference: int = 0) -> Table:
+    """Give the table of outcome and group at the last visit, with the `reference` group first."""
+    (outcome, group, _), (n_levels, n_groups, n_visits) = table.variables, table.model.shape
+    order = np.argsort(np.arange(n_groups) != reference, kind="stable")
+    cells = np.arange(len(table.theta)).reshape(table.model.shape)[:, order, -1].ravel()
+    view, observed = Subset(cells, len(table.theta)), table.observed
     if observed is not None:
         last = observed.patterns.codes[:, -1] == n_visits - 1
         observed = replace(observed, units=observed.units * last)
-    return Transformed(table.variables[:-1], model, table, source, observed=observed)
+    variables = outcome, replace(group, levels=tuple(group.levels[g] for g in order), coarse={})
+    model = saturated((n_levels, n_groups), view.take(table.model.support))
+    source = Estimand.linear(view, n_visits * np.eye(len(cells)))
+    return Transformed(variables, model, table, source, observed=observed)
 
 
 def completed_cells(groups: Array, outcomes: Array, shape: tuple[int, ...]) -> GivenRoot:

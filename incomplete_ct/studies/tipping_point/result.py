@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,9 +26,15 @@ class TippingPoint(Summarised):
     """An effect over a grid of departures from MAR, as `tipping_point` returns it."""
 
     def __init__(
-        self, frame: pd.DataFrame, base: LabelledEstimates, words: str, alpha: float
+        self,
+        frame: pd.DataFrame,
+        base: LabelledEstimates,
+        words: str,
+        alpha: float,
+        notes: Sequence[str],
     ) -> None:
         self._base, self._words, self._alpha = base, words, alpha
+        self._notes = notes
         self._mar = base.frame(alpha).iloc[0]
         frame = frame[["estimate", "std_err", "lower", "upper", "pvalue"]]
         tipped = self._verdict(frame) != self._verdict(self._mar)
@@ -37,16 +44,16 @@ class TippingPoint(Summarised):
             tipped=_flags(tipped, untested | pd.isna(self._mar["pvalue"])),
         )
 
-    def _doubt(self) -> str | None:
-        """Say why, if the conclusion is undetermined at some shifts."""
+    def _undetermined(self) -> list[str]:
+        """Give a warning's text, in a list, if the conclusion is undetermined at some shifts."""
         if not (unknown := int(self._frame["tipped"].isna().sum())):
-            return None
-        return (
+            return []
+        return [
             f"The conclusion is undetermined at {unknown} of {len(self._frame)} pairs of shifts, "
             "since the effect has no p-value there or under MAR. That is no sign that it is "
             "robust. If there are auxiliary columns, keep only those that best predict the "
-            "outcome, or merge their levels; bounds() needs no model."
-        )
+            "outcome, or merge their levels; bounds() needs no model.",
+        ]
 
     def _verdict(self, rows: Any) -> Any:
         """Give the sign of a significant effect, and otherwise 0."""
@@ -96,7 +103,7 @@ class TippingPoint(Summarised):
             "The rows are the smallest shifts in log odds, among those who lack the outcome, "
             "that change it."
         ]
-        notes = [*notes * bool(len(tipped)), *filter(None, [self._doubt()])]
+        notes = [*notes * bool(len(tipped)), *self._notes, *self._undetermined()]
         return tables.summary("Tipping point", [tables.headed(nearest, self._alpha)], facts, notes)
 
     def plot(self, *, ax: PlotAxes = None) -> Figure:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import itertools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal, NamedTuple, cast
 
@@ -25,10 +25,11 @@ from incomplete_ct.data.survey.design import SurveyDesign
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.estimators.mleem.estimator import MLEEM
 from incomplete_ct.estimators.repeated_outcome.estimator import RepeatedOutcome
+from incomplete_ct.estimators.repeated_outcome.findings import odds_of_zero
 from incomplete_ct.estimators.repeated_outcome.problem import FittedTrial
 from incomplete_ct.exceptions import DataError, InferenceWarning, OptionError
 from incomplete_ct.inference.measures import odds_ratios, risks
-from incomplete_ct.inference.measures.labelled import LabelledEstimates
+from incomplete_ct.inference.measures.labelled import LabelledEstimates, without_tests
 from incomplete_ct.inference.regression.sample import AveragedTable
 from incomplete_ct.inference.tables.point_fit import PointFit
 from incomplete_ct.inference.tables.table import Table
@@ -114,17 +115,18 @@ def tipping_point(
     check_alpha(alpha)
     options["auxiliary"] = [*as_names(auxiliary, "auxiliary"), *as_names(covariates, "covariates")]
     if subject is None and time is None:
-        mar, shifter, when = _at_one_time(data, outcome, group, options)
+        start = _at_one_time(data, outcome, group, options)
     else:
         repeated = _repeated(data, outcome, group, subject, time, options)
-        mar, shifter, when = _at_last_visit(repeated._fitted(progress)[0])
+        start = _at_last_visit(*repeated._fitted(progress))
+    mar = start.table
     layout = TwoWay.of(mar, group, outcome)
     layout.require_two_by_two("A tipping point", "a binary outcome and two groups")
     (groups, outcomes), (arms, variable) = layout.used, layout.pair
     position = outcomes[-1] if event is None else variable.position(event)
     first, second = (arms.levels[level] for level in groups)
     grids = _grids(shifts, arms, groups)
-    shifted, by_level = shifter(position), Grouping(groups, len(arms.levels))
+    shifted, by_level = start.shifter(position), Grouping(groups, len(arms.levels))
     effect = _effect(measure, variable, position == outcomes[-1], position, group)
     base = effect(mar)
     rows = []
@@ -141,19 +143,44 @@ def tipping_point(
         pd.Index(grids[1], name=f"{group}={second}"),
     ]
     frame = pd.concat(rows).set_axis(product_index(axes))
-    words = f"{base.title} of {outcome}={variable.levels[position]}{when}, {second} vs {first}"
-    found = TippingPoint(frame, base, words, alpha)
-    if doubt := found._doubt():
+    if start.rests_on_prior:
+        frame, base = frame.assign(pvalue=np.nan), without_tests(base, np.ones(1, bool))
+    words = f"{base.title} of {outcome}={variable.levels[position]}{start.when}"
+    notes = [*start.notes, *_unmoved_notes(layout, grids)]
+    found = TippingPoint(frame, base, f"{words}, {second} vs {first}", alpha, notes)
+    for doubt in found._undetermined():
         warn(doubt, InferenceWarning)
     return found
 
 
 class _UnderMar(NamedTuple):
-    """The table under MAR; a function from the event's position to its shifts; and the visit."""
+    """The table of the outcome and the group under MAR.
+
+    Attributes
+    ----------
+    shifter : callable
+        Maps the event's position to the function that shifts the table.
+    notes : sequence of str
+        The warnings that the fit gave.
+    when : str
+        The visit, in words.
+    rests_on_prior : bool
+        Whether only a prior says what some units would have shown, so that no verdict stands.
+    """
 
     table: Table
     shifter: Callable[[int], Shifted]
+    notes: Sequence[str]
     when: str = ""
+    rests_on_prior: bool = False
+
+
+def _unmoved_notes(layout: TwoWay, grids: list[Array]) -> list[str]:
+    """Warn of the groups whose odds are zero or infinite, and whose shifts are all finite."""
+    arms = layout.pair[0]
+    finite = np.array([grid.any() and np.isfinite(grid).all() for grid in grids])
+    stuck = arms.index[layout.used[0][finite & ~layout.estimate[0].all(1)]].tolist()
+    return [warn(odds_of_zero(arms.name, stuck), InferenceWarning)] if stuck else []
 
 
 def _at_one_time(
@@ -170,8 +197,9 @@ def _at_one_time(
             "them with NaN; if a code means missing, name it in missing_values=."
         )
     if isinstance(fit.table, AveragedTable):
-        return _UnderMar(fit.table, partial(shifted_rows, fit.table))
-    return _UnderMar(fit.table, partial(shifted_tables, cast(PointFit, fit.table)))
+        shifter = partial(shifted_rows, fit.table)
+        return _UnderMar(fit.table, shifter, fit.notes, rests_on_prior=not fit.identified)
+    return _UnderMar(fit.table, partial(shifted_tables, cast(PointFit, fit.table)), fit.notes)
 
 
 def _repeated(
@@ -188,7 +216,7 @@ def _repeated(
     return RepeatedOutcome(data, outcome, subject=subject, time=time, group=group, **options)
 
 
-def _at_last_visit(fitted: FittedTrial) -> _UnderMar:
+def _at_last_visit(fitted: FittedTrial, notes: list[str]) -> _UnderMar:
     outcome, time = fitted.subjects.outcome, fitted.subjects.time
     if not fitted.attendance.dropped.any():
         raise DataError(
@@ -198,7 +226,8 @@ def _at_last_visit(fitted: FittedTrial) -> _UnderMar:
         )
     shifter = partial(shifted_last_visits, fitted)
     mar = shifter(0)(np.zeros(len(fitted.trial.arms)))
-    return _UnderMar(mar, shifter, f" at {time.name}={time.levels[-1]}")
+    when = f" at {time.name}={time.levels[-1]}"
+    return _UnderMar(mar, shifter, [*fitted.subjects.notes, *notes], when)
 
 
 def _grids(shifts: Any, arms: Variable, groups: Array) -> list[Array]:
