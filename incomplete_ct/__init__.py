@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from incomplete_ct.estimators.multiple_imputation.estimator import MultipleImputation
     from incomplete_ct.estimators.repeated_outcome.estimator import RepeatedOutcome
     from incomplete_ct.inference.hypotheses.statistic import HypothesisTest
+    from incomplete_ct.results.crosstab import Crosstab
     from incomplete_ct.results.diagnostics import Diagnostics
     from incomplete_ct.results.estimates import Estimates
     from incomplete_ct.results.results import Results
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     from incomplete_ct.studies.monte_carlo import MonteCarlo, monte_carlo
     from incomplete_ct.studies.patterns import MissingPatterns, missing_patterns
     from incomplete_ct.studies.simulation import simulate
+    from incomplete_ct.studies.table_one.result import TableOne
+    from incomplete_ct.studies.table_one.study import table_one
     from incomplete_ct.studies.tipping_point.study import TippingPoint, tipping_point
 
 __version__ = "0.1.0"
@@ -35,6 +38,7 @@ __all__ = [
     "Comparison",
     "CompleteCase",
     "ComplexOutcome",
+    "Crosstab",
     "Diagnostics",
     "Estimates",
     "HypothesisTest",
@@ -46,6 +50,7 @@ __all__ = [
     "RepeatedOutcome",
     "Results",
     "SurveyDesign",
+    "TableOne",
     "TippingPoint",
     "bounds",
     "compare",
@@ -55,6 +60,7 @@ __all__ = [
     "missing_patterns",
     "monte_carlo",
     "simulate",
+    "table_one",
     "tipping_point",
 ]
 
@@ -70,6 +76,7 @@ _HOMES = {
     "MultipleImputation": "estimators.multiple_imputation.estimator",
     "RepeatedOutcome": "estimators.repeated_outcome.estimator",
     "HypothesisTest": "inference.hypotheses.statistic",
+    "Crosstab": "results.crosstab",
     "Diagnostics": "results.diagnostics",
     "Estimates": "results.estimates",
     "Results": "results.results",
@@ -82,6 +89,8 @@ _HOMES = {
     "MissingPatterns": "studies.patterns",
     "missing_patterns": "studies.patterns",
     "simulate": "studies.simulation",
+    "TableOne": "studies.table_one.result",
+    "table_one": "studies.table_one.study",
     "TippingPoint": "studies.tipping_point.result",
     "tipping_point": "studies.tipping_point.study",
 }

@@ -16,6 +16,8 @@ from incomplete_ct.exceptions import IncompleteCTWarning, OptionError
 
 Seed: TypeAlias = int | np.integer | np.random.Generator | np.random.SeedSequence | None
 
+# The least p-value that is printed in full.
+_LEAST_P = 0.001
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
@@ -62,6 +64,19 @@ def in_words(names: Iterable[Any]) -> str:
 def as_group(names: Sequence[object]) -> str:
     """Write one name as it is, and several as "(a, b)"."""
     return str(names[0]) if len(names) == 1 else f"({', '.join(map(str, names))})"
+
+
+def p_value(pvalue: float, n_resamples: int | None = None) -> str:
+    """Write a p-value to three decimals, or as a bound if it is below those or the resamples."""
+    if n_resamples is not None and round(pvalue * (n_resamples + 1)) <= 1:
+        return f"≤ {-(-1000 // (n_resamples + 1)) / 1000:.3f}"  # rounded up
+    return f"< {_LEAST_P}" if pvalue < _LEAST_P else f"{pvalue:.3f}"
+
+
+def p_clause(pvalue: float, n_resamples: int | None = None) -> str:
+    """Write a p-value for a sentence, as in "p = 0.032" or "p < 0.001"."""
+    text = p_value(pvalue, n_resamples)
+    return f"p {text}" if " " in text else f"p = {text}"
 
 
 def for_notebook(markup: str) -> str:

@@ -163,6 +163,11 @@ CALLS = {
             "kappa",
             "cramers_v",
             "gamma",
+            "somers_d",
+            "kendall_tau",
+            "totals",
+            "residuals",
+            "crosstab",
             "test_trend",
             "test_symmetry",
         ]
@@ -299,3 +304,36 @@ def test_results_are_read_only():
     params = res.params
     params.iloc[0] = 7
     assert res.params.iloc[0] < 1
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_one_sided_test_takes_half_the_tail_on_the_side_of_the_estimate(name):
+    res = fitted(name)
+    a, b = pair(res)
+    calls = {
+        functools.partial(res.test_independence, a, b): res.odds_ratio(a, b, log=True),
+        functools.partial(res.test_trend, a, b): res.odds_ratio(a, b, log=True),
+        functools.partial(res.test_symmetry, a, b, method="exact"): res.transform(
+            lambda p: p.xs("yes", level=a).sum() - p.xs("yes", level=b).sum()
+        ),
+    }
+    for call, effect in calls.items():
+        both, sides = call(), [call(alternative=side) for side in ("less", "greater")]
+        assert sides[int(effect.params.item() > 0)].pvalue == pytest.approx(both.pvalue / 2)
+        assert (sides[0].pvalue < 0.05) == (sides[0].statistic < sides[0].critical_value)
+        assert (sides[1].pvalue < 0.05) == (sides[1].statistic > sides[1].critical_value)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_totals_tables_and_effects_agree_with_the_margins(name):
+    res = fitted(name)
+    a, b = pair(res)
+    size = SURVEY["w"].sum() if "survey" in name else res.fittedvalues.sum()
+    assert res.totals(a).params.to_numpy() == pytest.approx(size * res.margin(a).params.to_numpy())
+    percent = res.crosstab(b, a, normalize="index").frame["percent"].iloc[:2, :2].to_numpy()
+    assert percent.ravel() == pytest.approx(100 * res.conditional(a, b).params.to_numpy())
+    assert res.kappa([a, b]).params.item() <= res.kappa(a, b).params.item() + 1e-3
+    for effect in (res.risk_ratio(a, b), res.odds_ratio(b, a)):
+        text = str(effect)
+        assert all(f"{risk:.4f}" in text for risk in res.risks(a, b).params)
+        assert str(pickle.loads(pickle.dumps(effect))) == text

@@ -13,6 +13,7 @@ PINNED = Path(__file__).with_name("public_interface.txt").read_text().splitlines
 # Users get these from other calls, so how they are constructed is not promised.
 RETURNED = {
     "Comparison",
+    "Crosstab",
     "Diagnostics",
     "Estimates",
     "HypothesisTest",
@@ -20,6 +21,7 @@ RETURNED = {
     "MissingPatterns",
     "MonteCarlo",
     "Results",
+    "TableOne",
     "TippingPoint",
 }
 KANG = ict.datasets.load_kang()

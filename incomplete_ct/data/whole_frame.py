@@ -37,10 +37,9 @@ def measurements_among(
     """
     if isinstance(source.data, AlreadyCounted):
         return []
-    sizes = {name: _n_distinct(source, name) for name in names}
-    many = [name for name in names if sizes[name] > _MANY_LABELS and not reading.declares(name)]
-    looks = {name: _looks_like(source, name, sizes[name], reading) for name in many}
-    if faulty := [name for name in many if looks[name]]:
+    sizes = {name: count_distinct(source, name) for name in names}
+    looks = {name: looks_like(source, name, sizes[name], reading) for name in names}
+    if faulty := [name for name in names if looks[name]]:
         raise DataError(
             f"{in_words(f'{name!r} looks like {looks[name]}' for name in faulty)}, which an "
             f"imputation cannot use. Drop it with data.drop(columns={faulty!r}), or keep it as "
@@ -54,8 +53,10 @@ def measurements_among(
     return numeric if too_fine or too_large else []
 
 
-def _looks_like(source: Source, name: Hashable, n_values: int, reading: Reading) -> str | None:
+def looks_like(source: Source, name: Hashable, n_values: int, reading: Reading) -> str | None:
     """Say what a column of many distinct values looks like, if that is not data."""
+    if n_values <= _MANY_LABELS or reading.declares(name):
+        return None
     column = source.head([name], _SAMPLED_ROWS)[name]
     values, rows_are_units = column.dropna(), reading.freq_weights is None
     if source.is_numeric(name):
@@ -84,7 +85,8 @@ def _is_serial(column: pd.Series) -> bool:
     return bool(column.is_monotonic_increasing or column.max() - column.min() == len(column) - 1)
 
 
-def _n_distinct(source: Source, name: Hashable) -> int:
+def count_distinct(source: Source, name: Hashable) -> int:
+    """Count a column's distinct values, and refuse any that cannot be labels."""
     try:
         return source.n_distinct(name)
     except TypeError:

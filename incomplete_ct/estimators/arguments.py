@@ -99,12 +99,7 @@ def read_arguments(
     source = data if isinstance(data, Source) else Source(data)
     reading, zeros = options.reading, as_rules(options.structural_zeros)
     auxiliary = as_names(options.auxiliary, "auxiliary")
-    if options.design is not None and reading.freq_weights is not None:
-        raise DesignError(
-            "A design needs one row per unit, so it takes no freq_weights=. If those are the "
-            "sampling weights, name them in the design alone. If they are counts, first repeat "
-            "each row: data.iloc[np.repeat(np.arange(len(data)), counts)]."
-        )
+    refuse_counts_in_design(options.design, reading)
     taken, notes = [*auxiliary, *design_columns(options.design), *markers], list[str]()
     if isinstance(variables, Formula):
         source.choose(variables.columns, taken, reading)
@@ -129,6 +124,16 @@ def read_arguments(
     if not (chained or accepts.whole_frames or (accepts.regressions and formula.has_response)):
         check_cells(dataset.reported)
     return formula, dataset
+
+
+def refuse_counts_in_design(design: SurveyDesign | None, reading: Reading) -> None:
+    """Refuse a survey whose rows stand for several units each."""
+    if design is not None and reading.freq_weights is not None:
+        raise DesignError(
+            "A design needs one row per unit, so it takes no freq_weights=. If those are the "
+            "sampling weights, name them in the design alone. If they are counts, first repeat "
+            "each row: data.iloc[np.repeat(np.arange(len(data)), counts)]."
+        )
 
 
 def _refuse_formula_as_name(caller: Caller, variables: Any, source: Source) -> None:

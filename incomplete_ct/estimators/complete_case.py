@@ -29,7 +29,7 @@ from incomplete_ct.inference.fitted_model import FittedModel
 from incomplete_ct.inference.hypotheses.family import FamilyOfTests
 from incomplete_ct.inference.hypotheses.fisher_exact import fisher_exact, pearson
 from incomplete_ct.inference.hypotheses.likelihood_ratio import bootstrap_of_ratio, lrt
-from incomplete_ct.inference.hypotheses.mcar import mcar_notes
+from incomplete_ct.inference.hypotheses.missingness.mcar import mcar_notes
 from incomplete_ct.inference.hypotheses.wald import wald
 from incomplete_ct.inference.small_samples.default_tests import SmallSampleRule
 from incomplete_ct.inference.small_samples.pseudo_counts import SPARSE

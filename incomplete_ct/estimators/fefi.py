@@ -28,7 +28,7 @@ from incomplete_ct.estimators.table_problem import (
 from incomplete_ct.exceptions import IdentificationWarning, InferenceWarning
 from incomplete_ct.inference.hypotheses.bootstrap import bootstrap_of_deviance
 from incomplete_ct.inference.hypotheses.likelihood_ratio import bootstrap_at_maximum
-from incomplete_ct.inference.hypotheses.mcar import mcar_notes
+from incomplete_ct.inference.hypotheses.missingness.mcar import mcar_notes
 from incomplete_ct.inference.small_samples.pseudo_counts import SPARSE
 from incomplete_ct.results.results import Results
 

@@ -146,6 +146,11 @@ class Fit:
         return self.distribution.whole
 
     @property
+    def population(self) -> float:
+        """The number of units that totals add up to: under a design, the sum of its weights."""
+        return float(self.completion.patterns.counts.sum() if self.totals else self.counted)
+
+    @property
     def aic(self) -> float:
         """Akaike's information criterion, 2 k − 2 ℓ for k free parameters."""
         return self._criterion(2)

@@ -11,9 +11,15 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from incomplete_ct._checks import for_notebook
+from incomplete_ct.report import latex
 from incomplete_ct.report.escaping import for_csv, for_latex
 
 _WIDTH = 78
+_RULED = "border-bottom: 1px solid"
+_TABLE = f"border-collapse: collapse; margin-bottom: 1em; border-top: 1px solid; {_RULED}"
+_CELL = "padding: 0.15em 0.5em; vertical-align: top"
+_LABEL, _HEADING = f"{_CELL}; text-align: left", f"{_CELL}; text-align: right"
+_NUMBER = f"{_HEADING}; white-space: nowrap"
 
 
 class Panel(NamedTuple):
@@ -34,28 +40,24 @@ class Panel(NamedTuple):
         return [max(map(len, column)) for column in zip(*self.lines, strict=True)]
 
     def as_html(self) -> str:
-        """Write the table as HTML."""
+        """Write the table as HTML, ruled as in a journal."""
         left = self.stubs if self.header else 2
 
         def row(cells: list[str], tag: str) -> str:
-            styles = [' style="text-align: left"'] * left + [""] * len(cells)
+            styles = [_LABEL] * left + [_HEADING if tag == "th" else _NUMBER] * len(cells)
             pairs = zip(styles, map(html.escape, cells), strict=False)
-            return (
-                "<tr>" + "".join(f"<{tag}{style}>{text}</{tag}>" for style, text in pairs) + "</tr>"
-            )
+            inner = "".join(f'<{tag} style="{style}">{text}</{tag}>' for style, text in pairs)
+            return f'<tr style="{_RULED}">{inner}</tr>' if tag == "th" else f"<tr>{inner}</tr>"
 
         head = [row(self.header, "th")] if self.header else []
         body = (row(cells, "td") for cells in self.rows)
-        return "\n".join(['<table class="simpletable">', *head, *body, "</table>"])
+        return "\n".join(
+            [f'<table class="simpletable" style="{_TABLE}">', *head, *body, "</table>"]
+        )
 
     def as_latex(self) -> str:
-        """Write the table as a LaTeX tabular."""
-        aligned = "l" * self.stubs + "r" * (len(self.header) - self.stubs)
-        columns = aligned if self.header else r"lp{0.7\linewidth}"
-        rows = [" & ".join(map(for_latex, line)) + r" \\" for line in self.lines]
-        rows[1:1] = [r"\midrule"] if self.header else []
-        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", *rows, r"\bottomrule"]
-        return "\n".join([*lines, r"\end{tabular}"])
+        """Write the table as LaTeX."""
+        return latex.table(self.header, self.rows, self.stubs)
 
 
 class EscapedTable(SimpleTable):

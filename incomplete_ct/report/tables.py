@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from incomplete_ct._checks import p_value
 from incomplete_ct._typing import Summary
+from incomplete_ct.inference.measures.groups import ComparedGroups
 from incomplete_ct.inference.measures.labelled import LabelledEstimates
 
-_MOST_ROWS = 48
+MOST_ROWS = 48
 # Outside this range, four decimals would show no digit or too many.
 _LEAST, _MOST = 1e-4, 1e6
 # From this many degrees of freedom, t is printed as the normal.
 _NORMAL_DF = 1e6
+_SIZES = '"n" counts the units known to be in a group, and "observed" those that show the outcome.'
 
 
 def number(value: Any) -> str:
@@ -31,26 +34,38 @@ def summary(
     frames: Sequence[pd.DataFrame],
     facts: Mapping[str, str] | None = None,
     notes: Sequence[str] = (),
+    *,
+    whole: bool = False,
 ) -> Summary:
-    """Lay out facts, frames and notes. A long frame shows its first and last rows."""
+    """Lay out facts, frames and notes. Unless `whole`, a long frame shows just its ends."""
     from incomplete_ct.report.document import Document, Panel
 
     panels, notes = [Panel([], [list(fact) for fact in (facts or {}).items()])], list(notes)
     for frame in frames:
-        half, size = _MOST_ROWS // 4, len(frame)
-        shown = frame if size <= _MOST_ROWS else frame.take(np.r_[:half, size - half : size])
+        half, size = MOST_ROWS // 4, len(frame)
+        is_cut = size > MOST_ROWS and not whole
+        shown = frame.take(np.r_[:half, size - half : size]) if is_cut else frame
         stubs = shown.index.nlevels
         labels = [shown.index.get_level_values(level).map(str) for level in range(stubs)]
         values = [map(number, shown.iloc[:, column].tolist()) for column in range(shown.shape[1])]
         rows = [list(row) for row in zip(*labels, *values, strict=True)]
         header = ["" if name is None else str(name) for name in shown.index.names]
         header += map(str, shown.columns)
-        if size > _MOST_ROWS:
+        if is_cut:
             rows.insert(half, ["..."] * len(header))
             hidden = size - 2 * half
             notes.append(f"{hidden:,} of {size:,} rows are not shown; the frame has them all.")
         panels.append(Panel(header, rows, stubs))
     return Document(title, panels, notes)
+
+
+def without_repeats(frame: pd.DataFrame) -> pd.DataFrame:
+    """Write the outer label of a frame's rows only where it changes."""
+    outer, inner = (frame.index.get_level_values(level) for level in (0, 1))
+    shown = [
+        "" if row and label == outer[row - 1] else str(label) for row, label in enumerate(outer)
+    ]
+    return frame.set_axis(pd.MultiIndex.from_arrays([shown, inner], names=frame.index.names))
 
 
 def headed(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
@@ -59,13 +74,18 @@ def headed(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
     headings = {"std_err": "std err", "tvalue": letter, "pvalue": f"P>|{letter}|"}
     headings |= {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
     frame = frame.drop(columns="mc_error", errors="ignore")
+    if "pvalue" in frame:
+        frame = frame.assign(pvalue=[p_value(pvalue) for pvalue in frame["pvalue"]])
     if "df" in frame:
         frame = frame.assign(df=[f"{df:.0f}" if df < _NORMAL_DF else "inf" for df in frame["df"]])
     return frame.rename(columns=headings)
 
 
-def estimates_summary(estimates: LabelledEstimates, alpha: float) -> Summary:
-    """Summarise some estimates."""
+def estimates_summary(
+    estimates: LabelledEstimates, alpha: float, groups: ComparedGroups | None = None
+) -> Summary:
+    """Summarise some estimates, and the `groups` that they compare."""
+    frames = [headed(estimates.frame(alpha), alpha)]
     notes = [*estimates.warnings, *estimates.untested_doubts, *estimates.notes]
     if estimates.log_axis:
         notes.append("Intervals, and tests of a ratio of 1, come from the log scale.")
@@ -74,4 +94,7 @@ def estimates_summary(estimates: LabelledEstimates, alpha: float) -> Summary:
             "A standard error is NaN where the estimate is not identified or not finite. A p-value "
             "of NaN does not mean that there is no effect."
         )
-    return summary(estimates.title, [headed(estimates.frame(alpha), alpha)], notes=notes)
+    if groups is not None:
+        frames.append(headed(groups.frame(alpha), alpha))
+        notes += [_SIZES] * ("n" in groups.sizes)
+    return summary(estimates.title, frames, notes=notes)

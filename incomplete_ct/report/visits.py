@@ -18,7 +18,8 @@ from incomplete_ct.inference.measures.labelled import LabelledEstimates
 from incomplete_ct.inference.repeated.attendance import Attendance
 from incomplete_ct.inference.repeated.table import at_last_visit
 from incomplete_ct.inference.tables.two_way import levels_used
-from incomplete_ct.report import plots, tables
+from incomplete_ct.report import tables
+from incomplete_ct.report.plots.over_time import over_time
 from incomplete_ct.report.summary import frame_of_tests, notes_of_tests
 
 _TERMS = (
@@ -57,7 +58,7 @@ class VisitReport:
     def plot(self, alpha: float, ax: PlotAxes) -> Figure:
         """Draw each group's risks over the visits, beside the rates among those who were seen."""
         _, group, time = self.fit.table.variables
-        return plots.over_time(self._risks(alpha), group, time, ax)
+        return over_time(self._risks(alpha), group, time, ax)
 
     @property
     def _events(self) -> dict[str, Array]:

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from incomplete_ct._checks import as_names, check_choice, listing
 from incomplete_ct._public import public
 from incomplete_ct._typing import Figure, Names, PlotAxes, Summary
+from incomplete_ct.data.variable import Variable, shape_of
 from incomplete_ct.inference.completed.mixing import MarkovChains
-from incomplete_ct.report import plots, tables
+from incomplete_ct.report import tables
+from incomplete_ct.report.plots.canvas import named
+from incomplete_ct.report.plots.imputation import traces
 from incomplete_ct.results.shown import Summarised
 
 _LAGS = 10
@@ -23,7 +29,10 @@ class Diagnostics(Summarised):
     The first ``n_iter // 2`` iterations of each are a warm-up, and are not judged.
     """
 
-    def __init__(self, chains: MarkovChains, converged: bool) -> None:
+    def __init__(
+        self, chains: MarkovChains, converged: bool, variables: Sequence[Variable]
+    ) -> None:
+        self._variables = variables
         self._chains, self._converged = chains, converged
 
     @property
@@ -93,4 +102,13 @@ class Diagnostics(Summarised):
         standard = [label.startswith(("p[", "P(", "mean(")) for label in labels]
         by_priority = np.lexsort([-np.nan_to_num(self._chains.rhat), np.array(standard)])
         chosen = [labels.index(str(name)) for name in names] or sorted(by_priority[:_PANELS])
-        return plots.traces(self._chains.traces[..., chosen], [labels[k] for k in chosen], ax)
+        return traces(self._chains.traces[..., chosen], list(map(self._caption, chosen)), ax)
+
+    def _caption(self, position: int) -> str:
+        """Name a trace; those of the cells come first, and get their variables' names."""
+        label, variables = self._chains.labels[position], self._variables
+        if not label.startswith("p[") or position >= math.prod(shape_of(variables)):
+            return label
+        codes = np.unravel_index(position, shape_of(variables))
+        cell = (named(v.name, v.levels[code]) for v, code in zip(variables, codes, strict=True))
+        return f"P({', '.join(cell)})"

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
-from collections.abc import Hashable, Sequence
-from typing import Literal
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from incomplete_ct._checks import warn
+from incomplete_ct._checks import collected_warnings, warn
 from incomplete_ct._public import public
-from incomplete_ct._typing import Figure, PlotAxes, Summary
+from incomplete_ct._typing import Alternative, Figure, Labels, PlotAxes, Summary
 from incomplete_ct.exceptions import InferenceError, InferenceWarning
-from incomplete_ct.inference.measures.intervals import two_sided
-from incomplete_ct.inference.measures.labelled import LabelledEstimates
-from incomplete_ct.report import plots, tables
+from incomplete_ct.inference.hypotheses.constraints import Constraints, wald_test_of
+from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options
+from incomplete_ct.inference.measures.groups import ComparedGroups
+from incomplete_ct.inference.measures.intervals import Wald, two_sided
+from incomplete_ct.inference.measures.labelled import LabelledEstimates, exponentiated
+from incomplete_ct.report import tables
+from incomplete_ct.report.figures import estimates_figure
 from incomplete_ct.results.shown import Summarised
 
 
@@ -119,10 +125,11 @@ class Reported(Summarised):
         """
         return self._pooled("mc_error")
 
-    def _plot_intervals(self, alpha: float, ax: PlotAxes) -> Figure:
+    def _plot_intervals(
+        self, alpha: float, ax: PlotAxes, event: Labels = None, intercept: bool | None = None
+    ) -> Figure:
         found = self._estimates
-        frames = {"": found.frame(alpha)}
-        return plots.intervals(frames, found.title, ax, found.null, found.log_axis)
+        return estimates_figure(found, {"": found.frame(alpha)}, found.title, event, intercept, ax)
 
 
 @public
@@ -137,10 +144,24 @@ class Estimates(Reported):
     [[1.3, 3.3]]
     """
 
-    def __init__(self, estimates: LabelledEstimates, columns: Sequence[Hashable] = ()) -> None:
-        self._estimates, self._columns = estimates, columns
+    def __init__(
+        self,
+        estimates: LabelledEstimates,
+        columns: Sequence[Hashable] = (),
+        groups: Callable[[], ComparedGroups] | None = None,
+    ) -> None:
+        self._estimates, self._columns, self._find_groups = estimates, columns, groups
         for doubt in estimates.warnings:
             warn(doubt, InferenceWarning)
+
+    @cached_property
+    def _groups(self) -> ComparedGroups | None:
+        """The groups that an effect compares, which only a summary needs."""
+        with collected_warnings():  # the effect itself has given them
+            return self._find_groups() if self._find_groups else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_groups": self._groups, **vars(self), "_find_groups": None}
 
     def _warn_of_prior(self) -> None:
         """Do nothing, since the constructor has warned."""
@@ -173,8 +194,55 @@ class Estimates(Reported):
         pvalues = two_sided(self.tvalues.to_numpy(), self._estimates.marginals.df)
         return self._estimates.series(pvalues, "pvalue")
 
+    def exp(self) -> Estimates:
+        """Exponentiate logarithms, as to turn a logit's coefficients into odds ratios.
+
+        The limits of the intervals are exponentiated too, and the p-values stay as they are.
+
+        Returns
+        -------
+        Estimates
+        """
+        found, plain = self._estimates, self._estimates.wald_interval
+        if found.log_axis or (isinstance(plain, Wald) and np.isfinite(plain.low)):
+            raise InferenceError(
+                f"exp() is for coefficients and other logarithms, and these are not: "
+                f"{found.title}. Report them as they are."
+            )
+        ratios = copy.copy(self)  # without the warnings, which have been given
+        ratios._estimates = exponentiated(found)
+        return ratios
+
+    def wald_test(
+        self,
+        constraints: Constraints | None = None,
+        *,
+        alternative: Alternative = "two-sided",
+        alpha: float = 0.05,
+    ) -> HypothesisTest:
+        """Test several estimates at once. Pooled ones are tested by D1, and ratios as logarithms.
+
+        Parameters
+        ----------
+        constraints : str, list, array_like or tuple, optional
+            The name of an estimate, or of a term for all its coefficients, as ``"stage"`` or
+            ``"C(stage)"``; an equation such as ``"stage[T.3] = stage[T.4]"``; or a list of these.
+            Or a matrix R for R p = 0, or a pair (R, q) for R p = q. By default, all the estimates
+            but an intercept are tested against their null value.
+        alternative : {"two-sided", "greater", "less"}, default "two-sided"
+            For one constraint, how its left side compares with its right.
+        alpha : float, default 0.05
+            The level of the critical value.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        options = Options(alpha=alpha, alternative=alternative)
+        return wald_test_of(self._estimates, constraints, options)
+
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Summarise the estimates.
+        """Summarise the estimates; for an effect, also each group's size and risk.
 
         Parameters
         ----------
@@ -185,13 +253,25 @@ class Estimates(Reported):
         -------
         statsmodels.iolib.summary.Summary
         """
-        return tables.estimates_summary(self._estimates, alpha)
+        return tables.estimates_summary(self._estimates, alpha, self._groups)
 
-    def plot(self, *, alpha: float = 0.05, ax: PlotAxes = None) -> Figure:
-        """Draw the estimates with their intervals.
+    def plot(
+        self,
+        *,
+        event: Labels = None,
+        intercept: bool | None = None,
+        alpha: float = 0.05,
+        ax: PlotAxes = None,
+    ) -> Figure:
+        """Draw the estimates with their intervals; of ratios, a forest plot.
 
         Parameters
         ----------
+        event : level or list of levels, optional
+            For the shares of one variable, the levels to draw; by default the second of two, or
+            else all.
+        intercept : bool, optional
+            Whether to draw a regression's intercept and thresholds; by default, not among ratios.
         alpha : float, default 0.05
             One less the level of confidence.
         ax : matplotlib.axes.Axes, optional
@@ -201,4 +281,4 @@ class Estimates(Reported):
         -------
         matplotlib.figure.Figure
         """
-        return self._plot_intervals(alpha, ax)
+        return self._plot_intervals(alpha, ax, event, intercept)

@@ -6,9 +6,12 @@ from collections.abc import Hashable
 
 from incomplete_ct._checks import Seed
 from incomplete_ct._typing import (
+    Alternative,
+    CmhKind,
     ManyCellsMethod,
     Names,
     Scores,
+    SymmetryMethod,
     TestMethod,
     TextbookMethod,
     TrendMethod,
@@ -39,6 +42,7 @@ class Hypotheses:
         given: Names = None,
         method: TestMethod | None = None,
         scale: WaldScale = "probability",
+        alternative: Alternative = "two-sided",
         alpha: float = 0.05,
         n_resamples: int | None = None,
         rng: Seed = 0,
@@ -59,6 +63,10 @@ class Hypotheses:
             ``"first_order"``. By default, the test that holds its level for this much data.
         scale : {"probability", "log"}, default "probability"
             Whether Wald's test is of differences of probabilities or of log odds ratios.
+        alternative : {"two-sided", "greater", "less"}, default "two-sided"
+            For a test on one degree of freedom, the side. "greater" is that the later levels go
+            together: an odds ratio over one, a rising trend or a positive coefficient. The result
+            prints it in words.
         alpha : float, default 0.05
             The level of the critical value.
         n_resamples : int, optional
@@ -73,7 +81,7 @@ class Hypotheses:
         -------
         HypothesisTest
         """
-        options = Options(method, alpha, scale, n_resamples, rng, progress)
+        options = Options(method, alpha, scale, n_resamples, rng, progress, alternative)
         return self._fit.model.independence(a, b, given, options)
 
     def compare_lr_test(
@@ -82,6 +90,7 @@ class Hypotheses:
         *,
         method: TestMethod | None = None,
         scale: WaldScale = "probability",
+        alternative: Alternative = "two-sided",
         alpha: float = 0.05,
         n_resamples: int | None = None,
         rng: Seed = 0,
@@ -94,7 +103,7 @@ class Hypotheses:
         restricted : Results
             The smaller model, fitted to the same data by the same estimator. A logit model may
             leave predictors out.
-        method, scale, alpha, n_resamples, rng, progress : optional
+        method, scale, alternative, alpha, n_resamples, rng, progress : optional
             As in `test_independence`.
 
         Returns
@@ -105,7 +114,7 @@ class Hypotheses:
             raise OptionError(
                 "compare_lr_test takes the Results of a smaller model. Call its fit() first."
             )
-        options = Options(method, alpha, scale, n_resamples, rng, progress)
+        options = Options(method, alpha, scale, n_resamples, rng, progress, alternative)
         return self._fit.compare(restricted._fit, options)
 
     def test_fit(
@@ -113,6 +122,7 @@ class Hypotheses:
         *,
         method: TestMethod | None = None,
         scale: WaldScale = "probability",
+        alternative: Alternative = "two-sided",
         alpha: float = 0.05,
         n_resamples: int | None = None,
         rng: Seed = 0,
@@ -122,16 +132,24 @@ class Hypotheses:
 
         Parameters
         ----------
-        method, scale, alpha, n_resamples, rng, progress : optional
+        method, scale, alternative, alpha, n_resamples, rng, progress : optional
             As in `test_independence`.
 
         Returns
         -------
         HypothesisTest
         """
-        return self._fit.goodness(Options(method, alpha, scale, n_resamples, rng, progress))
+        return self._fit.goodness(
+            Options(method, alpha, scale, n_resamples, rng, progress, alternative)
+        )
 
-    def wald_test(self, constraints: Constraints, *, alpha: float = 0.05) -> HypothesisTest:
+    def wald_test(
+        self,
+        constraints: Constraints,
+        *,
+        alternative: Alternative = "two-sided",
+        alpha: float = 0.05,
+    ) -> HypothesisTest:
         """Test constraints on the coefficients or the cells. Redundant ones do not count.
 
         Parameters
@@ -141,6 +159,8 @@ class Hypotheses:
             coefficients such as ``"stage[T.3] = stage[T.4]"``; or a list of these. Of the cells:
             text such as ``"p[yes, no] = p[no, yes]"``; a matrix R for R p = 0; a pair (R, q)
             for R p = q; or a function of `params` that is zero under the null.
+        alternative : {"two-sided", "greater", "less"}, default "two-sided"
+            For one constraint, how its left side compares with its right.
         alpha : float, default 0.05
             The level of the critical value.
 
@@ -148,7 +168,7 @@ class Hypotheses:
         -------
         HypothesisTest
         """
-        return wald_test(self._fit, constraints, alpha)
+        return wald_test(self._fit, constraints, Options(alpha=alpha, alternative=alternative))
 
     def test_trend(
         self,
@@ -158,6 +178,7 @@ class Hypotheses:
         given: Names = None,
         scores: Scores = None,
         method: TrendMethod | None = None,
+        alternative: Alternative = "two-sided",
         alpha: float = 0.05,
         n_resamples: int | None = None,
         rng: Seed = 0,
@@ -177,14 +198,14 @@ class Hypotheses:
             By default "pearson", the textbook statistic over its design effect. If a cell has
             under five complete units, "score", from the likelihood of the observed counts; and if
             the trend rests on a few units, the "bootstrap" of that score.
-        alpha, n_resamples, rng, progress : optional
+        alternative, alpha, n_resamples, rng, progress : optional
             As in `test_independence`.
 
         Returns
         -------
         HypothesisTest
         """
-        options = Options(method, alpha, "probability", n_resamples, rng, progress)
+        options = Options(method, alpha, "probability", n_resamples, rng, progress, alternative)
         return ordinal.linear_trend(self._tested, a, b, given, scores, options)
 
     def test_cmh(
@@ -193,13 +214,18 @@ class Hypotheses:
         b: Hashable,
         given: Names = None,
         *,
+        kind: CmhKind = "general",
+        scores: Scores = None,
         method: TrendMethod | None = None,
+        alternative: Alternative = "two-sided",
         alpha: float = 0.05,
         n_resamples: int | None = None,
         rng: Seed = 0,
         progress: bool | None = None,
     ) -> HypothesisTest:
-        """Test that two binary variables have a common odds ratio of one (Cochran-Mantel-Haenszel).
+        """Test for an association that is alike across strata (Cochran-Mantel-Haenszel).
+
+        For two binary variables, the null is a common odds ratio of one.
 
         Parameters
         ----------
@@ -207,15 +233,21 @@ class Hypotheses:
             The variables.
         given : str or list of str, optional
             The strata, which may be many and small; by default all other variables.
-        method, alpha, n_resamples, rng, progress : optional
+        kind : {"general", "row_means", "column_means", "correlation"}, default "general"
+            In a larger table, what to look for: any association; a mean score of `b` that differs
+            between the levels of `a`; the reverse; or a trend in both scores. A variable that is
+            scored must be ordered.
+        scores, method, alternative, alpha, n_resamples, rng, progress : optional
             As in `test_trend`.
 
         Returns
         -------
         HypothesisTest
         """
-        options = Options(method, alpha, "probability", n_resamples, rng, progress)
-        return stratified.cochran_mantel_haenszel(self._tested, a, b, given, options)
+        options = Options(method, alpha, "probability", n_resamples, rng, progress, alternative)
+        return stratified.cochran_mantel_haenszel(
+            self._tested, (a, b, given), kind, scores, options
+        )
 
     def test_equal_odds(
         self,
@@ -224,6 +256,7 @@ class Hypotheses:
         given: Names = None,
         *,
         method: ManyCellsMethod | None = None,
+        alternative: Alternative = "two-sided",
         alpha: float = 0.05,
         n_resamples: int | None = None,
         rng: Seed = 0,
@@ -238,14 +271,14 @@ class Hypotheses:
         method : {None, "pearson", "wald", "pearson_bootstrap"}, optional
             By default "pearson", the textbook statistic over its design effect; and in sparse
             tables "pearson_bootstrap". ``"wald"`` is Woolf's test.
-        alpha, n_resamples, rng, progress : optional
+        alternative, alpha, n_resamples, rng, progress : optional
             As in `test_independence`.
 
         Returns
         -------
         HypothesisTest
         """
-        options = Options(method, alpha, "probability", n_resamples, rng, progress)
+        options = Options(method, alpha, "probability", n_resamples, rng, progress, alternative)
         return stratified.breslow_day(self._tested, a, b, given, options)
 
     def test_symmetry(
@@ -253,7 +286,8 @@ class Hypotheses:
         a: Hashable = None,
         b: Hashable = None,
         *,
-        method: ManyCellsMethod | None = None,
+        method: SymmetryMethod | None = None,
+        alternative: Alternative = "two-sided",
         alpha: float = 0.05,
         n_resamples: int | None = None,
         rng: Seed = 0,
@@ -265,18 +299,28 @@ class Hypotheses:
         ----------
         a, b : str
             The variables, whose levels are matched by label.
-        method, alpha, n_resamples, rng, progress : optional
-            As in `test_equal_odds`; ``"wald"`` is Wald's test of the differences.
+        method : {None, "pearson", "wald", "exact", "pearson_bootstrap"}, optional
+            As in `test_equal_odds`; ``"wald"`` is Wald's test of the differences. ``"exact"`` is
+            McNemar's binomial test; with missing values or a design, of the effective counts.
+            It is the default of a one-sided test if under ten complete units differ either way.
+        alternative : {"two-sided", "greater", "less"}, default "two-sided"
+            With two levels, "greater" is that `a` has the later one more often than `b` does.
+        alpha, n_resamples, rng, progress : optional
+            As in `test_independence`.
 
         Returns
         -------
         HypothesisTest
         """
-        options = Options(method, alpha, "probability", n_resamples, rng, progress)
+        options = Options(method, alpha, "probability", n_resamples, rng, progress, alternative)
         return paired.mcnemar_bowker(self._tested, a, b, options)
 
     def test_homogeneity(
-        self, *variables: Names, method: TextbookMethod | None = None, alpha: float = 0.05
+        self,
+        *variables: Names,
+        method: TextbookMethod | None = None,
+        alternative: Alternative = "two-sided",
+        alpha: float = 0.05,
     ) -> HypothesisTest:
         """Test that paired variables have the same distribution.
 
@@ -286,6 +330,8 @@ class Hypotheses:
             Two or more, whose levels are matched by label; by default all.
         method : {None, "wald", "pearson"}, optional
             Bhapkar's Wald test, which is the default, or Stuart and Maxwell's.
+        alternative : {"two-sided", "greater", "less"}, default "two-sided"
+            As in `test_symmetry`.
         alpha : float, default 0.05
             The level of the critical value.
 
@@ -293,5 +339,5 @@ class Hypotheses:
         -------
         HypothesisTest
         """
-        options = Options(method or "wald", alpha)
+        options = Options(method or "wald", alpha, alternative=alternative)
         return paired.marginal_homogeneity(self._tested, variables, options)

@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import pandas as pd
 
-from incomplete_ct._typing import KappaWeights, Labels, Names
+from incomplete_ct._typing import KappaWeights, Labels, Names, Normalize
 from incomplete_ct.data.cells import Event
+from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.fit import Fit
-from incomplete_ct.inference.measures import association, odds_ratios, probabilities, risks
-from incomplete_ct.inference.measures.cramers_v import cramers_v
+from incomplete_ct.inference.measures import odds_ratios, probabilities, risks
+from incomplete_ct.inference.measures.association import concordance, kappa
+from incomplete_ct.inference.measures.association.cramers_v import cramers_v
+from incomplete_ct.inference.measures.association.residuals import residuals
+from incomplete_ct.inference.measures.crosstab import crosstab
+from incomplete_ct.inference.measures.groups import ComparedGroups
 from incomplete_ct.inference.measures.labelled import LabelledEstimates
+from incomplete_ct.inference.measures.totals import totals
 from incomplete_ct.inference.measures.transform import transform
+from incomplete_ct.results.crosstab import Crosstab
 from incomplete_ct.results.estimates import Estimates
 
 
@@ -22,8 +30,14 @@ class Measures:
 
     _fit: Fit
 
-    def _reported(self, estimates: LabelledEstimates) -> Estimates:
-        return Estimates(estimates, self._fit.formula.columns)
+    def _reported(
+        self, estimates: LabelledEstimates, groups: Callable[[], ComparedGroups] | None = None
+    ) -> Estimates:
+        return Estimates(estimates, self._fit.formula.columns, groups)
+
+    def _effect(self, estimates: LabelledEstimates, arguments: risks.RiskArguments) -> Estimates:
+        groups = partial(ComparedGroups.of_risks, self._fit.distribution, arguments)
+        return self._reported(estimates, groups)
 
     def margin(self, *variables: Names) -> Estimates:
         """Estimate the joint distribution of some variables.
@@ -38,6 +52,63 @@ class Measures:
         Estimates
         """
         return self._reported(probabilities.margin(self._fit.distribution, variables))
+
+    def totals(self, *variables: Names) -> Estimates:
+        """Estimate the population's totals under a survey design, or else the expected counts.
+
+        The totals add up to the sum of the weights, those of incomplete units included. The
+        expected counts add up to that of `fittedvalues`.
+
+        Parameters
+        ----------
+        *variables : str
+            The variables of their table.
+
+        Returns
+        -------
+        Estimates
+        """
+        return self._reported(totals(self._fit, variables))
+
+    def crosstab(
+        self, a: Hashable = None, b: Hashable = None, *, normalize: Normalize | None = None
+    ) -> Crosstab:
+        """Lay out the estimated table for a report: counts, percentages, intervals and margins.
+
+        Parameters
+        ----------
+        a, b : str
+            The variables of the rows and of the columns.
+        normalize : {None, "all", "index", "columns"}, optional
+            What the percentages are of: all the units, which is the default; each row; or each
+            column.
+
+        Returns
+        -------
+        Crosstab
+        """
+        return Crosstab(crosstab(self._fit, a, b, normalize), self._fit.assumes)
+
+    def residuals(
+        self, a: Hashable = None, b: Hashable = None, *, given: Names = None
+    ) -> Estimates:
+        """Estimate each cell's count less what independence expects, to see what drives a test.
+
+        Parameters
+        ----------
+        a, b : str
+            The variables.
+        given : str or list of str, optional
+            Strata within which they would be independent.
+
+        Returns
+        -------
+        Estimates
+            Their ``tvalues`` are Haberman's adjusted residuals. Under a design the counts are on
+            the scale of the sample.
+        """
+        fit = self._fit
+        return self._reported(residuals(fit.distribution.tested, a, b, given, fit.counted))
 
     def conditional(self, response: Names, given: Names) -> Estimates:
         """Estimate the distribution of some variables at each level of others.
@@ -94,7 +165,8 @@ class Measures:
         Parameters
         ----------
         a, b : str
-            The variables, which need no naming if there are only two.
+            The variables, which need no naming if there are only two. The summary takes the levels
+            of `a` as the groups.
         given : str or list of str, optional
             Strata to report by.
         log : bool, default False
@@ -104,7 +176,9 @@ class Measures:
         -------
         Estimates
         """
-        return self._reported(odds_ratios.odds_ratio(self._fit.distribution, a, b, given, log))
+        arguments = self._fit.distribution, a, b, given
+        groups = partial(ComparedGroups.of_odds, *arguments)
+        return self._reported(odds_ratios.odds_ratio(*arguments, log), groups)
 
     def risks(
         self,
@@ -160,7 +234,7 @@ class Measures:
         Estimates
         """
         arguments = risks.RiskArguments(outcome, exposure, event, given, adjust)
-        return self._reported(risks.risk_ratio(self._fit.distribution, arguments, log=log))
+        return self._effect(risks.risk_ratio(self._fit.distribution, arguments, log=log), arguments)
 
     def risk_difference(
         self,
@@ -184,7 +258,7 @@ class Measures:
             With Newcombe's intervals.
         """
         arguments = risks.RiskArguments(outcome, exposure, event, given, adjust)
-        return self._reported(risks.risk_difference(self._fit.distribution, arguments))
+        return self._effect(risks.risk_difference(self._fit.distribution, arguments), arguments)
 
     def common_odds_ratio(
         self, a: Hashable, b: Hashable, given: Names, *, log: bool = False
@@ -209,14 +283,14 @@ class Measures:
         )
 
     def kappa(
-        self, a: Hashable = None, b: Hashable = None, *, weights: KappaWeights = None
+        self, a: Names = None, b: Hashable = None, *, weights: KappaWeights = None
     ) -> Estimates:
-        """Estimate Cohen's kappa, with the levels matched by label.
+        """Estimate Cohen's kappa, or Fleiss', with the levels matched by label.
 
         Parameters
         ----------
         a, b : str
-            The two ratings.
+            The two ratings. A list of raters as `a` gives Fleiss' kappa.
         weights : {None, "linear", "quadratic"} or array_like, optional
             Partial credit for near misses of ordered levels. A matrix holds agreement weights
             (ones on the diagonal) or costs (zeros on it).
@@ -225,7 +299,12 @@ class Measures:
         -------
         Estimates
         """
-        return self._reported(association.kappa(self._fit.distribution, a, b, weights))
+        distribution = self._fit.distribution
+        if not pd.api.types.is_list_like(a) or (isinstance(a, tuple) and b is not None):
+            return self._reported(kappa.kappa(distribution, cast(Hashable, a), b, weights))
+        if b is not None:
+            raise OptionError("Pass two raters for Cohen's kappa, or one list of them for Fleiss'.")
+        return self._reported(kappa.fleiss_kappa(distribution, a, weights))
 
     def cramers_v(self, a: Hashable = None, b: Hashable = None) -> Estimates:
         """Estimate Cramér's V.
@@ -254,7 +333,37 @@ class Measures:
         -------
         Estimates
         """
-        return self._reported(association.gamma(self._fit.distribution, a, b))
+        return self._reported(concordance.gamma(self._fit.distribution, a, b))
+
+    def somers_d(self, response: Hashable, predictor: Hashable) -> Estimates:
+        """Estimate Somers' D: concordant less discordant pairs, among those of unequal predictor.
+
+        For a binary predictor, (D + 1) / 2 is the area under the ROC curve of the response.
+
+        Parameters
+        ----------
+        response, predictor : str
+            Two variables with ordered levels.
+
+        Returns
+        -------
+        Estimates
+        """
+        return self._reported(concordance.somers_d(self._fit.distribution, response, predictor))
+
+    def kendall_tau(self, a: Hashable = None, b: Hashable = None) -> Estimates:
+        """Estimate Kendall's tau-b.
+
+        Parameters
+        ----------
+        a, b : str
+            Two variables with ordered levels.
+
+        Returns
+        -------
+        Estimates
+        """
+        return self._reported(concordance.kendall_tau(self._fit.distribution, a, b))
 
     def transform(self, func: Callable[[pd.Series], Any]) -> Estimates:
         """Estimate any smooth function of the cell probabilities.

@@ -12,17 +12,17 @@ import pandas as pd
 
 from incomplete_ct._checks import check_alpha, check_choice, warn
 from incomplete_ct._public import public
-from incomplete_ct._typing import Data, Figure, PlotAxes, Summary
+from incomplete_ct._typing import Data, Figure, Names, PlotAxes, Summary
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.data.cells import cell_index
 from incomplete_ct.data.pattern_counts import as_count
-from incomplete_ct.exceptions import InferenceError, InferenceWarning
+from incomplete_ct.exceptions import InferenceError, InferenceWarning, OptionError
 from incomplete_ct.inference.completed.imputations import Imputations, MultiplyImputed
 from incomplete_ct.inference.completed.pool import pool
 from incomplete_ct.inference.fit import Fit
 from incomplete_ct.inference.measures import probabilities
 from incomplete_ct.inference.measures.labelled import LabelledEstimates
-from incomplete_ct.report import plots
+from incomplete_ct.report import figures
 from incomplete_ct.report.summary import FitReport
 from incomplete_ct.report.visits import VisitReport
 from incomplete_ct.results.diagnostics import Diagnostics
@@ -247,7 +247,7 @@ class Results(Measures, Hypotheses, Reported):
         """Summarise the model, its assumption, the units, the estimates and the tests.
 
         A regression's summary leads with its coefficients, and a repeated outcome's with the effect
-        at the last visit.
+        at the last visit. A table of three or more variables leads with each one's distribution.
 
         Parameters
         ----------
@@ -272,7 +272,13 @@ class Results(Measures, Hypotheses, Reported):
         return {name: value for name, value in vars(self).items() if name != "_report"}
 
     def plot(
-        self, kind: PlotKind = "intervals", *, alpha: float = 0.05, ax: PlotAxes = None
+        self,
+        kind: PlotKind = "intervals",
+        *,
+        variables: Names = None,
+        color: Hashable = None,
+        alpha: float = 0.05,
+        ax: PlotAxes = None,
     ) -> Figure:
         """Draw the fit.
 
@@ -282,6 +288,12 @@ class Results(Measures, Hypotheses, Reported):
             The cells with their intervals; the completed table, showing which part of each cell
             was observed; or the chains of a multiple imputation. For a repeated outcome, the
             intervals are those of each group's risk over the visits.
+        variables : list, optional
+            For a mosaic, the variables to draw; by default all.
+        color : str, optional
+            For a mosaic, the variable that splits and colours the bands; by default the response,
+            or the last. ``"residuals"`` shades the tiles by the `residuals` of the last two
+            variables, given any others.
         alpha : float, default 0.05
             One less the level of confidence.
         ax : matplotlib.axes.Axes, optional
@@ -292,15 +304,18 @@ class Results(Measures, Hypotheses, Reported):
         matplotlib.figure.Figure
         """
         check_choice(kind, PlotKind, "kind")
+        if kind != "mosaic" and not (variables is None and color is None):
+            raise OptionError(
+                "variables= and color= are for plot('mosaic'). For the intervals of a few "
+                "variables, plot their margin() or conditional()."
+            )
         if kind == "intervals" and self._fit.attendance is not None:
             return VisitReport(self._fit, self._fit.attendance).plot(alpha, ax)
         if kind == "intervals":
             return self._plot_intervals(alpha, ax)
         if kind == "trace":
             return self.diagnostics().plot(ax=ax)
-        completion = self._fit.completion
-        variables = self._fit.table.variables
-        return plots.mosaic(variables, completion.table(), completion.observed(), ax)
+        return figures.mosaic_figure(self._fit, variables, color, ax)
 
     def _multiple(self, what: str) -> MultiplyImputed:
         """Give the imputations, or raise an error that `what` is for multiple imputation only."""
@@ -330,7 +345,7 @@ class Results(Measures, Hypotheses, Reported):
                 "These imputations have no chains. Those of a repeated outcome are independent; "
                 "check supplied ones in the program that made them."
             )
-        return Diagnostics(self._fit.chains, self._fit.converged)
+        return Diagnostics(self._fit.chains, self._fit.converged, self._fit.distribution.variables)
 
     def pool(
         self,

@@ -9,10 +9,12 @@ import pandas as pd
 
 from incomplete_ct._checks import listing
 from incomplete_ct._public import public
-from incomplete_ct._typing import Figure, PlotAxes, Summary
+from incomplete_ct._typing import Figure, Labels, PlotAxes, Summary
 from incomplete_ct.data.cells import in_order_of
 from incomplete_ct.exceptions import OptionError
-from incomplete_ct.report import plots, tables
+from incomplete_ct.inference.measures.labelled import LabelledEstimates
+from incomplete_ct.report import tables
+from incomplete_ct.report.figures import estimates_figure
 from incomplete_ct.results.estimates import Estimates, Reported
 from incomplete_ct.results.results import Results
 from incomplete_ct.results.shown import Summarised
@@ -61,7 +63,7 @@ def compare(results: Mapping[Any, Results | Estimates], *, alpha: float = 0.05) 
             )
         frames[name] = frame if frame.index.equals(index) else frame.reindex(index)
     title = "; ".join(dict.fromkeys(fit._estimates.title for fit in fits))
-    return Comparison(frames, title, first.null, first.log_axis)
+    return Comparison(frames, title, first)
 
 
 @public
@@ -69,9 +71,9 @@ class Comparison(Summarised):
     """The same estimates from several fits, as `compare` returns them."""
 
     def __init__(
-        self, frames: dict[Any, pd.DataFrame], title: str, null: float | None, log: bool
+        self, frames: dict[Any, pd.DataFrame], title: str, first: LabelledEstimates
     ) -> None:
-        self._frames, self._title, self._axis = frames, title, (null, log)
+        self._frames, self._title, self._first = frames, title, first
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -90,11 +92,15 @@ class Comparison(Summarised):
         notes = ["Standard errors are in brackets."]
         return tables.summary(self._title, [pd.DataFrame(columns)], notes=notes)
 
-    def plot(self, *, ax: PlotAxes = None) -> Figure:
+    def plot(
+        self, *, event: Labels = None, intercept: bool | None = None, ax: PlotAxes = None
+    ) -> Figure:
         """Draw each fit's estimates with their intervals.
 
         Parameters
         ----------
+        event, intercept : optional
+            As in `Estimates.plot`.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
 
@@ -102,4 +108,4 @@ class Comparison(Summarised):
         -------
         matplotlib.figure.Figure
         """
-        return plots.intervals(self._frames, self._title, ax, *self._axis)
+        return estimates_figure(self._first, self._frames, self._title, event, intercept, ax)

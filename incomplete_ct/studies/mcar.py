@@ -14,7 +14,7 @@ from incomplete_ct.data.reading.source import Source
 from incomplete_ct.estimators.arguments import Accepts, Caller, DataOptions, read_arguments
 from incomplete_ct.exceptions import DataError, DesignError, InferenceError
 from incomplete_ct.inference.hypotheses.bootstrap import BOOTSTRAPS, resample
-from incomplete_ct.inference.hypotheses.mcar import McarTable
+from incomplete_ct.inference.hypotheses.missingness.mcar import McarTable
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Resampled
 from incomplete_ct.inference.small_samples.default_tests import mcar_default
 from incomplete_ct.inference.small_samples.sparseness import warn_sparse
@@ -111,4 +111,4 @@ def mcar_test(
         warn_sparse("Some patterns expect less than one unit", "Leave out method=")
     words = f"{in_words(formula.names)} are missing completely at random"
     within = f" given {in_words(strata)}" if strata else ""
-    return statistic.conclude(chosen, words + within, alpha)
+    return statistic.conclude(chosen, words + within, how)

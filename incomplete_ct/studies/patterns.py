@@ -17,10 +17,21 @@ from incomplete_ct.data.pattern_counts import unused_name
 from incomplete_ct.data.reading.options import Reading
 from incomplete_ct.data.reading.response import count_responses
 from incomplete_ct.data.reading.source import Source
-from incomplete_ct.report import plots, tables
+from incomplete_ct.report import tables
+from incomplete_ct.report.plots.imputation import pattern_map
 from incomplete_ct.results.shown import Summarised
 
 _DRAWN_PATTERNS = 40
+_TERMS = [
+    'In a pattern, 1 is observed and 0 missing. "count" is its number of units, and "n_missing" '
+    "the number of columns that it lacks.",
+    '"pobs" is the share of a column that is observed. "influx" is high if it is often missing '
+    'where others are seen, and "outflux" if it is often seen where others are missing, which '
+    "makes it useful for imputing them.",
+    '"ainb" is the share of the other columns that are seen where it is missing, and "aout" the '
+    'share that are missing where it is seen. "fico" is the share of the units that show it which '
+    "a complete-case analysis would lose.",
+]
 
 
 @public
@@ -28,6 +39,7 @@ def missing_patterns(
     data: Data,
     variables: Names = None,
     *,
+    sort: bool = True,
     freq_weights: Counts = None,
     missing_values: Labels = None,
 ) -> MissingPatterns:
@@ -39,6 +51,9 @@ def missing_patterns(
         The data.
     variables, freq_weights, missing_values : optional
         As in `MLEEM`.
+    sort : bool, default True
+        Whether the columns run from the least to the most missing. If not they keep their order,
+        as suits a questionnaire or visits.
 
     Returns
     -------
@@ -53,16 +68,16 @@ def missing_patterns(
     """
     source, reading = Source(data), Reading(freq_weights, missing_values)
     names = source.choose(variables, [], reading)
-    return MissingPatterns(names, *count_responses(source, names, reading))
+    return MissingPatterns(names, *count_responses(source, names, reading), sort)
 
 
 @public
 class MissingPatterns(Summarised):
     """The patterns of missingness in some columns, as `missing_patterns` returns them."""
 
-    def __init__(self, names: list[Hashable], shown: Array, counts: Array) -> None:
+    def __init__(self, names: list[Hashable], shown: Array, counts: Array, sort: bool) -> None:
         self._names = pd.Index(names, tupleize_cols=False)
-        self._order = np.argsort(counts @ ~shown, kind="stable")
+        self._order = np.argsort(counts @ ~shown * bool(sort), kind="stable")
         rows = np.lexsort(~shown[:, self._order[::-1]].T)
         whole = (counts % 1 == 0).all()
         self._shown, self._counts = shown[rows], counts[rows].astype(np.int64 if whole else float)
@@ -71,7 +86,7 @@ class MissingPatterns(Summarised):
     def patterns(self) -> pd.DataFrame:
         """One row per pattern, with 1 for observed, its ``count`` and its ``n_missing``.
 
-        The columns run from the least to the most missing.
+        The columns run from the least to the most missing, unless ``sort=False``.
         """
         frame = pd.DataFrame(self._shown[:, self._order] * 1, columns=self._names[self._order])
         frame[unused_name("count", self._names)] = self._counts
@@ -162,8 +177,8 @@ class MissingPatterns(Summarised):
             "Missing values": f"{self._counts @ (~self._shown).sum(1):,}",
             "Monotone": "no" if order is None else f"yes, in the order {in_words(order)}",
         }
-        notes = ["1 is observed and 0 missing."]
-        return tables.summary("Missing patterns", [self.patterns, self.flux], facts, notes)
+        frames = [self.patterns.rename_axis("pattern"), self.flux.rename_axis("column")]
+        return tables.summary("Missing patterns", frames, facts, _TERMS)
 
     def plot(self, *, ax: PlotAxes = None) -> Figure:
         """Draw the map of the forty commonest patterns.
@@ -179,4 +194,4 @@ class MissingPatterns(Summarised):
         """
         rows = np.sort(np.argsort(-self._counts, kind="stable")[:_DRAWN_PATTERNS])
         shown = self._shown[rows][:, self._order]
-        return plots.pattern_map(shown, list(self._names[self._order]), self._counts[rows], ax)
+        return pattern_map(shown, list(self._names[self._order]), self._counts[rows], ax)

@@ -159,7 +159,9 @@ def test_a_sample_of_contrasts_gives_the_interval_of_all(monkeypatch):
     data = ict.simulate(np.full((26, 26), 1 / 676), 20_000, missing={"row": 0.4}, rng=1)
     res = ict.MLEEM(data).fit()
     sampled = res.cramers_v().conf_int()
-    monkeypatch.setattr("incomplete_ct.inference.measures.cramers_v._LISTED_CELLS", np.inf)
+    monkeypatch.setattr(
+        "incomplete_ct.inference.measures.association.cramers_v._LISTED_CELLS", np.inf
+    )
     assert_allclose(sampled, res.cramers_v().conf_int(), atol=1e-3)
 
 

@@ -317,7 +317,7 @@ def test_coefficients_that_an_empty_cell_leaves_infinite():
         (lambda res: res.test_trend("a", "b"), InferenceError, "ordered"),
         (lambda res: res.kappa("a", "b", weights="linear"), InferenceError, "ordered"),
         (lambda res: res.kappa("a", "s"), InferenceError, "share their labels"),
-        (lambda res: res.test_cmh("a", "b"), InferenceError, "3 x 3"),
+        (lambda res: res.test_equal_odds("a", "b"), InferenceError, "3 x 3"),
         (lambda res: res.common_odds_ratio("a", "b", "s"), InferenceError, "3 x 3"),
         (lambda res: res.risk_ratio("a", "b"), OptionError, "event="),
         (lambda res: res.risk_ratio("a", "b", event=[]), OptionError, "event="),

@@ -59,7 +59,9 @@ def test_intervals_are_drawn_where_they_are():
     assert res.plot(alpha=0.1, ax=ax) is ax.figure
     assert_allclose(ax.lines[0].get_xdata(), res.params)
     assert_allclose(np.array(ax.collections[0].get_segments())[..., 0], res.conf_int(0.1))
-    assert [label.get_text() for label in ax.get_yticklabels()] == ["0, 0", "0, 1", "1, 0", "1, 1"]
+    assert [label.get_text() for label in ax.get_yticklabels()] == [
+        f"x1={a}, x2={b}" for a in (0, 1) for b in (0, 1)
+    ]
 
 
 @pytest.mark.parametrize("log", [False, True])

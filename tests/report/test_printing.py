@@ -35,8 +35,8 @@ def test_a_summary_runs_its_tests_once(resamplings):
 
 
 def test_a_costly_test_is_left_out_and_named(resamplings):
-    gaps = dict.fromkeys(["x1", "x2", "x3", "x4"], 0.1)
-    data = ict.simulate(np.full((4,) * 4, 4.0**-4), 1_500, missing=gaps, rng=1)
+    gaps = dict.fromkeys(["row", "column"], 0.1)
+    data = ict.simulate(np.full((24,) * 2, 24.0**-2), 1_500, missing=gaps, rng=1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         text = " ".join(repr(ict.MLEEM(data).fit()).split())

@@ -33,7 +33,7 @@ def test_what_a_summary_says():
         f"Log-likelihood: {res.llf:.3f}",
         "[0.05 0.95]",
         "yes yes yes " + " ".join(f"{value:.4f}" for value in row),
-        f"{res.test_independence().statistic:.4f}",
+        f"{res.test_independence('secession', 'attendance').statistic:.4f}",
         "1 cell(s) are estimated as zero",
     ]:
         assert words in text

@@ -6,7 +6,8 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from operator import itemgetter
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -116,7 +117,42 @@ def _association(false_in: State, y: str = "y") -> list[Question]:
         Question(
             "test_trend", lambda s: s.fit().test_trend("x", y, **s.resampling), "null", false_in
         ),
+        Question(
+            "one_sided_trend",
+            lambda s: s.fit().test_trend("x", y, alternative="greater", **s.resampling),
+            "null",
+            false_in,
+        ),
+        Question("residuals", lambda s: _last_residual(s, y), "null", false_in),
     ]
+
+
+class _Rescaled(NamedTuple):
+    """Estimates and limits on a scale that does not grow with the sample."""
+
+    params: pd.Series
+    limits: pd.DataFrame
+
+    def conf_int(self) -> pd.DataFrame:
+        return self.limits
+
+
+def _totals(sample: Sample) -> _Rescaled:
+    """Give the totals of y for each unit of the sample."""
+    found = sample.fit().totals("y")
+    size = len(sample.data) if "design" in sample.population.options else found.params.sum()
+    return _Rescaled(found.params / size, found.conf_int() / size)
+
+
+def _row_percentages(fit: ict.Results, y: str) -> _Rescaled:
+    frame = fit.crosstab("x", y, normalize="index").frame.drop(columns="Total", level=1)
+    parts = {name: frame[name].unstack() for name in ("percent", "lower", "upper")}
+    return _Rescaled(parts.pop("percent"), pd.DataFrame(parts))
+
+
+def _last_residual(sample: Sample, y: str) -> SimpleNamespace:
+    """Test the residual of the last cell, which is the rarest."""
+    return SimpleNamespace(pvalue=sample.fit().residuals("x", y).pvalues.iloc[-1])
 
 
 def _mean(params: pd.Series, y: str) -> float:
@@ -130,10 +166,21 @@ def _of_pair(population: Pair, y: str) -> list[Question]:
         conditional=lambda fit: fit.conditional(y, "x"),
         probability=lambda fit: fit.probability({y: size - 1}, {"x": 1}),
         gamma=lambda fit: fit.gamma("x", y),
+        somers_d=lambda fit: fit.somers_d(y, "x"),
+        kendall_tau=lambda fit: fit.kendall_tau("x", y),
+        crosstab=lambda fit: _row_percentages(fit, y),
         cramers_v=lambda fit: fit.cramers_v("x", y),
     )
     if size == 2:  # after imputation, each cell costs a derivative in each of the tables
         found += _intervals(transform=lambda fit: fit.transform(lambda params: _mean(params, y)))
+        found.append(
+            Question(
+                "one_sided_independence",
+                lambda s: s.fit().test_independence("x", y, alternative="greater", **s.resampling),
+                "null",
+                "weak",
+            )
+        )
     if population.rows != population.columns:
         return found
     mirrored = f"p[{size // 2}, {size // 2 - 1}] = p[{size // 2 - 1}, {size // 2}]"
@@ -198,7 +245,14 @@ def _of_items(population: Items) -> list[Question]:
             "null",
             "effect",
         ),
+        Question(
+            "general_cmh",
+            lambda s: s.fit().test_cmh("x", "y", "z", **s.resampling),
+            "null",
+            "effect",
+        ),
         Question("coefficients", lambda s: s.fit(null).coefficients(), "null"),
+        Question("fleiss_kappa", lambda s: s.fit().kappa(["x", "y", "z"])),
     ]
 
 
@@ -225,7 +279,7 @@ def _of_regression(confounders: str, levels: int = 2) -> list[Question]:
 
 
 def _of_survey(population: Survey) -> list[Question]:
-    found = [*_association("effect"), *_effects(population.levels - 1)]
+    found = [*_association("effect"), *_effects(population.levels - 1), Question("totals", _totals)]
     if population.levels > 2:
         return found + _intervals(
             gamma=lambda fit: fit.gamma("x", "y"), cramers_v=lambda fit: fit.cramers_v("x", "y")

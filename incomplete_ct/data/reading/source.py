@@ -139,6 +139,16 @@ class Source:
         self.require(names)
         return self.data.collect(names) if isinstance(self.data, Engine) else self.data
 
+    def rows(
+        self, names: Sequence[Hashable], reading: Reading, purpose: str
+    ) -> tuple[pd.DataFrame, pd.Series | None]:
+        """Give a pandas `frame` of the rows, or of a table's patterns; and any counts."""
+        if isinstance(self.data, AlreadyCounted):
+            return self.distinct_rows(names, reading)
+        counted = [] if reading.weight_column is None else [reading.weight_column]
+        frame = self.frame([*names, *counted], purpose)
+        return frame.copy(deep=False), Source(frame).weights(reading)
+
     def distinct_rows(
         self, names: Sequence[Hashable], reading: Reading
     ) -> tuple[pd.DataFrame, pd.Series | None]:

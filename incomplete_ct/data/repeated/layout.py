@@ -16,7 +16,7 @@ from incomplete_ct.data.pattern_counts import unused_name
 from incomplete_ct.data.reading import labels
 from incomplete_ct.data.reading.counting import decoded, distinct_values, not_labels
 from incomplete_ct.data.reading.options import Reading
-from incomplete_ct.data.reading.source import AlreadyCounted, Source
+from incomplete_ct.data.reading.source import Source
 from incomplete_ct.exceptions import DataError, OptionError
 
 
@@ -85,11 +85,7 @@ def _rows(
     if twice := [name for name in names if names.count(name) > 1]:
         raise OptionError(f"Column {twice[0]!r} is named twice. Give each column one role.")
     source.choose(list(names), [], reading)
-    if isinstance(source.data, AlreadyCounted):
-        return source.distinct_rows(names, reading)
-    counted = [] if reading.weight_column is None else [reading.weight_column]
-    frame = source.frame([*names, *counted], "A repeated outcome")
-    return frame.copy(deep=False), Source(frame).weights(reading)
+    return source.rows(names, reading, "A repeated outcome")
 
 
 def _numbered(identifiers: pd.Series) -> Array:

@@ -11,7 +11,7 @@ from typing import Any, Literal, NoReturn
 import numpy as np
 import pandas as pd
 
-from incomplete_ct._checks import Seed, as_names, check_choice, listing
+from incomplete_ct._checks import Seed, as_names, check_choice, listing, p_clause
 from incomplete_ct._public import public
 from incomplete_ct._refusals import no_design, refusing
 from incomplete_ct._typing import (
@@ -51,7 +51,7 @@ from incomplete_ct.estimators.table_problem import (
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.completed.prediction import Derived
 from incomplete_ct.inference.fit import Units
-from incomplete_ct.inference.hypotheses.screening import SCREENING_LEVEL, association
+from incomplete_ct.inference.hypotheses.missingness.screening import SCREENING_LEVEL, association
 from incomplete_ct.results.results import Results
 
 _NAME = "outcome"
@@ -236,7 +236,7 @@ class ComplexOutcome(Estimator):
             return []
         return [
             f"Whether a unit is complete depends on {listing(patterns.names[v] for v in known)} "
-            f"(p = {test.pvalue:.2g}), which impute='outcome' ignores, so the estimate may be "
+            f"({p_clause(test.pvalue)}), which impute='outcome' ignores, so the estimate may be "
             "biased. Use impute='components'."
         ]
 

@@ -26,8 +26,8 @@ from incomplete_ct.inference.hypotheses.bootstrap import (
 from incomplete_ct.inference.hypotheses.family import FamilyOfTests, Test
 from incomplete_ct.inference.hypotheses.fisher_exact import shuffled_tables
 from incomplete_ct.inference.hypotheses.likelihood_ratio import bootstrap_at_maximum
+from incomplete_ct.inference.hypotheses.missingness.screening import association
 from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
-from incomplete_ct.inference.hypotheses.screening import association
 from incomplete_ct.inference.hypotheses.statistic import Options, Resampled, Statistic
 from incomplete_ct.inference.small_samples.default_tests import Check, SmallSampleRule
 from incomplete_ct.inference.small_samples.resampling import can_bootstrap
@@ -89,7 +89,12 @@ def _imputed_deviance(
 ) -> BatchStatistic:
     """Make the bootstrap's statistic, which imputes each resample and takes its G²."""
     impute = _imputation(table, table.rough(table.solver, full), rng, random)
-    return lambda counts: hypothesis.deviance(hypothesis.margin.take(impute(counts)))
+
+    def statistic(counts: Array) -> Array:
+        tables = hypothesis.margin.take(impute(counts))
+        return hypothesis.signed(hypothesis.deviance(tables), tables)
+
+    return statistic
 
 
 def _imputation(
@@ -232,7 +237,8 @@ def permutation(
 
     def draw(size: int) -> Array:
         units = shuffled_tables(pooled.counts, pooled.groups, size, rng).reshape(size, -1)
-        return hypothesis.pearson(hypothesis.margin.take(impute(units.astype(float))))
+        tables = hypothesis.margin.take(impute(units.astype(float)))
+        return hypothesis.signed(hypothesis.pearson(tables), tables)
 
     total = options.n_resamples or PERMUTATIONS
     draws = resample(draw, total, full.cost, options)

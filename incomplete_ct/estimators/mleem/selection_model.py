@@ -162,7 +162,7 @@ def _ratio(
     if not (table.working[support].all() and null[support].all()):
         message = "A fit is on the boundary, so the chi-square reference is only a guide."
         warn(message, InferenceWarning)
-    return Statistic(DEVIANCE, value, df).conclude("lrt", words, options.alpha)
+    return Statistic(DEVIANCE, value, df).conclude("lrt", words, options)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from incomplete_ct._checks import check_positive, listing, warn
+from incomplete_ct._checks import check_positive, listing, p_clause, warn
 from incomplete_ct.core.arrays import TRACE, Array
 from incomplete_ct.core.variance.linearisation import Linearisation
 from incomplete_ct.data.pattern_counts import PatternCounts
@@ -18,7 +18,7 @@ from incomplete_ct.data.reading.source import AlreadyCounted, Source
 from incomplete_ct.data.rows import Rows
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError, DataWarning, OptionError
-from incomplete_ct.inference.hypotheses.screening import association
+from incomplete_ct.inference.hypotheses.missingness.screening import association
 from incomplete_ct.inference.variance.sampling import Sampling
 from incomplete_ct.results.results import Results
 
@@ -226,7 +226,7 @@ def _contradiction(study: PatternCounts, other: PatternCounts, trusted: list[int
     """Describe any evidence that the two sources are not of one population."""
     pvalue = _differ(other, study, trusted)
     if pvalue < _CONTRADICTION:
-        what = f"margin of {listing(study.names[axis] for axis in trusted)} (p = {pvalue:.2g})"
+        what = f"margin of {listing(study.names[axis] for axis in trusted)} ({p_clause(pvalue)})"
     elif _too_few(study, other):
         what = "observed counts"
     else:

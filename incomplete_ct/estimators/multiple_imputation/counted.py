@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct._typing import Data
-from incomplete_ct.core.arrays import Array, Axes, cell_codes
+from incomplete_ct.core.arrays import Array, Axes, cell_codes, normalize
 from incomplete_ct.core.imputation.draws import Draw
 from incomplete_ct.core.linalg.views import leading
-from incomplete_ct.core.models.loglinear import LogLinear
+from incomplete_ct.core.models.loglinear import LogLinear, saturated
+from incomplete_ct.core.variance.given_root import GivenRoot
 from incomplete_ct.data.cells import can_hold, check_tables
 from incomplete_ct.data.dataset import Weights
 from incomplete_ct.data.pattern_counts import PatternCounts
@@ -28,7 +29,10 @@ from incomplete_ct.inference.completed.prediction import TablePredictor
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.point_fit import PointFit
 from incomplete_ct.inference.tables.pooled import PooledTable
-from incomplete_ct.inference.tables.table import Table
+from incomplete_ct.inference.tables.random_pair import RandomPair
+from incomplete_ct.inference.tables.table import GivenTable, Table
+from incomplete_ct.inference.variance.delta_method import DeltaMethod
+from incomplete_ct.inference.variance.rubins_rules import RubinsRules
 from incomplete_ct.inference.variance.sampling import sampling_of
 
 
@@ -116,6 +120,27 @@ class CountedImputations(Distribution):
         )
         support = part.support([rule for rule in self.rules if set(rule) <= set(part.names)])
         return np.asarray(leading(part.allocation.shape, len(axes)).take(support) > 0)
+
+    def random_pair(self, axes: Axes) -> Table:
+        """Average over the completed rows, since the table of many raters may be too large."""
+        view, parts = RandomPair(self.pick(axes)), []
+        sampling = sampling_of(self.weights and self.weights.totals)
+        for draw in self.draws:
+            kinds, shares = view.shares(draw.codes[:, list(axes)])
+            weights = (self.weights or Weights.of(draw.counts * 1.0)).merged(kinds)
+            theta = normalize(weights.counts) @ shares
+            influence = (shares - theta).T / weights.counts.sum()
+            own = (
+                weights.totals.root(influence)
+                if weights.totals
+                else influence * weights.counts**0.5
+            )
+            parts.append(GivenRoot.of(theta, own).compact())
+        used = np.sum([part.theta for part in parts], 0).reshape(view.shape).any(0)
+        model = saturated(view.shape, np.outer(used, used).ravel())
+        each = [DeltaMethod(part, model, sampling.df) for part in parts]
+        pooled = RubinsRules(each, sampling.df, self.per_chain)
+        return GivenTable(view.variables, model, pooled, self.nobs, observed=self.observed)
 
     def standardised(self, strata: Axes, exposure: int, outcome: int) -> Table:
         """Standardise over all the other variables, if a table can hold them."""

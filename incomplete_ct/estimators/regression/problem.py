@@ -42,6 +42,7 @@ from incomplete_ct.inference.small_samples.thin_fits import (
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.observed import ObservedUnits
 from incomplete_ct.inference.tables.table import Refittable
+from incomplete_ct.inference.variance.sampling import sampling_of
 
 # A replicate is refitted only until its error is a thousandth of a standard error.
 _REPLICATE_STOPPING = Stopping(1e-6, 50)
@@ -109,7 +110,10 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
     apart = findings.never_together(records, encoding, [] if of_response else analysed)
     ridges = [pair for pair in apart if pair.column in named and not analysis]
     own = replicates and replicates._replace(counts=replicates.counts[:, used])
-    sample = replicated(CompletedSample(rows, totals, apart=ridges), own, covariance.progress)
+    everyone = data.record_weights
+    roots = sampling_of(everyone.totals).total_roots(everyone.counts, used, replicates)
+    sample = CompletedSample(rows, totals, apart=ridges, total_roots=roots)
+    sample = replicated(sample, own, covariance.progress)
     numeric = tuple(formula.measurements)
     completed = RowDistribution(
         data.reported,

@@ -16,7 +16,7 @@ from incomplete_ct._progress import progress_bar
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.exceptions import InferenceError, InferenceWarning, OptionError
 from incomplete_ct.inference.completed.imputations import Imputations, MultiplyImputed
-from incomplete_ct.inference.measures.intervals import LogRatio, Wald, Wilson
+from incomplete_ct.inference.measures.intervals import Wald, Wilson
 from incomplete_ct.inference.measures.labelled import (
     LabelledEstimates,
     exponentiated,
@@ -25,6 +25,8 @@ from incomplete_ct.inference.measures.labelled import (
 from incomplete_ct.inference.measures.probabilities import CellIntervals
 from incomplete_ct.inference.small_samples.pseudo_counts import effective_size
 from incomplete_ct.inference.variance.rubins_rules import PooledEstimate
+
+_INTERCEPTS = ("Intercept", "intercept", "(Intercept)", "const")
 
 
 class _Analysed(NamedTuple):
@@ -88,7 +90,7 @@ def pool(
             np.array(values, float), within, df or least, multiple.tables.per_chain
         )
     assert first is not None
-    reported = _labelled(pooled, first)
+    reported = _labelled(pooled, first, getattr(fit, "model", None))
     if not pooled.unknown.any():
         return reported
     doubt = (
@@ -176,22 +178,37 @@ def _complete_df(fit: Any, of_units: float) -> float:
     return float(df) if df > 0 else math.inf
 
 
-def _labelled(pooled: PooledEstimate, first: _Analysed) -> LabelledEstimates:
+def _labelled(pooled: PooledEstimate, first: _Analysed, model: Any) -> LabelledEstimates:
     """Report the pooled estimates; this library's own keep their scale and their range."""
     own, index = first.own, first.params.index
     if own is None:
-        return with_wald_intervals("Pooled estimates", index, pooled)
+        found = with_wald_intervals(f"Pooled {_scale_of(model)}", index, pooled)
+        return replace(found, intercepts=_intercepts(index, model))
     title, plain = f"Pooled {own.title[0].lower()}{own.title[1:]}", own.wald_interval
     limits = (plain.low, plain.high) if isinstance(plain, Wald) else (-np.inf, np.inf)
     found = with_wald_intervals(title, index, pooled, 0.0, limits)
+    found = replace(found, intercepts=own.intercepts, of_outcome=own.of_outcome)
     if isinstance(own.interval, Wilson | CellIntervals):
         marginals = found.marginals
         wilson = Wilson(marginals.value, effective_size(marginals), marginals.df)
         return replace(found, interval=wilson)
-    if not own.log_axis:
-        return found
-    interval = LogRatio(found.marginals.value, Wald(found.marginals), True)
-    return exponentiated(replace(found, interval=interval, wald_interval=interval))
+    return replace(exponentiated(found), title=title) if own.log_axis else found
+
+
+def _scale_of(model: Any) -> str:
+    """Say what the coefficients of a statsmodels model are, if their exponentials have a name."""
+    link = getattr(getattr(model, "family", None), "link", None)
+    kinds = {type(model).__name__, type(link).__name__}
+    if kinds & {"Logit", "MNLogit", "ConditionalLogit"}:
+        return "log odds"
+    return "log hazard ratios" if "PHReg" in kinds else "estimates"
+
+
+def _intercepts(index: pd.Index, model: Any) -> tuple[int, ...]:
+    """Give the positions of the intercepts, and of an ``OrderedModel``'s thresholds."""
+    thresholds = len(index) - (getattr(model, "k_levels", 1) - 1)
+    names = enumerate(index.get_level_values(-1))
+    return tuple(p for p, name in names if name in _INTERCEPTS or p >= thresholds)
 
 
 def _check_analysis(fit: Any, columns: list[Any], multiple: MultiplyImputed) -> None:

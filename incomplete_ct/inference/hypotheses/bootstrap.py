@@ -142,4 +142,9 @@ def _deviance(
 ) -> BatchStatistic:
     solver = table.rough(table.solver, full)
     view = Composition(table.view, hypothesis.margin)
-    return lambda counts: hypothesis.deviance(view.take(solver.solve(counts).theta) * table.nobs)
+
+    def statistic(counts: Array) -> Array:
+        tables = view.take(solver.solve(counts).theta) * table.nobs
+        return hypothesis.signed(hypothesis.deviance(tables), tables)
+
+    return statistic

@@ -16,37 +16,87 @@ from incomplete_ct.data.cells import cell_index, in_order_of
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.fit import Fit
-from incomplete_ct.inference.hypotheses.statistic import HypothesisTest
+from incomplete_ct.inference.hypotheses.statistic import Direction, HypothesisTest, Options
 from incomplete_ct.inference.hypotheses.wald import wald_statistic
+from incomplete_ct.inference.measures.coefficients import FormulaCoefficients
+from incomplete_ct.inference.measures.labelled import LabelledEstimates
 from incomplete_ct.inference.measures.transform import user_estimand
-from incomplete_ct.inference.regression.named_constraints import coefficient_test
+from incomplete_ct.inference.regression.named_constraints import (
+    BOTH_SIDES,
+    coefficient_test,
+    linear_test,
+    term_of,
+)
 from incomplete_ct.inference.small_samples.sparseness import turns_on_thin_cells, warn_sparse
 from incomplete_ct.inference.tables.table import Table
 from incomplete_ct.inference.variance.estimand import Estimand
 
 Constraints: TypeAlias = ArrayLike | tuple[ArrayLike, ArrayLike] | Callable[[pd.Series], Any]
 
+_OF_CELLS = (
+    "wald_test takes text such as 'p[yes, no] = p[no, yes]', a matrix R with {} columns, a pair "
+    "(R, q) for R p = q, or a function of params."
+)
+_OF_ESTIMATES = (
+    "wald_test takes the name of an estimate or of a term, an equation of such names, a matrix R "
+    "with {} columns, or a pair (R, q) for R p = q."
+)
 
-def wald_test(fit: Fit, constraints: Any, alpha: float) -> HypothesisTest:
+
+def wald_test(fit: Fit, constraints: Any, options: Options) -> HypothesisTest:
     """Test constraints given as text, a matrix, a matrix and a vector, or a function."""
-    listed = constraints if isinstance(constraints, list | tuple) else ()
-    if listed and all(isinstance(each, str) for each in listed):
-        constraints = ", ".join(constraints)
+    constraints = _joined(constraints)
     if isinstance(constraints, str) and not _names_cells(constraints):
-        return coefficient_test(fit.model.coefficients(), constraints, alpha)
-    table = fit.table
+        return coefficient_test(fit.model.coefficients(), constraints, options)
+    table, sides = fit.table, BOTH_SIDES
     if callable(constraints):
         estimand, words = user_estimand(table, constraints)[0], "the function of the cells is zero"
+        sides = ("the function", "zero")
     elif isinstance(constraints, str):
         estimand, words = _affine(*_parse(table, constraints)), constraints
     else:
-        estimand = _affine(leading(table.model.shape), *_matrix(table, constraints))
+        rows = _matrix(cell_index(table.variables), constraints, _OF_CELLS)
+        estimand = _affine(leading(table.model.shape), *rows)
         words = "the linear constraints on the cells hold"
     statistic = wald_statistic(table, estimand)
     if turns_on_thin_cells(table, estimand):
         cause = "A constraint turns on cells with few complete units"
         warn_sparse(cause, "Use test_independence(), test_symmetry() or the interval of a measure")
-    return statistic.conclude("wald", words, alpha)
+    sign = np.sign(estimand.values(estimand.view.take(table.theta))[0])
+    return statistic.conclude("wald", words, options, Direction(float(sign), *sides))
+
+
+def wald_test_of(
+    estimates: LabelledEstimates, constraints: Any, options: Options
+) -> HypothesisTest:
+    """Test constraints on some estimates, by their labels; with none, test them all."""
+    joint, index, of_ratios = estimates.joint, estimates.index, estimates.log_axis
+    assert joint is not None  # only a fit's own cells lack one
+    terms = list(map(term_of, index))
+    known = ~joint.unknown
+    coefficients = FormulaCoefficients(estimates.title, index, terms, joint, known)
+    if isinstance(constraints := _joined(constraints), str):
+        return coefficient_test(coefficients, constraints, options, of_ratios=of_ratios)
+    if constraints is not None:
+        matrix, constants = _matrix(index, constraints, _OF_ESTIMATES)
+        words = f"the linear constraints on the {'logarithms' if of_ratios else 'estimates'} hold"
+        return linear_test(coefficients, matrix, constants, words, BOTH_SIDES, options)
+    if estimates.null is None:
+        raise OptionError(
+            "These estimates have no natural null value. Pass the constraints, as a matrix R for "
+            "R p = 0 or as a pair (R, q)."
+        )
+    rows, null = np.eye(len(index))[~estimates.is_intercept], f"{estimates.null:g}"
+    words = f"every estimate{' but the intercept' * (len(rows) < len(index))} is {null}"
+    constants = np.zeros(len(rows))
+    return linear_test(coefficients, rows, constants, words, ("the estimate", null), options)
+
+
+def _joined(constraints: Any) -> Any:
+    """Make one text of a list of texts."""
+    listed = constraints if isinstance(constraints, list | tuple) else ()
+    is_text = listed and all(isinstance(each, str) for each in listed)
+    return ", ".join(constraints) if is_text else constraints
 
 
 def _names_cells(text: str) -> bool:
@@ -58,12 +108,14 @@ def _affine(view: View, matrix: Array, constants: Array) -> Estimand:
     return Estimand(view, lambda small: small @ matrix.T - constants, lambda small: matrix)
 
 
-def _matrix(table: Table, constraints: Any) -> tuple[Array, Array]:
-    """Read R and q of R θ = q from a matrix, for which q is 0, or from a pair (R, q)."""
+def _matrix(index: pd.Index, constraints: Any, usage: str) -> tuple[Array, Array]:
+    """Read R and q of R θ = q from a matrix, for which q is 0, or from a pair (R, q).
+
+    `usage` is the error's text, with a place for the number of columns.
+    """
     paired = isinstance(constraints, tuple) and len(constraints) == 2
     paired = paired and not np.isscalar(constraints[0])
     matrix, constants = constraints if paired else (constraints, 0.0)
-    index = cell_index(table.variables)
     rows = set(matrix.index) if isinstance(matrix, pd.DataFrame) else None
     if isinstance(constants, pd.Series) and set(constants.index) == rows:
         constants = constants if constants.index.has_duplicates else constants[matrix.index]
@@ -75,10 +127,7 @@ def _matrix(table: Table, constraints: Any) -> tuple[Array, Array]:
         fits = len(matrix) and matrix.shape[1:] == (len(index),)
         if fits and np.isfinite(matrix.sum() + constants.sum()):
             return matrix, constants
-    raise OptionError(
-        f"wald_test takes text such as 'p[yes, no] = p[no, yes]', a matrix R with {len(index)} "
-        "columns, a pair (R, q) for R p = q, or a function of params."
-    )
+    raise OptionError(usage.format(len(index)))
 
 
 def _by_label(matrix: Any, index: pd.Index) -> Any:

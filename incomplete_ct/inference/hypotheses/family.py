@@ -9,7 +9,12 @@ from incomplete_ct._checks import listing
 from incomplete_ct.exceptions import InferenceError, LimitError, OptionError
 from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
 from incomplete_ct.inference.hypotheses.rao_scott import RaoScott
-from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Statistic
+from incomplete_ct.inference.hypotheses.statistic import (
+    HypothesisTest,
+    Options,
+    Resampled,
+    Statistic,
+)
 from incomplete_ct.inference.hypotheses.wald import adjusted_wald, wald
 from incomplete_ct.inference.small_samples.default_tests import wald_with_warning
 from incomplete_ct.inference.small_samples.resampling import (
@@ -82,12 +87,16 @@ class FamilyOfTests(NamedTests[Test]):
         options = with_fewer_resamples(
             options, name, partial(resampling_work, name, table, hypothesis)
         )
+        hypothesis, direction = (
+            hypothesis.oriented(table) if options.one_sided else (hypothesis, None)
+        )
         statistic = test(table, hypothesis, options)
         if statistic.df <= 0:
             raise not_identified()
-        if options.method is None:
-            warn_if_discrete(table, hypothesis, statistic)
-        return statistic.conclude(name, hypothesis.words, options.alpha)
+        found = statistic.conclude(name, hypothesis.words, options, direction)
+        if options.method is None and isinstance(statistic, Resampled):
+            warn_if_discrete(table, hypothesis, found)
+        return found
 
     def _choose(self, table: Table, hypothesis: NestedHypothesis, options: Options) -> str:
         if options.method is not None:

@@ -54,13 +54,13 @@ def fisher_exact(table: PointFit, hypothesis: NestedHypothesis, options: Options
 
     value, df = float(improbability(special.gammaln(counts + 1).sum())), hypothesis.df(fitted)
     strata = np.moveaxis(np.rint(counts).reshape(*hypothesis.groups, -1), -1, 0)
-    if strata.shape == (1, 2, 2) and counts.sum() < _LISTED_UNITS:
-        (row, _), (column, other) = strata[0].sum(1), strata[0].sum(0)
-        first = np.arange(max(0, row - other), min(row, column) + 1)
-        tables = np.array([first, row - first, column - first, other - row + first])
-        draws = improbability(special.gammaln(tables + 1).sum(0))
-        chances = special.softmax(-draws / 2)
-        return Resampled("Fisher's exact test", value, df, draws=draws, chances=chances)
+    if (square := _only_two_by_two(strata)) is not None and square.sum() < _LISTED_UNITS:
+        return _listed(square, value, options)
+    if options.one_sided:
+        raise InferenceError(
+            "A one-sided exact test is of one 2 x 2 table, with under ten million units. Use "
+            "method='pearson'."
+        )
     rng = options.generator()
 
     def draw(size: int) -> Array:
@@ -75,6 +75,29 @@ def fisher_exact(table: PointFit, hypothesis: NestedHypothesis, options: Options
 
     draws = resample(draw, options.n_resamples or PERMUTATIONS, len(counts), options)
     return Resampled("Fisher-Freeman-Halton exact test, Monte Carlo", value, df, draws=draws)
+
+
+def _only_two_by_two(strata: Array) -> Array | None:
+    """Give the 2 x 2 table, if that is all that can vary once the margins are fixed."""
+    if strata.ndim != 3:
+        return None
+    trimmed = (each[np.ix_(each.any(1), each.any(0))] for each in strata)
+    varying = [each for each in trimmed if min(each.shape) > 1]
+    return varying[0] if [each.shape for each in varying] == [(2, 2)] else None
+
+
+def _listed(square: Array, value: float, options: Options) -> Statistic:
+    """List every 2 x 2 table with these margins; `value` is the observed one's statistic."""
+    (row, _), (column, other), total = square.sum(1), square.sum(0), square.sum()
+    first = np.arange(max(0, row - other), min(row, column) + 1)
+    tables = np.array([first, row - first, column - first, other - row + first])
+    logs = special.gammaln(tables + 1).sum(0) - special.gammaln(square + 1).sum()
+    draws = value + 2 * logs
+    if options.one_sided:  # the tables are then in the order of their signed X²
+        variance = row * (total - row) * column * other / total**3
+        excess = np.append(first, square[0, 0]) - row * column / total
+        draws, value = (excess * np.abs(excess) / variance)[:-1], excess[-1] ** 2 / variance
+    return Resampled("Fisher's exact test", value, 1, draws=draws, chances=special.softmax(-logs))
 
 
 def shuffled_tables(rows: Array, columns: Array, size: int, rng: np.random.Generator) -> Array:

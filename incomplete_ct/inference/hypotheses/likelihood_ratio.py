@@ -166,4 +166,10 @@ def _statistic(
 ) -> BatchStatistic:
     solver = table.rough(table.solver.maximum_likelihood(), full)
     null = replace(solver, model=working_null(table, hypothesis))
-    return lambda n: log_ratio(full, n, solver.solve(n).theta, null.solve(n).theta)
+
+    def statistic(counts: Array) -> Array:
+        theta = solver.solve(counts).theta
+        ratios = log_ratio(full, counts, theta, null.solve(counts).theta)
+        return hypothesis.signed(ratios, hypothesis.margin.take(table.view.take(theta)))
+
+    return statistic

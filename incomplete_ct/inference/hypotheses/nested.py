@@ -1,18 +1,22 @@
 """A null hypothesis as a log-linear model inside another, on a margin of the table."""
 
+from __future__ import annotations
+
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from incomplete_ct._checks import as_group, in_words
 from incomplete_ct._typing import Names
-from incomplete_ct.core.arrays import Array, Axes, log_ratio_of, ratio
+from incomplete_ct.core.arrays import Array, Axes, log_ratio_of, normalize, ratio
 from incomplete_ct.core.linalg.views import Margin, Subset, leading
 from incomplete_ct.core.models.loglinear import LogLinear, on_margin, separated
 from incomplete_ct.core.variance.linearisation import ModelCoordinates
 from incomplete_ct.exceptions import InferenceError, OptionError
+from incomplete_ct.inference.hypotheses.orientation import Orientation
+from incomplete_ct.inference.hypotheses.statistic import Direction
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.table import Table
 from incomplete_ct.inference.tables.two_way import require_variation
@@ -32,6 +36,8 @@ class NestedHypothesis:
         Whether the null is a submodel of the fit, as a likelihood ratio needs.
     groups : tuple of int
         For independence, the number of cells of each group of variables. The strata follow them.
+    orientation : Orientation, optional
+        For a one-sided test, the contrast that is tested.
     """
 
     words: str
@@ -41,6 +47,7 @@ class NestedHypothesis:
     terms: tuple[Axes, ...]
     is_submodel: bool = True
     groups: tuple[int, ...] = ()
+    orientation: Orientation | None = None
 
     @cached_property
     def null(self) -> LogLinear:
@@ -89,13 +96,13 @@ class NestedHypothesis:
         They are orthonormal, and orthogonal to the null's model matrix, in the inner product
         Σ w x y of the cell probabilities `weights`.
         """
-        null = _moves(self.null, weights)
+        null = model_moves(self.null, weights)
         if self.alternative.saturated:
             cells = Subset(np.flatnonzero(weights), len(weights))
             check_size(len(cells.cells), len(weights))
             scale = np.sqrt(cells.take(weights))
             return cells.pull(_complement(cells.take(null) * scale) / scale)
-        moves = _moves(self.alternative, weights)
+        moves = model_moves(self.alternative, weights)
         return _complement((null * weights) @ moves.T) @ moves
 
     def tested_contrasts(self, weights: Array) -> Array:
@@ -104,6 +111,19 @@ class NestedHypothesis:
         if not len(contrasts):
             raise not_identified()
         return contrasts
+
+    def oriented(self, table: Table) -> tuple[NestedHypothesis, Direction]:
+        """Set up a one-sided test; also give the direction of the estimated table."""
+        small = self.margin.take(table.theta)
+        fitted = self.null.m_step(small)
+        orientation = Orientation.of(self.tested_contrasts(fitted), table.pick(self.margin.axes))
+        return replace(self, orientation=orientation), orientation.direction(small - fitted)
+
+    def signed(self, values: Array, tables: Array) -> Array:
+        """For a one-sided test, give statistics the signs of the margins that they come from."""
+        if self.orientation is None:
+            return values
+        return np.abs(values) * self.orientation.signs(normalize(tables) - self.null.m_step(tables))
 
     def deviance(self, tables: Array) -> Array:
         """Give G² of the null against the alternative, for each table of counts."""
@@ -149,7 +169,7 @@ def deviance(counts: Array, expected: Array) -> Array:
     return 2 * np.where(expected > 0, terms, 0).sum(-1)
 
 
-def _moves(model: LogLinear, weights: Array) -> Array:
+def model_moves(model: LogLinear, weights: Array) -> Array:
     """Give a basis of the model matrix's column space, one a row, orthonormal under `weights`."""
     check_size(model.matrix.size, len(weights))
     basis = ModelCoordinates(model, weights).basis

@@ -80,7 +80,7 @@ def wald(table: Table, hypothesis: NestedHypothesis, options: Options) -> Statis
     small = hypothesis.margin.take(table.theta)
     fitted = hypothesis.null.m_step(small)
     contrasts = hypothesis.tested_contrasts(fitted)
-    estimand = Estimand.linear(hypothesis.margin, contrasts, on_totals=True)
+    estimand = Estimand.linear(hypothesis.margin, contrasts, on_totals="used")
     if options.scale == "log":
         matrix, unused = contrasts * fitted, fitted == 0
         logs = Estimand.logarithmic(hypothesis.margin, matrix)

@@ -20,7 +20,7 @@ from incomplete_ct.data.variable import Variable, measurement_hint
 from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.inference.measures.labelled import (
     LabelledEstimates,
-    wald_exponentiated,
+    exponentiated,
     with_wald_intervals,
 )
 from incomplete_ct.inference.tables.scales import require_order, spacing
@@ -60,9 +60,8 @@ class FormulaCoefficients:
         tvalues = value / np.sqrt(np.where(variance > 0, variance, np.nan))
         doubts = (self.doubt,) if self.doubt else ()
         logs = replace(logs, tvalues=tvalues, doubts=doubts, explained=not self.known.all())
-        return (
-            wald_exponentiated(replace(logs, title=f"{self.title}, exponentiated")) if exp else logs
-        )
+        logs = replace(logs, intercepts=tuple(p for p, term in enumerate(self.terms) if not term))
+        return exponentiated(logs) if exp else logs
 
 
 def logit_labels(

@@ -55,14 +55,13 @@ class Wald:
 
 @dataclass(frozen=True)
 class LogRatio:
-    """The interval of a ratio, from Wald's interval `inner` for its logarithm `value`.
+    """The interval of a ratio's logarithm `value`, from Wald's interval `inner`.
 
     A ratio of zero or infinity is itself one limit.
     """
 
     value: Array
     inner: Wald
-    exponentiate: bool
 
     def __call__(self, alpha: float) -> Limits:
         """Give the lower and the upper limits."""
@@ -70,8 +69,20 @@ class LogRatio:
         undefined = np.isnan(self.value) & np.isfinite(lower)
         lower = np.where(undefined | (self.value == -np.inf), -np.inf, lower)
         upper = np.where(undefined | (self.value == np.inf), np.inf, upper)
+        return lower, upper
+
+
+@dataclass(frozen=True)
+class Exponential:
+    """The interval of a quantity, from the interval `inner` of its logarithm."""
+
+    inner: Interval
+
+    def __call__(self, alpha: float) -> Limits:
+        """Give the lower and the upper limits."""
+        lower, upper = self.inner(alpha)
         with np.errstate(over="ignore"):
-            return (np.exp(lower), np.exp(upper)) if self.exponentiate else (lower, upper)
+            return np.exp(lower), np.exp(upper)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Labelled estimates, and the ways to make them from a measure."""
 
 import math
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,14 @@ from scipy import special
 
 from incomplete_ct._checks import check_alpha, check_choice, listing
 from incomplete_ct.core.arrays import Array, ratio
-from incomplete_ct.inference.measures.intervals import Interval, LogRatio, Wald, quantile, two_sided
+from incomplete_ct.inference.measures.intervals import (
+    Exponential,
+    Interval,
+    LogRatio,
+    Wald,
+    quantile,
+    two_sided,
+)
 from incomplete_ct.inference.small_samples.priors import prior_doubts, with_prior_shifts
 from incomplete_ct.inference.small_samples.pseudo_counts import (
     all_but_extreme,
@@ -49,6 +57,12 @@ class LabelledEstimates:
         Remarks for the summary; the `doubts` are also given as warnings.
     explained : bool
         Whether the fit has already warned of the estimates that are NaN.
+    joint : JointEstimate, optional
+        What Wald's tests are made from; for ratios, their logarithms.
+    intercepts : tuple of int
+        The positions of a regression's intercepts and thresholds.
+    of_outcome : bool
+        Whether they are the shares of one variable, whose levels are the last of the `index`.
     """
 
     title: str
@@ -63,6 +77,14 @@ class LabelledEstimates:
     doubts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     explained: bool = False
+    joint: JointEstimate | None = None
+    intercepts: tuple[int, ...] = ()
+    of_outcome: bool = False
+
+    @property
+    def is_intercept(self) -> Array:
+        """Whether each estimate is one of the `intercepts`."""
+        return np.isin(np.arange(len(self.index)), self.intercepts)
 
     @property
     def warnings(self) -> list[str]:
@@ -143,7 +165,9 @@ def with_wald_intervals(
     # What the model or an empty cell fixes has a variance of rounding alone, and no test.
     error = np.sqrt(np.where(marginals.variance > FIXED_VARIANCE, marginals.variance, np.nan))
     tvalues = None if null is None else (marginals.value - null) / error
-    return LabelledEstimates(title, index, marginals, cov, interval, interval, null, tvalues)
+    return LabelledEstimates(
+        title, index, marginals, cov, interval, interval, null, tvalues, joint=joint
+    )
 
 
 def tested_by(estimates: LabelledEstimates, cautious: MarginalEstimates) -> LabelledEstimates:
@@ -232,31 +256,40 @@ def ratios(
     if (certain := logs.variance < NO_VARIANCE).any():  # as when both risks are 1
         smoothed = replace_extremes(table, estimand, widened, certain)
         widened = replace(widened, variance=smoothed.variance)
-    default = LogRatio(sides, Wald(widened), not log)
-    wald = LogRatio(logs.value, Wald(logs), not log)
-    found = replace(found, interval=default, wald_interval=wald)
-    found = replace(found, title=f"Log {title.lower()}") if log else exponentiated(found)
-    return tested_by_intervals(found)
+    default, wald = LogRatio(sides, Wald(widened)), LogRatio(logs.value, Wald(logs))
+    found = replace(found, title=f"Log {title.lower()}", interval=default, wald_interval=wald)
+    return tested_by_intervals(found if log else exponentiated(found))
 
 
 def wald_ratios(title: str, index: pd.Index, joint: JointEstimate, log: bool) -> LabelledEstimates:
     """Report ratios, or with `log` their logarithms, with Wald's intervals for the logarithms."""
     logs = with_wald_intervals(f"Log {title.lower()}", index, joint)
-    return logs if log else wald_exponentiated(replace(logs, title=title))
-
-
-def wald_exponentiated(logs: LabelledEstimates) -> LabelledEstimates:
-    """Turn logarithms into ratios, and their Wald intervals too."""
-    interval = LogRatio(logs.marginals.value, Wald(logs.marginals), True)
-    return exponentiated(replace(logs, interval=interval, wald_interval=interval))
+    return logs if log else exponentiated(logs)
 
 
 def exponentiated(found: LabelledEstimates) -> LabelledEstimates:
-    """Turn logarithms into ratios, keeping their tests; the intervals must be those of ratios."""
+    """Turn logarithms into ratios, with their intervals, and keep their tests."""
     logs = found.marginals
     with np.errstate(invalid="ignore", over="ignore"):
         value = np.exp(logs.value)
         extras = {k: v * value if k == "mc_error" else v for k, v in logs.extras.items()}
         marginals = MarginalEstimates(value, logs.variance * value**2, logs.df, extras)
         cov = np.outer(value, value) * found.cov
-    return replace(found, marginals=marginals, cov=cov, null=1.0, log_axis=True)
+    return replace(
+        found,
+        title=_without_log(found.title),
+        marginals=marginals,
+        cov=cov,
+        interval=Exponential(found.interval),
+        wald_interval=Exponential(found.wald_interval),
+        null=1.0,
+        log_axis=True,
+    )
+
+
+def _without_log(title: str) -> str:
+    """Name the exponentials of what a title names."""
+    if not (match := re.fullmatch(r"(Pooled )?[Ll]og (.*)", title, re.DOTALL)):
+        return f"{title}, exponentiated"
+    plain = (match[1] or "") + re.sub(r"^odds(?! ratio)", "odds ratios", match[2])
+    return plain[0].upper() + plain[1:]

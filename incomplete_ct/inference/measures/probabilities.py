@@ -1,8 +1,8 @@
 """Cell, marginal and conditional probabilities, and the probability of any event."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -53,18 +53,25 @@ def covariance(table: Table) -> Array:
     return masked(table.uncertainty.covariance(), table.cells.variance)
 
 
-def margin(distribution: Distribution, names: tuple[Any, ...]) -> LabelledEstimates:
-    """Estimate the joint distribution of some variables."""
-    axes = distribution.distinct(*(distribution.axes(name, "margin") for name in names))
+def named_cells(
+    distribution: Distribution, names: Iterable[Any], call: str
+) -> tuple[Table, Estimand]:
+    """Give the table of the variables that a `call` names, and its cells as an estimand."""
+    axes = distribution.distinct(*(distribution.axes(name, call) for name in names))
     if not axes:
-        raise OptionError("margin() needs the name of at least one variable.")
-    variables = distribution.pick(axes)
-    size = math.prod(shape_of(variables))
+        raise OptionError(f"{call}() needs the name of at least one variable.")
+    size = math.prod(shape_of(distribution.pick(axes)))
     check_size(size, size)
     table = distribution.table_of(axes)
-    title = f"P({', '.join(str(variable.name) for variable in variables)})"
-    estimand = Estimand.linear(leading(table.model.shape), np.eye(size))
-    return proportions(title, cell_index(variables), table, estimand)
+    return table, Estimand.linear(leading(table.model.shape), np.eye(size))
+
+
+def margin(distribution: Distribution, names: Iterable[Any]) -> LabelledEstimates:
+    """Estimate the joint distribution of some variables."""
+    table, estimand = named_cells(distribution, names, "margin")
+    title = f"P({', '.join(str(variable.name) for variable in table.variables)})"
+    found = proportions(title, cell_index(table.variables), table, estimand)
+    return replace(found, of_outcome=len(table.variables) == 1)
 
 
 def conditional(distribution: Distribution, response: Names, given: Names) -> LabelledEstimates:
@@ -83,7 +90,8 @@ def conditional(distribution: Distribution, response: Names, given: Names) -> La
 
     left, right = (in_words(v.name for v in distribution.pick(axes)) for axes in (own, strata))
     index = cell_index(table.variables)
-    return proportions(f"P({left} | {right})", index, table, Estimand(view, shares))
+    found = proportions(f"P({left} | {right})", index, table, Estimand(view, shares))
+    return replace(found, of_outcome=len(own) == 1)
 
 
 def event_given_rest(table: Table, event: Array) -> LabelledEstimates:

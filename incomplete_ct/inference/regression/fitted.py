@@ -5,19 +5,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from incomplete_ct._checks import as_group, as_names, in_words
 from incomplete_ct._typing import Names
+from incomplete_ct.core.arrays import Array
 from incomplete_ct.core.solvers.chain_newton import Stopping
 from incomplete_ct.data.formula import Formula
 from incomplete_ct.exceptions import InferenceError
 from incomplete_ct.inference.fitted_model import independence_test, not_nested
 from incomplete_ct.inference.hypotheses.family import FamilyOfTests
-from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options
+from incomplete_ct.inference.hypotheses.statistic import Direction, HypothesisTest, Options
 from incomplete_ct.inference.measures.coefficients import FormulaCoefficients
 from incomplete_ct.inference.regression.analysis import Analysis
 from incomplete_ct.inference.regression.distribution import RowDistribution
 from incomplete_ct.inference.regression.term_tests import NestedRegressions, TermTests, estimate
 from incomplete_ct.inference.variance.estimates import not_identified
+
+# Two combinations of parameters are the same if their cosine is this near to one.
+_PARALLEL = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +83,7 @@ class RegressionFit:
         rest = [name for name in self._predictors if name not in names]
         words = f"{self.analysis.formula.names[0]} and {as_group(names)} are independent"
         within = f" given {in_words(rest)}" if rest else ""
-        return self.term_tests.run(nested, words + within, options)
+        return self._run(nested, words + within, options)
 
     def compare(self, smaller: Formula, words: str, options: Options) -> HypothesisTest:
         """Test a smaller model against this one."""
@@ -89,7 +95,22 @@ class RegressionFit:
         if nested is None:
             raise not_nested(smaller, larger.formula)
         # Unlike Wald's test, the likelihood ratio stands under separation.
-        return self.term_tests.run(nested, words, replace(options, method=options.method or "lrt"))
+        return self._run(nested, words, replace(options, method=options.method or "lrt"))
+
+    def _run(self, nested: NestedRegressions, words: str, options: Options) -> HypothesisTest:
+        direction = self._direction(nested.constraints) if options.one_sided else None
+        return self.term_tests.run(nested, words, options, direction)
+
+    def _direction(self, constraints: Array) -> Direction | None:
+        """Give the sign of the coefficient that some constraints set to zero, if there is one."""
+        matrix = self.analysis.to_coefficients
+        lengths = np.linalg.norm(matrix, axis=1) * np.linalg.norm(constraints[0])
+        cosines = np.abs(matrix @ constraints[0]) / lengths
+        if cosines.max() < 1 - _PARALLEL:
+            return None
+        found, position = self.coefficients(), cosines.argmax()
+        sign = float(np.sign(found.estimate.value[position]))
+        return Direction(sign, f"the coefficient {found.index[position]}")
 
     def goodness(self, words: str, options: Options) -> HypothesisTest:
         """Refuse, since there is no saturated model to test against."""

@@ -2,14 +2,17 @@
 
 import itertools
 import re
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
 
 from incomplete_ct._checks import listing, suggestion
 from incomplete_ct.core.arrays import Array
+from incomplete_ct.data.factor import Factor
+from incomplete_ct.data.formula import Term
 from incomplete_ct.exceptions import InferenceError, OptionError
-from incomplete_ct.inference.hypotheses.statistic import HypothesisTest
+from incomplete_ct.inference.hypotheses.statistic import Direction, HypothesisTest, Options
 from incomplete_ct.inference.measures.coefficients import FormulaCoefficients
 from incomplete_ct.inference.variance.estimates import no_design_variance
 
@@ -17,11 +20,41 @@ from incomplete_ct.inference.variance.estimates import no_design_variance
 _MOST_PERMUTED = 4
 # Constraints of unit length repeat each other if a singular value is below this.
 _REPEATED = 1e-9
+BOTH_SIDES = ("the left side", "the right")
+# A factor's code, which may have nested brackets, and then any level; and the column in a code.
+_FACTOR = re.compile(r"((?:[^\[:(]|\((?:[^()]|\([^()]*\))*\))+)(?:\[.*?\](?=:|$))?")
+_COLUMN = re.compile(r"""(?:(?:C|I|Q|cr|cc|bs)\()+(?:(\w+)|["'](.*?)["'])\)*(?:,.*)?\)""")
 
 
-def coefficient_test(coefficients: FormulaCoefficients, text: str, alpha: float) -> HypothesisTest:
-    """Test that the named coefficients are zero, and that the equations hold."""
-    matrix, constants = _parse(text, _names(coefficients), len(coefficients.index))
+def coefficient_test(
+    coefficients: FormulaCoefficients, text: str, options: Options, *, of_ratios: bool = False
+) -> HypothesisTest:
+    """Test that the named coefficients are zero, and that the equations hold.
+
+    With `of_ratios`, the text speaks of their exponentials, whose null value is one.
+    """
+    matrix, constants = _parse(text, _names(coefficients), len(coefficients.index), of_ratios)
+    is_equation = "=" in re.sub(r"\(.*?\)|\[.*?\]", "", text) and text not in _names(coefficients)
+    null = "one" if of_ratios else "zero"
+    subject = f"the {'ratios' if of_ratios else 'coefficients'} of {text}"
+    words = text if is_equation else f"{subject} are {null}"
+    tested = {frozenset(t) for t in itertools.compress(coefficients.terms, np.any(matrix, 0)) if t}
+    untested = {frozenset(term) for term in coefficients.terms if term} - tested
+    if any(own < term for own in tested for term in untested):
+        words += ", whatever those of the interactions are"
+    sides = BOTH_SIDES if is_equation else (text, null)
+    return linear_test(coefficients, matrix, constants, words, sides, options)
+
+
+def linear_test(
+    coefficients: FormulaCoefficients,
+    matrix: Array,
+    constants: Array,
+    words: str,
+    sides: tuple[str, str],
+    options: Options,
+) -> HypothesisTest:
+    """Test that R β = q; `words` state that, and `sides` name R β and q for a one-sided test."""
     if not coefficients.estimate.df:
         raise no_design_variance()
     if (lost := np.any(matrix, 0) & ~coefficients.known).any():
@@ -37,15 +70,11 @@ def coefficient_test(coefficients: FormulaCoefficients, text: str, alpha: float)
     rank, combinations = int((singular > _REPEATED).sum()), vectors.T / lengths
     if not rank or np.abs(combinations[rank:] @ constants).max(initial=0) > np.sqrt(_REPEATED):
         raise InferenceError("The constraints are empty, or contradict each other. Correct them.")
-    found = coefficients.estimate.mapped(combinations[:rank] @ matrix)
+    known = coefficients.estimate.finite()
+    found = known.mapped(combinations[:rank] @ matrix)
     found = replace(found, value=found.value - combinations[:rank] @ constants)
-    is_equation = "=" in re.sub(r"\(.*?\)|\[.*?\]", "", text)
-    words = text if is_equation else f"the coefficients of {text} are zero"
-    tested = {frozenset(t) for t in itertools.compress(coefficients.terms, np.any(matrix, 0)) if t}
-    untested = {frozenset(term) for term in coefficients.terms if term} - tested
-    if any(own < term for own in tested for term in untested):
-        words += ", whatever those of the interactions are"
-    return found.wald().conclude("wald", words, alpha)
+    direction = Direction(float(np.sign(matrix[0] @ known.value - constants[0])), *sides)
+    return found.wald().conclude("wald", words, options, direction)
 
 
 def _names(coefficients: FormulaCoefficients) -> dict[str, list[int]]:
@@ -55,8 +84,8 @@ def _names(coefficients: FormulaCoefficients) -> dict[str, list[int]]:
     """
     names: dict[str, list[int]] = {}
     for position, label in enumerate(coefficients.index):
-        term = coefficients.terms[position]
-        own = {label[1], f"{label[0]}:{label[1]}"} if isinstance(label, tuple) else {label}
+        term, parts = coefficients.terms[position], label if isinstance(label, tuple) else [label]
+        own = {*map(str, parts[1:]), ":".join(map(str, parts))}
         if term:
             for order in itertools.permutations(term) if len(term) <= _MOST_PERMUTED else [term]:
                 own |= {":".join(f.code for f in order), ":".join(str(f.name) for f in order)}
@@ -65,7 +94,31 @@ def _names(coefficients: FormulaCoefficients) -> dict[str, list[int]]:
     return names
 
 
-def _parse(text: str, names: dict[str, list[int]], size: int) -> tuple[Array, Array]:
+def term_of(label: Hashable) -> Term:
+    """Read the factors of a coefficient from the name that patsy gives it, as "C(x)[T.2]:z"."""
+    text = str(label[-1] if isinstance(label, tuple) else label)
+    codes = [match[1] for match in _FACTOR.finditer(text)]
+    columns = (_COLUMN.fullmatch(code) for code in codes)
+    names = (found and (found[1] or found[2]) for found in columns)
+    return tuple(Factor(name or code, code) for name, code in zip(names, codes, strict=True))
+
+
+def _on_log_scale(multipliers: Array, constant: float, text: str) -> float:
+    """Give the constant of the same equation among logarithms; refuse one that has no such form."""
+    used = multipliers[multipliers != 0]
+    if len(used) == 1 and constant / used[0] > 0:
+        return float(used[0] * np.log(constant / used[0]))
+    if len(used) == 2 and not used.sum() and not constant:
+        return 0.0
+    raise OptionError(
+        f"These estimates are ratios, and {text!r} neither sets one to a positive number nor two "
+        "equal. Test their logarithms instead: the estimates before exp(), or with log=True."
+    )
+
+
+def _parse(
+    text: str, names: dict[str, list[int]], size: int, of_ratios: bool
+) -> tuple[Array, Array]:
     """Give R and q of R β = q."""
     from patsy import DesignInfo, PatsyError
 
@@ -91,6 +144,8 @@ def _parse(text: str, names: dict[str, list[int]], size: int) -> tuple[Array, Ar
                     "several coefficients. Name one of them, as coefficients() prints it; for one "
                     "level of a response, write 'level:name'."
                 )
+            if of_ratios and ("=" in part or len(groups) > 1 or constant):
+                constant = _on_log_scale(multipliers, constant, text)
             for positions in zip(*groups.values(), strict=True):
                 rows.append(np.bincount(positions, multipliers[multipliers != 0], size))
                 constants.append(constant)

@@ -18,7 +18,7 @@ from incomplete_ct.data.survey.totals import DesignTotals
 from incomplete_ct.inference.tables.table import Refittable
 from incomplete_ct.inference.variance.delta_method import DeltaMethod, Replicated, Uncertainty
 from incomplete_ct.inference.variance.estimates import JointEstimate
-from incomplete_ct.inference.variance.sampling import Sampling, sampling_of
+from incomplete_ct.inference.variance.sampling import Sampling, TotalRoots, sampling_of
 
 # A combination of parameters is undetermined if this share of its length lies along a ridge.
 _ALONG_RIDGE = 1e-4
@@ -34,6 +34,8 @@ class CompletedSample:
         Replicates of the rows' counts, and the parameters estimated from each.
     apart : sequence
         The associations among the analysed variables that no row shows.
+    total_roots : dict, optional
+        A survey's `DeltaMethod.total_roots`, if the rows leave some of its units out.
     """
 
     rows: CompletedRows
@@ -41,6 +43,7 @@ class CompletedSample:
     replicates: Replicates | None = None
     refits: Sequence[Array] = ()
     apart: Sequence[NeverTogether] = ()
+    total_roots: TotalRoots | None = None
 
     @property
     def sampling(self) -> Sampling:
@@ -108,7 +111,7 @@ class AveragedTable(Refittable):
         sample, model, counts = self.sample, self.model, self.sample.rows.fit.counts
         sampling, replicates = sample.sampling, sample.replicates
         theta = model.m_step(self.average.theta)
-        total = sampling.total_root(counts, np.ones(len(counts)), replicates)
+        total = sample.total_roots or sampling.total_roots(counts, np.ones(len(counts)), replicates)
         common = projected(sampling.apply(self.average), model, theta), model, sampling.df, total
         if replicates is None:
             return DeltaMethod(*common)

@@ -20,6 +20,7 @@ from incomplete_ct.inference.hypotheses.pooled.d3_d4 import d4_statistic
 from incomplete_ct.inference.hypotheses.rao_scott import matched_to_chi_square
 from incomplete_ct.inference.hypotheses.statistic import (
     DEVIANCE,
+    Direction,
     HypothesisTest,
     Options,
     Statistic,
@@ -173,7 +174,9 @@ def d4(nested: NestedRegressions) -> Statistic:
 class TermTests(NamedTests[Callable[[NestedRegressions], Statistic]]):
     """The tests of a regression's terms that are valid for one kind of fit."""
 
-    def run(self, nested: NestedRegressions, words: str, options: Options) -> HypothesisTest:
-        """Run the test that the user wants."""
+    def run(
+        self, nested: NestedRegressions, words: str, options: Options, direction: Direction | None
+    ) -> HypothesisTest:
+        """Run the test that the user wants; a one-sided one needs the `direction`."""
         name, test = self.look_up(str(self.default) if options.method is None else options.method)
-        return test(nested).conclude(name, words, options.alpha)
+        return test(nested).conclude(name, words, options, direction)

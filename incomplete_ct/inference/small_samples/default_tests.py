@@ -158,8 +158,8 @@ def trend_default(layout: TwoWay, x: Array, y: Array) -> str:
     if 0 < (units := effective_units(layout.complete, x, y)) < _TREND_UNITS:
         if plain and can_resample_observed(table):
             return "bootstrap"
-        cause = f"The trend rests on the equal of {units:.2g} units"
-        warn_sparse(cause, "Merge sparse levels, or use test_independence()")
+        cause = f"{'The trend' if len(x) * len(y) == 1 else 'A contrast'} rests on the equal of"
+        warn_sparse(f"{cause} {units:.2g} units", "Merge sparse levels, or use test_independence()")
     if plain and _is_thin(table):
         return "score"
     for doubt in small_strata_doubts(layout):

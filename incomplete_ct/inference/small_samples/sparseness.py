@@ -12,7 +12,7 @@ from incomplete_ct.core.arrays import Array, Axes, keep_axes
 from incomplete_ct.core.linalg.views import Margin
 from incomplete_ct.core.models.loglinear import count_parameters, maximal
 from incomplete_ct.exceptions import InferenceWarning
-from incomplete_ct.inference.hypotheses.statistic import Resampled, Statistic
+from incomplete_ct.inference.hypotheses.statistic import HypothesisTest
 from incomplete_ct.inference.small_samples.pseudo_counts import SPARSE
 from incomplete_ct.inference.variance.estimand import Estimand
 
@@ -132,19 +132,19 @@ def turns_on_thin_cells(table: Table, estimand: Estimand) -> bool:
     return bool((leading @ units < SPARSE * np.minimum(leading.sum(1), 2)).any())
 
 
-def warn_if_discrete(table: Table, hypothesis: NestedHypothesis, statistic: Statistic) -> None:
+def warn_if_discrete(table: Table, hypothesis: NestedHypothesis, test: HypothesisTest) -> None:
     """Warn if a resampled test of independence turns on a unit or two, in all or by stratum."""
-    if not (isinstance(statistic, Resampled) and hypothesis.groups and table.observed):
+    if not (hypothesis.groups and table.observed):
         return
     counts = table.observed.complete_counts(table.pick(hypothesis.margin.axes))
     warn_of_pairs(counts.reshape(math.prod(hypothesis.groups), -1).sum(0))
-    if statistic.df == 1 and (smallest := smallest_expected(hypothesis, counts)) < 1:
-        warn_of_discreteness(f"A cell expects only {smallest:.2g} complete units", statistic)
+    if test.df == 1 and (smallest := smallest_expected(hypothesis, counts)) < 1:
+        warn_of_discreteness(f"A cell expects only {smallest:.2g} complete units", test)
 
 
-def warn_of_discreteness(cause: str, statistic: Statistic) -> None:
+def warn_of_discreteness(cause: str, test: HypothesisTest) -> None:
     """Warn that a statistic has too few likely values for any test to have exactly its level."""
-    if statistic.pvalue >= _DECISIVE:
+    if test.pvalue >= _DECISIVE:
         warn(
             f"{cause}, so the p-value turns on a unit or two, and no test rejects a true null just "
             "as often as it should. CompleteCase's test_independence(method='exact') never does "

@@ -65,6 +65,10 @@ class Distribution(ABC):
         """
         return self.whole.standardised(strata, exposure, outcome)
 
+    def random_pair(self, axes: Axes) -> Table:
+        """Give the table of two of some variables taken at random, with levels matched by label."""
+        return self.table_of(axes).random_pair(tuple(range(len(axes))))
+
     def warn_if_lacking(self, *groups: Sequence[int]) -> None:
         """Warn if a result needs the interaction of some variables, and imputations lack it."""
         if self.imputed_with is not None:

@@ -54,7 +54,7 @@ class PointFit(Refittable):
     def uncertainty(self) -> Uncertainty:
         """The estimate and how it varies."""
         sampling, replicates = self.sampling, self.replicates
-        total = sampling.total_root(self.counts, self.solver.used, replicates)
+        total = sampling.total_roots(self.counts, self.solver.used, replicates)
         common = viewed(sampling.apply(self.own), self.view), self.model, sampling.df, total
         if replicates is None or self.refits is None:
             return DeltaMethod(*common)

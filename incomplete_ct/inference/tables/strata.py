@@ -4,29 +4,46 @@ from __future__ import annotations
 
 import numpy as np
 
-from incomplete_ct.core.arrays import TRACE, Array, ratio
+from incomplete_ct.core.arrays import Array, ratio
 
 # A variance below this is rounding: in no stratum do both variables vary.
 NOTHING_VARIES = 1e-12
 
 
-def comoment(cube: Array, first: Array, second: Array) -> Array:
-    """Give each stratum's centred sum of products of two sets of scores."""
-    mass = cube.sum((-1, -2))
-    means = (cube * first).sum((-1, -2)) * (cube * second).sum((-1, -2))
-    return np.asarray((cube * first * second).sum((-1, -2)) - means / (mass + (mass == 0)))
+def comoment(cube: Array, x: Array, y: Array) -> Array:
+    """Give each stratum's centred sums of products S_xy, in a matrix.
+
+    `x` has sets of scores for the rows, one set a row, and `y` likewise for the columns.
+    """
+    mass = cube.sum((-1, -2), keepdims=True)
+    expected = cube.sum(-1, keepdims=True) * cube.sum(-2, keepdims=True) / (mass + (mass == 0))
+    return np.asarray(x @ (cube - expected) @ y.T)
 
 
-def squares(cube: Array, x: Array, y: Array) -> Array:
-    """Give each stratum's S_xx S_yy, for the scores `x` of the rows and `y` of the columns."""
-    return comoment(cube, x[:, None], x[:, None]) * comoment(cube, y, y)
+def summed_squares(counts: Array, x: Array, y: Array, divisors: Array) -> Array:
+    """Give Σ S_xx ⊗ S_yy / `divisors` over the strata."""
+    of_rows, of_columns = (
+        comoment(margin[..., None] * np.eye(margin.shape[-1]), scores, scores)
+        for margin, scores in ((counts.sum(-1), x), (counts.sum(-2), y))
+    )
+    of_rows = ratio(of_rows, divisors[..., None, None])
+    size = len(x) * len(y)
+    total = np.einsum("...kab,...kcd->...acbd", of_rows, of_columns)
+    return np.asarray(total.reshape(*counts.shape[:-3], size, size))
 
 
 def mantel_variance(counts: Array, x: Array, y: Array) -> Array:
-    """Give Σ S_xx S_yy / (n − 1), the variance of Σ S_xy given each stratum's margins."""
+    """Give Σ S_xx ⊗ S_yy / (n − 1), the covariance of Σ S_xy given each stratum's margins."""
     units = counts.sum((-1, -2))
     # A stratum of allocated fractions can hold less than the two units that a covariance needs.
-    return np.asarray((squares(counts, x, y) / np.maximum(units - 1, units / 2 + TRACE)).sum(-1))
+    return summed_squares(counts, x, y, np.maximum(units - 1, units / 2))
+
+
+def varying(variance: Array) -> Array:
+    """Give R with R' V R = I, whose columns are the combinations that have any `variance` V."""
+    values, vectors = np.linalg.eigh(variance)
+    kept = values > NOTHING_VARIES * max(values.max(), 1)
+    return np.asarray(vectors[:, kept] / np.sqrt(values[kept]))
 
 
 def effective_units(counts: Array, x: Array, y: Array) -> float:
@@ -34,14 +51,21 @@ def effective_units(counts: Array, x: Array, y: Array) -> float:
 
     It is (Σ t²)² / Σ t⁴ over the units' products t of centred scores, in expectation. For two rare
     traits it is about the number of units expected to have both.
+    With several sets of scores, it is the least over their pairs.
     """
-    rows, columns = counts.sum(-1), counts.sum(-2)
-    x, y = (s - ratio(n @ s, n.sum(-1))[:, None] for n, s in ((rows, x), (columns, y)))
     second, fourth = (
-        ratio((rows * x**power).sum(-1) * (columns * y**power).sum(-1), rows.sum(-1)).sum()
+        ratio(_moments(counts.sum(-1), x, power), counts.sum((1, 2))[:, None]).T
+        @ _moments(counts.sum(-2), y, power)
         for power in (2, 4)
     )
-    return float(ratio(second**2, fourth))
+    units = ratio(second**2, fourth)[second > NOTHING_VARIES]
+    return float(units.min()) if len(units) else 0.0
+
+
+def _moments(margins: Array, scores: Array, power: int) -> Array:
+    """Give the centred sums of a power of some sets of scores, by stratum and set."""
+    means = ratio(margins @ scores.T, margins.sum(-1, keepdims=True))
+    return np.asarray((margins[:, None] * (scores - means[..., None]) ** power).sum(-1))
 
 
 def mantel_haenszel(cube: Array) -> tuple[Array, Array]:

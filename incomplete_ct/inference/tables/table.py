@@ -18,6 +18,7 @@ from incomplete_ct.core.variance.linearisation import Multinomial, projected
 from incomplete_ct.inference.small_samples.pseudo_counts import pseudo_counts
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.g_formula import g_formula
+from incomplete_ct.inference.tables.random_pair import RandomPair
 from incomplete_ct.inference.variance.delta_method import DeltaMethod, Propagated, Uncertainty
 from incomplete_ct.inference.variance.estimand import Estimand
 from incomplete_ct.inference.variance.estimates import MarginalEstimates
@@ -181,6 +182,13 @@ class Table(Distribution):
         source = g_formula(self.variables, self.model, self.theta, strata, exposure, outcome)
         small = self.table_of(strata, (exposure, outcome))
         return Transformed(small.variables, small.model, self, source, observed=self.observed)
+
+    def random_pair(self, axes: Axes) -> Table:
+        """Give the table of two of some variables taken at random, with levels matched by label."""
+        table, view = self.table_of(axes), RandomPair(self.pick(axes))
+        model = saturated(view.shape, view.take(table.model.support * 1.0) > 0)
+        source = Estimand.identity(view)
+        return Transformed(view.variables, model, table, source, observed=self.observed)
 
     def model_of(self, terms: Iterable[Axes]) -> LogLinear:
         """Make another model of the same cells."""

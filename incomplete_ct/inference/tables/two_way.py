@@ -187,19 +187,29 @@ class TwoWay:
         labels = [f"{level} vs {first}" for level in later]
         return pd.Index(labels, dtype=object, name=variable.name)
 
-    def scores(self, given: Scores, what: str) -> list[Array]:
-        """Give the row and column scores: those `given`, or else places in the scale."""
+    def scores(self, given: Scores, what: str, sides: Axes = (0, 1)) -> list[Array]:
+        """Give the row and column scores: those `given`, or else places in the scale.
+
+        A variable of three or more levels that is not among the `sides` gets an indicator of each.
+        """
         given = as_mapping(given, "scores", "{'dose': [0, 1, 5]}")
         for name in given:
-            axis_of(self.pair, name)
+            if axis_of(self.pair, name) not in sides:
+                raise OptionError(
+                    f"{what} takes no scores for {name!r}. Choose a kind= that does: 'row_means' "
+                    "for the second variable, 'column_means' for the first, or 'correlation'."
+                )
         found = []
-        for variable, used in zip(self.pair, self.used, strict=True):
+        for side, (variable, used) in enumerate(zip(self.pair, self.used, strict=True)):
             if given.get(variable.name) is not None:
                 found.append(read_scores(variable, given[variable.name], used))
-                continue
-            if len(used) > 2:
+            elif len(used) == 2:
+                found.append(used * 1.0)
+            elif side in sides:
                 require_order(variable, what)
-            found.append(spacing(variable, used, what) if len(used) > 2 else used * 1.0)
+                found.append(spacing(variable, used, what))
+            else:
+                found.append(np.eye(len(used)))
         return found
 
     def estimand(self, function: Map, derivative: Map) -> Estimand:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,7 @@ from incomplete_ct.core.variance.linearisation import (
 )
 from incomplete_ct.inference.variance.estimand import Estimand, check_size
 from incomplete_ct.inference.variance.estimates import JointEstimate, MarginalEstimates
+from incomplete_ct.inference.variance.sampling import TotalRoots
 
 # A gradient's spread is taken as at least this share of its largest entry, since a constant
 # function has none.
@@ -65,9 +66,9 @@ class DeltaMethod(Uncertainty):
     ----------
     df : float
         The degrees of freedom of the covariance, which are finite under a survey design.
-    total_root : ndarray, optional
-        For a survey, the row that the log of the estimated population size would have in the root
-        of the covariance. Only an estimand that is `on_totals` uses it.
+    total_roots : dict
+        For a survey, the row that the log of each total weight would have in the root of the
+        covariance. Only an estimand that is `on_totals` uses one.
 
     Notes
     -----
@@ -81,7 +82,7 @@ class DeltaMethod(Uncertainty):
     linearisation: Linearisation
     model: LogLinear
     df: float = math.inf
-    total_root: Array | None = None
+    total_roots: TotalRoots = field(default_factory=dict)
 
     @property
     def theta(self) -> Array:
@@ -111,8 +112,8 @@ class DeltaMethod(Uncertainty):
             flats.append(_ridge_slopes(linearisation, gradient))
             shifts.append(linearisation.prior_shift(gradient))
         root = np.vstack(roots)
-        if estimand.on_totals and self.total_root is not None:
-            root = root + value[:, None] * self.total_root
+        if estimand.on_totals in self.total_roots:
+            root = root + value[:, None] * self.total_roots[estimand.on_totals]
         shift = np.concatenate(shifts) if linearisation.has_prior else None
         return JointEstimate(value, outer(root), np.vstack(flats), self.df, prior_shift=shift)
 
@@ -192,8 +193,8 @@ class Replicated(DeltaMethod):
         # A replicate that has emptied a cell still has a first-order deviation.
         linear = (small - estimand.view.take(self.theta)) @ jacobian[part].T
         root = np.where(np.isfinite(deviations), deviations, linear).T
-        if estimand.on_totals and self.total_root is not None:  # each replicate has its own total
-            return root * (np.sqrt(self.scales) + self.total_root)
+        if estimand.on_totals in self.total_roots:  # each replicate has its own total
+            return root * (np.sqrt(self.scales) + self.total_roots[estimand.on_totals])
         return root * np.sqrt(self.scales)
 
     def _variances(self) -> Array:

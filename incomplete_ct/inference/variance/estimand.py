@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from incomplete_ct.exceptions import LimitError
 
 # A complex step has no cancellation, so it can be small enough to have no truncation either.
 _STEP = 1e-40
+Weighed: TypeAlias = Literal["used", "all"]
 
 
 @dataclass(frozen=True)
@@ -29,18 +31,18 @@ class Estimand:
         complex numbers, since it is differentiated by a complex step, which is exact.
     derivative : callable, optional
         Maps a batch of viewed tables to their Jacobians, quantities by cells, or to one for all.
-    on_totals : bool
-        Whether, in a survey, the variance is that of the quantities times the estimated population
-        size, brought back to their own scale.
+    on_totals : {"used", "all"}, optional
+        Whether, in a survey, the variance is that of the quantities times the total weight of the
+        units that the fit used, or of all; it is then brought back to their own scale.
     """
 
     view: View
     function: Map
     derivative: Map | None = None
-    on_totals: bool = False
+    on_totals: Weighed | None = None
 
     @classmethod
-    def linear(cls, view: View, matrix: Array, on_totals: bool = False) -> Estimand:
+    def linear(cls, view: View, matrix: Array, on_totals: Weighed | None = None) -> Estimand:
         """Make the measure that multiplies the view by a matrix."""
         return cls(view, lambda small: small @ matrix.T, lambda small: matrix, on_totals)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -63,6 +63,11 @@ class JointEstimate:
         shift = None if self.prior_shift is None else matrix @ self.prior_shift
         slopes = matrix @ self.ridge_slopes
         return JointEstimate(matrix @ self.value, cov, slopes, self.df, prior_shift=shift)
+
+    def finite(self) -> JointEstimate:
+        """Put zeros for what is not finite, so that it cannot spoil combinations of the rest."""
+        value, cov = (np.nan_to_num(own, posinf=0, neginf=0) for own in (self.value, self.cov))
+        return replace(self, value=value, cov=cov)
 
     def identified_rows(self) -> Array:
         """Give a basis of the linear combinations that the data identify, one a row."""

@@ -1,9 +1,10 @@
 """The sampling design of the counts: independent units, or a complex survey."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from incomplete_ct.core.arrays import Array
 from incomplete_ct.core.variance.linearisation import Linearisation, WithCovariance
 from incomplete_ct.core.variance.replication import Replicates
 from incomplete_ct.data.survey.totals import DesignTotals
+from incomplete_ct.inference.variance.estimand import Weighed
+
+TotalRoots: TypeAlias = Mapping[Weighed | None, Array]
 
 
 class Sampling:
@@ -33,9 +37,9 @@ class Sampling:
             return own
         return WithCovariance(own.theta, own, np.asarray, partial(self.root, own))
 
-    def total_root(self, counts: Array, used: Array, replicates: Replicates | None) -> Array | None:
-        """Give the `DeltaMethod.total_root`: None, since the number of units is fixed."""
-        return None
+    def total_roots(self, counts: Array, used: Array, replicates: Replicates | None) -> TotalRoots:
+        """Give the `DeltaMethod.total_roots`: none, since the number of units is fixed."""
+        return {}
 
 
 @dataclass(frozen=True)
@@ -65,12 +69,14 @@ class SurveySampling(Sampling):
         """Give a root of the covariance of some linear functions under this sampling."""
         return self.totals.root(own.influence(gradient))
 
-    def total_root(self, counts: Array, used: Array, replicates: Replicates | None) -> Array | None:
-        """Give the `DeltaMethod.total_root`, for the total weight of the patterns `used`."""
-        slope = used / (counts @ used)
+    def total_roots(self, counts: Array, used: Array, replicates: Replicates | None) -> TotalRoots:
+        """Give the `DeltaMethod.total_roots`, of the patterns `used` and of all."""
+        slopes = np.array([used / (counts @ used), np.full(len(counts), 1 / counts.sum())])
         if replicates is None:
-            return self.totals.root(slope[None])[0]
-        return (replicates.counts @ slope - 1) * np.sqrt(replicates.scales)
+            of_used, of_all = self.totals.root(slopes)
+        else:
+            of_used, of_all = (slopes @ replicates.counts.T - 1) * np.sqrt(replicates.scales)
+        return {"used": of_used, "all": of_all}
 
 
 def sampling_of(totals: DesignTotals | None) -> Sampling:

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from incomplete_ct._checks import p_clause
 from incomplete_ct._public import public
 from incomplete_ct._typing import Figure, PlotAxes, Summary
 from incomplete_ct.inference.measures.labelled import LabelledEstimates
-from incomplete_ct.report import plots, tables
+from incomplete_ct.report import tables
+from incomplete_ct.report.plots.heat_map import heat_map
 from incomplete_ct.results.shown import Summarised
 
 
@@ -94,8 +96,8 @@ class TippingPoint(Summarised):
         facts = {
             "Effect": self._words,
             "Under MAR": (
-                f"{mar['estimate']:.4f} ({mar['lower']:.4f}, {mar['upper']:.4f}), p = "
-                f"{mar['pvalue']:.4g}"
+                f"{mar['estimate']:.4f} ({mar['lower']:.4f}, {mar['upper']:.4f}), "
+                + p_clause(mar["pvalue"])
             ),
             "Conclusion": conclusion,
         }
@@ -120,4 +122,4 @@ class TippingPoint(Summarised):
         """
         base, grid = self._base, self._frame["estimate"].unstack()
         tipped = self._frame["tipped"].astype(float).unstack().to_numpy()
-        return plots.heat_map(grid, tipped, base.title, base.null or 0, base.log_axis, ax)
+        return heat_map(grid, tipped, base.title, base.null or 0, base.log_axis, ax)

@@ -198,7 +198,7 @@ def test_the_summary_shows_who_was_seen_and_the_last_effect():
     result = long().fit(after_dropout="copy_reference")
     lines = [" ".join(line.split()) for line in str(result).splitlines()]
     effect = result.risk_difference("y", "arm", given="visit").summary_frame().iloc[-1]
-    numbers = " ".join(f"{value:.4f}" for value in effect)
+    numbers = " ".join(f"{value:.{3 + (name != 'pvalue')}f}" for name, value in effect.items())
     assert f"Risk difference, y=1 1 vs 0 {numbers}" in lines
     treated = WIDE[WIDE["arm"] == 1]
     dropped = treated[[2, 3]].isna().all(axis=1).sum()

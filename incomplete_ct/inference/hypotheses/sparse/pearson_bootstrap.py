@@ -9,6 +9,7 @@ import numpy as np
 from incomplete_ct.core.arrays import Array, ratio
 from incomplete_ct.exceptions import InferenceError
 from incomplete_ct.inference.hypotheses.nested import NestedHypothesis
+from incomplete_ct.inference.hypotheses.orientation import Orientation
 from incomplete_ct.inference.hypotheses.sparse.nulls import LogLinearNull, NullModel
 from incomplete_ct.inference.hypotheses.sparse.residuals import ObservedMargin, Residuals
 from incomplete_ct.inference.hypotheses.statistic import PEARSON, Options, Resampled, Statistic
@@ -23,11 +24,13 @@ def pearson_bootstrap(table: Table, hypothesis: NestedHypothesis, options: Optio
             "method='pearson_bootstrap' tests against the saturated model. Leave out method=."
         )
     observed = ObservedMargin.of(table, hypothesis.margin.axes)
-    return bootstrap_of_residuals(observed, LogLinearNull(hypothesis.null), options)
+    return bootstrap_of_residuals(
+        observed, LogLinearNull(hypothesis.null), options, hypothesis.orientation
+    )
 
 
 def bootstrap_of_residuals(
-    observed: ObservedMargin, null: NullModel, options: Options
+    observed: ObservedMargin, null: NullModel, options: Options, orientation: Orientation | None
 ) -> Statistic:
     """Refer Pearson's statistic, less its degrees of freedom, to its values under the null fit.
 
@@ -43,7 +46,8 @@ def bootstrap_of_residuals(
     their table. Given the margins, Z then has a mean of about zero however sparse the cells are,
     as no such form of G² has. So Z hardly depends on the many parameters of the null, and resamples
     from their noisy estimates give its distribution. This test is ours, and rests on the
-    simulations in ``benchmarks/calibration``.
+    simulations in ``benchmarks/calibration``. A one-sided test, which has an `orientation`,
+    resamples X² with its sign.
 
     References
     ----------
@@ -58,8 +62,14 @@ def bootstrap_of_residuals(
     )
     if df < 1:
         raise not_identified()
-    resampled = observed.resampled(null, lambda found: _pearson(null, found)[2], options)
-    draws = value + (resampled - z) * math.sqrt(2 * df)  # on the scale of the observed X²
+
+    def statistic(found: Residuals) -> Array:
+        own, _, standardised = _pearson(null, found)
+        if orientation is not None:
+            return own * orientation.signs(found.scores)
+        return value + (standardised - z) * math.sqrt(2 * df)  # on the scale of the observed X²
+
+    draws = observed.resampled(null, statistic, options)
     return Resampled(f"{PEARSON}, parametric bootstrap", value, df, draws=draws)
 
 

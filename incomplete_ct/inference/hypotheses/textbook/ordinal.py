@@ -1,6 +1,6 @@
 """The test of linear trend between ordered variables (Mantel; Cochran and Armitage)."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import partial
 
 import numpy as np
@@ -10,72 +10,117 @@ from incomplete_ct._typing import Names, Scores, TrendMethod
 from incomplete_ct.core.arrays import Array, ratio
 from incomplete_ct.inference.hypotheses.nested import imposed
 from incomplete_ct.inference.hypotheses.sparse.mantel_haenszel import mantel_bootstrap, mantel_score
-from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Statistic
+from incomplete_ct.inference.hypotheses.statistic import (
+    Direction,
+    HypothesisTest,
+    Options,
+    Statistic,
+)
 from incomplete_ct.inference.hypotheses.textbook.correction import corrected_test
 from incomplete_ct.inference.small_samples.default_tests import trend_default
 from incomplete_ct.inference.small_samples.resampling import null_work, with_fewer_resamples
 from incomplete_ct.inference.small_samples.sparseness import warn_of_discreteness
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.strata import (
-    NOTHING_VARIES,
     comoment,
     effective_units,
     mantel_variance,
+    varying,
 )
 from incomplete_ct.inference.tables.two_way import TwoWay
-from incomplete_ct.inference.variance.estimand import Estimand
+from incomplete_ct.inference.variance.estimand import Estimand, check_size
 
 
 def mantel_statistic(layout: TwoWay, x: Array, y: Array, name: str) -> tuple[Estimand, Statistic]:
     """Give the estimand, the scores' covariance summed over strata, and Mantel's statistic for it.
 
+    `x` has sets of scores for the rows, one set a row, and `y` likewise for the columns.
+
     Notes
     -----
-    With S_xy, S_xx and S_yy the centred sums of products in a stratum of n units::
+    With S_xy, S_xx and S_yy the centred sums of products in a stratum of n units, G = Σ S_xy and
+    V = Σ S_xx ⊗ S_yy / (n − 1)::
 
-        M² = (Σ S_xy)² / Σ (S_xx S_yy / (n − 1))    ~ χ² on 1
+        M² = G' V⁻¹ G    ~ χ² on the rank of V
 
-    For one stratum that is (n − 1) r², the test of linear trend. A stratum of under two units, as
-    fractional counts allow, has the divisor n / 2 in place of n − 1.
+    For one stratum and one set of scores each, that is (n − 1) r², the test of linear trend. A
+    stratum of under two units, as fractional counts allow, has the divisor n / 2 in place of n − 1.
 
     References
     ----------
     Mantel (1963). Chi-square tests with one degree of freedom; extensions of the Mantel-Haenszel
     procedure. Journal of the American Statistical Association 58.
+
+    Landis, Heyman and Koch (1978). Average partial association in three-way contingency tables: a
+    review and discussion of alternative tests. International Statistical Review 46.
     """
     kept = layout.identified_strata
     counts = layout.estimate * kept * layout.table.nobs
-    variance, x = mantel_variance(counts, x, y), x[:, None]
-    value = float(ratio(comoment(counts, x, y).sum() ** 2, variance))
+    whiten = varying(mantel_variance(counts, x, y))
+    value = float(((comoment(counts, x, y).sum(0).ravel() @ whiten) ** 2).sum())
+    basis = whiten / np.linalg.norm(whiten, axis=0)
 
-    def slopes(cube: Array) -> Array:
+    def sums(small: Array) -> Array:
+        by_pair = comoment(layout.cube(small) * kept, x, y).sum(-3)
+        return np.asarray(by_pair.reshape(*small.shape[:-1], -1) @ basis)
+
+    def slopes(small: Array) -> Array:
+        cube = layout.cube(small)
         shares = ratio(cube, cube.sum((-1, -2), keepdims=True))
-        first, second = (score - (shares * score).sum((-1, -2), keepdims=True) for score in (x, y))
-        return first * second * kept
+        first = x - (shares.sum(-1) @ x.T)[..., None]
+        second = y - (shares.sum(-2) @ y.T)[..., None]
+        weights = basis.reshape(len(x), len(y), -1)
+        products = np.einsum("abq,...kai,...kbj->...qkij", weights, first, second, optimize=True)
+        return layout.placed(products * (kept * (cube > 0))[..., None, :, :, :])
 
-    estimand = layout.estimand(lambda cube: comoment(cube * kept, x, y).sum(-1), slopes)
-    return estimand, Statistic(name, value, int(variance > NOTHING_VARIES))
+    return Estimand(layout.view, sums, slopes), Statistic(name, value, whiten.shape[1])
 
 
 def mantel_test(
-    layout: TwoWay, scores: list[Array], name: str, null: str, options: Options
+    layout: TwoWay, scores: Sequence[Array], name: str, null: str, options: Options
 ) -> HypothesisTest:
-    """Run Mantel's test, by the method that is asked for or that `trend_default` picks."""
+    """Run Mantel's test, by the method that is asked for or that `trend_default` picks.
+
+    Each of the two `scores` is one set, or several as the rows of a matrix.
+    """
     check_choice(options.method, TrendMethod, "method", optional=True)
     table, axes = layout.table, layout.view.axes
     if table.separates([axes[-2:-1], axes[-1:]], axes[:-2]):
         raise imposed()
-    x, y = ((score - score.mean()) / np.ptp(score) for score in scores)
+    x, y = ((s - s.mean(1, keepdims=True)) / np.ptp(s) for s in map(np.atleast_2d, scores))
+    check_size(len(x) * len(y), len(table.theta))
     method = options.method or trend_default(layout, x, y)
+    if method in ("pearson", "wald"):
+        sums = comoment(layout.estimate * layout.identified_strata, x, y).sum(0).ravel()
+        estimand, textbook = mantel_statistic(layout, x, y, name)
+        return corrected_test(
+            table, estimand, textbook, null, options, _direction(layout, x, y, sums)
+        )
     if method == "score":
-        return mantel_score(layout, x, y, name).conclude(method, null, options.alpha)
-    if method == "bootstrap":
+        statistic, sums = mantel_score(layout, x, y, name)
+    else:
         options = with_fewer_resamples(options, method, partial(null_work, table, closed_form=True))
-        statistic = mantel_bootstrap(layout, x, y, name, options)
-        if options.method is None and (units := effective_units(layout.complete, x, y)) < 1:
-            warn_of_discreteness(f"The trend rests on the equal of {units:.2g} units", statistic)
-        return statistic.conclude(method, null, options.alpha)
-    return corrected_test(table, *mantel_statistic(layout, x, y, name), null, options)
+        statistic, sums = mantel_bootstrap(layout, x, y, name, options)
+    found = statistic.conclude(method, null, options, _direction(layout, x, y, sums))
+    resampled_unasked = options.method is None and method == "bootstrap"
+    if (
+        resampled_unasked
+        and found.df == 1
+        and (units := effective_units(layout.complete, x, y)) < 1
+    ):
+        warn_of_discreteness(f"The trend rests on the equal of {units:.2g} units", found)
+    return found
+
+
+def _direction(layout: TwoWay, x: Array, y: Array, sums: Array) -> Direction | None:
+    """Give the sign of a single trend, and name the levels that have the highest scores."""
+    if len(sums) > 1:
+        return None
+    highest = (
+        f"{variable.name}={variable.levels[used[scores.argmax()]]}"
+        for variable, used, scores in zip(layout.pair, layout.used, (x, y), strict=True)
+    )
+    return Direction(float(np.sign(sums[0])), f"the trend towards {' with '.join(highest)}")
 
 
 def linear_trend(

@@ -9,29 +9,41 @@ from typing import Any
 import numpy as np
 
 from incomplete_ct._checks import check_choice, in_words
-from incomplete_ct._typing import TextbookMethod
+from incomplete_ct._typing import SymmetryMethod, TextbookMethod
 from incomplete_ct.core.arrays import Array, cell_codes
 from incomplete_ct.core.linalg.cholesky import inverse_root
 from incomplete_ct.core.linalg.views import leading
 from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.inference.hypotheses.sparse.nulls import SymmetricNull
-from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Statistic
+from incomplete_ct.inference.hypotheses.statistic import (
+    HypothesisTest,
+    Options,
+    Statistic,
+    needs_one_df,
+)
 from incomplete_ct.inference.hypotheses.textbook.correction import (
     Guard,
+    Sides,
     corrected_test,
     resampled_if_sparse,
+    sides_of,
 )
+from incomplete_ct.inference.hypotheses.textbook.mcnemar_exact import mcnemar_exact
 from incomplete_ct.inference.hypotheses.wald import adjusted_for_few_clusters
 from incomplete_ct.inference.small_samples.pseudo_counts import (
     SPARSE,
     less_significant,
     pseudo_counts_would_swamp,
 )
+from incomplete_ct.inference.small_samples.sparseness import warn_sparse
 from incomplete_ct.inference.tables.distribution import Distribution
 from incomplete_ct.inference.tables.scales import aligned
 from incomplete_ct.inference.tables.table import Table
 from incomplete_ct.inference.tables.two_way import TwoWay
 from incomplete_ct.inference.variance.estimand import Estimand, check_size
+
+# With fewer complete discordant units on one side, the two tails of a statistic differ.
+_UNITS_EACH_WAY = 10
 
 
 def mcnemar_bowker(
@@ -61,14 +73,30 @@ def mcnemar_bowker(
     if not len(seen):
         raise _no_discordant_units()
     words = f"the table of {layout.names} is symmetric"
-    if resampled := resampled_if_sparse(table, SymmetricNull(size), words, options):
+    check_choice(options.method, SymmetryMethod, "method", optional=True)
+    if options.one_sided and len(seen) > 1:
+        raise needs_one_df(len(seen))
+
+    def contrasts(pairs: Array) -> Array:
+        check_size(len(pairs), len(small))
+        return (pair == pairs[:, None]) * np.sign(second - first) * 1.0
+
+    sides = sides_of(contrasts(seen[:1]), table, options)
+    if options.method == "exact" or (options.method is None and _is_skewed(table, sides)):
+        if len(seen) > 1:
+            raise InferenceError(
+                f"McNemar's exact test needs two levels, and {layout.names} have {size}. Leave "
+                "out method=, which resamples a sparse table."
+            )
+        exact = less_significant(partial(mcnemar_exact, small, contrasts(seen)), table)
+        return exact.conclude("exact", words, options, sides.direction)
+    if resampled := resampled_if_sparse(table, SymmetricNull(size), words, options, sides):
         return resampled
-    check_size(len(seen), len(small))
-    matrix = (pair == seen[:, None]) * np.sign(second - first) * 1.0
+    matrix = contrasts(seen)
     value = table.nobs * ((matrix @ small) ** 2 / (np.abs(matrix) @ small)).sum()
-    name = "McNemar's test" if size == 2 else "Bowker's test"
-    textbook = Statistic(name, value, len(seen))
-    return corrected_test(table, Estimand.linear(layout.view, matrix), textbook, words, options)
+    textbook = Statistic("McNemar's test" if size == 2 else "Bowker's test", value, len(seen))
+    estimand = Estimand.linear(layout.view, matrix)
+    return corrected_test(table, estimand, textbook, words, options, sides.direction)
 
 
 def marginal_homogeneity(
@@ -112,7 +140,18 @@ def marginal_homogeneity(
     guard: Guard = less_significant
     if options.method == "wald" and pseudo_counts_would_swamp(table):
         guard = partial(_as_hotelling, discordant=np.any(matrix, 0))
-    return corrected_test(table, Estimand.linear(view, matrix), textbook, words, options, guard)
+    estimand, sides = Estimand.linear(view, matrix), sides_of(matrix, table, options)
+    if _is_skewed(table, sides):
+        warn_sparse("Few complete units are discordant one way", "Use test_symmetry()")
+    return corrected_test(table, estimand, textbook, words, options, sides.direction, guard)
+
+
+def _is_skewed(table: Table, sides: Sides) -> bool:
+    """Tell whether a test is one-sided, with too few units each way for a tail of the normal."""
+    if sides.orientation is None:
+        return False
+    ways = np.sign(sides.orientation.contrast) == [[-1], [1]]
+    return bool((ways @ table.complete_units).min() < _UNITS_EACH_WAY)
 
 
 def _as_hotelling(test: Callable[[Table], Statistic], table: Table, discordant: Array) -> Statistic:

@@ -1,17 +1,18 @@
-"""Tests of stratified 2 x 2 tables: Cochran-Mantel-Haenszel, Breslow-Day and Woolf."""
+"""Tests of stratified tables: Cochran-Mantel-Haenszel, Breslow-Day and Woolf."""
 
 from collections.abc import Hashable
 
 import numpy as np
 
-from incomplete_ct._checks import in_words
-from incomplete_ct._typing import Names
+from incomplete_ct._checks import check_choice, in_words
+from incomplete_ct._typing import CmhKind, Names, Scores
 from incomplete_ct.core.arrays import Array
 from incomplete_ct.exceptions import InferenceError
 from incomplete_ct.inference.hypotheses.nested import NestedHypothesis, imposed
 from incomplete_ct.inference.hypotheses.sparse.nulls import LogLinearNull
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Statistic
 from incomplete_ct.inference.hypotheses.textbook.correction import (
+    Sides,
     corrected_test,
     resampled_if_sparse,
 )
@@ -22,11 +23,18 @@ from incomplete_ct.inference.tables.strata import mantel_haenszel
 from incomplete_ct.inference.tables.two_way import TwoWay, find_pair
 from incomplete_ct.inference.variance.estimand import Estimand
 
+# The sides of the table that each kind of test gives scores: 0 for the rows, and 1 for the columns.
+_SCORED = {"general": (), "row_means": (1,), "column_means": (0,), "correlation": (0, 1)}
+
 
 def cochran_mantel_haenszel(
-    distribution: Distribution, a: Hashable, b: Hashable, given: Names, options: Options
+    distribution: Distribution,
+    names: tuple[Hashable, Hashable, Names],
+    kind: CmhKind,
+    scores: Scores,
+    options: Options,
 ) -> HypothesisTest:
-    """Run the Cochran-Mantel-Haenszel test that the common odds ratio is one.
+    """Run a Cochran-Mantel-Haenszel test of the first two `names`, within strata of the third.
 
     Notes
     -----
@@ -35,31 +43,40 @@ def cochran_mantel_haenszel(
 
         CMH = (Σ (a − E a))² / Σ Var a    ~ χ² on 1
 
-    This is `mantel_statistic` for two binary variables. There is no continuity correction.
+    This is `mantel_statistic` for two binary variables. In a larger table, a variable that the
+    `kind` leaves unscored has an indicator of each level. There is no continuity correction.
 
     References
     ----------
     Mantel and Haenszel (1959). Statistical aspects of the analysis of data from retrospective
     studies of disease. Journal of the National Cancer Institute 22.
     """
-    name = "Cochran-Mantel-Haenszel test"
-    instead = "test_trend or test_independence with given="
-    layout = _stratified(distribution, a, b, given, f"The {name}", instead)
-    words = f"the common odds ratio of {layout.names}{layout.within} is 1"
-    return mantel_test(layout, layout.scores(None, name), name, words, options)
+    check_choice(kind, CmhKind, "kind")
+    name, scored = "Cochran-Mantel-Haenszel test", _SCORED[kind]
+    layout = _stratified(distribution, *names, f"The {name}")
+    (a, b), sizes = (v.name for v in layout.pair), list(map(len, layout.used))
+    sets = layout.scores(scores, f"kind={kind!r}", scored)
+    words = {
+        "general": f"{layout.names} show no consistent association{layout.within}",
+        "row_means": f"the mean score of {b} is the same at each level of {a}{layout.within}",
+        "column_means": f"the mean score of {a} is the same at each level of {b}{layout.within}",
+        "correlation": f"{layout.names} show no linear trend{layout.within}",
+    }[kind]
+    if sizes == [2, 2]:
+        words = f"the common odds ratio of {layout.names}{layout.within} is 1"
+    return mantel_test(layout, sets, name, words, options)
 
 
 def _stratified(
-    distribution: Distribution, a: Hashable, b: Hashable, given: Names, what: str, instead: str
+    distribution: Distribution, a: Hashable, b: Hashable, given: Names, what: str
 ) -> TwoWay:
-    """Give the 2 x 2 tables; if only `a` and `b` are named, all other variables are the strata."""
+    """Give the tables; if only `a` and `b` are named, all other variables are the strata."""
     strata = distribution.axes(given, "given")
     if given is None and a is not None and b is not None:
         pair = find_pair(distribution, a, b)
         strata = tuple(axis for axis in range(len(distribution.variables)) if axis not in pair)
     layout = TwoWay.of(distribution, a, b, strata)
     layout.require_strata(what)
-    layout.require_two_by_two(what, instead)
     return layout
 
 
@@ -70,7 +87,8 @@ def breslow_day(
 
     The test is Breslow and Day's, or with ``method="wald"`` Woolf's.
     """
-    layout = _stratified(distribution, a, b, given, "The Breslow-Day test", "compare_lr_test")
+    layout = _stratified(distribution, a, b, given, "The Breslow-Day test")
+    layout.require_two_by_two("The Breslow-Day test", "compare_lr_test")
     layout.warn_if_imputed_alike(distribution)
     table = layout.table
     *strata, row, column = axes = layout.view.axes
@@ -91,7 +109,12 @@ def breslow_day(
     if table.lies_in(null):
         raise imposed()
     warn_of_pairs(layout.complete.sum((1, 2)))
-    if resampled := resampled_if_sparse(table, LogLinearNull(hypothesis.null), words, options):
+    sides = Sides()
+    if options.one_sided:
+        hypothesis, direction = hypothesis.oriented(table)
+        sides = Sides(hypothesis.orientation, direction)
+    model = LogLinearNull(hypothesis.null)
+    if resampled := resampled_if_sparse(table, model, words, options, sides):
         return resampled
     contrasts = hypothesis.contrasts(hypothesis.null.m_step(small))
     estimand = Estimand.linear(layout.view, contrasts)
@@ -100,7 +123,7 @@ def breslow_day(
         estimand = Estimand(layout.view, lambda s: np.log(s + ~contrasts.any(0)) @ contrasts.T)
     value = _breslow_day_statistic(counts, top / bottom)
     textbook = Statistic("Breslow-Day test", value, len(counts) - 1)
-    return corrected_test(table, estimand, textbook, words, options)
+    return corrected_test(table, estimand, textbook, words, options, sides.direction)
 
 
 def _breslow_day_statistic(counts: Array, odds: float) -> float:

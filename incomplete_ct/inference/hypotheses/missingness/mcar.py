@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from incomplete_ct._checks import p_clause
 from incomplete_ct.core.arrays import Array, Axes, group_rows, keep_axes, ratio
 from incomplete_ct.core.linalg.views import Grouping
 from incomplete_ct.core.models.allocation import Allocation
@@ -17,8 +18,8 @@ from incomplete_ct.core.solvers.solver import MaximumLikelihood, rough_tolerance
 from incomplete_ct.core.variance.identification import identified_dimension
 from incomplete_ct.core.variance.replication import draw_counts
 from incomplete_ct.data.pattern_counts import PatternCounts
-from incomplete_ct.inference.hypotheses.little import little
-from incomplete_ct.inference.hypotheses.screening import SCREENING_LEVEL
+from incomplete_ct.inference.hypotheses.missingness.little import little
+from incomplete_ct.inference.hypotheses.missingness.screening import SCREENING_LEVEL
 from incomplete_ct.inference.hypotheses.statistic import Statistic
 from incomplete_ct.inference.small_samples.default_tests import mcar_default
 
@@ -157,5 +158,5 @@ def mcar_notes(patterns: PatternCounts, support: Array, instead: str) -> list[st
         return []
     return [
         f"The data reject the MCAR that this estimator assumes (chi-square {test.value:.1f} on "
-        f"{test.df:.3g} df, p = {test.pvalue:.2g}). {instead} assumes only MAR."
+        f"{test.df:.3g} df, {p_clause(test.pvalue)}). {instead} assumes only MAR."
     ]

@@ -1,0 +1,1 @@
+"""Measures of association and agreement in a two-way table."""

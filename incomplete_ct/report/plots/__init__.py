@@ -1,0 +1,1 @@
+"""Pictures, one kind to a module."""

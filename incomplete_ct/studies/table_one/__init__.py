@@ -1,0 +1,1 @@
+"""The baseline table of a paper."""

@@ -1,0 +1,150 @@
+"""One multiple imputation for all the columns of a baseline table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from incomplete_ct._checks import Seed, collected_warnings
+from incomplete_ct.core.arrays import Array, ratio
+from incomplete_ct.data.reading.numeric import is_measurement
+from incomplete_ct.data.reading.source import Source
+from incomplete_ct.data.survey.design import design_columns
+from incomplete_ct.data.whole_frame import count_distinct, looks_like
+from incomplete_ct.estimators.multiple_imputation.estimator import MultipleImputation
+from incomplete_ct.exceptions import IncompleteCTError
+from incomplete_ct.studies.table_one.donors import imputable, levels_without
+from incomplete_ct.studies.table_one.sample import Sample
+
+# The most columns that help unasked, the most levels of one, and its least correlation.
+_MOST_HELPERS, _MOST_LEVELS, _LEAST_CORRELATION = 10, 20, 0.1
+# So many rows, evenly spread, are enough to choose them.
+_SAMPLED_ROWS = 20_000
+
+
+class Completed(NamedTuple):
+    """The completed `samples`, the columns that were `imputed` in them, and their `helpers`."""
+
+    samples: list[Sample]
+    imputed: Sequence[Hashable] = ()
+    helpers: Sequence[Hashable] = ()
+    notes: Sequence[str] = ()
+
+
+def impute(
+    sample: Sample,
+    names: Sequence[Hashable],
+    choose_helpers: Callable[[Sequence[Hashable]], Sequence[Hashable]],
+    m: int,
+    rng: Seed,
+    progress: bool | None,
+) -> Completed:
+    """Impute the groups and the columns `names`, where that is needed and can be done.
+
+    `choose_helpers` maps the incomplete columns to the further ones to impute them from.
+    """
+    names, notes = imputable(sample, names)
+    names = [sample.by] * (sample.by is not None) + names
+    if not (incomplete := [name for name in names if sample.lacks(name)]):
+        return Completed([sample], notes=notes)
+    helpers = choose_helpers(incomplete)
+    samples, of_fit = _imputations(sample, [*names, *helpers], m, rng, progress)
+    # A complete column is shared out anew whenever the groups are.
+    return Completed(
+        samples, names if sample.by in incomplete else incomplete, helpers, notes + of_fit
+    )
+
+
+def _imputations(
+    sample: Sample,
+    names: Sequence[Hashable],
+    m: int,
+    rng: Seed,
+    progress: bool | None,
+) -> tuple[list[Sample], list[str]]:
+    """Impute the columns `names` together; also give the fit's notes.
+
+    The groups are singled out as the analysed variable, so that no difference between them is
+    shrunk.
+    """
+    frame = sample.frame[[*names, *design_columns(sample.design)]]
+    reading, source = sample.reading.restricted(names), Source(frame)
+    if sample.by is not None:
+        variables, auxiliary = [sample.by], [name for name in names if name != sample.by]
+    else:
+        numeric = [name for name in names if is_measurement(source, name, reading)]
+        variables, auxiliary = None, numeric * (len(numeric) < len(names))
+    results = MultipleImputation(
+        frame,
+        variables,
+        auxiliary=auxiliary,
+        freq_weights=reading.freq_weights,
+        missing_values=reading.missing_values,
+        levels=reading.levels,
+        ignore_case=reading.ignore_case,
+        design=sample.design,
+    ).fit(m=m, rng=rng, progress=progress)
+    return list(map(sample.completed, results.imputations)), results.notes
+
+
+def helpful_columns(
+    sample: Sample, incomplete: Sequence[Hashable], others: Sequence[Hashable]
+) -> list[Hashable]:
+    """Choose, among the frame's `others`, those that best predict the `incomplete` columns.
+
+    References
+    ----------
+    van Buuren, Boshuizen and Knook (1999). Multiple imputation of missing blood pressure covariates
+    in survival analysis. Statistics in Medicine 18.
+    """
+    targets = np.hstack([_predictors(sample, name) for name in incomplete])
+    lacking = [np.isnan(sample.values(name)) for name in incomplete]
+    strengths = {}
+    for name in others:
+        if (own := _candidate(sample, name)) and not _settles_missingness(own, name, lacking):
+            strengths[name] = _strongest_correlation(_predictors(own, name), targets)
+    strongest = sorted(strengths, key=strengths.__getitem__, reverse=True)[:_MOST_HELPERS]
+    return [name for name in others if name in strongest and strengths[name] > _LEAST_CORRELATION]
+
+
+def _candidate(sample: Sample, name: Hashable) -> Sample | None:
+    """Read a column that might help; None if it is no data, is mostly missing or needs cleaning."""
+    source, reading = Source(sample.frame), sample.reading.restricted([name])
+    with suppress(IncompleteCTError), collected_warnings() as doubts:
+        source.require([name])
+        size, is_numeric = count_distinct(source, name), is_measurement(source, name, reading)
+        if looks_like(source, name, size, reading) or (size > _MOST_LEVELS and not is_numeric):
+            return None
+        counted = reading.weighted(sample.inside * 1.0)
+        own, _ = Sample.read(source, [name], [name] * is_numeric, None, counted, None)
+        if not doubts and np.isnan(own.values(name)).mean() < 0.5:
+            return replace(own, weights=sample.weights)
+    return None
+
+
+def _settles_missingness(sample: Sample, name: Hashable, lacking: Sequence[Array]) -> bool:
+    """Tell whether all the units at a level lack some column, so that it has no donors for them."""
+    return name in sample.categories and any(levels_without(sample, name, own) for own in lacking)
+
+
+def _predictors(sample: Sample, name: Hashable) -> Array:
+    """Give a number, or each level's indicator, on some of the rows; NaN where it is missing."""
+    values = sample.values(name)
+    values = values[:: -(-len(values) // _SAMPLED_ROWS), None]
+    if name not in sample.categories:
+        return values
+    return np.where(np.isnan(values), np.nan, values == range(len(sample.categories[name].levels)))
+
+
+def _strongest_correlation(x: Array, y: Array) -> float:
+    """Give the largest correlation of a column of `x` with one of `y`, where both are seen."""
+    x_seen, y_seen = ~np.isnan(x), ~np.isnan(y)
+    x, y = (
+        np.where(seen, own - np.nansum(own, 0) / np.maximum(seen.sum(0), 1), 0)
+        for own, seen in ((x, x_seen), (y, y_seen))
+    )
+    return float(ratio(np.abs(x.T @ y), np.sqrt((x.T**2 @ y_seen) * (x_seen.T @ y**2))).max())
