@@ -8,7 +8,7 @@ import incomplete_ct as ict
 
 survey = ict.datasets.load_slovenia()
 likelihood = ict.MLEEM(survey).fit()
-two_way = ict.MLEEM.from_formula("(secession + attendance + independence)**2", survey).fit()
+logit = ict.MLEEM.from_formula("independence ~ secession + attendance", survey).fit()
 fits = {"complete cases": ict.CompleteCase(survey).fit(), "MLEEM": likelihood}
 margins = {name: fit.margin("attendance", "independence") for name, fit in fits.items()}
 
@@ -25,7 +25,7 @@ trial = ict.RepeatedOutcome(
 
 figures = {
     "visits": trial.fit().plot(),
-    "intervals": two_way.coefficients().plot(),
+    "intervals": logit.coefficients().exp().plot(),
     "mosaic": likelihood.plot("mosaic"),
     "patterns": ict.missing_patterns(survey).plot(),
     "traces": ict.MultipleImputation(survey).fit(rng=1).plot("trace"),

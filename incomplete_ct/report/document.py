@@ -18,8 +18,8 @@ _WIDTH = 78
 _RULED = "border-bottom: 1px solid"
 _TABLE = f"border-collapse: collapse; margin-bottom: 1em; border-top: 1px solid; {_RULED}"
 _CELL = "padding: 0.15em 0.5em; vertical-align: top"
-_LABEL, _HEADING = f"{_CELL}; text-align: left", f"{_CELL}; text-align: right"
-_NUMBER = f"{_HEADING}; white-space: nowrap"
+# A label of up to so many characters is never broken across lines.
+_SHORT = 16
 
 
 class Panel(NamedTuple):
@@ -44,9 +44,13 @@ class Panel(NamedTuple):
         left = self.stubs if self.header else 2
 
         def row(cells: list[str], tag: str) -> str:
-            styles = [_LABEL] * left + [_HEADING if tag == "th" else _NUMBER] * len(cells)
-            pairs = zip(styles, map(html.escape, cells), strict=False)
-            inner = "".join(f'<{tag} style="{style}">{text}</{tag}>' for style, text in pairs)
+            inner = ""
+            for position, text in enumerate(cells):
+                is_label = position < left
+                is_kept_whole = len(text) <= _SHORT or not (is_label or tag == "th")
+                style = f"{_CELL}; text-align: {'left' if is_label else 'right'}"
+                style += "; white-space: nowrap" * is_kept_whole
+                inner += f'<{tag} style="{style}">{html.escape(text)}</{tag}>'
             return f'<tr style="{_RULED}">{inner}</tr>' if tag == "th" else f"<tr>{inner}</tr>"
 
         head = [row(self.header, "th")] if self.header else []
@@ -115,7 +119,8 @@ class Document(Summary):
     def as_latex(self) -> str:
         """Return the summary as LaTeX, which needs the booktabs package."""
         parts = [r"\begin{center}", rf"\textbf{{{for_latex(self._title)}}}", ""]
-        parts += [f"{panel.as_latex()}\n" for panel in self._panels]
+        tables = (panel.as_latex() for panel in self._panels)
+        parts += [r"\nopagebreak\medskip", "\n\n\\medskip\n".join(tables)]
         notes = (f"\n{for_latex(note)}" for note in self._all_notes())
         return "\n".join([*parts, r"\end{center}", *notes])
 

@@ -7,10 +7,11 @@ from incomplete_ct.report.escaping import for_latex
 
 Line = Sequence[str]
 
-# In characters: the widest label and heading that are not wrapped, and the space between columns.
-_LABEL_WIDTH, _HEADING_WIDTH, _GAP = 26, 14, 2
+# In characters: the widths to which labels are wrapped, until the table fits; the width to which
+# headings are; and the space between columns.
+_LABEL_WIDTHS, _HEADING_WIDTH, _GAP = (40, 30, 24, 18), 14, 2
 # The characters across a page in normal and in small type, and the lines down it.
-_ACROSS, _ACROSS_IF_SMALL, _DOWN = 72, 116, 40
+_ACROSS, _ACROSS_IF_SMALL, _DOWN = 72, 113, 40
 _EM_TO_A_CHARACTER = 0.5
 _SMALL = r"{\footnotesize\setlength{\tabcolsep}{4pt}"
 
@@ -22,10 +23,12 @@ def table(header: Line, rows: Sequence[Line], stubs: int) -> str:
     """
     if not header:
         return _tabular(r"lp{0.7\linewidth}", [], [list(map(for_latex, row)) for row in rows])
-    widths = [
-        _width(column, _LABEL_WIDTH if position < stubs else _HEADING_WIDTH, position >= stubs)
-        for position, column in enumerate(zip(header, *rows, strict=True))
-    ]
+    cells = list(zip(header, *rows, strict=True))
+    numbers = [_width(column, _HEADING_WIDTH, numbers=True) for column in cells[stubs:]]
+    for most in _LABEL_WIDTHS:
+        widths = [_width(column, most, numbers=False) for column in cells[:stubs]] + numbers
+        if sum(widths) + _GAP * len(widths) <= _ACROSS_IF_SMALL:
+            break
     costs = [width + _GAP for width in widths]
     heights = [max(math.ceil(len(c) / w) for c, w in zip(row, widths, strict=True)) for row in rows]
     parts = []
@@ -41,7 +44,7 @@ def table(header: Line, rows: Sequence[Line], stubs: int) -> str:
     return text if sum(costs) <= _ACROSS else f"{_SMALL}\n{text}}}"
 
 
-def _width(column: Line, most: int, numbers: bool) -> int:
+def _width(column: Line, most: int, *, numbers: bool) -> int:
     """Give a column's width: at `most` so many characters, but no less than any word or number."""
     whole = column[1:] if numbers else []
     unbroken = [*whole, *(word for cell in column for word in cell.split())]

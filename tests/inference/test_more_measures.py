@@ -15,7 +15,7 @@ import incomplete_ct as ict
 from incomplete_ct.exceptions import InferenceError, InferenceWarning, OptionError
 
 
-def ratings(size=1500, raters=3, levels=3, seed=0):
+def ratings(size=5000, raters=3, levels=3, seed=0):
     rng = np.random.default_rng(seed)
     latent = rng.normal(size=(size, 1)) + rng.normal(size=(size, raters)) + np.arange(raters) / 9
     grades = np.digitize(latent, np.linspace(-1, 1, levels - 1))

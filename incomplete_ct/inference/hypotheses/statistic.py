@@ -58,6 +58,8 @@ class HypothesisTest:
         The level that `critical_value` is for.
     alternative : str
         "two-sided", "greater" or "less".
+    against : str
+        The alternative of a one-sided test, in words.
     """
 
     statistic: float
@@ -72,13 +74,13 @@ class HypothesisTest:
     name: str
     alpha: float
     alternative: Alternative = "two-sided"
-    _against: str = ""
+    against: str = ""
 
     def __repr__(self) -> str:
         lines = [
             self.name,
             f"H0: {self.null}",
-            *[f"H1: {self._against}"] * bool(self._against),
+            *[f"H1: {self.against}"] * bool(self.against),
             f"statistic = {self.statistic:.4f}, df = {degrees(self)}, "
             + p_clause(self.pvalue, self.n_resamples),
             f"critical value at {self.alpha:g} = {self.critical_value:.4f}",

@@ -1,6 +1,7 @@
 """Estimates with their intervals; of ratios, a forest plot."""
 
 import itertools
+import math
 import re
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -24,6 +25,7 @@ from incomplete_ct.report.plots.canvas import (
 
 # A logarithmic axis ends within this many log units of 1, so that its span is finite.
 _FARTHEST = 100
+_MOST_DECIMALS = 6
 # A factor with a treatment coding, as patsy names it: its column, and its level.
 _TREATED = re.compile(
     r"""(?:C\()?(?:Q\(["'](.*?)["']\)|([\w.]+))(?:,[^[]*)?\)?\[T\.(.*?)\](?=:|$)"""
@@ -123,9 +125,16 @@ def intervals(
 def _write_beside(ax: Any, places: Array, numbers: Array) -> None:
     """Write each ratio and its limits to the right of the axes, as a forest plot has them."""
     beside = ax.secondary_yaxis("right")
-    texts = [[f"{x:.2f}" if 0.1 <= x < 100 else f"{x:.3g}" for x in row] for row in numbers]
-    beside.set_yticks(places, ["{} ({}, {})".format(*row) for row in texts])
+    beside.set_yticks(places, [_with_limits(*row) for row in numbers])
     beside.tick_params(length=0)
+
+
+def _with_limits(estimate: float, lower: float, upper: float) -> str:
+    """Write a ratio and its limits to two decimals, or to more if those would hide the interval."""
+    scale = min(each for each in (upper - lower, 10 * lower, 1) if each > 0)
+    decimals = min(max(2, 1 - math.floor(math.log10(scale))), _MOST_DECIMALS)
+    texts = (f"{x:.{decimals}f}" if x < 1000 else f"{x:.3g}" for x in (estimate, lower, upper))
+    return "{} ({}, {})".format(*texts)
 
 
 def _log_axis(ax: Any, edges: Array) -> None:
