@@ -127,6 +127,13 @@ def _association(false_in: State, y: str = "y") -> list[Question]:
     ]
 
 
+def _one_sided(false_in: State, y: str = "y") -> Question:
+    def ask(sample: Sample) -> ict.HypothesisTest:
+        return sample.fit().test_independence("x", y, alternative="greater", **sample.resampling)
+
+    return Question("one_sided_independence", ask, "null", false_in)
+
+
 class _Rescaled(NamedTuple):
     """Estimates and limits on a scale that does not grow with the sample."""
 
@@ -173,14 +180,7 @@ def _of_pair(population: Pair, y: str) -> list[Question]:
     )
     if size == 2:  # after imputation, each cell costs a derivative in each of the tables
         found += _intervals(transform=lambda fit: fit.transform(lambda params: _mean(params, y)))
-        found.append(
-            Question(
-                "one_sided_independence",
-                lambda s: s.fit().test_independence("x", y, alternative="greater", **s.resampling),
-                "null",
-                "weak",
-            )
-        )
+        found.append(_one_sided("weak", y))
     if population.rows != population.columns:
         return found
     mirrored = f"p[{size // 2}, {size // 2 - 1}] = p[{size // 2 - 1}, {size // 2}]"
@@ -290,7 +290,7 @@ def _of_survey(population: Survey) -> list[Question]:
         "null",
         "effect",
     )
-    return [*found, cmh, *_of_regression("z")]
+    return [*found, _one_sided("effect"), cmh, *_of_regression("z")]
 
 
 def _mcar(sample: Sample) -> ict.HypothesisTest:

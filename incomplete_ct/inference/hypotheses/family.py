@@ -69,6 +69,9 @@ class FamilyOfTests(NamedTests[Test]):
     def run(self, table: Table, hypothesis: NestedHypothesis, options: Options) -> HypothesisTest:
         """Test a hypothesis by the method that the user wants."""
         table, hypothesis = table.informing(hypothesis)
+        hypothesis, direction = (
+            hypothesis.oriented(table) if options.one_sided else (hypothesis, None)
+        )
         method = self._choose(table, hypothesis, options)
         name, test = self.look_up(method)
         if test not in (wald, adjusted_wald):  # these need no fit of the null inside the model
@@ -86,9 +89,6 @@ class FamilyOfTests(NamedTests[Test]):
             raise LimitError("The test takes too long to be run unasked.")
         options = with_fewer_resamples(
             options, name, partial(resampling_work, name, table, hypothesis)
-        )
-        hypothesis, direction = (
-            hypothesis.oriented(table) if options.one_sided else (hypothesis, None)
         )
         statistic = test(table, hypothesis, options)
         if statistic.df <= 0:

@@ -125,11 +125,16 @@ def pooled_default(table: PooledTable, hypothesis: NestedHypothesis) -> str:
     """Choose the pooled score test for a small table with enough imputations, and otherwise D4.
 
     Neither holds its level with many sparse cells, whose imputations rest on the prior and on a few
-    units each. The observed counts are then tested, or if they cannot be, the user is warned.
+    units each; nor on one side, with one. The observed counts are then tested, or if they cannot
+    be, the user is warned.
     """
     tables, m, k = hypothesis.completed_margins(table.completed)
-    many = k > FEW_CONTRASTS and hypothesis.alternative.saturated
-    if many and (smallest := fewest_expected(table, hypothesis)) < SPARSE:
+    delicate = k > FEW_CONTRASTS or hypothesis.orientation is not None
+    if (
+        delicate
+        and hypothesis.alternative.saturated
+        and (smallest := fewest_expected(table, hypothesis)) < SPARSE
+    ):
         if can_resample_observed(table):
             return "pearson_bootstrap"
         warn_of_cell(smallest, "Merge sparse levels, or test with MLEEM and no auxiliary=")
@@ -181,7 +186,10 @@ def survey_default(table: Table, hypothesis: NestedHypothesis) -> str:
     The same test allows for their noise, which matters with few clusters to a contrast.
     """
     crowded = 2 * hypothesis.df(hypothesis.null.support * 1.0) > table.cells.df.min()
-    thin = crowded or fewest_expected(table, hypothesis) < _AMPLE
+    smallest = fewest_expected(table, hypothesis)
+    if hypothesis.orientation is not None and smallest < SPARSE:
+        warn_of_cell(smallest, "Test both sides, whose errors offset each other")
+    thin = crowded or smallest < _AMPLE
     return "score" if thin else _usual("pearson", hypothesis)
 
 
