@@ -13,7 +13,7 @@ from typing import Any
 import joblib
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy import special
 
 import incomplete_ct as ict
 from benchmarks.levels import print_heading
@@ -36,9 +36,9 @@ def sample(scenario: str, rng: np.random.Generator, size: int = 600) -> pd.DataF
         "marker": np.exp(0.5 * age + rng.normal(size=size)),
         "smoker": (rng.logistic(size=size) < age - 1) * 1.0,
     }
-    rate = expit((0.4 + 0.8 * (group == 0)) * age - 1)
+    rate = special.expit((0.4 + 0.8 * (group == 0)) * age - 1)
     frame = pd.DataFrame(columns).mask(rng.random((size, 3)) < rate[:, None])
-    unknown = rng.random(size) < expit(age - 1.2) * (scenario == "groups-missing")
+    unknown = rng.random(size) < special.expit(age - 1.2) * (scenario == "groups-missing")
     return frame.assign(age=age, group=np.where(unknown, np.nan, group), psu=psu, w=1 + psu % 3)
 
 

@@ -151,6 +151,13 @@ class Fit:
         return float(self.completion.patterns.counts.sum() if self.totals else self.counted)
 
     @property
+    def count_notes(self) -> tuple[str, ...]:
+        """A note of what the `population` counts, if that is not the units."""
+        return ("The counts are of visits, so a subject is counted at each.",) * bool(
+            self.attendance
+        )
+
+    @property
     def aic(self) -> float:
         """Akaike's information criterion, 2 k − 2 ℓ for k free parameters."""
         return self._criterion(2)

@@ -82,6 +82,10 @@ class Crosstab(Summarised):
         statsmodels.iolib.summary.Summary
         """
         shares = self._table.shares
-        notes = [f"The counts are estimates, which assume: {self._assumes}.", *shares.warnings]
+        notes = [
+            f"The counts are estimates, which assume: {self._assumes}.",
+            *shares.notes,
+            *shares.warnings,
+        ]
         frame = tables.without_repeats(self._texts(alpha))
         return tables.summary(shares.title, [frame], notes=notes, whole=True)

@@ -14,7 +14,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 import incomplete_ct as ict
 from incomplete_ct._checks import p_value
 from incomplete_ct.exceptions import InferenceError, OptionError
-from incomplete_ct.inference.regression.named_constraints import term_of
+from incomplete_ct.inference.regression.coefficient_names import readable, term_of
 
 RNG = np.random.default_rng(0)
 FULL = pd.DataFrame({"stage": RNG.integers(3, size=500), "age": RNG.normal(size=500)})
@@ -87,6 +87,22 @@ def test_equations_of_ratios_are_of_the_ratios():
 )
 def test_terms_are_read_from_their_labels(label, names):
     assert [factor.name for factor in term_of(label)] == names
+
+
+def test_only_a_treatment_coding_is_written_as_a_level():
+    assert readable("C(x, Treatment(2))[T.a]:z[T.(0, 5]]:age") == "x=a:z=(0, 5]:age"
+    assert readable("C(np.minimum(x, 2))[T.1]") == "C(np.minimum(x, 2))=1"
+    assert readable("C(x, Sum)[S.a]") == "C(x, Sum)[S.a]"
+
+
+def test_a_dispersion_is_neither_tested_nor_drawn_as_a_ratio():
+    def analysis(frame):
+        counts = np.random.default_rng(0).negative_binomial(2, 0.3, 500)
+        return smf.negativebinomial("count ~ stage + age", frame.assign(count=counts)).fit(disp=0)
+
+    pooled = IMPUTED.pool(analysis)
+    assert pooled.wald_test().pvalue == approx(pooled.wald_test(["stage", "age"]).pvalue)
+    assert labels(pooled.exp().plot()) == ["stage", "age"]
 
 
 def test_a_pair_of_estimates_and_variances_goes_all_the_way():

@@ -147,7 +147,7 @@ def test_the_pooled_numbers_are_those_of_pool():
 
 def test_helpers_are_chosen_or_named():
     data = cohort(300)[1]
-    data = data.assign(id=data.index, weighed=data["weight"].notna(), note=data.index.map(hex))
+    data = data.assign(id=data.index, note=data.index.map(hex))
 
     def first_note(**options):
         return ict.table_one(data, ["weight"], by="arm", m=2, rng=0, **options).notes[0]
@@ -171,8 +171,30 @@ def test_a_column_that_a_group_lacks_is_not_made_up():
 def test_a_question_that_does_not_apply_is_warned_of():
     full = cohort(300)[0]
     data = full.assign(packs=full["weight"].where(full["smoker"] == "yes"))
-    with pytest.warns(IdentificationWarning, match="'smoker=no' shows 'packs'"):
-        ict.table_one(data, ["smoker", "packs"], auxiliary=[], m=2, rng=0)
+    for variables, auxiliary in [(["smoker", "packs"], []), ("packs", None), ("packs", "smoker")]:
+        with pytest.warns(IdentificationWarning, match="'smoker=no' shows 'packs'"):
+            ict.table_one(data, variables, by="arm", auxiliary=auxiliary, m=2, rng=0)
+
+
+def test_a_rare_event_is_warned_of_only_if_its_test_is_in_doubt():
+    events = [1, *[0] * 9, 1, 1, *[0] * 298, *[None] * 5]
+    data = pd.DataFrame({"arm": [0] * 10 + [1] * 305, "event": events})
+    with pytest.warns(InferenceWarning, match="'event': A cell expects only"):
+        ict.table_one(data, by="arm", tests=True, rng=1)
+    data = pd.DataFrame({"arm": [0, 1] * 300, "event": [1] * 12 + [0] * 587 + [None]})
+    assert ict.table_one(data, by="arm", tests=True, m=3, rng=0).tests["event"].pvalue > 0.99
+
+
+def test_a_dose_that_one_arm_never_had_is_tested():
+    data = cohort(60)[0].assign(dose=lambda d: (d["age"] - 48) * d["arm"])
+    wanted = stats.ttest_1samp(data.query("arm == 1")["dose"], 0).pvalue
+    assert observed(data, "dose", by="arm", tests=True).tests["dose"].pvalue == approx(wanted, 1e-4)
+
+
+def test_numbers_stored_as_objects_are_warned_of_and_an_empty_column_is_left_out():
+    data = PBC[["trt"]].assign(age=PBC["age"].round().astype(object), nothing=np.nan)
+    with pytest.warns(DataWarning, match="pd.to_numeric"):
+        assert "'nothing' looks like an empty column" in str(observed(data, None).notes)
 
 
 def test_every_form_of_the_data_gives_one_table():

@@ -34,6 +34,9 @@ _VISIT_PARAMETERS = 900
 # Standard deviations of the priors. Outcomes persist, so the latest visit and the mean of the
 # earlier ones get a wide one. What one earlier visit adds to that mean gets a narrow one.
 _PERSISTENT_SD, _DEPARTURE_SD = 5.0, 1.0
+# Staying at a level that nobody leaves has infinite log odds. If its own term were shrunk, the
+# other terms would make up for it, and mispredict the subjects at other levels.
+_ABSORBING_SD = 1000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +68,14 @@ class VisitModels:
         The columns of all the groups' subjects.
     covariates, visits : sequence of int
         Their positions among the `columns`, with the visits in order.
+    absorbing : ndarray
+        The levels of a visit that no subject is seen to leave.
     """
 
     columns: Sequence[Column]
     covariates: Sequence[int]
     visits: Sequence[int]
+    absorbing: Array
 
     def chain(self, rows: IncompleteRows) -> Chain:
         """Choose the regressions for one group's `rows`.
@@ -132,15 +138,24 @@ class VisitModels:
         ladder = [(free, 3), (free, 2), (free, 1), (frugal, 2), (frugal, 1), (frugal, 0)]
         seen, least = rows.units @ rows.columns[position].shown, free.size(_FEWEST_PREDICTORS)
         ample = max(min(float(seen) / _SUBJECTS_TO_A_PARAMETER, self._most), least)
-        candidates = [self._candidate(visit, family, richness) for family, richness in ladder]
+        kept = self._kept(rows, visit)
+        candidates = [self._candidate(visit, family, richness, kept) for family, richness in ladder]
         return next((each for each in candidates if each.size <= ample), candidates[-1])
 
-    def _candidate(self, visit: int, family: Family, richness: int) -> Regression:
+    def _kept(self, rows: IncompleteRows, visit: int) -> Array:
+        """Give the `absorbing` levels that some of the rows are seen to keep at a visit."""
+        if not visit:
+            return self.absorbing[:0]
+        before, now = (rows.columns[v] for v in self.visits[visit - 1 : visit + 1])
+        return np.intersect1d(self.absorbing, before.values[before.exact & now.exact])
+
+    def _candidate(self, visit: int, family: Family, richness: int, kept: Array) -> Regression:
         """Make one logit model of a visit.
 
         It always has the covariates, the latest visit and the mean of the earlier ones. `richness`
         1 adds splines and the visit before the latest; 2 adds every earlier visit; and 3 lets the
-        latest interact with the one before it and with the covariates.
+        latest interact with the one before it and with the covariates. Each absorbing level that is
+        `kept` at this visit has a term of its own.
         """
         history = [self.columns[v] for v in self.visits[:visit]]
         covariates = [self.columns[v] for v in self.covariates]
@@ -148,6 +163,9 @@ class VisitModels:
         sd: dict[Product, float] = {(): VAGUE_SD}
         sd |= {(c.flexible if richness else c.scored,): WEAK_SD for c in covariates}
         sd |= {(column.linear,): _PERSISTENT_SD for column in latest}
+        if len(kept):
+            indicators = np.eye(latest[0].levels)[kept]
+            sd[Contrasts(self.visits[visit - 1], indicators),] = _ABSORBING_SD
         if richness and len(older) > 1:
             sd |= {(basis,): _DEPARTURE_SD for basis in (older if richness > 1 else older[-1:])}
         if richness > 2:

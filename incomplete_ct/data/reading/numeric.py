@@ -15,6 +15,7 @@ from incomplete_ct.data.reading import labels
 from incomplete_ct.data.reading.counting import distinct_values, not_labels, read_weights
 from incomplete_ct.data.reading.options import Reading
 from incomplete_ct.data.reading.source import Source
+from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError, DataWarning, FormulaError
 
 # Up to this many distinct numbers are taken for the codes of categories.
@@ -28,6 +29,13 @@ def is_measurement(source: Source, name: Hashable, reading: Reading) -> bool:
     if reading.declares(name) or not source.is_numeric(name):
         return False
     return source.n_distinct(name) > _MOST_CODES
+
+
+def is_spoilt_measurement(variable: Variable, reading: Reading) -> bool:
+    """Tell whether a category's many levels are mostly numbers, and it was not declared as one."""
+    numbers = sum(labels.as_number(level) is not None for level in variable.levels)
+    is_declared = variable.categorical or reading.declares(variable.name)
+    return not is_declared and numbers > max(_MOST_CODES, len(variable.levels) / 2)
 
 
 def is_too_fine(n_values: int, n_units: float) -> bool:

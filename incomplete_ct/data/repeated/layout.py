@@ -67,6 +67,8 @@ def as_long(
             "join them into one, as with data.groupby(columns).ngroup(). For one row per "
             "subject, list the outcome's columns in time=, and give any name for the outcome."
         )
+    if isinstance(time, set | frozenset):
+        raise OptionError("A set has no order. Give time= a list of columns, first visit first.")
     if not isinstance(time, Hashable) or (isinstance(time, tuple) and time not in source.columns):
         return _melted(source, outcome, subject, as_names(time, "time"), baseline, reading)
     if subject is None:

@@ -14,9 +14,12 @@ from incomplete_ct.data.pattern_counts import PatternCounts, unused_name
 from incomplete_ct.data.reading.numeric import (
     code_doubts,
     is_measurement,
+    is_spoilt_measurement,
+    is_too_fine,
     read_numbers,
     require_observed,
 )
+from incomplete_ct.data.reading.options import Reading
 from incomplete_ct.data.reading.patterns import warn_if_fractional
 from incomplete_ct.data.reading.source import Source
 from incomplete_ct.data.records import Records
@@ -28,6 +31,8 @@ from incomplete_ct.exceptions import DataError, DataWarning, LimitError
 
 # An outcome with more distinct numbers than this is a measurement, and no rating scale.
 _MOST_SCORES = 21
+# A level is taken as one that nobody leaves if it has been kept this many times, and never left.
+_OFTEN_KEPT = 20
 IN_WINDOWS = "If these are the times at which each subject came, group them into visits with pd.cut"
 
 
@@ -87,6 +92,7 @@ class Subjects:
         rows = VisitRows(long, time, row_of, shown_in, record_of, counts)
         found = cls(outcome, time, records, tuple(notes), rows)
         found._require_all_shown()
+        found._require_categories(reading)
         return found
 
     @property
@@ -110,12 +116,36 @@ class Subjects:
         """The positions of the covariates among the records' columns."""
         return [v for v in range(1, len(self.records.names)) if v not in self.visits]
 
+    @property
+    def absorbing(self) -> list[int]:
+        """The positions of the levels that are often kept and never left, as death is."""
+        records, found = self.records, []
+        codes, shown = records.codes[:, self.visits], records.exact[:, self.visits]
+        for level in range(len(self.outcome.levels)):
+            later = np.logical_or.accumulate(codes == level, axis=1)[:, :-1] & shown[:, 1:]
+            is_kept = (codes[:, 1:] == level)[later].all() and (codes != level)[shown].any()
+            if is_kept and records.counts @ later.sum(1) >= _OFTEN_KEPT:
+                found.append(level)
+        return found
+
     def by_visit(self) -> PatternCounts:
         """Count the outcome, the group and the visit, over every visit that was due."""
         outcomes, records = self.records.codes[:, self.visits], self.records
         parts = np.broadcast_arrays(outcomes, records.codes[:, :1], np.arange(len(self.visits)))
         codes, counts = np.reshape(parts, (3, -1)).T, np.repeat(records.counts, len(self.visits))
         return PatternCounts.merged(self.variables, codes, counts)
+
+    def _require_categories(self, reading: Reading) -> None:
+        """Refuse a covariate whose levels are numbers as text, or too many to learn anything of."""
+        for own in self.records.variables[1 : self.visits[0]]:
+            too_fine = is_too_fine(len(own.levels), self.records.counts.sum())
+            if is_spoilt_measurement(own, reading) or (too_fine and not reading.declares(own.name)):
+                raise DataError(
+                    f"The covariate {own.name!r} has no numeric dtype, so each of its "
+                    f"{len(own.levels):,} values, such as {listing(own.levels[-2:])}, would be a "
+                    "level. If it is a measurement, correct any text in it and convert it with "
+                    "pd.to_numeric. If it is a category, merge levels, or list them in levels=."
+                )
 
     def _require_all_shown(self) -> None:
         """Refuse a visit or a covariate that nobody in some group shows."""
@@ -211,8 +241,8 @@ def _row_that_shows(
         )
     raise DataError(
         f"{name!r} changes between the visits of {count:,} subject(s), such as {example}. It must "
-        "be the same throughout, as at baseline: take "
-        f"data.sort_values({long.time!r}).groupby({long.subject!r})[column].transform('first')."
+        "be the same throughout, as at baseline. Keep the first visit's value alone, as with "
+        f"data[column].where(data[{long.time!r}] == first); NaN in the other rows does no harm."
     )
 
 

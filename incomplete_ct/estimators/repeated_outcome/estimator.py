@@ -23,6 +23,7 @@ from incomplete_ct.estimators.base import Estimator
 from incomplete_ct.estimators.repeated_outcome.findings import (
     fit_notes,
     rule_notes,
+    shift_notes,
     thin_visit_notes,
 )
 from incomplete_ct.estimators.repeated_outcome.problem import (
@@ -155,9 +156,9 @@ class RepeatedOutcome(Estimator):
         if m is not None:
             check_count(m, "m", 2)
             require_whole(self._counted(), "Multiple imputation")
-        notes = rules.doubts(reference) + rule_notes(subjects, rules.continuations, m is not None)
+        notes = rules.doubts(reference) + rule_notes(subjects, rules.continuations)
         fitted, doubts = self._fitted(progress)
-        notes += doubts
+        notes += doubts + shift_notes(subjects, fitted.trial, rules.continuations)
         if m is None:
             return Results(fit_expected(fitted, rules, notes), self)
         return Results(fit_imputed_visits(fitted, rules, notes, m, rng, progress), self)

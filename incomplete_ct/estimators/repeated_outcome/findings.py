@@ -2,11 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 
 import numpy as np
 
 from incomplete_ct._checks import listing, warn
+from incomplete_ct.core.arrays import ROUNDING, Array
+from incomplete_ct.core.repeated.paths import EXTREME_SHIFT
+from incomplete_ct.core.repeated.risks import group_cells
 from incomplete_ct.core.repeated.trial import Continuation, Trial
 from incomplete_ct.data.repeated.subjects import IN_WINDOWS, Subjects
 from incomplete_ct.estimators.regression.findings import collapse_notes
@@ -15,8 +19,9 @@ from incomplete_ct.inference.repeated.attendance import Attendance
 
 # Intervals are too narrow if fewer than the first are seen, at a visit that this share missed.
 _FEW_SEEN, _MATERIAL_LOSS = 25, 0.2
-# A level is taken as one that nobody leaves if it has been kept this many times, and never left.
-_OFTEN_KEPT = 20
+# A shift of the first size in log odds moves all but odds of about zero; it matters if those are
+# the second share of the units that lack the outcome.
+_VAST_SHIFT, _MATERIALLY_STUCK = 8, 0.2
 # A level of a covariate that the reference group lacks matters if it has this share of a group.
 _MATERIAL_SHARE = 0.05
 
@@ -29,7 +34,7 @@ def thin_visit_notes(subjects: Subjects) -> list[str]:
     if seen.min() >= _FEW_SEEN:
         return []
     group, visit = np.unravel_index(seen.argmin(), seen.shape)
-    fix = "See how much that matters with bounds(), and use few covariates"
+    fix = "See how much that matters with bounds(), given a row for every visit that was due"
     if attendance.missed.sum() > attendance.seen.sum():
         fix = IN_WINDOWS
     message = (
@@ -41,47 +46,55 @@ def thin_visit_notes(subjects: Subjects) -> list[str]:
     return [warn(message, InferenceWarning)]
 
 
-def rule_notes(subjects: Subjects, rules: Sequence[Continuation], imputes: bool) -> list[str]:
+def rule_notes(subjects: Subjects, rules: Sequence[Continuation]) -> list[str]:
     """Warn of what the rules cannot do well with these subjects."""
-    doubts = _lacking_in_reference(subjects, rules) + _unmoved_by_shift(subjects, rules)
-    return [
-        warn(doubt, InferenceWarning) for doubt in doubts + _absorbing(subjects, rules, imputes)
+    doubts = _lacking_in_reference(subjects, rules)
+    return [warn(doubt, InferenceWarning) for doubt in doubts + _absorbing(subjects, rules)]
+
+
+def shift_notes(subjects: Subjects, trial: Trial, rules: Sequence[Continuation]) -> list[str]:
+    """Warn of the groups in which a finite shift cannot move many of the dropouts."""
+
+    def risk(group: int, shift: float) -> Array:
+        rule = rules[group]
+        chances = group_cells(trial, group, rule._replace(shift=shift)).chances
+        furthest = trial.used[-1 if rule.shift > 0 else 0]
+        return np.asarray(chances[furthest, -1] @ trial.arms[group].fit.counts)
+
+    stuck = [
+        subjects.group.levels[group]
+        for group, rule in enumerate(rules)
+        if 0 < abs(rule.shift) < math.inf and is_stuck(partial(risk, group), np.sign(rule.shift))
     ]
+    return odds_of_zero(subjects.group.name, stuck)
 
 
-def _unmoved_by_shift(subjects: Subjects, rules: Sequence[Continuation]) -> list[str]:
-    """Give a warning's text if a shift has only odds of zero to work on, at the last visit."""
-    levels = np.count_nonzero(Attendance.of(subjects).outcomes[..., -1], axis=0)
-    sources = {r.source for r in rules if r.source is not None and 0 < abs(r.shift) < math.inf}
-    stuck = [subjects.group.levels[source] for source in sources if levels[source] < 2]
-    return [odds_of_zero(subjects.group.name, stuck)] if stuck else []
+def is_stuck(risk: Callable[[float], Array], side: float) -> Array:
+    """Tell whether finite shifts to one `side` leave a `risk` far short of an infinite one."""
+    least, near, most = (risk(side * size) for size in (-EXTREME_SHIFT, _VAST_SHIFT, EXTREME_SHIFT))
+    return np.asarray(np.abs(most - near) > _MATERIALLY_STUCK * np.abs(most - least) + ROUNDING)
 
 
-def odds_of_zero(group: Hashable, levels: Sequence[Hashable]) -> str:
-    """Say that a finite shift does nothing in some groups."""
-    return (
-        f"All who show the outcome with {group}={listing(levels)} have the same one, and a finite "
-        "shift cannot move odds of zero. That is no sign that the result is robust: try an "
-        "infinite shift, or bounds()."
+def odds_of_zero(group: Hashable, levels: Sequence[Hashable]) -> list[str]:
+    """Warn that a finite shift does little in the groups `levels`, if there are any."""
+    message = (
+        f"With {group}={listing(levels)}, many who lack the outcome are like subjects who all had "
+        "the same one, and a finite shift cannot move odds of zero. That is no sign that the "
+        "result is robust: try an infinite shift, or bounds()."
     )
+    return [warn(message, InferenceWarning)] if levels else []
 
 
-def _absorbing(subjects: Subjects, rules: Sequence[Continuation], imputes: bool) -> list[str]:
-    """Give a warning's text if nobody leaves a level, and the rules or the imputations may."""
-    records, outcome = subjects.records, subjects.outcome
-    codes, shown = records.codes[:, subjects.visits], records.exact[:, subjects.visits]
-    for level, label in enumerate(outcome.levels):
-        had_it = np.logical_or.accumulate(codes == level, axis=1)[:, :-1]
-        later = had_it & shown[:, 1:]
-        if (codes[:, 1:] != level)[later].any() or records.counts @ later.sum(1) < _OFTEN_KEPT:
-            continue
+def _absorbing(subjects: Subjects, rules: Sequence[Continuation]) -> list[str]:
+    """Give a warning's text if nobody leaves a level, and a rule may have a dropout do so."""
+    codes, outcome = subjects.records.codes[:, subjects.visits], subjects.outcome
+    for level in subjects.absorbing:
         forgets = any(rule.afresh or (rule.source is None and level) for rule in rules)
-        if (codes != level)[shown].any() and (imputes or (forgets and (had_it & ~later).any())):
+        if forgets and ((codes == level).any(1) & (codes[:, -1] != level)).any():
             return [
-                f"No subject is seen to leave {outcome.name}={label!r}, but "
-                f"{'this rule' if forgets else 'an imputation'} may have one do so. If it cannot "
-                "be left, as with death, give a subject who reaches it that value at every later "
-                "visit, and carry it forward in any imputations."
+                f"No subject is seen to leave {outcome.name}={outcome.levels[level]!r}, but this "
+                "rule may have one do so. If it cannot be left, as with death, give a subject who "
+                "reaches it that value at every later visit."
             ]
     return []
 

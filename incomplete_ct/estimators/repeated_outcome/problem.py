@@ -56,11 +56,12 @@ class FittedTrial:
                 "are too many. Merge levels or visits, or fit fewer groups at a time."
             )
         encoding = Encoding.of(records, records.counts, (), subjects.visits)
-        models = VisitModels(encoding.columns, subjects.covariates, subjects.visits)
+        used = encoding.used[subjects.visits[0]]
+        absorbing = np.flatnonzero(np.isin(used, subjects.absorbing))
+        models = VisitModels(encoding.columns, subjects.covariates, subjects.visits, absorbing)
         groups = (records.codes[:, 0] == code for code in range(len(subjects.group.levels)))
         with progress_bar(progress, "Fitting") as tick:
             arms = [Arm.fitted(models, np.flatnonzero(own), records.counts, tick) for own in groups]
-        used = encoding.used[subjects.visits[0]]
         trial = Trial(arms, subjects.visits, used, len(subjects.outcome.levels))
         return cls(subjects, encoding, trial, attendance)
 

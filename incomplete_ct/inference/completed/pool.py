@@ -26,7 +26,7 @@ from incomplete_ct.inference.measures.probabilities import CellIntervals
 from incomplete_ct.inference.small_samples.pseudo_counts import effective_size
 from incomplete_ct.inference.variance.rubins_rules import PooledEstimate
 
-_INTERCEPTS = ("Intercept", "intercept", "(Intercept)", "const")
+_INTERCEPTS = ("Intercept", "intercept", "(Intercept)", "const", "inflate_const")
 
 
 class _Analysed(NamedTuple):
@@ -205,10 +205,13 @@ def _scale_of(model: Any) -> str:
 
 
 def _intercepts(index: pd.Index, model: Any) -> tuple[int, ...]:
-    """Give the positions of the intercepts, and of an ``OrderedModel``'s thresholds."""
-    thresholds = len(index) - (getattr(model, "k_levels", 1) - 1)
-    names = enumerate(index.get_level_values(-1))
-    return tuple(p for p, name in names if name in _INTERCEPTS or p >= thresholds)
+    """Give the positions of intercepts, thresholds, dispersions and variances."""
+    effects = getattr(model, "k_fe", len(index) - getattr(model, "k_levels", 1) + 1)
+    others = (*_INTERCEPTS, *["alpha"] * bool(getattr(model, "k_extra", 0)))
+    own = getattr(model, "exog_names", None) or ()
+    is_numbered = isinstance(index, pd.RangeIndex) and len(own) == len(index)
+    names = own if is_numbered else index.get_level_values(-1)
+    return tuple(p for p, name in enumerate(names) if name in others or p >= effects)
 
 
 def _check_analysis(fit: Any, columns: list[Any], multiple: MultiplyImputed) -> None:

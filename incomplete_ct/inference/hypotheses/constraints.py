@@ -21,11 +21,11 @@ from incomplete_ct.inference.hypotheses.wald import wald_statistic
 from incomplete_ct.inference.measures.coefficients import FormulaCoefficients
 from incomplete_ct.inference.measures.labelled import LabelledEstimates
 from incomplete_ct.inference.measures.transform import user_estimand
+from incomplete_ct.inference.regression.coefficient_names import term_of
 from incomplete_ct.inference.regression.named_constraints import (
     BOTH_SIDES,
     coefficient_test,
     linear_test,
-    term_of,
 )
 from incomplete_ct.inference.small_samples.sparseness import turns_on_thin_cells, warn_sparse
 from incomplete_ct.inference.tables.table import Table
@@ -79,6 +79,11 @@ def wald_test_of(
         return coefficient_test(coefficients, constraints, options, of_ratios=of_ratios)
     if constraints is not None:
         matrix, constants = _matrix(index, constraints, _OF_ESTIMATES)
+        if of_ratios and constants.any():
+            raise OptionError(
+                "A matrix applies to the logarithms of these ratios, so q would mislead. Write "
+                "the equation as text, or test the estimates before exp()."
+            )
         words = f"the linear constraints on the {'logarithms' if of_ratios else 'estimates'} hold"
         return linear_test(coefficients, matrix, constants, words, BOTH_SIDES, options)
     if estimates.null is None:

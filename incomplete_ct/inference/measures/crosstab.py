@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,4 +64,4 @@ def crosstab(fit: Fit, a: Hashable, b: Hashable, normalize: Any) -> CrossTable:
     counts = pd.DataFrame(with_margins(table.theta) * fit.population, axes[0], axes[1])
     is_base = np.zeros(counts.shape, bool)
     is_base[base] = True
-    return CrossTable(found, counts, is_base)
+    return CrossTable(replace(found, notes=fit.count_notes), counts, is_base)

@@ -60,7 +60,7 @@ class LabelledEstimates:
     joint : JointEstimate, optional
         What Wald's tests are made from; for ratios, their logarithms.
     intercepts : tuple of int
-        The positions of a regression's intercepts and thresholds.
+        The positions of a regression's intercepts, and of its other parameters that are no effects.
     of_outcome : bool
         Whether they are the shares of one variable, whose levels are the last of the `index`.
     """

@@ -41,7 +41,7 @@ def totals(fit: Fit, names: Iterable[Any]) -> LabelledEstimates:
     found = with_wald_intervals(title, index, joint, None, (0, np.inf))
     shares = proportions(title, index, table, cells).interval
     interval = _TotalInterval(shares, fit.population, found.marginals if fit.totals else None)
-    return replace(found, interval=interval)
+    return replace(found, interval=interval, notes=fit.count_notes)
 
 
 @dataclass(frozen=True)

@@ -2,15 +2,12 @@
 
 import itertools
 import re
-from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
 
 from incomplete_ct._checks import listing, suggestion
 from incomplete_ct.core.arrays import Array
-from incomplete_ct.data.factor import Factor
-from incomplete_ct.data.formula import Term
 from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.inference.hypotheses.statistic import Direction, HypothesisTest, Options
 from incomplete_ct.inference.measures.coefficients import FormulaCoefficients
@@ -21,9 +18,6 @@ _MOST_PERMUTED = 4
 # Constraints of unit length repeat each other if a singular value is below this.
 _REPEATED = 1e-9
 BOTH_SIDES = ("the left side", "the right")
-# A factor's code, which may have nested brackets, and then any level; and the column in a code.
-_FACTOR = re.compile(r"((?:[^\[:(]|\((?:[^()]|\([^()]*\))*\))+)(?:\[.*?\](?=:|$))?")
-_COLUMN = re.compile(r"""(?:(?:C|I|Q|cr|cc|bs)\()+(?:(\w+)|["'](.*?)["'])\)*(?:,.*)?\)""")
 
 
 def coefficient_test(
@@ -94,15 +88,6 @@ def _names(coefficients: FormulaCoefficients) -> dict[str, list[int]]:
     return names
 
 
-def term_of(label: Hashable) -> Term:
-    """Read the factors of a coefficient from the name that patsy gives it, as "C(x)[T.2]:z"."""
-    text = str(label[-1] if isinstance(label, tuple) else label)
-    codes = [match[1] for match in _FACTOR.finditer(text)]
-    columns = (_COLUMN.fullmatch(code) for code in codes)
-    names = (found and (found[1] or found[2]) for found in columns)
-    return tuple(Factor(name or code, code) for name, code in zip(names, codes, strict=True))
-
-
 def _on_log_scale(multipliers: Array, constant: float, text: str) -> float:
     """Give the constant of the same equation among logarithms; refuse one that has no such form."""
     used = multipliers[multipliers != 0]
@@ -133,7 +118,7 @@ def _parse(
         except (PatsyError, AssertionError, IndexError, ValueError, ZeroDivisionError):
             raise OptionError(
                 f"{text!r} is not a coefficient, a term or a linear equation of coefficients. "
-                f"{suggestion(text, names)} Write a constraint on the cells as in "
+                f"{suggestion(text, names)} A fit's own wald_test also takes cells, as in "
                 "'p[yes, no] = 2 * p[no, yes]'."
             ) from None
         for multipliers, constant in zip(parsed.coefs, parsed.constants.ravel(), strict=True):

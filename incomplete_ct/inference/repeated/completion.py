@@ -83,7 +83,7 @@ class ImputedVisits(ExpectedVisits, MultiplyImputed):
     """
 
     draws: Sequence[Sequence[Array]]
-    takes_columns = "covariates="
+    takes_columns = "covariates= (but make a column of the visit, such as a week, in the analysis)"
 
     def frames(self) -> Callable[[int], pd.DataFrame]:
         """Give the function that makes each completed frame, in the layout of the user's."""

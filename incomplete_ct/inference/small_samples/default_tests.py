@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
@@ -130,11 +131,10 @@ def pooled_default(table: PooledTable, hypothesis: NestedHypothesis) -> str:
     """
     tables, m, k = hypothesis.completed_margins(table.completed)
     delicate = k > FEW_CONTRASTS or hypothesis.orientation is not None
-    if (
-        delicate
-        and hypothesis.alternative.saturated
-        and (smallest := fewest_expected(table, hypothesis)) < SPARSE
-    ):
+    smallest = fewest_expected(table, hypothesis) if hypothesis.alternative.saturated else math.inf
+    if not delicate and k == 1 and smallest < 1:
+        warn_of_cell(smallest, "Test with MLEEM, which resamples such a table")
+    elif delicate and smallest < SPARSE:
         if can_resample_observed(table):
             return "pearson_bootstrap"
         warn_of_cell(smallest, "Merge sparse levels, or test with MLEEM and no auxiliary=")

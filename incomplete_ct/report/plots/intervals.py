@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct.core.arrays import Array
+from incomplete_ct.inference.regression.coefficient_names import readable
 from incomplete_ct.report.plots.canvas import (
     BLUE,
     GREY,
@@ -26,17 +26,11 @@ from incomplete_ct.report.plots.canvas import (
 # A logarithmic axis ends within this many log units of 1, so that its span is finite.
 _FARTHEST = 100
 _MOST_DECIMALS = 6
-# A factor with a treatment coding, as patsy names it: its column, and its level.
-_TREATED = re.compile(
-    r"""(?:C\()?(?:Q\(["'](.*?)["']\)|([\w.]+))(?:,[^[]*)?\)?\[T\.(.*?)\](?=:|$)"""
-)
 
 
 def _label(name: Hashable, level: Any) -> str:
-    """Name a level with its variable, and a coefficient such as C(stage)[T.3] as stage=3."""
-    if name is not None:
-        return named(name, level)
-    return _TREATED.sub(lambda match: f"{match[1] or match[2]}={match[3]}", str(level))
+    """Name a level with its variable; what has no variable is a coefficient."""
+    return readable(level) if name is None else named(name, level)
 
 
 def _outline(index: pd.Index) -> tuple[str, list[str], Array]:

@@ -24,6 +24,8 @@ from incomplete_ct.studies.table_one.sample import Sample
 
 # A difference of shares below this is rounding.
 _SAME_SHARE = 1e-9
+# Welch's weights divide by each variance, so that of a constant is this share of the largest.
+_ALL_BUT_CONSTANT = 1e-12
 
 
 def standardised_difference(description: Description, first: int, second: int) -> float:
@@ -74,13 +76,17 @@ def compare_numbers(
     sizes, means, variances = (own.mean_of(n).ravel() for n in ("sizes", "means", "variances"))
     groups = np.flatnonzero(sizes[1:]) + 1
     sizes, means, variances = sizes[groups], means[groups], variances[groups]
+    constant = sizes[~(variances > 0)]
     is_plain = len(own.parts) == 1 and own.parts[0].totals is None
     if len(groups) < 2:
         raise InferenceError("Fewer than two groups show it.")
     if is_plain and by_ranks:
         statistic = _kruskal_wallis(sizes, means, np.nan_to_num(variances))
-    elif not (variances > 0).all():
-        raise InferenceError("It does not vary within some group.")
+    elif len(constant) > 1 or (constant < SPARSE).any():
+        raise InferenceError(
+            "It does not vary within a small group, or within several. Merge groups, or name it in "
+            "median=."
+        )
     elif is_plain:
         statistic = _anova(sizes, means, variances, equal=classical and len(groups) > 2)
     else:
@@ -103,6 +109,7 @@ def _anova(sizes: Array, means: Array, variances: Array, *, equal: bool) -> Stat
     """Run the one-way analysis of variance, with `equal` variances or by Welch's method."""
     from statsmodels.stats.oneway import anova_generic
 
+    variances = np.maximum(variances, _ALL_BUT_CONSTANT * variances.max())
     found = anova_generic(means, variances, sizes, use_var="equal" if equal else "unequal")
     name = "Welch's t test" if len(sizes) == 2 else "Welch's ANOVA"
     return Statistic("One-way ANOVA" if equal else name, found.statistic, *found.df)
@@ -120,7 +127,7 @@ def compare_categories(samples: Sequence[Sample], name: Hashable) -> HypothesisT
     """Run the estimators' default test of independence, on one sample or on imputations."""
     first = samples[0]
     names, frames = [name, first.by], [_two_columns(sample, name) for sample in samples]
-    if len(frames) > 1:
+    if not all(frame.equals(frames[0]) for frame in frames):  # a few draws may all agree
         pooled = MultipleImputation.from_imputations(frames, names, design=first.design)
         return pooled.fit().test_independence()
     counts = None if first.design else first.weights.counts

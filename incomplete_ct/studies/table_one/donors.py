@@ -24,11 +24,23 @@ def _at_each_level(sample: Sample, name: Hashable, marked: Array) -> Array:
 
 def levels_without(sample: Sample, name: Hashable, lacking: Array) -> list[str]:
     """Name the levels of a column whose units are all `lacking` another, and not by accident."""
+    if name not in sample.categories:
+        return []
     units = sample.weights.units
     sizes, seen = (_at_each_level(sample, name, own) for own in (units, units * ~lacking))
     elsewhere = (units @ lacking - sizes + 1) / (units.sum() - sizes + 2)
     apart = (seen == 0) & (np.clip(elsewhere, 0, 1) ** sizes < _BY_ACCIDENT)
     return [f"{name}={level}" for level in sample.categories[name].index[apart]]
+
+
+def inapplicable(name: Hashable, levels: Sequence[str]) -> list[str]:
+    """Give a warning's text, in a list, if there are `levels_without` a column."""
+    text = (
+        f"Nobody with {listing(levels, 4)} shows {name!r}, so their imputations rest on the model "
+        "alone. If it does not apply to them, leave them out, give them a level that says so, or "
+        "pass method='observed'."
+    )
+    return [text] * bool(levels)
 
 
 def imputable(sample: Sample, names: Sequence[Hashable]) -> tuple[list[Hashable], list[str]]:
@@ -46,12 +58,8 @@ def imputable(sample: Sample, names: Sequence[Hashable]) -> tuple[list[Hashable]
             continue
         kept.append(name)
         others = (other for other in sample.categories if other not in (name, sample.by))
-        if apart := [level for other in others for level in levels_without(sample, other, lacking)]:
-            doubts.append(
-                f"Nobody with {listing(apart, 4)} shows {name!r}, so their imputations rest on the "
-                "model alone. If it does not apply to them, give them a level that says so, or "
-                "pass method='observed'."
-            )
+        apart = [level for other in others for level in levels_without(sample, other, lacking)]
+        doubts += inapplicable(name, apart)
         if (thin := (seen < SPARSE) & (seen < sizes / 2)).any():
             doubts.append(
                 f"Under five units with {listing(groups[thin], 4)} show {name!r}, so its "

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from incomplete_ct._checks import Seed, collected_warnings
+from incomplete_ct._checks import Seed, collected_warnings, warn
 from incomplete_ct.core.arrays import Array, ratio
 from incomplete_ct.data.reading.numeric import is_measurement
 from incomplete_ct.data.reading.source import Source
 from incomplete_ct.data.survey.design import design_columns
 from incomplete_ct.data.whole_frame import count_distinct, looks_like
 from incomplete_ct.estimators.multiple_imputation.estimator import MultipleImputation
-from incomplete_ct.exceptions import IncompleteCTError
-from incomplete_ct.studies.table_one.donors import imputable, levels_without
+from incomplete_ct.exceptions import IdentificationWarning, IncompleteCTError
+from incomplete_ct.studies.table_one.donors import imputable, inapplicable, levels_without
 from incomplete_ct.studies.table_one.sample import Sample
 
 # The most columns that help unasked, the most levels of one, and its least correlation.
@@ -38,24 +38,25 @@ class Completed(NamedTuple):
 def impute(
     sample: Sample,
     names: Sequence[Hashable],
-    choose_helpers: Callable[[Sequence[Hashable]], Sequence[Hashable]],
+    others: Sequence[Hashable],
+    screens: bool,
     m: int,
     rng: Seed,
     progress: bool | None,
 ) -> Completed:
     """Impute the groups and the columns `names`, where that is needed and can be done.
 
-    `choose_helpers` maps the incomplete columns to the further ones to impute them from.
+    The columns `others` help: all of them, or if it `screens` them those that predict best.
     """
     names, notes = imputable(sample, names)
     names = [sample.by] * (sample.by is not None) + names
     if not (incomplete := [name for name in names if sample.lacks(name)]):
         return Completed([sample], notes=notes)
-    helpers = choose_helpers(incomplete)
+    helpers, doubts = _helpers(sample, incomplete, others, screens)
     samples, of_fit = _imputations(sample, [*names, *helpers], m, rng, progress)
     # A complete column is shared out anew whenever the groups are.
     return Completed(
-        samples, names if sample.by in incomplete else incomplete, helpers, notes + of_fit
+        samples, names if sample.by in incomplete else incomplete, helpers, notes + doubts + of_fit
     )
 
 
@@ -91,10 +92,12 @@ def _imputations(
     return list(map(sample.completed, results.imputations)), results.notes
 
 
-def helpful_columns(
-    sample: Sample, incomplete: Sequence[Hashable], others: Sequence[Hashable]
-) -> list[Hashable]:
-    """Choose, among the frame's `others`, those that best predict the `incomplete` columns.
+def _helpers(
+    sample: Sample, incomplete: Sequence[Hashable], others: Sequence[Hashable], screens: bool
+) -> tuple[list[Hashable], list[str]]:
+    """Give the `others` to impute from: if it `screens` them, those that predict best.
+
+    Also warn of a level at which an `incomplete` column is never seen, as after a filter question.
 
     References
     ----------
@@ -102,13 +105,19 @@ def helpful_columns(
     in survival analysis. Statistics in Medicine 18.
     """
     targets = np.hstack([_predictors(sample, name) for name in incomplete])
-    lacking = [np.isnan(sample.values(name)) for name in incomplete]
-    strengths = {}
-    for name in others:
-        if (own := _candidate(sample, name)) and not _settles_missingness(own, name, lacking):
-            strengths[name] = _strongest_correlation(_predictors(own, name), targets)
+    lacking = {name: np.isnan(sample.values(name)) for name in incomplete}
+    strengths, apart = {}, {name: list[str]() for name in incomplete}
+    for other in others:
+        if own := _candidate(sample, other):
+            found = {name: levels_without(own, other, lacking[name]) for name in incomplete}
+            apart = {name: apart[name] + found[name] for name in incomplete}
+            if not any(found.values()):  # or such a level would have no donors
+                strengths[other] = _strongest_correlation(_predictors(own, other), targets)
+    doubts = (doubt for name in incomplete for doubt in inapplicable(name, apart[name]))
     strongest = sorted(strengths, key=strengths.__getitem__, reverse=True)[:_MOST_HELPERS]
-    return [name for name in others if name in strongest and strengths[name] > _LEAST_CORRELATION]
+    chosen = {name for name in strongest if strengths[name] > _LEAST_CORRELATION}
+    helpers = [name for name in others if name in chosen or not screens]
+    return helpers, [warn(doubt, IdentificationWarning) for doubt in doubts]
 
 
 def _candidate(sample: Sample, name: Hashable) -> Sample | None:
@@ -124,11 +133,6 @@ def _candidate(sample: Sample, name: Hashable) -> Sample | None:
         if not doubts and np.isnan(own.values(name)).mean() < 0.5:
             return replace(own, weights=sample.weights)
     return None
-
-
-def _settles_missingness(sample: Sample, name: Hashable, lacking: Sequence[Array]) -> bool:
-    """Tell whether all the units at a level lack some column, so that it has no donors for them."""
-    return name in sample.categories and any(levels_without(sample, name, own) for own in lacking)
 
 
 def _predictors(sample: Sample, name: Hashable) -> Array:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Literal
 
 from incomplete_ct._checks import (
@@ -19,7 +18,7 @@ from incomplete_ct._checks import (
 )
 from incomplete_ct._public import public
 from incomplete_ct._typing import Counts, Data, Labels, Levels, Names
-from incomplete_ct.data.reading.numeric import is_measurement
+from incomplete_ct.data.reading.numeric import is_measurement, is_spoilt_measurement
 from incomplete_ct.data.reading.options import Reading
 from incomplete_ct.data.reading.source import Source
 from incomplete_ct.data.survey.design import SurveyDesign, design_columns
@@ -35,7 +34,7 @@ from incomplete_ct.exceptions import (
 from incomplete_ct.inference.hypotheses.statistic import HypothesisTest
 from incomplete_ct.studies.table_one import differences
 from incomplete_ct.studies.table_one.description import Description, Frequencies
-from incomplete_ct.studies.table_one.imputation import Completed, helpful_columns, impute
+from incomplete_ct.studies.table_one.imputation import Completed, impute
 from incomplete_ct.studies.table_one.result import DescribedColumn, TableOne
 from incomplete_ct.studies.table_one.sample import Sample
 
@@ -134,10 +133,12 @@ def table_one(
     with collected_warnings() as doubts:
         notes += source.visit_notes([*names, *grouping], design and design.psu)
         sample, of_reading = Sample.read(source, [*names, *grouping], numbers, by, reading, design)
+    notes += _numbers_as_text(sample, names)
     completed = Completed([sample])
     if method == "imputation":
-        choose = partial(helpful_columns, sample, others=others) if searches else lambda _: helping
-        completed = impute(sample, names, choose, m, rng, progress)
+        completed = impute(
+            sample, names, others if searches else helping, searches, m, rng, progress
+        )
     for doubt in doubts:
         if doubt not in completed.notes:
             warn(doubt, DataWarning)
@@ -186,6 +187,8 @@ def _sorted_columns(
         )
     judged = (n for n in names if n not in stated and (may_skip or not source.is_numeric(n)))
     looks = {name: look for name in judged if (look := _looks_like(source, name, reading))}
+    if may_skip:
+        looks |= {name: "an empty column" for name in names if not count_distinct(source, name)}
     kept = [name for name in names if name not in looks]
     words = in_words(f"{n!r} looks like {look}" for n, look in looks.items()) if looks else ""
     if looks and not (may_skip and kept):
@@ -195,6 +198,17 @@ def _sorted_columns(
         )
     numbers = [name for name in kept if name in stated or is_measurement(source, name, reading)]
     return kept, numbers, [f"Left out: {words}."] * bool(looks)
+
+
+def _numbers_as_text(sample: Sample, names: Sequence[Hashable]) -> list[str]:
+    """Warn of the columns of many numbers that only their dtype has made categories."""
+    variables = (own for name, own in sample.categories.items() if name in names)
+    found = [own.name for own in variables if is_spoilt_measurement(own, sample.reading)]
+    message = (
+        f"{listing(found)} holds many numbers without a numeric dtype, so each is a level. For "
+        "means, convert it with pd.to_numeric; for levels, make it a Categorical."
+    )
+    return [warn(message, DataWarning)] if found else []
 
 
 def _looks_like(source: Source, name: Hashable, reading: Reading) -> str | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import itertools
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
@@ -17,7 +17,7 @@ from incomplete_ct._progress import progress_bar
 from incomplete_ct._public import public
 from incomplete_ct._refusals import not_taken, refusing
 from incomplete_ct._typing import Coarsened, Counts, Data, Labels, Levels, Names, StructuralZeros
-from incomplete_ct.core.arrays import Array
+from incomplete_ct.core.arrays import Array, ratio
 from incomplete_ct.core.linalg.views import Grouping
 from incomplete_ct.core.repeated.paths import EXTREME_SHIFT
 from incomplete_ct.data.cells import product_index
@@ -25,7 +25,7 @@ from incomplete_ct.data.survey.design import SurveyDesign
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.estimators.mleem.estimator import MLEEM
 from incomplete_ct.estimators.repeated_outcome.estimator import RepeatedOutcome
-from incomplete_ct.estimators.repeated_outcome.findings import odds_of_zero
+from incomplete_ct.estimators.repeated_outcome.findings import is_stuck, odds_of_zero
 from incomplete_ct.estimators.repeated_outcome.problem import FittedTrial
 from incomplete_ct.exceptions import DataError, InferenceWarning, OptionError
 from incomplete_ct.inference.measures import odds_ratios, risks
@@ -146,7 +146,7 @@ def tipping_point(
     if start.rests_on_prior:
         frame, base = frame.assign(pvalue=np.nan), without_tests(base, np.ones(1, bool))
     words = f"{base.title} of {outcome}={variable.levels[position]}{start.when}"
-    notes = [*start.notes, *_unmoved_notes(layout, grids)]
+    notes = [*start.notes, *_unmoved_notes(layout, shifted, grids)]
     found = TippingPoint(frame, base, f"{words}, {second} vs {first}", alpha, notes)
     for doubt in found._undetermined():
         warn(doubt, InferenceWarning)
@@ -175,12 +175,21 @@ class _UnderMar(NamedTuple):
     rests_on_prior: bool = False
 
 
-def _unmoved_notes(layout: TwoWay, grids: list[Array]) -> list[str]:
-    """Warn of the groups whose odds are zero or infinite, and whose shifts are all finite."""
-    arms = layout.pair[0]
-    finite = np.array([grid.any() and np.isfinite(grid).all() for grid in grids])
-    stuck = arms.index[layout.used[0][finite & ~layout.estimate[0].all(1)]].tolist()
-    return [warn(odds_of_zero(arms.name, stuck), InferenceWarning)] if stuck else []
+def _unmoved_notes(layout: TwoWay, shifted: Shifted, grids: list[Array]) -> list[str]:
+    """Warn of the groups whose shifts to some side are finite, and meet many odds of zero."""
+    arms, (groups, outcomes) = layout.pair[0], layout.used
+
+    @cache
+    def risks_at(shift: float) -> Array:
+        table = shifted(np.full(len(arms.levels), shift))
+        cells = table.theta.reshape(table.model.shape)[:, groups]
+        return ratio(cells[outcomes[-1]], cells.sum(0))
+
+    stuck = np.zeros(2, bool)
+    for side in (-1, 1):
+        finite = np.array([0 < (side * grid).max() < np.inf for grid in grids])
+        stuck |= finite & is_stuck(risks_at, side) if finite.any() else False
+    return odds_of_zero(arms.name, arms.index[groups[stuck]].tolist())
 
 
 def _at_one_time(

@@ -222,7 +222,7 @@ def test_a_shift_that_cannot_move_a_group_is_warned_of():
     with pytest.warns(InferenceWarning, match="cannot move odds of zero"):
         estimator.fit(shift={1: 3})
     for outcome, options in [("y", {"time": ["y1", "y2"]}), ("y2", {})]:
-        with pytest.warns(InferenceWarning, match="arm=1 have the same one"):
+        with pytest.warns(InferenceWarning, match="1, many who lack"):
             found = ict.tipping_point(frame, outcome, "arm", shifts=[0, 10], **options)
         assert "odds of zero" in " ".join(str(found).split())
         assert (found.frame["significant"] == (found.frame["upper"] < 0)).all()
@@ -234,6 +234,38 @@ def test_a_level_that_nobody_leaves():
     at_risk = frame[VISITS].where(frame[VISITS].shift(axis=1, fill_value=0) == 0)
     kaplan_meier = 1 - (1 - at_risk.groupby(frame["arm"]).mean()).prod(axis=1)
     assert_allclose(last(model(frame).fit())["estimate"], kaplan_meier, atol=0.005)
-    for options in ({"after_dropout": "jump_to_reference"}, {"m": 2}):
-        with pytest.warns(InferenceWarning, match="No subject is seen to leave y=1"):
-            model(frame).fit(**options)
+    with pytest.warns(InferenceWarning, match="No subject is seen to leave y=1"):
+        model(frame).fit(after_dropout="jump_to_reference")
+    imputed = np.vstack([each[VISITS] for each in model(frame).fit(m=20, rng=0).imputations])
+    assert (np.diff(imputed) >= 0).all()
+
+
+def test_death_at_the_top_of_a_scale_does_not_bias_the_living():
+    rng, size = np.random.default_rng(0), 200
+    moves = np.cumsum([[0.855, 0.095, 0.05], [0.095, 0.855, 0.05], [0, 0, 1]], 1)
+    errors = []
+    for _ in range(40):
+        state, staying, columns = np.zeros(size, int), np.ones(size, bool), {}
+        for visit in range(8):  # the ill leave, and are no likelier to die
+            staying &= rng.random(size) > np.array([0.03, 0.33, 0])[state] * bool(visit)
+            state = (rng.random((size, 1)) > moves[state, :2]).sum(1)
+            columns[visit] = np.where(staying, state, np.nan)
+        frame = pd.DataFrame(columns).assign(arm=0)
+        result = ict.RepeatedOutcome(frame, "y", time=list(columns), group="arm").fit()
+        errors.append(result.conditional("y", "time").params.iloc[-1] - (state == 2).mean())
+    assert abs(np.mean(errors)) < 0.015
+
+
+def test_a_shift_that_cannot_move_one_history_is_warned_of():
+    treated = [(0, 0)] * 30 + [(0, None)] * 40 + [(1, 1)] * 20 + [(1, 0)] * 10
+    control = [(0, 0)] * 45 + [(0, 1)] * 25 + [(1, 1)] * 20 + [(1, 0)] * 8 + [(1, None)] * 2
+    frame = pd.DataFrame(control + treated, columns=["y1", "y2"]).assign(arm=[0] * 100 + [1] * 100)
+    estimator = ict.RepeatedOutcome(frame, "y", time=["y1", "y2"], group="arm")
+    estimator.fit(shift={0: 2, 1: -2})
+    for call in (
+        lambda: estimator.fit(shift={1: 2}),
+        lambda: ict.tipping_point(frame, "y", "arm", time=["y1", "y2"], shifts=[0, 2]),
+        lambda: ict.tipping_point(frame, "y2", "arm", auxiliary="y1", shifts=[0, 2]),
+    ):
+        with pytest.warns(InferenceWarning, match="With arm=1, many who lack"):
+            call()

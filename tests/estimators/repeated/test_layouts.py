@@ -175,6 +175,14 @@ def test_a_subject_who_never_came_still_counts():
         (lambda: long(LONG.assign(visit=LONG["visit"] + LONG["id"] / 999)), LimitError, "pd.cut"),
         (lambda: long(LONG.query("visit == 1")), DataError, "two visits"),
         (lambda: long(LONG.assign(y=LONG["age"])), DataError, "must be categorical"),
+        (lambda: wide(time={1, 2, 3}), OptionError, "no order"),
+        (
+            lambda: long(
+                LONG.assign(x=LONG["age"].round().map("{:g}".format, "ignore")), covariates="x"
+            ),
+            DataError,
+            "pd.to_numeric",
+        ),
         (lambda: wide(time=[1]), DataError, "two visits"),
         (lambda: long(subject=None), OptionError, "subject="),
         (lambda: long(time="vist"), DataError, "Did you mean 'visit'"),
