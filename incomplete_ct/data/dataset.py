@@ -102,6 +102,8 @@ class Dataset:
         The distinct rows of all columns, measurements included, and their weights.
     rows, places, sample : optional
         The user's rows, the record of each where there are measurements, and a survey's weights.
+    is_completed : bool
+        Whether the patterns are the mean of imputations made elsewhere, and not what was observed.
     """
 
     request: Request
@@ -113,6 +115,7 @@ class Dataset:
     rows: Rows | None = None
     places: Array | None = None
     sample: SurveySample | None = None
+    is_completed: bool = False
 
     @classmethod
     def read(cls, source: Source, request: Request, notes: Sequence[str] = ()) -> Dataset:

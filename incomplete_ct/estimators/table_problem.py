@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -188,14 +188,21 @@ def _observed(problem: TableProblem) -> ObservedUnits:
     """Give the units used; a derived variable is taken as shown by the complete ones alone."""
     working, zeros = problem.working, problem.data.request.structural_zeros
     patterns, units = working.patterns, working.weights.units * problem.solver.used
+    sampled = replace(patterns, counts=units)
     if working.derived is not None:
+        outcome, group = working.reported
+        codes = patterns.codes[:, [patterns.names.index(group.name)] * 2]
+        codes[:, 0], lacking = outcome.missing, units * ~patterns.allocation.complete
         units = working.view.take(patterns.allocation.complete_table(units))
-        codes = cell_codes(np.arange(len(units)), shape_of(working.reported))
-        patterns = PatternCounts(working.reported, codes, units)
+        cells = cell_codes(np.arange(len(units)), shape_of(working.reported))
+        patterns = PatternCounts(working.reported, cells, units)
+        sampled = PatternCounts(
+            working.reported, np.vstack([cells, codes]), np.append(units, lacking)
+        )
     extras = working.derived, problem.missingness, problem.extension, working.weights.totals
     ignorable = all(extra is None for extra in extras) and problem.solver.observed.all()
     return ObservedUnits(
-        patterns, units, zeros, bool(ignorable), working.weights.totals is not None
+        patterns, units, zeros, bool(ignorable), working.weights.totals is not None, sampled
     )
 
 

@@ -193,3 +193,15 @@ def test_patterns_explain_their_columns_and_may_keep_their_order():
     assert list(kept.patterns)[:3] == list(data) != list(ict.missing_patterns(data).patterns)[:3]
     assert kept.patterns.iloc[1, :3].tolist() == [1, 1, 0]
     assert all(f'"{name}"' in str(kept) for name in [*kept.flux, "count", "n_missing"])
+
+
+def test_group_sizes_count_the_incomplete_units_where_those_are_known():
+    data = DATA.assign(late=DATA["stage"].gt(1).where(DATA["stage"].notna()))
+    composite = ict.ComplexOutcome(data, "stage", group="dead", outcome=lambda c: c["stage"] > 1)
+    size, seen = data.query("dead == 1")["stage"].agg(["size", "count"])
+    fits = {"outcome": composite, "late": ict.MultipleImputation(data, ["late", "dead"])}
+    for outcome, model in fits.items():
+        text = words(model.fit(rng=0).risk_ratio(outcome, "dead"))
+        assert f"1 {outcome}=True {size} {seen} " in text
+    supplied = ict.MultipleImputation.from_imputations(IMPUTED.imputations, ["stage", "dead"])
+    assert "observed" not in str(supplied.fit().risk_ratio("stage", "dead", event=2))

@@ -269,3 +269,10 @@ def test_a_code_for_missing_is_warned_of_once():
 def test_what_cannot_be_right_is_refused(options, error, words):
     with pytest.raises(error, match=words):
         observed(**options)
+
+
+def test_a_spoilt_measurement_and_blank_rows_do_not_pass_in_silence():
+    data = PBC[["trt", "sex"]].assign(chol=PBC["chol"].map("{:,}".format, "ignore"))
+    with pytest.warns(DataWarning, match="Left out: 'chol' looks like a measurement"):
+        table = observed(data.reindex(range(420)), None)
+    assert "2 unit(s) show nothing at all" in table.notes[-1]

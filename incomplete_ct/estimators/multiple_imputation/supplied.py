@@ -91,7 +91,7 @@ class SuppliedImputations(Estimator):
         counts = np.concatenate([each.counts for each in counted]) / len(counted)
         mean = PatternCounts.merged(union, codes, counts)
         notes = (*first.notes, *_repeated_notes(sources, counted))
-        self._data = replace(first.without_rows(), patterns=mean, notes=notes)
+        self._data = replace(first.without_rows(), patterns=mean, notes=notes, is_completed=True)
         self._n_complete = self._unchanged_units()
 
     @staticmethod

@@ -121,7 +121,13 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
         encoding.used,
         bool(analysis),
         measurements=numeric,
-        observed=ObservedUnits(records.categories, units, (), surveyed=totals is not None),
+        observed=ObservedUnits(
+            records.categories,
+            units,
+            (),
+            surveyed=totals is not None,
+            sampled=replace(records.categories, counts=units),
+        ),
     )
     few = few_clusters(formula, data)
     tests = families.survey(few_clusters=bool(few)) if totals else families.COMPLETED_ROWS

@@ -69,7 +69,7 @@ class FittedTrial:
     def observed(self) -> ObservedUnits:
         """The counts of outcome, group and visit."""
         patterns = self.subjects.by_visit()
-        return ObservedUnits(patterns, patterns.counts, ())
+        return ObservedUnits(patterns, patterns.counts, (), sampled=patterns)
 
     def model(self, theta: Array) -> LogLinear:
         """Give the model of an estimated table, whose levels are those that are seen or implied."""

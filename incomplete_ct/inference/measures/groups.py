@@ -12,6 +12,7 @@ from incomplete_ct._typing import Names
 from incomplete_ct.inference.measures.labelled import LabelledEstimates
 from incomplete_ct.inference.measures.risks import RiskArguments, risks_by_exposure
 from incomplete_ct.inference.tables.distribution import Distribution
+from incomplete_ct.inference.tables.observed import ObservedUnits
 from incomplete_ct.inference.tables.two_way import TwoWay, find_pair
 
 
@@ -51,9 +52,10 @@ class ComparedGroups(NamedTuple):
 def _sizes(layout: TwoWay) -> pd.DataFrame:
     """Count the units that are known to be in each group, and those that show the outcome too."""
     table, rows = layout.table, layout.used[0]
-    if table.observed is None:
+    if table.observed is None or (sampled := table.observed.sampled) is None:
         return pd.DataFrame(index=range(len(layout.estimate) * len(rows)))
-    known = table.observed.sample_sizes(table.variables[:-1]).reshape(len(layout.estimate), -1)
-    seen = layout.cube(table.observed.sample_sizes(table.variables)).sum(-1)
+    counts = ObservedUnits(sampled, sampled.counts, ()).complete_counts
+    known = counts(table.variables[:-1]).reshape(len(layout.estimate), -1)
+    seen = layout.cube(counts(table.variables)).sum(-1)
     sizes = pd.DataFrame({"n": known[:, rows].ravel(), "observed": seen.ravel()})
     return sizes.astype(np.int64) if (sizes % 1 == 0).all(axis=None) else sizes

@@ -61,5 +61,6 @@ class _TotalInterval:
             return lower, upper
         positive = own.value > 0
         spread = ratio(np.sqrt(own.variance) * positive, own.value)
-        factor = np.exp(quantile(own.df, alpha) * spread)
+        with np.errstate(over="ignore"):  # a total that is all but zero has no upper limit
+            factor = np.exp(quantile(own.df, alpha) * spread)
         return own.value / factor, np.where(positive, own.value * factor, upper)

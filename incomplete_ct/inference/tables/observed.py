@@ -22,7 +22,8 @@ class ObservedUnits:
 
     They are `ignorable` if they are independent units, missing at random, and the fit used nothing
     else. Their likelihood can then stand in for the fit where its own tests fail. They are
-    `surveyed` if a design weighs them. `sampled` counts those of each pattern, if `units` does not.
+    `surveyed` if a design weighs them. `sampled` has their plain counts, if it is known what they
+    showed.
     """
 
     patterns: PatternCounts
@@ -30,7 +31,7 @@ class ObservedUnits:
     structural_zeros: Sequence[Mapping[Any, Any]]
     ignorable: bool = False
     surveyed: bool = False
-    sampled: Array | None = None
+    sampled: PatternCounts | None = None
 
     @classmethod
     def of(cls, data: Dataset, *, ignorable: bool = False) -> ObservedUnits:
@@ -39,7 +40,8 @@ class ObservedUnits:
         units = counts * (data.weights.units.sum() / counts.sum())
         surveyed = data.weights.totals is not None
         zeros = data.request.structural_zeros
-        return cls(data.patterns, units, zeros, ignorable, surveyed, data.weights.units)
+        sampled = None if data.is_completed else replace(data.patterns, counts=data.weights.units)
+        return cls(data.patterns, units, zeros, ignorable, surveyed, sampled)
 
     @property
     def n_cells(self) -> int:
@@ -65,11 +67,6 @@ class ObservedUnits:
         """Give the table of the units that show all these variables."""
         own = self.patterns_of(variables)
         return own.allocation.complete_table(own.counts)
-
-    def sample_sizes(self, variables: Sequence[Variable]) -> Array:
-        """Give the `complete_counts` without any weights."""
-        counted = self if self.sampled is None else replace(self, units=self.sampled)
-        return counted.complete_counts(variables)
 
     def possible(self, variables: Sequence[Variable], support: Array) -> Array:
         """Add to a table's `support` the cells of its levels that could occur, and did not."""

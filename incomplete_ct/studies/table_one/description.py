@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from incomplete_ct.core.arrays import ROUNDING, Array
+from incomplete_ct.core.arrays import ROUNDING, Array, ratio
 from incomplete_ct.core.linalg.cholesky import outer
 from incomplete_ct.data.survey.totals import DesignTotals
 from incomplete_ct.inference.variance.estimates import JointEstimate
@@ -63,7 +63,7 @@ class Frequencies:
     def ranked(self) -> Frequencies:
         """Replace the numbers by their midranks among the grouped units, as shares of them."""
         counts = self.counts[:-1].sum(0)
-        return replace(self, values=(np.cumsum(counts) - counts / 2)[:, None] / counts.sum())
+        return replace(self, values=ratio(np.cumsum(counts) - counts / 2, counts.sum())[:, None])
 
     @cached_property
     def sizes(self) -> Array:

@@ -6,6 +6,8 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Literal
 
+import numpy as np
+
 from incomplete_ct._checks import (
     Seed,
     as_names,
@@ -133,7 +135,7 @@ def table_one(
     with collected_warnings() as doubts:
         notes += source.visit_notes([*names, *grouping], design and design.psu)
         sample, of_reading = Sample.read(source, [*names, *grouping], numbers, by, reading, design)
-    notes += _numbers_as_text(sample, names)
+    notes += _numbers_as_text(sample, names) + _empty_rows(sample, [*names, *grouping])
     completed = Completed([sample])
     if method == "imputation":
         completed = impute(
@@ -197,7 +199,12 @@ def _sorted_columns(
             "it a number, as with pd.to_numeric; if it is a category, name its values in levels=."
         )
     numbers = [name for name in kept if name in stated or is_measurement(source, name, reading)]
-    return kept, numbers, [f"Left out: {words}."] * bool(looks)
+    note = f"Left out: {words}."
+    if any("measurement" in look for look in looks.values()):
+        note = warn(
+            f"{note} Correct a measurement, and convert it with pd.to_numeric.", DataWarning
+        )
+    return kept, numbers, [note] * bool(looks)
 
 
 def _numbers_as_text(sample: Sample, names: Sequence[Hashable]) -> list[str]:
@@ -209,6 +216,13 @@ def _numbers_as_text(sample: Sample, names: Sequence[Hashable]) -> list[str]:
         "means, convert it with pd.to_numeric; for levels, make it a Categorical."
     )
     return [warn(message, DataWarning)] if found else []
+
+
+def _empty_rows(sample: Sample, names: Sequence[Hashable]) -> list[str]:
+    """Note the units that lack their group and every column, since they may be blank lines."""
+    count = sample.weights.units @ np.all([np.isnan(sample.values(name)) for name in names], 0)
+    note = f"{count:,.0f} unit(s) show nothing at all, and are counted in the overall n."
+    return [note] * bool(count and sample.by is not None)
 
 
 def _looks_like(source: Source, name: Hashable, reading: Reading) -> str | None:

@@ -116,7 +116,7 @@ def breslow_day(
     model = LogLinearNull(hypothesis.null)
     if resampled := resampled_if_sparse(table, model, words, options, sides):
         return resampled
-    contrasts = hypothesis.contrasts(hypothesis.null.m_step(small))
+    contrasts = hypothesis.tested_contrasts(hypothesis.null.m_step(small))
     estimand = Estimand.linear(layout.view, contrasts)
     if options.method == "wald":  # Woolf's test, on the log odds ratios
         contrasts = contrasts * hypothesis.null.m_step(small)
