@@ -59,7 +59,7 @@ def replicate(scenario: str, seed: int) -> dict[str, bool]:
 def main() -> None:
     """Print every figure."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--n-rep", type=int, default=400, help="the number of samples")
+    parser.add_argument("--n-rep", type=int, default=1200, help="the number of samples")
     parser.add_argument("--scenarios", nargs="+", choices=SCENARIOS, default=list(SCENARIOS))
     options = parser.parse_args()
     print_heading(options.n_rep)
