@@ -104,3 +104,14 @@ def test_too_many_cells():
     res = ict.CompleteCase(ict.IncompleteTable.from_counts(np.ones((15, 15), int))).fit()
     with pytest.raises(LimitError, match="margin"):
         res.plot()
+
+
+def test_long_visits_leave_room_for_the_label_of_the_risks():
+    visits, rng = [f"{number} {LONG}" for number in range(4)], np.random.default_rng(1)
+    frame = pd.DataFrame(rng.choice(ROWS[:3], (600, 4)), columns=visits)
+    frame["arm"] = rng.choice(ROWS[3:5], 600)
+    figure = ict.RepeatedOutcome(frame, LONG, time=visits, group="arm").fit().plot()
+    figure.canvas.draw()
+    for panel in figure.axes:
+        label, box = panel.yaxis.label.get_window_extent(), panel.get_window_extent()
+        assert box.y0 <= label.y0 < label.y1 <= box.y1

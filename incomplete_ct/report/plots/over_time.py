@@ -33,7 +33,9 @@ def over_time(panels: Mapping[str, pd.DataFrame], group: Variable, time: Variabl
     # The groups stand side by side, so that their intervals do not hide each other.
     step = min(np.diff(places).min() / (len(group.levels) + 1), np.ptp(places) / 60)
     ticks = [fitted(raw_labels.key(level), 16, 2) for level in time.levels]
-    axes = [ax] if ax is not None else _grid_of_axes(len(panels))
+    crowded = len(ticks) * inches(ticks) > 4
+    shown = np.unique(np.floor(places / (np.ptp(places) / 24)), return_index=True)[1]
+    axes = [ax] if ax is not None else _grid_of_axes(len(panels), inches(ticks) * crowded)
     for panel, (event, frame) in zip(axes, list(panels.items())[-len(axes) :], strict=True):
         values = frame[["estimate", "lower", "upper", "observed"]].to_numpy()
         handles, by_group = [], values.reshape(-1, len(places), 4).swapaxes(1, 2)
@@ -42,10 +44,8 @@ def over_time(panels: Mapping[str, pd.DataFrame], group: Variable, time: Variabl
             panel.vlines(x, lower, upper, colour, alpha=0.6)
             handles += panel.plot(x, estimate, "o-", color=colour, markersize=4.5)
             panel.plot(x, observed, color=colour, **_OBSERVED)
-        crowded = len(ticks) * inches(ticks) > 4
-        shown = np.unique(np.floor(places / (np.ptp(places) / 24)), return_index=True)[1]
         panel.set_xticks(places[shown], [ticks[k] for k in shown], rotation=90 * crowded)
-        panel.set(xlabel=fitted(time.name), ylabel=fitted(f"Risk of {event}"))
+        panel.set(xlabel=fitted(time.name), ylabel=fitted(f"Risk of {event}", 34, 4))
         panel.set_ylim(bottom=0)
         panel.grid(axis="y", alpha=0.25)
     line = pyplot().matplotlib.lines.Line2D([], [], color=GREY, **_OBSERVED)
@@ -55,8 +55,9 @@ def over_time(panels: Mapping[str, pd.DataFrame], group: Variable, time: Variabl
     return axes[0].figure
 
 
-def _grid_of_axes(count: int) -> list[Any]:
-    """Make a figure of `count` panels, two to a row."""
+def _grid_of_axes(count: int, below: float) -> list[Any]:
+    """Make a figure of `count` panels, two to a row, with so many more inches `below` each."""
     columns, rows = min(count, 2), math.ceil(count / 2)
-    figure = pyplot().figure(figsize=(3 + 4.5 * columns, 1 + 3.2 * rows), layout="constrained")
+    size = 3 + 4.5 * columns, 1 + (3.2 + below) * rows
+    figure = pyplot().figure(figsize=size, layout="constrained")
     return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
