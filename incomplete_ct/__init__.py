@@ -28,7 +28,8 @@ if TYPE_CHECKING:
     from incomplete_ct.studies.simulation import simulate
     from incomplete_ct.studies.table_one.result import TableOne
     from incomplete_ct.studies.table_one.study import table_one
-    from incomplete_ct.studies.tipping_point.study import TippingPoint, tipping_point
+    from incomplete_ct.studies.tipping_point.result import TippingPoint
+    from incomplete_ct.studies.tipping_point.study import tipping_point
 
 __version__ = "0.1.0"
 

@@ -165,8 +165,8 @@ class RepeatedOutcome(Estimator):
 
     def _fitted(self, progress: bool | None) -> tuple[FittedTrial, list[str]]:
         """Fit the regressions, once for all rules; also give their warnings."""
-        notes = thin_visit_notes(self._subjects)
         self._trial = self._trial or FittedTrial.of(self._subjects, progress)
+        notes = thin_visit_notes(self._subjects, self._trial.attendance)
         return self._trial, notes + fit_notes(self._trial.trial)
 
     def __getstate__(self) -> dict[str, Any]:

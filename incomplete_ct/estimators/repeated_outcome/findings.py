@@ -26,9 +26,8 @@ _VAST_SHIFT, _MATERIALLY_STUCK = 8, 0.2
 _MATERIAL_SHARE = 0.05
 
 
-def thin_visit_notes(subjects: Subjects) -> list[str]:
+def thin_visit_notes(subjects: Subjects, attendance: Attendance) -> list[str]:
     """Warn of the visit at which the fewest subjects of a group stand for those who missed it."""
-    attendance = Attendance.of(subjects)
     thinned = attendance.seen < (1 - _MATERIAL_LOSS) * attendance.sizes[:, None]
     seen = np.where(thinned, attendance.seen, np.inf)
     if seen.min() >= _FEW_SEEN:

@@ -27,8 +27,9 @@ def coefficient_test(
 
     With `of_ratios`, the text speaks of their exponentials, whose null value is one.
     """
-    matrix, constants = _parse(text, _names(coefficients), len(coefficients.index), of_ratios)
-    is_equation = "=" in re.sub(r"\(.*?\)|\[.*?\]", "", text) and text not in _names(coefficients)
+    names = _names(coefficients)
+    matrix, constants = _parse(text, names, len(coefficients.index), of_ratios)
+    is_equation = "=" in re.sub(r"\(.*?\)|\[.*?\]", "", text) and text not in names
     null = "one" if of_ratios else "zero"
     subject = f"the {'ratios' if of_ratios else 'coefficients'} of {text}"
     words = text if is_equation else f"{subject} are {null}"

@@ -203,8 +203,7 @@ def needs_observed_odds(layout: TwoWay) -> bool:
 
     Imputations fill a small stratum from their prior, and so keep their own estimate.
     """
-    table, axes = layout.table, layout.view.axes
-    imposed = table.separates([axes[-2:-1], axes[-1:]], axes[:-2])
+    table, imposed = layout.table, layout.is_independent_by_model
     return not (imposed or table.is_imputed) and _is_thin(table) and small_strata(layout) > 0
 
 

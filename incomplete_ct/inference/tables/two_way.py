@@ -187,6 +187,12 @@ class TwoWay:
         labels = [f"{level} vs {first}" for level in later]
         return pd.Index(labels, dtype=object, name=variable.name)
 
+    @property
+    def is_independent_by_model(self) -> bool:
+        """Whether the fitted model makes the two variables independent within the strata."""
+        axes = self.view.axes
+        return self.table.separates([axes[-2:-1], axes[-1:]], axes[:-2])
+
     def scores(self, given: Scores, what: str, sides: Axes = (0, 1)) -> list[Array]:
         """Give the row and column scores: those `given`, or else places in the scale.
 

@@ -24,7 +24,7 @@ def _at_each_level(sample: Sample, name: Hashable, marked: Array) -> Array:
 
 def levels_without(sample: Sample, name: Hashable, lacking: Array) -> list[str]:
     """Name the levels of a column whose units are all `lacking` another, and not by accident."""
-    if name not in sample.categories:
+    if name not in sample.categories or not lacking.any():
         return []
     units = sample.weights.units
     sizes, seen = (_at_each_level(sample, name, own) for own in (units, units * ~lacking))

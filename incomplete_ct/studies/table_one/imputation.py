@@ -111,7 +111,7 @@ def _helpers(
         if own := _candidate(sample, other):
             found = {name: levels_without(own, other, lacking[name]) for name in incomplete}
             apart = {name: apart[name] + found[name] for name in incomplete}
-            if not any(found.values()):  # or such a level would have no donors
+            if screens and not any(found.values()):  # or such a level would have no donors
                 strengths[other] = _strongest_correlation(_predictors(own, other), targets)
     doubts = (doubt for name in incomplete for doubt in inapplicable(name, apart[name]))
     strongest = sorted(strengths, key=strengths.__getitem__, reverse=True)[:_MOST_HELPERS]

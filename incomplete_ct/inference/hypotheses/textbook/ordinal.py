@@ -84,8 +84,8 @@ def mantel_test(
     Each of the two `scores` is one set, or several as the rows of a matrix.
     """
     check_choice(options.method, TrendMethod, "method", optional=True)
-    table, axes = layout.table, layout.view.axes
-    if table.separates([axes[-2:-1], axes[-1:]], axes[:-2]):
+    table = layout.table
+    if layout.is_independent_by_model:
         raise imposed()
     x, y = ((s - s.mean(1, keepdims=True)) / np.ptp(s) for s in map(np.atleast_2d, scores))
     check_size(len(x) * len(y), len(table.theta))

@@ -45,8 +45,8 @@ def residuals(
     Haberman (1973). The analysis of residuals in cross-classified tables. Biometrics 29.
     """
     layout = TwoWay.of(distribution, a, b, distribution.axes(given, "given"))
-    table, null, axes = layout.table, layout.independence, layout.view.axes
-    if table.separates([axes[-2:-1], axes[-1:]], axes[:-2]):
+    table, null = layout.table, layout.independence
+    if layout.is_independent_by_model:
         raise imposed()
     layout.warn_if_imputed_alike(distribution)
     theta, possible = table.theta, Subset(np.flatnonzero(null.support), len(null.support))
@@ -66,9 +66,9 @@ def residuals(
     found = with_wald_intervals(
         "Observed less expected", index, table.uncertainty.estimate(estimand)
     )
-    own = found.marginals
+    own, gradients = found.marginals, slopes(theta) / units
     at_estimate, at_null = (
-        (Multinomial(point, 1).root(slopes(theta) / units) ** 2).sum(-1)
+        (Multinomial(point, 1).root(gradients) ** 2).sum(-1)
         for point in (theta, null.m_step(theta))
     )
     cautious = cautious_variances(table, estimand, own)
