@@ -7,30 +7,28 @@ from incomplete_ct import datasets, exceptions
 
 if TYPE_CHECKING:
     from incomplete_ct.data.incomplete_table import IncompleteTable
-    from incomplete_ct.data.survey.design import SurveyDesign
-    from incomplete_ct.estimators.complete_case import CompleteCase
-    from incomplete_ct.estimators.complex_outcome.estimator import ComplexOutcome
-    from incomplete_ct.estimators.fefi import FEFI
-    from incomplete_ct.estimators.latent_class.estimator import LatentClass
-    from incomplete_ct.estimators.mleem.estimator import MLEEM
-    from incomplete_ct.estimators.modified_em.estimator import ModifiedEM
-    from incomplete_ct.estimators.multiple_imputation.estimator import MultipleImputation
-    from incomplete_ct.estimators.repeated_outcome.estimator import RepeatedOutcome
-    from incomplete_ct.inference.hypotheses.statistic import HypothesisTest
+    from incomplete_ct.data.survey import SurveyDesign
+    from incomplete_ct.imputation.estimator import MultipleImputation
+    from incomplete_ct.imputation.mixing import Diagnostics
+    from incomplete_ct.inference.statistic import HypothesisTest
+    from incomplete_ct.latent.estimator import LatentClass
+    from incomplete_ct.repeated.estimator import RepeatedOutcome
     from incomplete_ct.results.crosstab import Crosstab
-    from incomplete_ct.results.diagnostics import Diagnostics
     from incomplete_ct.results.estimates import Estimates
     from incomplete_ct.results.results import Results
     from incomplete_ct.studies.bounds import bounds
     from incomplete_ct.studies.comparison import Comparison, compare
-    from incomplete_ct.studies.mcar import mcar_test
+    from incomplete_ct.studies.missing_patterns import MissingPatterns, missing_patterns
     from incomplete_ct.studies.monte_carlo import MonteCarlo, monte_carlo
-    from incomplete_ct.studies.patterns import MissingPatterns, missing_patterns
     from incomplete_ct.studies.simulation import simulate
-    from incomplete_ct.studies.table_one.result import TableOne
-    from incomplete_ct.studies.table_one.study import table_one
-    from incomplete_ct.studies.tipping_point.result import TippingPoint
-    from incomplete_ct.studies.tipping_point.study import tipping_point
+    from incomplete_ct.studies.table_one.table import TableOne, table_one
+    from incomplete_ct.studies.tipping_point import TippingPoint, tipping_point
+    from incomplete_ct.tables.complete_case import CompleteCase
+    from incomplete_ct.tables.complex_outcome import ComplexOutcome
+    from incomplete_ct.tables.fefi import FEFI
+    from incomplete_ct.tables.mcar import mcar_test
+    from incomplete_ct.tables.mleem import MLEEM
+    from incomplete_ct.tables.modified_em import ModifiedEM
 
 __version__ = "0.2.0"
 
@@ -69,34 +67,34 @@ __all__ = [
 
 # A name is imported on first use, because scipy takes half as long again as pandas to load.
 _HOMES = {
-    "SurveyDesign": "data.survey.design",
+    "SurveyDesign": "data.survey",
     "IncompleteTable": "data.incomplete_table",
-    "CompleteCase": "estimators.complete_case",
-    "ComplexOutcome": "estimators.complex_outcome.estimator",
-    "FEFI": "estimators.fefi",
-    "LatentClass": "estimators.latent_class.estimator",
-    "MLEEM": "estimators.mleem.estimator",
-    "ModifiedEM": "estimators.modified_em.estimator",
-    "MultipleImputation": "estimators.multiple_imputation.estimator",
-    "RepeatedOutcome": "estimators.repeated_outcome.estimator",
-    "HypothesisTest": "inference.hypotheses.statistic",
+    "CompleteCase": "tables.complete_case",
+    "ComplexOutcome": "tables.complex_outcome",
+    "FEFI": "tables.fefi",
+    "LatentClass": "latent.estimator",
+    "MLEEM": "tables.mleem",
+    "ModifiedEM": "tables.modified_em",
+    "MultipleImputation": "imputation.estimator",
+    "RepeatedOutcome": "repeated.estimator",
+    "HypothesisTest": "inference.statistic",
     "Crosstab": "results.crosstab",
-    "Diagnostics": "results.diagnostics",
+    "Diagnostics": "imputation.mixing",
     "Estimates": "results.estimates",
     "Results": "results.results",
     "Comparison": "studies.comparison",
     "compare": "studies.comparison",
     "bounds": "studies.bounds",
-    "mcar_test": "studies.mcar",
+    "mcar_test": "tables.mcar",
     "MonteCarlo": "studies.monte_carlo",
     "monte_carlo": "studies.monte_carlo",
-    "MissingPatterns": "studies.patterns",
-    "missing_patterns": "studies.patterns",
+    "MissingPatterns": "studies.missing_patterns",
+    "missing_patterns": "studies.missing_patterns",
     "simulate": "studies.simulation",
-    "TableOne": "studies.table_one.result",
-    "table_one": "studies.table_one.study",
-    "TippingPoint": "studies.tipping_point.result",
-    "tipping_point": "studies.tipping_point.study",
+    "TableOne": "studies.table_one.table",
+    "table_one": "studies.table_one.table",
+    "TippingPoint": "studies.tipping_point",
+    "tipping_point": "studies.tipping_point",
 }
 
 if not TYPE_CHECKING:  # so that type checkers still catch a misspelt name

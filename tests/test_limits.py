@@ -15,8 +15,8 @@ import pandas as pd
 import pytest
 
 import incomplete_ct as ict
-from incomplete_ct import _limits
 from incomplete_ct.exceptions import LimitError
+from incomplete_ct.kernel import limits
 
 MEMORY = 2**30  # bytes, on top of what the imports take
 SECONDS = 60
@@ -152,7 +152,7 @@ def test_what_the_messages_suggest_works():
 
 def test_the_manual_lists_every_limit():
     page = (Path(__file__).parents[1] / "docs" / "limits.md").read_text(encoding="utf-8")
-    for name, limit in vars(_limits).items():
+    for name, limit in vars(limits).items():
         if name.isupper():
             assert f" {limit:{',' if isinstance(limit, int) else 'g'}} " in page, name
 

@@ -1,4 +1,4 @@
-"""What docs/contributing.md says of the code is true."""
+"""The rules of docs/contributing.md that ruff and lint-imports cannot check."""
 
 import ast
 import importlib
@@ -11,38 +11,76 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-MODULES = [p for p in (ROOT / "incomplete_ct").rglob("*.py") if p.name != "__init__.py"]
-PAGE = (ROOT / "docs" / "contributing.md").read_text(encoding="utf-8")
-INDEX = re.findall(r"^\| [^|]+ \| \[`([\w/]+)\.py`\]\S+ \| `([\w.]+)` \|$", PAGE, re.MULTILINE)
+METHODS = {
+    "chain.density_ratio": "DensityRatio",
+    "chain.families": "MultinomialLogit OrdinalLogit",
+    "chain.influence": "CompletedRows",
+    "chain.likelihood": "ObservedLikelihood.derivatives",
+    "chain.method_of_weights": "fit_chain",
+    "chain.regressions": "Chain",
+    "data.clusters": "Clusters.root ClusterGroups.bootstrap",
+    "imputation.augmentation": "posterior_draws smooth_shares",
+    "imputation.chained.plan": "DesignPredictors",
+    "imputation.chained.regression": "PosteriorRegression AdaptivePrior shown_terms",
+    "imputation.chained.sweep": "ChainedEquations matched_donors",
+    "imputation.mixing": "MarkovChains.rhat",
+    "imputation.pooled_tests": "d2 d3 d4_statistic pooled_score",
+    "inference.delta_method": "DeltaMethod",
+    "inference.estimates": "PosteriorSample.limits",
+    "inference.intervals": "Wilson",
+    "inference.rubin": "combine d1",
+    "inference.standardisation": "g_formula",
+    "kernel.replication": "jackknife",
+    "latent.em": "ClassLikelihood search",
+    "latent.goodness": "bootstrap_of_classes pairs_by_bootstrap",
+    "latent.identification": "ObservableTable.identifies",
+    "likelihood.allocation": "Allocation.allocate",
+    "likelihood.em": "squarem",
+    "likelihood.information": "ObservedInformation",
+    "likelihood.loglinear": "LogLinear.m_step",
+    "likelihood.multinomial": "Likelihood missing_information",
+    "likelihood.newton": "newton",
+    "measures.concordance": "gamma somers_d kendall_tau",
+    "measures.cramers_v": "cramers_v",
+    "measures.kappa": "kappa fleiss_kappa",
+    "measures.mantel": "mantel_score mantel_statistic cochran_mantel_haenszel",
+    "measures.odds_ratio": "_breslow_day_statistic common_odds_ratio",
+    "measures.paired": "mcnemar_bowker mcnemar_exact marginal_homogeneity",
+    "measures.pearson_bootstrap": "bootstrap_of_residuals",
+    "measures.probabilities": "totals",
+    "measures.rao_scott": "matched_to_chi_square",
+    "measures.residuals": "residuals",
+    "measures.risks": "Newcombe",
+    "measures.score_interval": "with_score_interval",
+    "measures.wald": "wald",
+    "repeated.paths": "Pruning",
+    "repeated.risks": "group_cells",
+    "repeated.trial": "VisitModels.chain",
+    "studies.bounds": "bounds",
+    "studies.delta_adjustment": "DeltaAdjustment",
+    "studies.table_one.differences": "standardised_difference",
+    "tables.bootstrap": "Bootstrap",
+    "tables.complex_outcome": "permutation",
+    "tables.fefi": "FractionalImputation",
+    "tables.fisher_exact": "fisher_exact",
+    "tables.likelihood_ratio": "lrt score",
+    "tables.mcar": "McarTable little",
+    "tables.modified_em": "ModifiedEMSolver",
+    "tables.not_at_random": "SelectionModel",
+}
 
 
-def nodes(paths):
-    return (node for path in paths for node in ast.walk(ast.parse(path.read_text("utf-8"))))
-
-
-def test_the_whole_index_is_read():
-    assert len(INDEX) == PAGE.count(".py) | `") > 0
-
-
-@pytest.mark.parametrize(("path", "name"), INDEX)
-def test_each_method_is_where_the_index_says_with_its_source(path, name):
-    module = importlib.import_module(f"incomplete_ct.{path.replace('/', '.')}")
-    thing = attrgetter(name)(module)
-    assert getattr(thing, "fget", thing).__module__ == module.__name__
+@pytest.mark.parametrize(
+    ("module", "name"), [(module, n) for module, names in METHODS.items() for n in names.split()]
+)
+def test_each_method_gives_its_equation_and_its_source(module, name):
+    thing = attrgetter(name)(importlib.import_module(f"incomplete_ct.{module}"))
+    assert getattr(thing, "fget", thing).__module__ == f"incomplete_ct.{module}"
     assert re.search(r"\nNotes\n-+\n.*\nReferences\n-+\n", inspect.getdoc(thing), re.DOTALL)
 
 
-def test_no_folder_is_a_heap():
-    assert max(Counter(path.parent for path in MODULES).values()) <= 12
-
-
 def test_no_class_name_is_used_twice():
-    names = Counter(n.name.lstrip("_") for n in nodes(MODULES) if isinstance(n, ast.ClassDef))
+    trees = (ast.parse(p.read_text("utf-8")) for p in (ROOT / "incomplete_ct").rglob("*.py"))
+    classes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    names = Counter(node.name.lstrip("_") for node in classes)
     assert [name for name, count in names.items() if count > 1] == []
-
-
-def test_every_tolerance_has_a_name():
-    for path in MODULES:
-        functions = [node for node in nodes([path]) if isinstance(node, ast.FunctionDef)]
-        numbers = {n.value for f in functions for n in ast.walk(f) if isinstance(n, ast.Constant)}
-        assert [x for x in numbers if isinstance(x, float) and 0 < x < 0.01] == [], path

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 import incomplete_ct as ict
-from incomplete_ct.core.arrays import draw_levels
+from incomplete_ct.kernel.arrays import draw_levels
 
 # The log odds of class 2 rise by this much with each unit of the covariate x.
 SLOPE = 0.8

@@ -17,13 +17,13 @@ from benchmarks.papers.trials import (
     composite,
     outcome_by_treatment,
 )
-from incomplete_ct.core.arrays import Array
-from incomplete_ct.core.models.loglinear import saturated
 from incomplete_ct.data.variable import Variable
-from incomplete_ct.inference.hypotheses.nested import independence
-from incomplete_ct.inference.hypotheses.pooled.d2 import d2
-from incomplete_ct.inference.hypotheses.statistic import Options
-from incomplete_ct.inference.tables.pooled import PooledTable
+from incomplete_ct.imputation.pooled_table import PooledTable
+from incomplete_ct.imputation.pooled_tests import d2
+from incomplete_ct.inference.statistic import Options
+from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.likelihood.loglinear import saturated
+from incomplete_ct.measures.nested import independence
 
 REPLICATES = {"thesis-2.1": 5_000} | {f"thesis-2.{k}": 2_000 for k in range(2, 6)}
 KNOWN: dict[tuple[str, ...], str] = {}

@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import stats
 
-from incomplete_ct.core.arrays import Array
+from incomplete_ct.kernel.arrays import Array
 
 FALSE_ALARM = 0.05
 

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.papers.figures import Entry, Run, mean, sd
-from incomplete_ct.core.arrays import Array, Axes, normalize
-from incomplete_ct.core.models.loglinear import LogLinear
-from incomplete_ct.core.solvers.modified_em import ModifiedEMSolver
-from incomplete_ct.core.solvers.solver import MaximumLikelihood
+from incomplete_ct.kernel.arrays import Array, Axes, normalize
+from incomplete_ct.likelihood.loglinear import LogLinear
+from incomplete_ct.likelihood.solver import MaximumLikelihood
 from incomplete_ct.studies.simulation import Population
+from incomplete_ct.tables.modified_em import ModifiedEMSolver
 
 REPLICATES = {"thesis-3.1": 2_000, "thesis-3.2": 2_000}
 KNOWN: dict[tuple[str, ...], str] = {

@@ -14,13 +14,12 @@ import pandas as pd
 from scipy import optimize
 
 import incomplete_ct as ict
-from incomplete_ct.core.arrays import Array, ratio
-from incomplete_ct.core.imputation.draws import Imputer
-from incomplete_ct.core.models.loglinear import saturated
-from incomplete_ct.core.solvers.fefi import FractionalImputation
-from incomplete_ct.data.mechanism import Erasure
-from incomplete_ct.data.pattern_counts import PatternCounts
+from incomplete_ct.data.patterns import Erasure, PatternCounts
+from incomplete_ct.kernel.arrays import Array, ratio
+from incomplete_ct.likelihood.allocation import RandomAllocation
+from incomplete_ct.likelihood.loglinear import saturated
 from incomplete_ct.studies.simulation import Population
+from incomplete_ct.tables.fefi import FractionalImputation
 
 COMPONENTS = {
     "P1": (0.69, 0.11, 0.07, 0.13),
@@ -105,7 +104,7 @@ class Trials:
                 erased,
             )
         solver = FractionalImputation(observed.allocation, _FULL)
-        imputer = Imputer(observed.allocation, counts)
+        imputer = RandomAllocation(observed.allocation, counts)
         drawn = imputer.draw(solver.fractions(counts, solver.solve(counts).theta), rng)
         return outcome_by_treatment(imputer.to_table.take(drawn))
 
@@ -114,7 +113,7 @@ class Trials:
         allocation = self.population.allocation
         repeated = counts[:, None].repeat(m, 1)
         posterior = rng.standard_gamma(allocation.complete_table(repeated) + _JEFFREYS)
-        imputer = Imputer(allocation, repeated)
+        imputer = RandomAllocation(allocation, repeated)
         return outcome_by_treatment(imputer.to_table.take(imputer.draw_from(posterior, rng)))
 
     def _impute_by_rates(self, counts: Array, scheme: str, rng: np.random.Generator) -> Array:

@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from benchmarks.papers.figures import Entry, Run, mean, sd
-from incomplete_ct.core.arrays import Array, normalize
-from incomplete_ct.core.imputation.draws import Imputer
-from incomplete_ct.core.models.loglinear import saturated
-from incomplete_ct.core.solvers.fefi import FractionalImputation
-from incomplete_ct.core.solvers.solver import MaximumLikelihood
+from incomplete_ct.kernel.arrays import Array, normalize
+from incomplete_ct.likelihood.allocation import RandomAllocation
+from incomplete_ct.likelihood.loglinear import saturated
+from incomplete_ct.likelihood.solver import MaximumLikelihood
 from incomplete_ct.studies.simulation import Population
+from incomplete_ct.tables.fefi import FractionalImputation
 
 IMPUTATIONS, JEFFREYS = 5, 0.5
 
@@ -29,7 +29,7 @@ def _estimate(name: str, population: Population, counts: Array, run: Run) -> Arr
     if name != "MI":
         return theta
     # Data augmentation from the MLE, with every chain of every sample in one batch.
-    imputer = Imputer(allocation, np.repeat(counts, IMPUTATIONS, 0))
+    imputer = RandomAllocation(allocation, np.repeat(counts, IMPUTATIONS, 0))
     theta = theta.repeat(IMPUTATIONS, 0)
     for _ in range(_SWEEPS):
         completed = imputer.to_table.take(imputer.draw_from(theta, run.rng))

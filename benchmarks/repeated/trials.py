@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import special
 
 import incomplete_ct as ict
-from incomplete_ct.core.arrays import Array
+from incomplete_ct.kernel.arrays import Array
 
 _FRAILTIES, _SHARES = np.array([-1.5, -0.5, 0.5, 1.5]), np.array([0.2, 0.3, 0.3, 0.2])
 # So many subjects give the truth, to within 0.001.

@@ -1,1 +1,1 @@
-"""From frames, labels and formulas to counts of patterns."""
+"""From frames, labels, formulas and designs to a frozen `Dataset`."""

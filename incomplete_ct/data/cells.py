@@ -7,11 +7,11 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from incomplete_ct import _limits
-from incomplete_ct._checks import listing
-from incomplete_ct.core.arrays import Array
 from incomplete_ct.data.variable import Variable, axis_of, shape_of
 from incomplete_ct.exceptions import LimitError, OptionError
+from incomplete_ct.kernel import limits
+from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.wording import listing
 
 Event = Mapping[Any, Any] | Callable[[pd.DataFrame], Any]
 # A table of up to this many cells is usable however few its units.
@@ -20,7 +20,7 @@ SMALL_TABLE = 256
 
 def can_hold(variables: Sequence[Variable]) -> bool:
     """Tell whether a joint table is within the limits."""
-    return math.prod(shape_of(variables)) <= _limits.CELLS and len(variables) <= _limits.VARIABLES
+    return math.prod(shape_of(variables)) <= limits.CELLS and len(variables) <= limits.VARIABLES
 
 
 def check_cells(variables: Sequence[Variable]) -> None:
@@ -29,7 +29,7 @@ def check_cells(variables: Sequence[Variable]) -> None:
         count = math.prod(shape_of(variables))
         raise LimitError(
             f"The joint table of these {len(variables)} variables has {count:,} cells, and the "
-            f"limit is {_limits.CELLS:,} cells and {_limits.VARIABLES} variables. Of a fit, ask "
+            f"limit is {limits.CELLS:,} cells and {limits.VARIABLES} variables. Of a fit, ask "
             "for margin() or coefficients(). To fit, use fewer variables, with the rest as "
             "auxiliary= of MLEEM or MultipleImputation, or a formula with a response."
         )
@@ -38,7 +38,7 @@ def check_cells(variables: Sequence[Variable]) -> None:
 def check_tables(variables: Sequence[Variable], m: int) -> None:
     """Refuse a table for each of m imputations, if they are too large."""
     check_cells(variables)
-    if m * (cells := math.prod(shape_of(variables))) > _limits.PATTERN_CELL_PAIRS:
+    if m * (cells := math.prod(shape_of(variables))) > limits.PATTERN_CELL_PAIRS:
         raise LimitError(
             f"{m} tables of {cells:,} cells are too many. Of a fit, ask for margin() or "
             "coefficients(). To fit, use fewer variables, with the rest as auxiliary=."

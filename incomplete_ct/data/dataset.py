@@ -10,21 +10,17 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from incomplete_ct._checks import warn
-from incomplete_ct.core.arrays import Array
-from incomplete_ct.data.pattern_counts import PatternCounts, unused_name
-from incomplete_ct.data.reading.counting import RawColumn, blank_notes, blank_rows
-from incomplete_ct.data.reading.numeric import code_doubts, read_numbers, require_observed
-from incomplete_ct.data.reading.options import Reading
-from incomplete_ct.data.reading.patterns import warn_if_fractional
-from incomplete_ct.data.reading.source import AlreadyCounted, Source
-from incomplete_ct.data.records import Records
+from incomplete_ct.data.column_kinds import code_doubts, read_numbers, require_observed
+from incomplete_ct.data.counting import RawColumn, blank_notes, blank_rows
+from incomplete_ct.data.patterns import PatternCounts, Records, unused_name
+from incomplete_ct.data.reading import Reading, warn_if_fractional
 from incomplete_ct.data.rows import Rows, encode_rows
-from incomplete_ct.data.survey.design import SurveyDesign, design_columns
-from incomplete_ct.data.survey.sample import SurveySample
-from incomplete_ct.data.survey.totals import DesignTotals
+from incomplete_ct.data.source import AlreadyCounted, Source
+from incomplete_ct.data.survey import DesignTotals, SurveyDesign, SurveySample, design_columns
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataWarning
+from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.findings import warn
 
 Counts = TypeVar("Counts", PatternCounts, Records)
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from incomplete_ct import _limits
-from incomplete_ct.core.arrays import Array
-from incomplete_ct.data.pattern_counts import PatternCounts
-from incomplete_ct.data.reading.counting import RawColumn, decoded, read_weights
+from incomplete_ct.data.counting import RawColumn, decoded, read_weights
+from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError, LimitError
+from incomplete_ct.kernel import limits
+from incomplete_ct.kernel.arrays import Array
 
 # The column that weighs each copy of a row that is handed back completed.
 FRACTIONAL_WEIGHT = "fractional_weight"
@@ -60,10 +60,10 @@ class Rows:
     def units(self) -> Array:
         """Give the row of every unit, so that a row with a count of three comes three times."""
         counts = np.rint(self.weights).astype(np.int64)
-        if counts.sum() > _limits.UNITS_HANDED_BACK:
+        if counts.sum() > limits.UNITS_HANDED_BACK:
             raise LimitError(
                 f"One row for each of {counts.sum():,} units is more than the limit of "
-                f"{_limits.UNITS_HANDED_BACK:,}. Use fractional_data() or completed_table()."
+                f"{limits.UNITS_HANDED_BACK:,}. Use fractional_data() or completed_table()."
             )
         return np.repeat(np.arange(len(counts)), counts)
 

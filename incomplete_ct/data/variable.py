@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from incomplete_ct import _limits
-from incomplete_ct._checks import in_words, listing, suggestion, warn
-from incomplete_ct.core.arrays import Array
-from incomplete_ct.data.order import Order, of_listed
-from incomplete_ct.data.reading import labels
+from incomplete_ct.data import labels
+from incomplete_ct.data.labels import Order, of_listed
 from incomplete_ct.exceptions import DataError, DataWarning, LimitError, OptionError
+from incomplete_ct.kernel import limits
+from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.wording import in_words, listing, suggestion
 
 _FEW_NUMBERS = 20
 
@@ -185,7 +186,7 @@ def too_many_levels(name: Hashable, count: int) -> LimitError:
     """Make the error for a column that is not categorical."""
     return LimitError(
         f"Column {name!r} has {count:,} or more distinct values, and the limit is "
-        f"{_limits.LEVELS:,} levels. If it is an identifier, leave it out with variables=; if it "
+        f"{limits.LEVELS:,} levels. If it is an identifier, leave it out with variables=; if it "
         "is a measurement, group it with pd.cut, or make it numeric with pd.to_numeric and use it "
         "as I(x) in a formula or in auxiliary=."
     )
@@ -220,7 +221,7 @@ def infer_variable(
     not_levels = Variable(name, tuple(coarse), missing_codes=codes, ignore_case=ignore_case)
     members = [member for group in coarse.values() for member in group]
     seen = _distinct([*values, *members], not_levels)
-    if len(seen) > _limits.LEVELS:
+    if len(seen) > limits.LEVELS:
         raise too_many_levels(name, len(seen))
     doubts, scale = [], list[Hashable]()
     order: Order = "stated"
@@ -235,12 +236,12 @@ def infer_variable(
         declared = _distinct(categories, not_levels)
         declared = declared | seen | declared
         listed = [label for key, label in declared.items() if key in seen]
-        scale = list(declared.values()) if len(declared) <= _limits.LEVELS else listed
+        scale = list(declared.values()) if len(declared) <= limits.LEVELS else listed
         order = "stated" if is_ordered else of_listed(scale)
     else:
         listed, meaningful = labels.sort(seen.values())
         order, doubts = "natural" if meaningful else "none", labels.doubts(name, listed)
-    if len(listed) > _limits.LEVELS:
+    if len(listed) > limits.LEVELS:
         raise too_many_levels(name, len(listed))
     unused = tuple(scale) if order != "none" and len(scale) > len(listed) else ()
     variable = Variable(

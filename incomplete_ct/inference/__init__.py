@@ -1,1 +1,1 @@
-"""Measures, intervals and tests, computed from any estimate of a table and its covariance."""
+"""An estimated table with its uncertainty, from which estimates and statistics are made."""

@@ -1,1 +1,1 @@
-"""The public results. Their methods document the interface, and leave the work to `inference`."""
+"""What every estimator shares and returns: `Fit`, `Results`, `Estimates`, summaries and plots."""

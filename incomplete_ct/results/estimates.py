@@ -11,23 +11,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from incomplete_ct._checks import collected_warnings, warn
-from incomplete_ct._public import public
-from incomplete_ct._refusals import OTHER_INTERVALS, refusing
-from incomplete_ct._typing import Alternative, Figure, IntervalMethod, Labels, PlotAxes, Summary
 from incomplete_ct.exceptions import InferenceError, InferenceWarning
-from incomplete_ct.inference.hypotheses.constraints import Constraints, wald_test_of
-from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options
-from incomplete_ct.inference.measures.groups import ComparedGroups
-from incomplete_ct.inference.measures.intervals import Wald, two_sided
-from incomplete_ct.inference.measures.labelled import (
-    NEEDS_AUGMENTATION,
-    LabelledEstimates,
-    exponentiated,
+from incomplete_ct.inference.intervals import Wald, two_sided
+from incomplete_ct.inference.labelled import NEEDS_AUGMENTATION, LabelledEstimates, exponentiated
+from incomplete_ct.inference.statistic import HypothesisTest, Options
+from incomplete_ct.kernel.findings import collected_warnings, warn
+from incomplete_ct.kernel.public import OTHER_INTERVALS, public, refusing
+from incomplete_ct.kernel.types import (
+    Alternative,
+    Figure,
+    IntervalMethod,
+    Labels,
+    PlotAxes,
+    Summary,
 )
-from incomplete_ct.report import tables
-from incomplete_ct.report.figures import estimates_figure
-from incomplete_ct.results.shown import Summarised
+from incomplete_ct.measures.constraints import Constraints, wald_test_of
+from incomplete_ct.measures.risks import ComparedGroups
+from incomplete_ct.results.forest_plot import estimates_figure
+from incomplete_ct.results.layout import Summarised, estimates_summary
 
 
 class _Absent(InferenceError, AttributeError):
@@ -273,7 +274,7 @@ class Estimates(Reported):
         -------
         statsmodels.iolib.summary.Summary
         """
-        return tables.estimates_summary(self._estimates, alpha, self._groups)
+        return estimates_summary(self._estimates, alpha, self._groups)
 
     def plot(
         self,

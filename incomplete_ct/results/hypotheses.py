@@ -4,25 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 
-from incomplete_ct._checks import Seed
-from incomplete_ct._typing import (
+from incomplete_ct.exceptions import OptionError
+from incomplete_ct.inference.statistic import HypothesisTest, Options
+from incomplete_ct.inference.table import Distribution
+from incomplete_ct.kernel.types import (
     Alternative,
     CmhKind,
     ManyCellsMethod,
     Names,
     Scores,
+    Seed,
     SymmetryMethod,
     TestMethod,
     TextbookMethod,
     TrendMethod,
     WaldScale,
 )
-from incomplete_ct.exceptions import OptionError
-from incomplete_ct.inference.fit import Fit
-from incomplete_ct.inference.hypotheses.constraints import Constraints, wald_test
-from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options
-from incomplete_ct.inference.hypotheses.textbook import ordinal, paired, stratified
-from incomplete_ct.inference.tables.distribution import Distribution
+from incomplete_ct.measures import mantel, odds_ratio, paired
+from incomplete_ct.measures.constraints import Constraints, wald_test
+from incomplete_ct.results.fit import Fit
 
 
 class Hypotheses:
@@ -168,7 +168,8 @@ class Hypotheses:
         -------
         HypothesisTest
         """
-        return wald_test(self._fit, constraints, Options(alpha=alpha, alternative=alternative))
+        fit, options = self._fit, Options(alpha=alpha, alternative=alternative)
+        return wald_test(fit.distribution, fit.model.coefficients, constraints, options)
 
     def test_trend(
         self,
@@ -206,7 +207,7 @@ class Hypotheses:
         HypothesisTest
         """
         options = Options(method, alpha, "probability", n_resamples, rng, progress, alternative)
-        return ordinal.linear_trend(self._tested, a, b, given, scores, options)
+        return mantel.linear_trend(self._tested, a, b, given, scores, options)
 
     def test_cmh(
         self,
@@ -245,9 +246,7 @@ class Hypotheses:
         HypothesisTest
         """
         options = Options(method, alpha, "probability", n_resamples, rng, progress, alternative)
-        return stratified.cochran_mantel_haenszel(
-            self._tested, (a, b, given), kind, scores, options
-        )
+        return mantel.cochran_mantel_haenszel(self._tested, (a, b, given), kind, scores, options)
 
     def test_equal_odds(
         self,
@@ -279,7 +278,7 @@ class Hypotheses:
         HypothesisTest
         """
         options = Options(method, alpha, "probability", n_resamples, rng, progress, alternative)
-        return stratified.breslow_day(self._tested, a, b, given, options)
+        return odds_ratio.breslow_day(self._tested, a, b, given, options)
 
     def test_symmetry(
         self,

@@ -3,27 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
 import pandas as pd
 
-from incomplete_ct._refusals import refusing
-from incomplete_ct._typing import KappaWeights, Labels, Names, Normalize
 from incomplete_ct.data.cells import Event
 from incomplete_ct.exceptions import OptionError
-from incomplete_ct.inference.fit import Fit
-from incomplete_ct.inference.measures import odds_ratios, probabilities, risks
-from incomplete_ct.inference.measures.association import concordance, kappa
-from incomplete_ct.inference.measures.association.cramers_v import cramers_v
-from incomplete_ct.inference.measures.association.residuals import residuals
-from incomplete_ct.inference.measures.crosstab import crosstab
-from incomplete_ct.inference.measures.groups import ComparedGroups
-from incomplete_ct.inference.measures.labelled import LabelledEstimates
-from incomplete_ct.inference.measures.totals import totals
-from incomplete_ct.inference.measures.transform import transform
-from incomplete_ct.results.crosstab import Crosstab
+from incomplete_ct.inference.labelled import LabelledEstimates
+from incomplete_ct.kernel.public import refusing
+from incomplete_ct.kernel.types import KappaWeights, Labels, Names, Normalize
+from incomplete_ct.measures import concordance, kappa, odds_ratio, probabilities, risks
+from incomplete_ct.measures.cramers_v import cramers_v
+from incomplete_ct.measures.residuals import residuals
+from incomplete_ct.measures.risks import ComparedGroups
+from incomplete_ct.measures.transform import transform
+from incomplete_ct.results.crosstab import Crosstab, crosstab
 from incomplete_ct.results.estimates import Estimates
+from incomplete_ct.results.fit import Fit
 
 
 class Measures:
@@ -69,7 +67,11 @@ class Measures:
         -------
         Estimates
         """
-        return self._reported(totals(self._fit, variables))
+        fit = self._fit
+        found = probabilities.totals(
+            fit.distribution, variables, fit.population, surveyed=fit.totals is not None
+        )
+        return self._reported(replace(found, notes=fit.count_notes))
 
     def crosstab(
         self, a: Hashable = None, b: Hashable = None, *, normalize: Normalize | None = None
@@ -185,7 +187,7 @@ class Measures:
         """
         arguments = self._fit.distribution, a, b, given
         groups = partial(ComparedGroups.of_odds, *arguments)
-        return self._reported(odds_ratios.odds_ratio(*arguments, log), groups)
+        return self._reported(odds_ratio.odds_ratio(*arguments, log), groups)
 
     def risks(
         self,
@@ -286,7 +288,7 @@ class Measures:
         Estimates
         """
         return self._reported(
-            odds_ratios.common_odds_ratio(self._fit.distribution, a, b, given, log)
+            odds_ratio.common_odds_ratio(self._fit.distribution, a, b, given, log)
         )
 
     def kappa(

@@ -1,39 +1,73 @@
-"""The one class that every estimator returns."""
+"""The one class that every estimator returns.
+
+What only some fits can do is stated here as protocols, which their subclasses of `Fit` meet.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
-from incomplete_ct._checks import check_alpha, check_choice, warn
-from incomplete_ct._public import public
-from incomplete_ct._refusals import OTHER_INTERVALS, refusing
-from incomplete_ct._typing import Data, Figure, Names, PlotAxes, Summary
-from incomplete_ct.core.arrays import Array
 from incomplete_ct.data.cells import cell_index
-from incomplete_ct.data.pattern_counts import as_count
+from incomplete_ct.data.patterns import as_count
+from incomplete_ct.data.source import Data
 from incomplete_ct.exceptions import InferenceError, InferenceWarning, OptionError
-from incomplete_ct.inference.completed.imputations import Imputations, MultiplyImputed
-from incomplete_ct.inference.completed.pool import pool
-from incomplete_ct.inference.fit import Fit
-from incomplete_ct.inference.latent.fit import LatentFit
-from incomplete_ct.inference.measures import probabilities
-from incomplete_ct.inference.measures.labelled import LabelledEstimates
-from incomplete_ct.report import figures
-from incomplete_ct.report.latent import LatentReport
-from incomplete_ct.report.summary import FitReport
-from incomplete_ct.report.visits import VisitReport
-from incomplete_ct.results.diagnostics import Diagnostics
+from incomplete_ct.inference.labelled import LabelledEstimates
+from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.checks import check_alpha, check_choice
+from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.public import OTHER_INTERVALS, public, refusing
+from incomplete_ct.kernel.types import Figure, Names, PlotAxes, Summary
+from incomplete_ct.measures import probabilities
 from incomplete_ct.results.estimates import Estimates, Reported, not_imputed
+from incomplete_ct.results.fit import Fit
 from incomplete_ct.results.hypotheses import Hypotheses
 from incomplete_ct.results.measures import Measures
+from incomplete_ct.results.mosaic import mosaic_figure
+from incomplete_ct.results.summary import FitReport, Report
 
 PlotKind = Literal["intervals", "mosaic", "trace"]
+
+
+@runtime_checkable
+class HasReport(Protocol):
+    """A fit with a summary and a plot of its own."""
+
+    def report(self, cells: Callable[[], LabelledEstimates]) -> Report:
+        """Give them; `cells` estimates the table, in case they need it."""
+
+
+@runtime_checkable
+class HasProfiles(Protocol):
+    """A fit of latent classes."""
+
+    def profiles(self, alpha: float) -> pd.DataFrame:
+        """Give each class's chance of each answer."""
+
+
+@runtime_checkable
+class HasImputations(Protocol):
+    """A fit that pools imputations."""
+
+    @property
+    def chains(self) -> object | None:
+        """The traces of the sampler that drew them, if there are any."""
+
+    def imputations(self) -> Sequence[pd.DataFrame]:
+        """Give the completed frames."""
+
+    def diagnostics(self) -> Any:
+        """Give the `Diagnostics` of the chains."""
+
+    def pool(
+        self, analysis: Callable[[pd.DataFrame], Any], df: float | None, progress: bool | None
+    ) -> LabelledEstimates:
+        """Run an analysis on each imputation, and pool its estimates."""
 
 
 @public
@@ -76,7 +110,7 @@ class Results(Measures, Hypotheses, Reported):
 
     @property
     def _may_have_draws(self) -> bool:
-        return self._fit.chains is not None
+        return isinstance(self._fit, HasImputations) and self._fit.chains is not None
 
     def _warn_of_prior(self) -> None:
         for doubt in self._estimates.prior_doubts:
@@ -251,7 +285,7 @@ class Results(Measures, Hypotheses, Reported):
             ``estimate``, ``std_err``, ``lower`` and ``upper``, by item, level and class. One
             item's `Estimates` are ``conditional(item, "class")``.
         """
-        if not isinstance(self._fit, LatentFit):
+        if not isinstance(self._fit, HasProfiles):
             raise InferenceError(
                 "profiles() is for latent classes. Fit LatentClass, or use conditional()."
             )
@@ -292,11 +326,9 @@ class Results(Measures, Hypotheses, Reported):
         return self._report.summary(alpha)
 
     @cached_property
-    def _report(self) -> FitReport | VisitReport | LatentReport:
-        if self._fit.attendance is not None:
-            return VisitReport(self._fit, self._fit.attendance)
-        if isinstance(self._fit, LatentFit):
-            return LatentReport(self._fit)
+    def _report(self) -> Report:
+        if isinstance(self._fit, HasReport):
+            return self._fit.report(lambda: self._estimates)
         return FitReport(self._fit, lambda: self._estimates)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -345,13 +377,13 @@ class Results(Measures, Hypotheses, Reported):
             return self._report.plot(alpha, ax)
         if kind == "trace":
             return self.diagnostics().plot(ax=ax)
-        return figures.mosaic_figure(self._fit, variables, color, ax)
+        return mosaic_figure(self._fit, variables, color, ax)
 
-    def _multiple(self, what: str) -> MultiplyImputed:
-        """Give the imputations, or raise an error that `what` is for multiple imputation only."""
-        if not isinstance(self._fit.completion, MultiplyImputed):
+    def _imputed(self, what: str) -> HasImputations:
+        """Give the fit, or raise an error that `what` is for multiple imputation only."""
+        if not isinstance(self._fit, HasImputations):
             raise not_imputed(what)
-        return self._fit.completion
+        return self._fit
 
     @property
     def imputations(self) -> Sequence[pd.DataFrame]:
@@ -360,22 +392,16 @@ class Results(Measures, Hypotheses, Reported):
         They keep the input's index, dtypes and other columns. A row with a count comes once for
         each of its units.
         """
-        return Imputations(self._multiple("imputations"))
+        return self._imputed("imputations").imputations()
 
-    def diagnostics(self) -> Diagnostics:
+    def diagnostics(self) -> Any:
         """Give the traces of the imputation's chains, their R-hat and their autocorrelation.
 
         Returns
         -------
         Diagnostics
         """
-        self._multiple("diagnostics()")
-        if self._fit.chains is None:
-            raise InferenceError(
-                "These imputations have no chains. Those of a repeated outcome are independent; "
-                "check supplied ones in the program that made them."
-            )
-        return Diagnostics(self._fit.chains, self._fit.converged, self._fit.distribution.variables)
+        return self._imputed("diagnostics()").diagnostics()
 
     def pool(
         self,
@@ -408,4 +434,4 @@ class Results(Measures, Hypotheses, Reported):
         Estimates
             With Barnard and Rubin's degrees of freedom.
         """
-        return Estimates(pool(self._multiple("pool()"), analysis, df, progress))
+        return Estimates(self._imputed("pool()").pool(analysis, df, progress))

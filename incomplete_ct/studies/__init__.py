@@ -1,1 +1,1 @@
-"""Questions about the data as a whole, and simulation."""
+"""Functions that run estimators: description, comparison, sensitivity and simulation."""

@@ -9,20 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from incomplete_ct._checks import as_names
-from incomplete_ct._public import public
-from incomplete_ct._refusals import not_taken, refusing
-from incomplete_ct._typing import Coarsened, Counts, Data, Labels, Levels, Names, StructuralZeros
-from incomplete_ct.core.arrays import ROUNDING, Array, Shape, group_rows, ratio
-from incomplete_ct.core.linalg.views import Grouping, Margin, leading
+from incomplete_ct.data.arguments import Accepts, Caller, DataOptions, read_arguments
 from incomplete_ct.data.cells import Event, describe_event, product_index, select_cells
 from incomplete_ct.data.dataset import Dataset
-from incomplete_ct.data.pattern_counts import PatternCounts
-from incomplete_ct.data.reading.source import Source
-from incomplete_ct.data.survey.design import SurveyDesign
+from incomplete_ct.data.patterns import PatternCounts
+from incomplete_ct.data.source import Data, Source
+from incomplete_ct.data.survey import SurveyDesign
 from incomplete_ct.data.variable import axis_of
-from incomplete_ct.estimators.arguments import Accepts, Caller, DataOptions, read_arguments
 from incomplete_ct.exceptions import InferenceError, OptionError
+from incomplete_ct.kernel.arrays import ROUNDING, Array, Shape, group_rows, ratio
+from incomplete_ct.kernel.checks import as_names
+from incomplete_ct.kernel.public import not_taken, public, refusing
+from incomplete_ct.kernel.types import Coarsened, Counts, Labels, Levels, Names, StructuralZeros
+from incomplete_ct.kernel.views import Grouping, Margin, leading
 
 # Up to this many groups of cells, each is tried against the patterns in turn.
 _FEW_GROUPS = 8

@@ -7,17 +7,16 @@ from typing import Any
 
 import pandas as pd
 
-from incomplete_ct._checks import listing
-from incomplete_ct._public import public
-from incomplete_ct._typing import Figure, Labels, PlotAxes, Summary
 from incomplete_ct.data.cells import in_order_of
 from incomplete_ct.exceptions import OptionError
-from incomplete_ct.inference.measures.labelled import LabelledEstimates
-from incomplete_ct.report import tables
-from incomplete_ct.report.figures import estimates_figure
+from incomplete_ct.inference.labelled import LabelledEstimates
+from incomplete_ct.kernel.public import public
+from incomplete_ct.kernel.types import Figure, Labels, PlotAxes, Summary
+from incomplete_ct.kernel.wording import listing
 from incomplete_ct.results.estimates import Estimates, Reported
+from incomplete_ct.results.forest_plot import estimates_figure
+from incomplete_ct.results.layout import Summarised, number_text, summary_of
 from incomplete_ct.results.results import Results
-from incomplete_ct.results.shown import Summarised
 
 
 @public
@@ -87,14 +86,14 @@ class Comparison(Summarised):
         -------
         statsmodels.iolib.summary.Summary
         """
-        texts = {name: frame.map(tables.number) for name, frame in self._frames.items()}
+        texts = {name: frame.map(number_text) for name, frame in self._frames.items()}
         ratios, columns = self._first.log_axis, {}
         for name, own in texts.items():
             spread = own["lower"] + ", " + own["upper"] if ratios else own["std_err"]
             columns[name] = own["estimate"] + " (" + spread + ")"
         shown = f"{100 * (1 - self._alpha):g}% intervals" if ratios else "Standard errors"
         notes = [f"{shown} are in brackets."]
-        return tables.summary(self._title, [pd.DataFrame(columns)], notes=notes)
+        return summary_of(self._title, [pd.DataFrame(columns)], notes=notes)
 
     def plot(
         self, *, event: Labels = None, intercept: bool | None = None, ax: PlotAxes = None

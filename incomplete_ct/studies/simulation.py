@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from incomplete_ct import _limits
-from incomplete_ct._checks import Seed, as_generator, check_count
-from incomplete_ct._public import public
-from incomplete_ct._typing import MissingRates
-from incomplete_ct.core.arrays import Array, cell_codes, normalize
-from incomplete_ct.core.models.allocation import Allocation
-from incomplete_ct.core.models.response_patterns import all_patterns
 from incomplete_ct.data.incomplete_table import IncompleteTable
-from incomplete_ct.data.mechanism import Mechanism
-from incomplete_ct.data.pattern_counts import PatternCounts
+from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.variable import Variable, shape_of
 from incomplete_ct.exceptions import DataError, LimitError
+from incomplete_ct.kernel import limits
+from incomplete_ct.kernel.arrays import Array, cell_codes, normalize
+from incomplete_ct.kernel.checks import as_generator, check_count
+from incomplete_ct.kernel.public import public
+from incomplete_ct.kernel.types import MissingRates, Seed
+from incomplete_ct.likelihood.allocation import Allocation
+from incomplete_ct.likelihood.response_patterns import all_patterns
+from incomplete_ct.tables.not_at_random import Mechanism
 
 # Probabilities must sum to one within the first. A census has as many units as the second, which
 # floats still count exactly.
@@ -121,9 +121,9 @@ def simulate(
     (500, 2)
     """
     check_count(nobs, "nobs")
-    if nobs > _limits.UNITS_HANDED_BACK:
+    if nobs > limits.UNITS_HANDED_BACK:
         raise LimitError(
-            f"nobs={nobs:,} is more than {_limits.UNITS_HANDED_BACK:,} rows. monte_carlo draws "
+            f"nobs={nobs:,} is more than {limits.UNITS_HANDED_BACK:,} rows. monte_carlo draws "
             "counts, at any size."
         )
     population = Population.read(probabilities, missing)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import incomplete_ct as ict
-from incomplete_ct.data.reading.engines import Engine
+from incomplete_ct.data.engines import Engine
 from incomplete_ct.exceptions import DataError, LimitError, OptionError
 
 pa = pytest.importorskip("pyarrow")

@@ -9,18 +9,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from incomplete_ct.core.arrays import Array, ratio
-from incomplete_ct.core.linalg.cholesky import inverse_root
-from incomplete_ct.data.survey.design import design_columns
-from incomplete_ct.estimators.complete_case import CompleteCase
-from incomplete_ct.estimators.multiple_imputation.estimator import MultipleImputation
+from incomplete_ct.data.survey import design_columns
 from incomplete_ct.exceptions import InferenceError
-from incomplete_ct.inference.hypotheses.statistic import HypothesisTest, Options, Statistic
-from incomplete_ct.inference.small_samples.pseudo_counts import SPARSE
-from incomplete_ct.inference.small_samples.sparseness import warn_of_cell
-from incomplete_ct.inference.variance.estimates import no_design_variance
-from incomplete_ct.studies.table_one.description import Description
-from incomplete_ct.studies.table_one.sample import Sample
+from incomplete_ct.imputation.estimator import MultipleImputation
+from incomplete_ct.inference.estimates import no_design_variance
+from incomplete_ct.inference.statistic import HypothesisTest, Options, Statistic
+from incomplete_ct.inference.table import SPARSE
+from incomplete_ct.kernel.arrays import Array, ratio
+from incomplete_ct.kernel.linalg import inverse_root
+from incomplete_ct.measures.sparseness import warn_of_cell
+from incomplete_ct.studies.table_one.description import Description, Sample
+from incomplete_ct.tables.complete_case import CompleteCase
 
 # A difference of shares below this is rounding.
 _SAME_SHARE = 1e-9

@@ -1,0 +1,1 @@
+"""The chain of regressions, which completes rows where a joint table cannot."""

@@ -1,0 +1,194 @@
+"""What a chain of regressions cannot be trusted for, as findings that name rows and levels."""
+
+import itertools
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from incomplete_ct.chain.analysis import Analysis
+from incomplete_ct.chain.encoding import Encoding
+from incomplete_ct.chain.method_of_weights import ChainFit
+from incomplete_ct.chain.row_average import NeverTogether
+from incomplete_ct.chain.term_tests import RegressionFit
+from incomplete_ct.data.patterns import Records
+from incomplete_ct.exceptions import DataError, IdentificationWarning, InferenceWarning
+from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.wording import in_words, listing
+
+# A level or a range that is never seen with some column matters if it has this share of the units.
+_MATERIAL_LEVEL = 0.05
+# Up to this many units may lie outside the range of the others by chance.
+_BY_CHANCE = 20
+# Weights may collapse in this share of the units before standard errors are noticeably too small.
+_COLLAPSED = 0.05
+
+
+def undetermined_notes(model: RegressionFit) -> list[str]:
+    """Name the coefficients that separation or empty combinations leave without an estimate."""
+    samples, analysis = model.distribution.samples, model.analysis
+    if not any(sample.rows.undetermined.size for sample in samples):
+        return []
+    found, response = model.coefficients(), analysis.formula.names[0]
+    lost = [term for term in itertools.compress(found.terms, ~found.known) if term]
+    names = dict.fromkeys(factor.name for term in lost for factor in term)
+    if analysis.formula.regression_only and not found.known.any():
+        alone = _perfect_predictors(analysis)
+        cause = f"{in_words(alone)} alone" if alone else f"{in_words(names)} together"
+        raise DataError(
+            f"{response!r} is predicted perfectly by {cause} (complete separation), so no "
+            "coefficient is finite. Leave out a predictor that is computed from the response or "
+            "that few rows show, or use fewer predictors."
+        )
+    otherwise = f"{in_words(names)} predict it perfectly in some rows, or are collinear there"
+    causes = _separated_levels(analysis) or [otherwise]
+    message = (
+        f"The data do not determine {listing(found.index[~found.known], 4)}, so NaN is given. "
+        f"The cause is separation or an empty cell: of {response!r}, {'; '.join(causes[:4])}. "
+        "Merge such levels, or leave the term out. The other coefficients stand."
+    )
+    return [warn(message, IdentificationWarning)]
+
+
+def _perfect_predictors(analysis: Analysis) -> list[object]:
+    """Name the predictors that each, alone, separate the response completely."""
+    response, found = analysis.encoding.columns[0], []
+    for name in dict.fromkeys(factor.name for factor in analysis.bases):
+        column = analysis.encoding.columns[analysis.encoding.names.index(name)]
+        shown = column.exact & response.exact
+        pairs = np.array([column.values[shown], response.values[shown]])
+        values, outcomes = np.unique(pairs, axis=1)
+        changes = np.count_nonzero(np.diff(outcomes))
+        if np.diff(values).all() and (column.levels or changes < response.levels):
+            found.append(name)
+    return found
+
+
+def _separated_levels(analysis: Analysis) -> list[str]:
+    """Describe the combinations of levels at which some response never occurs."""
+    encoding, found = analysis.encoding, list[str]()
+    columns, outcomes = encoding.columns, encoding.variables[0].index[encoding.used[0]]
+    for term in analysis.terms:
+        if not term or any(factor.numeric for factor in term):
+            continue
+        axes = [encoding.names.index(factor.name) for factor in term]
+        shown = np.all([columns[v].exact for v in (*axes, 0)], axis=0)
+        seen = np.zeros([columns[v].levels for v in (*axes, 0)], bool)
+        seen[tuple(columns[v].values[shown] for v in (*axes, 0))] = True
+        # Proportional odds are infinite only if all units are at one end.
+        at_one_end = ~(seen[..., 1:].any(-1) & seen[..., :-1].any(-1))
+        lacking = at_one_end if analysis.formula.ordinal else ~seen.all(-1)
+        for cell in np.argwhere(lacking):
+            where = " and ".join(map(partial(_level, encoding), axes, cell))
+            own = outcomes[seen[tuple(cell)]].tolist()
+            found.append(f"units with {where} show {f'only {listing(own)}' if own else 'no value'}")
+    return found
+
+
+def _level(encoding: Encoding, axis: int, level: int) -> str:
+    variable = encoding.variables[axis]
+    return f"{variable.name}={variable.levels[encoding.used[axis][level]]}"
+
+
+def never_together(
+    records: Records, encoding: Encoding, analysed: Sequence[int]
+) -> list[NeverTogether]:
+    """Find the levels at which an `analysed` variable is never observed.
+
+    Of a column that is not analysed itself, only the common levels count.
+    """
+    patterns, found = records.categories, []
+    for axis, other in itertools.product(range(len(patterns.variables)), analysed):
+        if encoding.columns[other].shown.all():
+            continue
+        for level in np.flatnonzero(patterns.levels_apart(axis, other)[encoding.used[axis]]):
+            has_level = patterns.codes[:, axis] == encoding.used[axis][level]
+            share = records.counts @ has_level / records.counts.sum()
+            if axis in analysed or share > _MATERIAL_LEVEL:
+                found.append(NeverTogether(axis, int(level), other))
+    return found
+
+
+def apart_notes(encoding: Encoding, apart: Sequence[NeverTogether]) -> list[str]:
+    """Warn of the pairs from `never_together`, whose association only the prior supplies."""
+    if not apart:
+        return []
+    pairs = [f"{_level(encoding, v, level)} with {encoding.names[w]}" for v, level, w in apart]
+    message = (
+        f"No unit shows {listing(pairs, 4)}, so the data do not identify that association, and "
+        "what rests on it has a NaN or a wide standard error. Merge such levels, or report "
+        "only the others, with given=."
+    )
+    return [warn(message, IdentificationWarning)]
+
+
+def extrapolation_notes(
+    encoding: Encoding, units: Array, named: Sequence[int], analysed: Sequence[int]
+) -> list[str]:
+    """Warn of a column that is never observed over much of another's range, and so extrapolated.
+
+    One of the two must be `named` in the formula. The `analysed` variables' pairs with categories
+    are left to `never_together`, and a response's with its own predictors to the formula.
+    """
+    columns, found, by_outcome = encoding.columns, [], False
+    for target, other in itertools.permutations(range(len(columns)), 2):
+        covered = target in analysed and (columns[other].levels or other in named)
+        if covered or columns[target].shown.all() or not (target in named or other in named):
+            continue
+        beyond, where = _beyond(encoding, other, columns[target].shown)
+        if units @ beyond > max(_MATERIAL_LEVEL * units.sum(), _BY_CHANCE):
+            found.append(f"{encoding.names[target]!r} where {where} ({units @ beyond:,.0f} units)")
+            by_outcome = by_outcome or other in analysed
+    if not found:
+        return []
+    message = (
+        f"No unit shows {'; or '.join(found[:3])}. Its values there are extrapolated, so the "
+        "estimates rest on the form of the model. Leave that column out"
+    )
+    # To drop rows by an analysed variable would bias the rest.
+    ending = "." if by_outcome else ", or the rows in that range."
+    return [warn(message + ending, InferenceWarning)]
+
+
+def _beyond(encoding: Encoding, position: int, seen: Array) -> tuple[Array, str]:
+    """Mark and describe the rows whose level or number lies beyond those of the rows `seen`."""
+    column = encoding.columns[position]
+    values = column.values[seen & column.exact]
+    if not len(values):
+        return column.exact, f"{encoding.names[position]} is known"
+    if column.levels:
+        unseen = np.bincount(values, minlength=column.levels) == 0
+        return unseen[column.values] & column.exact, _level(encoding, position, unseen.argmax())
+    outside = (column.values < values.min()) | (column.values > values.max())
+    where = f"{encoding.names[position]} is outside {values.min():.4g} to {values.max():.4g}"
+    return outside & column.exact, where
+
+
+def simplified_notes(names: Sequence[object]) -> list[str]:
+    """Warn of analysed variables whose regressions had no room for interactions or curves."""
+    if not names:
+        return []
+    message = (
+        f"There are too many columns and levels for the regression of {listing(names, 4)}: it "
+        "lacks interactions or curves, or has few units for them. Estimates may be biased, and "
+        "standard errors too small. Keep the auxiliary columns that best predict what is missing, "
+        "or merge levels."
+    )
+    return [warn(message, InferenceWarning)]
+
+
+def collapse_notes(
+    fits: Sequence[ChainFit], instead: str, columns: str = "auxiliary columns"
+) -> list[str]:
+    """Warn if a few completions carry all the weight of many rows; `instead` names a remedy."""
+    units = np.concatenate([fit.rows.units for fit in fits])
+    collapsed = units @ np.concatenate([fit.collapsed() for fit in fits])
+    if collapsed <= _COLLAPSED * units.sum():
+        return []
+    message = (
+        f"{collapsed:,.0f} of {units.sum():,.0f} units lack so much that their weights "
+        "collapse onto a few completions, so estimates may be off and standard errors too small. "
+        f"Use {instead}, or leave out the {columns} with the most missing values."
+    )
+    return [warn(message, InferenceWarning)]

@@ -1,0 +1,312 @@
+"""The observed-data likelihood of a chain, its information (Louis 1982), and its maximum."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from incomplete_ct.chain.columns import Column
+from incomplete_ct.chain.completions import Block
+from incomplete_ct.chain.families import Density
+from incomplete_ct.chain.model_matrix import Values
+from incomplete_ct.chain.regressions import Chain, Regression
+from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.linalg import outer, relative_eigen
+from incomplete_ct.kernel.progress import Tick, silent
+
+# Model matrices are kept between iterations up to this many entries, and rebuilt past it.
+_KEPT_ENTRIES = 2**24
+
+
+class Derivatives(NamedTuple):
+    """A log-likelihood, its gradient, and its `complete` and `missing` information."""
+
+    value: float
+    gradient: Array
+    complete: Array
+    missing: Array | float = 0.0
+
+
+def in_likelihood(chain: Chain, columns: Sequence[Column], asked: Collection[int] = ()) -> Array:
+    """Mark, regression by regression, the rows that show its column or one that depends on it.
+
+    In any other row the regression's density integrates to one, and drops out of the likelihood.
+    The columns `asked` about count as shown in every row.
+    """
+    marked = {v: columns[v].shown | (v in asked) for v in chain.targets}
+    for regression in reversed(chain.regressions):
+        for parent in regression.parents & marked.keys():
+            marked[parent] |= marked[regression.target]
+    return np.array(list(marked.values()), bool).reshape(-1, len(columns[0].data))
+
+
+class Posterior(NamedTuple):
+    """The E-step's result for one block of completions.
+
+    Attributes
+    ----------
+    densities : list of Density
+        Each regression, evaluated on the completions.
+    masks : ndarray
+        Whether each regression counts in each completion's likelihood.
+    weights, log_likelihood : ndarray
+        Each completion's fractional weight, and each row's observed-data log-likelihood.
+    """
+
+    densities: list[Density]
+    masks: Array
+    weights: Array
+    log_likelihood: Array
+
+    def scores(self) -> Array:
+        """Give the complete-data score of each completion, one parameter a row."""
+        pairs = zip(self.densities, self.masks, strict=True)
+        parts = [each.scores() if mask.all() else each.scores() * mask for each, mask in pairs]
+        return np.vstack(parts) if parts else np.zeros((0, len(self.weights)))
+
+
+@dataclass(frozen=True, eq=False)
+class ObservedLikelihood:
+    """The observed-data log-likelihood of a chain, as a sum over each row's completions.
+
+    `active` says, regression by regression, which rows it is evaluated on.
+
+    Notes
+    -----
+    ℓ = Σ_i n_i log Σ_c f(completion c of row i) / q_c, where q_c is the completion's chance of
+    being drawn times the number of draws, or 1 if it is listed.
+
+    References
+    ----------
+    Kim (2011). Parametric fractional imputation for missing data analysis. Biometrika 98.
+    """
+
+    chain: Chain
+    columns: Sequence[Column]
+    blocks: Sequence[Block]
+    active: Array
+
+    def posterior(
+        self, block: Block, values: Values, matrices: list[Array], parameters: Array
+    ) -> Posterior:
+        """Give the fractional weights of a block's completions: the E-step."""
+        densities = self.chain.densities(values, matrices, parameters)
+        masks = block.repeat(self.active[:, block.rows])
+        log_density = np.zeros(len(block.log_proposal))
+        for density, mask in zip(densities, masks, strict=True):
+            log_density += density.log * mask
+        return Posterior(densities, masks, *block.posterior(log_density))
+
+    def posteriors(
+        self, parameters: Array, kept: list[tuple[Values, list[Array]]] | None = None
+    ) -> Iterator[tuple[Block, Values, Posterior]]:
+        """Yield each block, its completed columns and its E-step; `kept` caches model matrices."""
+        entries = 0
+        for number, block in enumerate(self.blocks):
+            values, matrices = kept[number] if kept and kept[number:] else self._matrices(block)
+            entries += sum(matrix.size for matrix in matrices)
+            if kept is not None and number == len(kept) and entries <= _KEPT_ENTRIES:
+                kept.append((values, matrices))
+            yield block, values, self.posterior(block, values, matrices, parameters)
+
+    def weights(self, parameters: Array) -> list[Array]:
+        """Give each completion's fractional weight, block by block."""
+        return [
+            np.ones(len(block.rows))
+            if block.single
+            else self.posterior(block, *self._matrices(block), parameters).weights
+            for block in self.blocks
+        ]
+
+    def _matrices(self, block: Block) -> tuple[Values, list[Array]]:
+        values = block.values(self.columns)
+        return values, self.chain.matrices(values)
+
+    def derivatives(
+        self, counts: Array, kept: list[tuple[Values, list[Array]]], parameters: Array
+    ) -> Derivatives:
+        """Give the log-likelihood ℓ, its score, and the two parts of Louis's information.
+
+        `kept` is a list, empty at first, that caches model matrices between calls.
+
+        Notes
+        -----
+        With w_c the weights of a row's completions, and s_c and I_c their complete-data score and
+        information, a row adds its count times::
+
+            score      s = Σ_c w_c s_c
+            complete   Σ_c w_c I_c
+            missing    Σ_c w_c (s_c − s)(s_c − s)'
+
+        References
+        ----------
+        Louis (1982). Finding the observed information matrix when using the EM algorithm. Journal
+        of the Royal Statistical Society B 44.
+
+        Ibrahim (1990). Incomplete data in generalized linear models. Journal of the American
+        Statistical Association 85.
+        """
+        size, value = self.chain.size, 0.0
+        gradient, complete, missing = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
+        for block, _, posterior in self.posteriors(parameters, kept):
+            own = counts[block.rows]
+            value += float(own @ posterior.log_likelihood)
+            if not np.isfinite(value):
+                break
+            mass, scores = block.repeat(own) * posterior.weights, posterior.scores()
+            gradient += scores @ mass
+            regressions = zip(posterior.densities, posterior.masks, self.chain.slices, strict=True)
+            for density, mask, part in regressions:
+                complete[part, part] += density.information(mass * mask)
+            if not block.single:
+                scores -= block.mean(scores, posterior.weights)
+                scores *= np.sqrt(mass)
+                missing += outer(scores)
+        return Derivatives(value, gradient, complete, missing)
+
+
+# Batches of completed rows, with the weight of each row.
+WeightedRows = Callable[[], Iterable[tuple[Values, Array]]]
+
+# EM's step is stretched as if at least this share of the information were observed.
+_LEAST_OBSERVED = 0.002
+_HALVINGS = 40
+# A fall in the log-likelihood of this relative size is rounding.
+_ROUNDING = 1e-12
+# A predicted rise below this counts as convergence if no step helps, or after so many of them.
+_STALLED, _MOST_CRAWLING = 1e-6, 30
+
+
+class Stopping(NamedTuple):
+    """Stop at `maxiter`, or when a step predicts under `rise` in twice the log-likelihood."""
+
+    rise: float = 1e-13
+    maxiter: int = 500
+
+
+# For a fit that only has to come close.
+ROUGHLY = Stopping(1.0, 25)
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """The maximum of a log-likelihood penalised by a normal prior.
+
+    `penalised` is the log-likelihood less the penalty, and `information` includes the prior's
+    precision.
+    """
+
+    parameters: Array
+    log_likelihood: float
+    penalised: float
+    information: Array
+    converged: bool
+    n_iter: int
+
+    @cached_property
+    def root(self) -> Array:
+        """R such that R R' is the inverse information; huge along any ridge."""
+        if not self.information.size:
+            return self.information
+        upper, failed = lapack.dpotrf(self.information)
+        if not failed:
+            return lapack.dtrtri(upper)[0]
+        values, vectors = np.linalg.eigh(self.information)
+        return vectors / np.sqrt(np.maximum(values, np.finfo(float).eps * values.max()))
+
+
+def maximise(
+    derivatives: Callable[[Array], Derivatives],
+    precision: Array,
+    start: Array,
+    stopping: Stopping,
+    tick: Tick = silent,
+) -> Maximum:
+    """Maximise a log-likelihood less a normal prior's penalty, halving any step that would go down.
+
+    Notes
+    -----
+    With P the prior's `precision`, the function is ℓ(φ) − φ' P φ / 2, and Newton's step solves::
+
+        (complete − missing + P) δ = score − P φ
+
+    Where that matrix is not positive definite, the step is the EM gradient algorithm's. It is
+    divided, in each direction, by the absolute share of the information that is observed.
+
+    References
+    ----------
+    Louis (1982). Finding the observed information matrix when using the EM algorithm. Journal of
+    the Royal Statistical Society B 44.
+
+    Lange (1995). A gradient algorithm locally equivalent to the EM algorithm. Journal of the Royal
+    Statistical Society B 57.
+    """
+
+    def height(found: Derivatives, point: Array) -> float:
+        return found.value - point @ precision @ point / 2
+
+    point, found, n_iter, crawling = start, derivatives(start), 0, 0
+    while True:
+        slope, reached = found.gradient - precision @ point, height(found, point)
+        step = _step(found, precision, slope)
+        rise, noise = float(slope @ step), _ROUNDING * abs(reached)
+        crawling += rise < _STALLED
+        converged = rise < max(stopping.rise, _ROUNDING * noise) or crawling > _MOST_CRAWLING
+        if converged or n_iter == stopping.maxiter:
+            break
+        for _ in range(_HALVINGS):
+            trial = derivatives(point + step)
+            if height(trial, point + step) >= reached - noise:
+                break
+            step = step / 2
+        else:
+            converged = rise < _STALLED + noise
+            break
+        point, found, n_iter = point + step, trial, n_iter + 1
+        tick(1)
+    information = found.complete - found.missing + precision
+    return Maximum(point, found.value, height(found, point), information, converged, n_iter)
+
+
+def _step(found: Derivatives, precision: Array, slope: Array) -> Array:
+    """Give Newton's step; or, if the information is not positive definite, a lengthened EM step."""
+    if not slope.size:
+        return slope
+    complete = found.complete + precision
+    _, step, failed = lapack.dposv(complete - found.missing, slope)
+    if not failed:
+        return step
+    # EM's step (Lange 1995) falls short, in each direction, by the share that is missing.
+    shares, basis = relative_eigen(complete - found.missing, complete, 0.0)
+    return basis @ (slope @ basis / np.maximum(np.abs(shares), _LEAST_OBSERVED))
+
+
+def fit_regression(
+    regression: Regression, rows: WeightedRows, stopping: Stopping, start: Array | None = None
+) -> Maximum:
+    """Fit one regression to completed rows whose weights are fixed."""
+    if start is None:
+        start = regression.start
+    derivatives = partial(weighted_derivatives, regression, rows)
+    return maximise(derivatives, regression.precision, start, stopping)
+
+
+def weighted_derivatives(
+    regression: Regression, rows: WeightedRows, parameters: Array
+) -> Derivatives:
+    """Give a regression's weighted log-likelihood and its derivatives."""
+    value, gradient = 0.0, np.zeros(len(parameters))
+    information = np.zeros((len(parameters), len(parameters)))
+    for values, weights in rows():
+        density = regression.density(values, parameters)
+        value += float(weights @ density.log)
+        if not np.isfinite(value):
+            break
+        gradient += density.scores() @ weights
+        information += density.information(weights)
+    return Derivatives(value, gradient, information)

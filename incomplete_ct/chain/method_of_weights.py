@@ -1,0 +1,274 @@
+"""A chain of regressions fitted to incomplete rows, and those rows completed."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from incomplete_ct.chain.columns import Column, thinned
+from incomplete_ct.chain.completions import (
+    Block,
+    CompletionPlan,
+    NormalProposal,
+    complete,
+    one_draw,
+    plan,
+)
+from incomplete_ct.chain.likelihood import (
+    ROUGHLY,
+    Maximum,
+    ObservedLikelihood,
+    Stopping,
+    WeightedRows,
+    fit_regression,
+    in_likelihood,
+    maximise,
+)
+from incomplete_ct.chain.model_matrix import Values
+from incomplete_ct.chain.regressions import Chain, Regression
+from incomplete_ct.exceptions import LimitError
+from incomplete_ct.kernel import limits
+from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.progress import Tick, silent
+
+# The first fit only has to come close: the most rows that it takes, and its widest prior.
+_FIRST_ROWS, _FIRST_SD = 50_000, 5.0
+# A row whose draws are worth fewer equal ones than this no longer shows its own uncertainty.
+_FEWEST_EFFECTIVE_DRAWS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class IncompleteRows:
+    """Distinct rows, with their `counts` (weights, in a survey) and their numbers of `units`."""
+
+    columns: Sequence[Column]
+    counts: Array
+    units: Array
+
+    @cached_property
+    def lacking(self) -> Array:
+        """Mark, column by column, the values that are not known."""
+        return np.array([~column.exact for column in self.columns])
+
+    @cached_property
+    def proposal(self) -> NormalProposal:
+        """The distribution that completions are drawn from."""
+        return NormalProposal.fit(self.columns, self.counts)
+
+    @property
+    def latent(self) -> int | None:
+        """The position of a column that no row shows, if there is one."""
+        return next((v for v, column in enumerate(self.columns) if not column.shown.any()), None)
+
+    def planned(self, chain: Chain, wanted: Array) -> list[CompletionPlan]:
+        """Plan to fill in what the rows lack, where `wanted` marks a row for a regression."""
+        to_fill = self.lacking.copy()
+        to_fill[chain.targets] &= wanted
+        patterns = plan(self.columns, to_fill, self.units, self.latent)
+        _check_work(chain, patterns)
+        return patterns
+
+    def completions(self, patterns: Sequence[CompletionPlan]) -> list[Block]:
+        """Complete the rows as planned."""
+        drawn = any(pattern.drawn for pattern in patterns)
+        return complete(self.columns, patterns, self.proposal if drawn else None)
+
+
+@dataclass(frozen=True, eq=False)
+class ChainFit:
+    """A chain of regressions at its penalised maximum-likelihood estimate.
+
+    `likelihood` completes only the missing values that do not integrate out, and is what was
+    maximised. `filled` completes all that are wanted, for averages over the completed rows.
+    """
+
+    rows: IncompleteRows
+    likelihood: ObservedLikelihood
+    filled: ObservedLikelihood
+    counts: Array
+    maximum: Maximum
+
+    @property
+    def chain(self) -> Chain:
+        """The regressions."""
+        return self.likelihood.chain
+
+    @cached_property
+    def weights(self) -> list[Array]:
+        """Each completion's fractional weight, for the blocks of `filled`."""
+        return self.filled.weights(self.maximum.parameters)
+
+    def weighted_rows(self, kept: Array | None = None) -> Iterator[tuple[Values, Array]]:
+        """Yield blocks of completed rows and their weights; rows not `kept` get weight zero."""
+        counts = self.counts if kept is None else self.counts * kept
+        for block, weights in zip(self.filled.blocks, self.weights, strict=True):
+            yield block.values(self.rows.columns), block.repeat(counts[block.rows]) * weights
+
+    def collapsed(self) -> Array:
+        """Mark the rows whose importance weights have an effective sample size below three.
+
+        Notes
+        -----
+        The effective sample size of weights w that sum to one is 1 / Σ w².
+
+        References
+        ----------
+        Kish (1965). Survey Sampling.
+        """
+        found = np.zeros(len(self.counts), bool)
+        for block, weights in zip(self.filled.blocks, self.weights, strict=True):
+            effective = 1 / block.total(weights**2)
+            found[block.rows] = block.drawn & (effective < _FEWEST_EFFECTIVE_DRAWS)
+        return found
+
+    def log_likelihood(self) -> float:
+        """Give the log-likelihood, with the Jacobian of each transformed numeric column."""
+        columns = (self.rows.columns[target] for target in self.chain.targets)
+        return self.maximum.log_likelihood + sum(
+            float(self.counts[column.exact] @ column.scale.log_jacobian(column.data[column.exact]))
+            for column in columns
+            if column.scale is not None and not column.binned
+        )
+
+    def log_likelihood_from(self, target: int) -> float:
+        """Give the log-likelihood of a column and the later ones, given what is seen of the rest.
+
+        Notes
+        -----
+        With y those columns, which are categorical, and w_c the fractional weights of a row's
+        completions (x_c, y_c), among which y has J possible values::
+
+            J / f(observed y | observed x) = Σ_c w_c / f(y_c | x_c)
+        """
+        if not (first := self.chain.targets.index(target)):
+            return self.maximum.log_likelihood
+        total = 0.0
+        for later in self.chain.targets[first:]:
+            column = self.rows.columns[later]
+            assert column.mask is not None
+            possible = np.where(self.informing(later), column.mask.sum(1)[column.data], 1)
+            total += self.counts @ np.log(possible)
+        for block, _, posterior in self.likelihood.posteriors(self.maximum.parameters):
+            pairs = list(zip(posterior.densities, posterior.masks, strict=True))[first:]
+            with np.errstate(divide="ignore"):
+                without = np.log(posterior.weights) - sum(each.log * mask for each, mask in pairs)
+            total -= self.counts[block.rows] @ np.logaddexp.reduceat(without, block.starts)
+        return float(total)
+
+    def refit(self, counts: Array, stopping: Stopping, start: Array | None = None) -> ChainFit:
+        """Fit to other counts of the same rows, by default from the estimate."""
+        derivatives = partial(self.likelihood.derivatives, counts, [])
+        start = self.maximum.parameters if start is None else start
+        found = maximise(derivatives, self.chain.precision, start, stopping)
+        return replace(self, counts=counts, maximum=found)
+
+    def informing(self, target: int) -> Array:
+        """Mark the rows whose likelihood holds a column's regression."""
+        return self.likelihood.active[self.chain.targets.index(target)]
+
+    def completing(self, columns: Collection[int]) -> ChainFit:
+        """Give the same fit, with these columns filled in too."""
+        wanted = self.filled.active | in_likelihood(self.chain, self.rows.columns, columns)
+        if np.array_equal(wanted, self.filled.active):
+            return self
+        blocks = self.rows.completions(self.rows.planned(self.chain, wanted))
+        return replace(self, filled=replace(self.filled, blocks=blocks, active=wanted))
+
+    def with_regression(self, regression: Regression, stopping: Stopping) -> Maximum:
+        """Maximise again with another regression for one column."""
+        target, own = regression.target, self.chain.slice_of(regression.target)
+        chain = Chain(
+            tuple(regression if r.target == target else r for r in self.chain.regressions)
+        )
+        before, _, after = np.split(self.maximum.parameters, [own.start, own.stop])
+        start = np.concatenate([before, _first_fit(regression, self.weighted_rows), after])
+        derivatives = partial(replace(self.likelihood, chain=chain).derivatives, self.counts, [])
+        return maximise(derivatives, chain.precision, start, stopping)
+
+
+def stacked_rows(fits: Sequence[ChainFit]) -> Iterator[tuple[Values, Array]]:
+    """Yield the completed rows of several imputations, weighted as one data set."""
+    for fit in fits:
+        for values, weights in fit.weighted_rows():
+            yield values, weights / len(fits)
+
+
+def fit_chain(
+    chain: Chain,
+    rows: IncompleteRows,
+    stopping: Stopping,
+    tick: Tick = silent,
+    start: Array | None = None,
+    *,
+    wanted: Array | None = None,
+) -> ChainFit:
+    """Complete the rows, and maximise the likelihood.
+
+    `wanted` marks, regression by regression, the rows that the fit is to complete; by default all.
+
+    Notes
+    -----
+    This is the method of weights: each incomplete row stands for all its completions, weighted by
+    their chances given what it shows. `ObservedLikelihood` has the function that is maximised.
+
+    References
+    ----------
+    Ibrahim (1990). Incomplete data in generalized linear models. Journal of the American
+    Statistical Association 85.
+
+    Kim (2011). Parametric fractional imputation for missing data analysis. Biometrika 98.
+    """
+    active = in_likelihood(chain, rows.columns)
+    wanted = np.ones_like(active) if wanted is None else wanted
+    patterns = everything = rows.planned(chain, wanted)
+    if trailing := not np.array_equal(active, wanted):
+        patterns = rows.planned(chain, active)
+    likelihood = ObservedLikelihood(chain, rows.columns, rows.completions(patterns), active)
+    if start is None:
+        start = _start(chain, rows, active)
+    derivatives = partial(likelihood.derivatives, rows.counts, [])
+    maximum = maximise(derivatives, chain.precision, start, stopping, tick)
+    blocks = rows.completions(everything) if trailing else likelihood.blocks
+    filled = ObservedLikelihood(chain, rows.columns, blocks, wanted)
+    return ChainFit(rows, likelihood, filled, rows.counts, maximum)
+
+
+def _check_work(chain: Chain, patterns: Sequence[CompletionPlan]) -> None:
+    if chain.size > limits.PARAMETERS:
+        raise LimitError(
+            f"The regressions have {chain.size:,} parameters, and the limit is "
+            f"{limits.PARAMETERS:,}. Leave out identifiers, use fewer columns or levels, or "
+            "use MultipleImputation."
+        )
+    completions = sum(len(p.rows) * p.size for p in patterns if p.size > 1)
+    if completions > limits.COMPLETIONS or completions * chain.size**2 > limits.CHAIN_WORK:
+        raise LimitError(
+            f"The rows lack so much that they have {completions:,} completions, for "
+            f"{chain.size:,} parameters. Use MultipleImputation with method='fcs', or leave out "
+            "the columns with the most missing values."
+        )
+
+
+def _start(chain: Chain, rows: IncompleteRows, active: Array) -> Array:
+    """Give starting values, by fitting each regression to one imputation of some rows."""
+    if not rows.lacking.any():
+        return np.concatenate([[], *(each.start for each in chain.regressions)])
+    few = thinned(len(rows.counts), _FIRST_ROWS)
+    columns = [column.of(column.data[few]) for column in rows.columns]
+    patterns = one_draw(plan(columns, rows.lacking[:, few], np.ones(len(few))))
+    blocks = [(b.rows, b.values(columns)) for b in complete(columns, patterns, rows.proposal)]
+    starts = []
+    for regression, own in zip(chain.regressions, active, strict=True):
+        weights = (rows.counts * own)[few]
+        batches = [(values, weights[positions]) for positions, values in blocks]
+        starts.append(_first_fit(regression, batches.copy))
+    return np.concatenate(starts)
+
+
+def _first_fit(regression: Regression, rows: WeightedRows) -> Array:
+    """Fit with a prior that keeps a start finite."""
+    guarded = replace(regression, prior_sd=np.minimum(regression.prior_sd, _FIRST_SD))
+    return fit_regression(guarded, rows, ROUGHLY).parameters

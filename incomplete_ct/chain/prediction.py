@@ -1,0 +1,251 @@
+"""Rows as a fitted chain completes them: new ones, to predict from, and the user's own."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct.chain.columns import Column
+from incomplete_ct.chain.completions import Block, complete, plan
+from incomplete_ct.chain.distribution import RowDistribution
+from incomplete_ct.chain.encoding import Encoding
+from incomplete_ct.chain.likelihood import (
+    ObservedLikelihood,
+    Stopping,
+    fit_regression,
+    in_likelihood,
+)
+from incomplete_ct.chain.method_of_weights import stacked_rows
+from incomplete_ct.chain.model_matrix import Values
+from incomplete_ct.chain.regressions import OTHER_PARAMETERS, Chain, Regression, Specification
+from incomplete_ct.data.column_kinds import read_numbers
+from incomplete_ct.data.dataset import Dataset
+from incomplete_ct.data.reading import Reading
+from incomplete_ct.data.source import Data, Source
+from incomplete_ct.data.survey import Reweighting
+from incomplete_ct.data.variable import shape_of
+from incomplete_ct.exceptions import DataError, InferenceWarning
+from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.replication import Replicates
+from incomplete_ct.kernel.wording import listing
+from incomplete_ct.results.completion import (
+    Completion,
+    Shares,
+    copy_rows,
+    known_codes,
+    replicate_row_weights,
+)
+
+# One row's prediction cannot average out its draws' errors over other rows, so it gets more.
+_EFFORT = 4
+# So many imputations are enough to fit how the predictors depend on each other.
+_IMPUTATIONS = 5
+# A new number is far from those fitted if it is beyond them by this share of their range.
+_BEYOND = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class ChainPredictor:
+    """Predictions from a fit's chain; `required` has the positions of the formula's columns."""
+
+    distribution: RowDistribution
+    encoding: Encoding
+    required: Sequence[int]
+    reading: Reading
+
+    def predict(self, data: Data, name: Hashable) -> pd.DataFrame:
+        """Give each row's probabilities of a variable's levels."""
+        encoding = self.encoding
+        # Only a single fit's chain models the auxiliary columns.
+        auxiliary = encoding.variables[len(self.distribution.variables) :]
+        is_auxiliary = self.distribution.m == 1 and any(each.name == name for each in auxiliary)
+        axis = encoding.names.index(name) if is_auxiliary else self.distribution.axis(name)
+        index, columns = self._read(data, axis)
+        chances = np.zeros((len(index), len(encoding.variables[axis].levels)))
+        for block, values, weights in self.completions(columns, [axis], axis):
+            shows = values[axis] == np.arange(columns[axis].levels)[:, None]
+            chances[block.rows[:, None], encoding.used[axis]] = block.total(shows * weights).T
+        return pd.DataFrame(chances, index, encoding.variables[axis].index.copy())
+
+    def _read(self, data: Data, target: int) -> tuple[pd.Index, list[Column]]:
+        source, encoding, size = Source(data), self.encoding, len(self.encoding.variables)
+        needed = set(self.required) - {target}
+        found = (v for v, n in enumerate(encoding.names) if n in source.columns or v in needed)
+        present = [v for v in found if v >= size or not encoding.variables[v].latent]
+        frame = source.frame([encoding.names[v] for v in present], "predict")
+        codes = known_codes(frame, encoding.variables, [v for v in present if v < size])
+        numbers = np.full((len(frame), len(encoding.measurements)), np.nan)
+        numeric = [v - size for v in present if v >= size]
+        names = [encoding.measurements[v] for v in numeric]
+        numbers[:, numeric] = read_numbers(frame, names, self.reading)
+        columns = encoding.columns_of(codes, numbers)
+        self._warn_if_outside(numbers)
+        for variable, column in zip(encoding.variables, columns, strict=False):
+            if column.mask is not None and (unseen := ~np.any(column.mask, 1)[column.data]).any():
+                labels = listing(frame[variable.name][unseen].unique().tolist())
+                raise DataError(
+                    f"Column {variable.name!r} has {labels}, which no unit of the fit shows. Set "
+                    "it to NaN."
+                )
+        return frame.index, columns
+
+    def _warn_if_outside(self, numbers: Array) -> None:
+        """Warn of new rows whose numbers lie well beyond those that were fitted."""
+        encoding = self.encoding
+        fitted = encoding.columns[len(encoding.variables) :]
+        for name, column, new in zip(encoding.measurements, fitted, numbers.T, strict=True):
+            low, high = np.nanmin(column.data), np.nanmax(column.data)
+            room = _BEYOND * (high - low)
+            if outside := int(((new < low - room) | (new > high + room)).sum()):
+                warn(
+                    f"{outside:,} row(s) have {name!r} well outside the {low:.4g} to {high:.4g} "
+                    "that was fitted, so their predictions rest on the form of the model. Check "
+                    "the units.",
+                    InferenceWarning,
+                )
+
+    def completions(
+        self, columns: Sequence[Column], asked: Sequence[int], listed: int | None = None
+    ) -> Iterator[tuple[Block, Values, Array]]:
+        """Yield blocks of new rows, with their completed values and the posterior weight of each.
+
+        The columns `asked` about are filled in, and any others that their weights depend on. The
+        levels of the column `listed` are always enumerated, and never drawn.
+        """
+        chain, parameters = self._chain_for(columns, listed)
+        fit = self.distribution.samples[0].rows.fit
+        active = in_likelihood(chain, columns, asked)
+        lacking = np.zeros((len(columns), len(columns[0].data)), bool)
+        for target, rows in zip(chain.targets, active, strict=True):
+            lacking[target] = rows & ~columns[target].exact
+        patterns = plan(columns, lacking, np.full(lacking.shape[1], _EFFORT), listed)
+        proposal = fit.rows.proposal if any(pattern.drawn for pattern in patterns) else None
+        blocks = complete(columns, patterns, proposal)
+        likelihood = ObservedLikelihood(chain, columns, blocks, active)
+        for block, values, posterior in likelihood.posteriors(parameters):
+            yield block, values, posterior.weights
+
+    def _chain_for(self, columns: Sequence[Column], target: int | None) -> tuple[Chain, Array]:
+        """Give a chain that models all that new rows lack, and its parameters."""
+        samples = self.distribution.samples
+        rows, wanted = samples[0].rows, list(range(len(columns)))
+        regressions, parameters = rows.fit.chain.regressions, rows.fit.maximum.parameters
+        auxiliary = [v for v in wanted if v not in self.required]
+        unhelped = auxiliary and not any(columns[v].shown.any() for v in auxiliary)
+        if rows.analysis and (len(samples) > 1 or (unhelped and target in self.required)):
+            regressions, wanted = (rows.analysis,), list(self.required)
+            parameters = np.mean([sample.rows.beta for sample in samples], axis=0)
+        # The fit took as given the columns that it always saw, so regress those now lacking.
+        given = [v for v in wanted if v not in Chain(regressions).targets]
+        lacking = [v for v in given if not columns[v].exact.all()]
+        known = [v for v in given if v not in lacking]
+        first = [self._regress(v, known + lacking[:n], len(lacking)) for n, v in enumerate(lacking)]
+        chain = Chain((*(regression for regression, _ in first), *regressions))
+        return chain, np.concatenate([*(own for _, own in first), parameters])
+
+    def _regress(self, target: int, predictors: list[int], among: int) -> tuple[Regression, Array]:
+        """Fit a regression of a column to the completed rows, and give it with its parameters.
+
+        It is one of `among` regressions that share a limit on the number of parameters.
+        """
+        fits = [sample.rows.fit for sample in self.distribution.samples[:_IMPUTATIONS]]
+        specification = Specification(target, (), predictors, OTHER_PARAMETERS // among)
+        regression, _ = specification.choose(fits[0].rows.columns, fits[0].rows.units)
+        maximum = fit_regression(regression, partial(stacked_rows, fits), Stopping())
+        return regression, maximum.parameters
+
+
+@dataclass(frozen=True)
+class WeightedRecords(Completion):
+    """The records of a chain's fit, each with fractional weights on its possible completions.
+
+    Attributes
+    ----------
+    used, empty : ndarray
+        The records that were fitted; and those that show nothing, which are handed back too.
+    replicates, reweighting : optional
+        The replicates' counts of all records, and the function that reweights a survey's rows.
+    unfilled : sequence of int
+        The variables that the fit does not fill in, which are handed back as they came.
+    """
+
+    joint: ChainPredictor
+    data: Dataset
+    used: Array
+    empty: Array
+    replicates: Replicates | None = None
+    reweighting: Reweighting | None = None
+    unfilled: Sequence[int] = ()
+
+    def table(self) -> Array:
+        """Give the observed plus the allocated counts."""
+        distribution, empty = self.joint.distribution, self.data.record_weights.counts[self.empty]
+        return distribution.completed[0] + empty.sum() * distribution.whole.theta
+
+    def observed(self) -> Array:
+        """Give the part of `table` that was observed."""
+        shape, records = shape_of(self.data.reported), self.data.records
+        whole = self.used[records.exact[self.used, : len(shape)].all(1)]
+        cells = np.ravel_multi_index(tuple(records.codes[whole, : len(shape)].T), shape)
+        return np.bincount(cells, self.data.record_weights.counts[whole], np.prod(shape))
+
+    def without_rows(self) -> Completion:
+        """Keep counts only."""
+        return replace(self, rows=None, data=self.data.without_rows())
+
+    def fractional(self, replicates: bool) -> pd.DataFrame:
+        """Give a copy of each row for each of its completions."""
+        rows, groups = self.data.rows_and_records()
+        weights, survey = None, (self.data.sample, self.reweighting)
+        if replicates:
+            counts = self.data.record_weights.counts
+            weights = replicate_row_weights(self.replicates, counts, rows, groups, survey)
+        parts = [self._fitted_entries(replicates)]
+        if len(self.empty):
+            parts.append(self._empty_entries(len(parts[0].shares)))
+        groups_of, all_codes, shares, all_numbers = zip(*parts, strict=True)
+        group, codes, numbers = map(np.concatenate, (groups_of, all_codes, all_numbers))
+        order = np.argsort(group, kind="stable")
+        entries = Shares(group[order], codes[order], np.hstack(shares)[:, order], numbers[order])
+        encoding = self.joint.encoding
+        variables = [each for v, each in enumerate(encoding.variables) if v not in self.unfilled]
+        frame = copy_rows(rows, groups, entries, variables, encoding.measurements, None, weights)
+        if replicates and self.replicates is not None:
+            df = self.joint.distribution.samples[0].sampling.df
+            frame.attrs = {"replicate_scales": self.replicates.scales.tolist(), "df": df}
+        return frame
+
+    def _fitted_entries(self, replicates: bool) -> Shares:
+        """Give the fitted records' completions, with their weights in the fit and any replicate."""
+        (sample,) = self.joint.distribution.samples
+        fit = sample.rows.fit
+        fits = [fit, *(rows.fit for rows in sample.replicated() if replicates)]
+        completed = ((block, block.values(fit.rows.columns)) for block in fit.filled.blocks)
+        shares = np.array([np.concatenate(each.weights) for each in fits])
+        return self._entries(self.used, completed, shares)
+
+    def _empty_entries(self, copies: int) -> Shares:
+        """Complete the wholly missing records by prediction; their weights come `copies` times."""
+        records = self.data.records.take(self.empty)
+        columns = self.joint.encoding.columns_of(records.codes, records.numbers)
+        filled = [v for v in range(len(columns)) if v not in self.unfilled]
+        found = list(self.joint.completions(columns, filled))
+        shares = np.tile(np.concatenate([weights for _, _, weights in found]), (copies, 1))
+        return self._entries(self.empty, [(block, values) for block, values, _ in found], shares)
+
+    def _entries(
+        self, records: Array, completed: Iterable[tuple[Block, Values]], shares: Array
+    ) -> Shares:
+        encoding, size = self.joint.encoding, len(self.joint.encoding.variables)
+        parts = []
+        for block, values in completed:
+            measured = np.reshape(values[size:], (-1, len(values[0]))).T
+            codes = np.delete(encoding.codes(values), list(self.unfilled), 1)
+            parts.append((block.repeat(records[block.rows]), codes, measured))
+        group, codes, numbers = map(np.concatenate, zip(*parts, strict=True))
+        return Shares(group, codes, shares, numbers)

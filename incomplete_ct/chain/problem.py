@@ -1,0 +1,294 @@
+"""Fitting by a chain of regressions: what an estimator specifies, and the `Fit` that follows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from incomplete_ct.chain.analysis import Analysis, encoded
+from incomplete_ct.chain.choice import TableInReserve
+from incomplete_ct.chain.columns import Column
+from incomplete_ct.chain.diagnostics import (
+    apart_notes,
+    collapse_notes,
+    extrapolation_notes,
+    never_together,
+    simplified_notes,
+    undetermined_notes,
+)
+from incomplete_ct.chain.distribution import RowDistribution, sampled
+from incomplete_ct.chain.encoding import Encoding
+from incomplete_ct.chain.influence import CompletedRows
+from incomplete_ct.chain.likelihood import Stopping
+from incomplete_ct.chain.method_of_weights import ChainFit, IncompleteRows, fit_chain
+from incomplete_ct.chain.prediction import ChainPredictor, WeightedRecords
+from incomplete_ct.chain.regressions import (
+    ANALYSED_PARAMETERS,
+    OTHER_PARAMETERS,
+    Chain,
+    Specification,
+)
+from incomplete_ct.chain.term_tests import (
+    LIKELIHOOD_TERMS,
+    SURVEY_TERMS,
+    WEIGHTED_TERMS,
+    RegressionFit,
+)
+from incomplete_ct.data.dataset import Dataset, Weights
+from incomplete_ct.data.formula import Formula
+from incomplete_ct.inference.observed import ObservedUnits
+from incomplete_ct.inference.table import Distribution, Refittable
+from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.progress import progress_bar
+from incomplete_ct.kernel.wording import in_words
+from incomplete_ct.likelihood.loglinear import count_parameters
+from incomplete_ct.measures.family import COMPLETED_ROWS, FamilyOfTests, survey_tests_for
+from incomplete_ct.results.estimator import Covariance
+from incomplete_ct.results.fit import (
+    Dimensions,
+    Fit,
+    FittedModel,
+    LogLinearFit,
+    Units,
+    convergence_notes,
+)
+from incomplete_ct.results.thin_fits import few_cluster_notes, few_clusters, few_event_notes
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegressionProblem:
+    """All that an estimator specifies for `fit_regressions` to make its `Fit`.
+
+    Attributes
+    ----------
+    estimator, assumes : str
+        The estimator's name and its assumption, as the summary prints them.
+    complete_only : bool
+        Whether to leave out the incomplete records.
+    table : callable, optional
+        Fits the same model to the joint table, for the tests that only a table has.
+    """
+
+    estimator: str
+    assumes: str
+    formula: Formula
+    data: Dataset
+    stopping: Stopping = field(default_factory=Stopping)
+    complete_only: bool = False
+    table: Callable[[], FittedModel] | None = None
+
+    @property
+    def used(self) -> Array:
+        """Whether each record bears on the estimate."""
+        records = self.data.records
+        return np.all(records.exact, 1) if self.complete_only else np.any(records.shown, 1)
+
+
+def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
+    """Check the data, fit the chain by the method of weights, and make the `Fit`."""
+    formula, data, used = problem.formula, problem.data, problem.used
+    records, (counts, units, totals) = data.records.take(used), data.record_weights.take(used)
+    encoding, analysis = encoded(formula, data, records, Weights(counts, units))
+    replicates, reweighting = covariance.replicates(data.record_weights, used, data.patterns)
+    chain, simplified = plan_chain(formula, encoding, analysis, units)
+    named = records.positions(formula.columns)
+    analysed = named[:1] if analysis else named
+    notes = [*data.notes, *simplified_notes(simplified)]
+    notes += extrapolation_notes(encoding, units, named, analysed)
+    with progress_bar(covariance.progress, "Fitting") as tick:
+        incomplete = IncompleteRows(encoding.columns, counts, units)
+        fit = fit_chain(chain, incomplete, problem.stopping, tick)
+    rows = CompletedRows.of(fit, analysis.regression if analysis else None, problem.stopping)
+    # A response's own regression names what it cannot determine; the chain's priors hide that.
+    of_response = analysis is not None and rows.separate is None
+    apart = never_together(records, encoding, [] if of_response else analysed)
+    ridges = [pair for pair in apart if pair.column in named and not analysis]
+    sample = replace(sampled(rows, data, used, replicates, covariance.progress), apart=ridges)
+    numeric = tuple(formula.measurements)
+    completed = RowDistribution(
+        data.reported,
+        [sample],
+        encoding.used,
+        bool(analysis),
+        measurements=numeric,
+        observed=ObservedUnits(
+            records.categories,
+            units,
+            (),
+            surveyed=totals is not None,
+            sampled=replace(records.categories, counts=units),
+        ),
+    )
+    few = few_clusters(formula, data)
+    tests = survey_tests_for(few_clusters=bool(few)) if totals else COMPLETED_ROWS
+    distribution, model, unidentified = _modelled(problem, analysis, completed, tests)
+    unidentified += apart_notes(encoding, apart)
+    notes += [*convergence_notes(rows.converged, fit.maximum.n_iter), *unidentified]
+    notes += collapse_notes([fit], "MultipleImputation with method='fcs'")
+    dimensions = _dimensions(formula, encoding, analysis, units)
+    notes += few_event_notes(formula, data, dimensions)
+    notes += few_cluster_notes(few) if replicates is None else []
+    empty = np.flatnonzero(~used & (not problem.complete_only))
+    predictor = ChainPredictor(completed, encoding, named, data.without_rows().request.reading)
+    llf = fit.log_likelihood_from(0) if of_response else fit.log_likelihood()
+    analytic = "observed information" if analysis and sample.has_likelihood else "linearisation"
+    return Fit(
+        estimator=problem.estimator,
+        assumes=problem.assumes,
+        formula=formula,
+        distribution=distribution,
+        model=model,
+        completion=WeightedRecords(
+            data.patterns,
+            data.rows,
+            predictor,
+            data,
+            np.flatnonzero(used),
+            empty,
+            replicates,
+            reweighting,
+        ),
+        units=Units.of(data.records, named, data.record_weights.units, used),
+        counted=counts.sum() + data.record_weights.counts[empty].sum(),
+        llf=llf * (totals.unit if totals else 1),
+        dimensions=dimensions,
+        has_criteria=of_response,
+        converged=rows.converged,
+        n_iter=fit.maximum.n_iter,
+        cov_type=covariance.describe(analytic, totals, replicates),
+        identified=not unidentified,
+        totals=totals,
+        moments=data.records.moments,
+        details={"Method": _describe(fit, encoding)},
+        notes=tuple(notes),
+    )
+
+
+def _modelled(
+    problem: RegressionProblem,
+    analysis: Analysis | None,
+    completed: RowDistribution,
+    tests: FamilyOfTests,
+) -> tuple[Distribution, FittedModel, list[str]]:
+    """Give the formula's distribution, its model, and warnings of undetermined coefficients."""
+    formula, (sample,) = problem.formula, completed.samples
+    if analysis is None:
+        distribution: Distribution = completed
+        if len(formula.generators) > 1:
+            distribution = cast(Refittable, completed.whole).with_terms(formula.generators)
+        model = LogLinearFit(formula, distribution, tests)
+        reserve = TableInReserve(
+            model, problem.table, tests.offered, tests.offered, tests_its_fit=True
+        )
+        return distribution, reserve, []
+    corrected = SURVEY_TERMS if sample.totals else WEIGHTED_TERMS
+    of_terms = LIKELIHOOD_TERMS if sample.has_likelihood else corrected
+    regression = RegressionFit(analysis, completed, tests, of_terms, problem.stopping)
+    reserve = TableInReserve(
+        regression, problem.table, tests.offered, of_terms.offered, tests_its_fit=False
+    )
+    return completed, reserve, undetermined_notes(regression)
+
+
+def _dimensions(
+    formula: Formula, encoding: Encoding, analysis: Analysis | None, units: Array
+) -> Dimensions:
+    """Count the formula's parameters, and its residual degrees of freedom."""
+    if analysis is not None:
+        return Dimensions(analysis.regression.size, round(units.sum()) - analysis.regression.size)
+    shape = [len(levels) for levels in encoding.used[: len(formula.names)]]
+    free = math.prod(shape) - 1
+    size = free if len(formula.generators) == 1 else count_parameters(shape, formula.generators)
+    return Dimensions(size, free - size)
+
+
+def _describe(fit: ChainFit, encoding: Encoding) -> str:
+    """Describe the chain in words, for the summary."""
+    names = [_as_modelled(encoding.names[v], encoding.columns[v]) for v in fit.chain.targets]
+    if len(names) < 2:
+        return "regression, " + (
+            f"of {names[0]} on the other columns" if names else "with nothing missing"
+        )
+    briefly = f"{len(names)} columns, ending with {names[-1]}"
+    listed = in_words(names) if len(names) <= 8 else briefly
+    return f"regression, a chain of them for {listed}"
+
+
+def _as_modelled(name: object, column: Column) -> str:
+    if column.binned:
+        return f"{name} (in {len(column.binned.points)} bins)"
+    return f"log({name})" if column.scale and column.scale.floor else str(name)
+
+
+class PlannedChain(NamedTuple):
+    """A chain, and the analysed variables whose regressions lack interactions or curves."""
+
+    chain: Chain
+    simplified: list[object]
+
+
+def plan_chain(
+    formula: Formula,
+    encoding: Encoding,
+    analysis: Analysis | None,
+    units: Array,
+    *,
+    for_draws: bool = False,
+    later: Sequence[int] = (),
+) -> PlannedChain:
+    """Factor the incomplete columns' joint distribution into a sequence of regressions.
+
+    Auxiliary columns come first, then predictors, and the analysed variables last. Complete columns
+    are conditioned on, apart from a response. `analysis` is the formula's regression, if any, and
+    `units` counts the units of each record. With auxiliary columns, or `for_draws` of imputations,
+    the response gets a regression with priors, which keep its coefficients finite. The columns
+    `later` follow the response, and are left for the caller to model.
+
+    Notes
+    -----
+    With z the complete columns, f(x_1, ..., x_k | z) = Π_j f(x_j | x_1, ..., x_(j−1), z).
+
+    References
+    ----------
+    Lipsitz and Ibrahim (1996). A conditional model for incomplete covariates in parametric
+    regression models. Biometrika 83.
+    """
+    columns, named = encoding.columns, list(map(encoding.names.index, formula.columns))
+    analysed = named[:1] if analysis else named
+    auxiliary = [v for v in range(len(columns)) if v not in [*named, *later]]
+
+    def incomplete(among: Sequence[int]) -> list[int]:
+        """List the incomplete columns, least missing first, so that dropout needs no completing."""
+        lacking = (v for v in among if not columns[v].exact.all())
+        return sorted(lacking, key=lambda v: units @ ~columns[v].shown)
+
+    helping = incomplete(auxiliary) + incomplete([v for v in named if v not in analysed])
+    order = helping + (analysed if analysis else incomplete(analysed))
+    # A category has a curve for each level, so a number that has one slope gets one bend there.
+    slopes = list(map(encoding.names.index, formula.slopes))
+    regressions, simplified = [], []
+    for place, target in enumerate(order):
+        earlier = [v for v in range(len(columns)) if v not in [*order[place:], *later]]
+        own = [v for v in earlier if v in named and (target in analysed or not analysis)]
+        others = [v for v in earlier if v not in own]
+        if target in helping:
+            most, bent = OTHER_PARAMETERS // len(helping), slopes if columns[target].levels else ()
+            specification = Specification(target, own, others, most, bent=bent)
+        elif analysis is None:
+            most = min(ANALYSED_PARAMETERS, 2 * OTHER_PARAMETERS // (len(order) - len(helping)))
+            specification = Specification(target, own, others, most)
+        elif auxiliary or for_draws:
+            terms = analysis.regression.matrix.terms
+            specification = Specification(target, own, others, ANALYSED_PARAMETERS, terms)
+        else:
+            regressions.append(analysis.regression)
+            continue
+        regression, whole = specification.choose(columns, units)
+        regressions.append(regression)
+        if target in analysed and not whole:
+            simplified.append(encoding.names[target])
+    return PlannedChain(Chain(tuple(regressions)), simplified)

@@ -1,0 +1,252 @@
+"""A table as the weighted mean of completed rows, and its linearisation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from incomplete_ct.chain.families import Density
+from incomplete_ct.chain.influence import CompletedRows
+from incomplete_ct.chain.model_matrix import Values
+from incomplete_ct.exceptions import LimitError
+from incomplete_ct.kernel import limits
+from incomplete_ct.kernel.arrays import Array, Axes, Shape, chunks, normalize
+from incomplete_ct.likelihood.linearisation import RIDGE_SLOPE, Linearisation, centred
+
+# Up to this many occupied cells, their covariance is formed once and the rows are not used again.
+_COMPACT_CELLS = 1_000
+# Under separation, a cell that is fitted with fewer units than this is on its way to zero.
+_VANISHING = 1e-5
+# Shifting the log odds of a unit by this much moves, to first order, all of it.
+_WHOLE_SHIFT = 4
+
+
+class NeverTogether(NamedTuple):
+    """A level of one column that no row shows together with the column `other`."""
+
+    column: int
+    level: int
+    other: int
+
+
+@dataclass(frozen=True)
+class Tabulation:
+    """How completed rows are put into the table of some columns.
+
+    Attributes
+    ----------
+    levels : sequence of ndarray
+        For each of the columns `axes`, the table's position of each of its levels.
+    fitted : bool
+        Whether to tabulate the regression's fitted probabilities in place of the response itself.
+    exposure : tuple, optional
+        For standardisation, a column that is set to each level in turn, and each level's share.
+    """
+
+    axes: Axes
+    shape: Shape
+    levels: Sequence[Array]
+    fitted: bool = False
+    exposure: tuple[int, Array] | None = None
+
+    def entries(
+        self, values: Values, rows: CompletedRows
+    ) -> Iterator[tuple[Array, Array, Density | None]]:
+        """Yield each completed row's cell, its share there, and the `Density` that gave the share.
+
+        A `fitted` table yields once for each level of the exposure and of the response. Any other
+        yields once, with shares of one and no density.
+        """
+        size, analysis = len(values[0]), rows.analysis
+        if analysis is None or not self.fitted or analysis.target not in self.axes:
+            yield self._cells(values), np.ones(size), None
+            return
+        changed = list(values)
+        column, shares = self.exposure or (analysis.target, np.ones(1))
+        for setting, share in enumerate(shares):
+            changed[column] = np.full(size, setting)
+            x = analysis.matrix(changed)
+            for level in range(rows.fit.rows.columns[analysis.target].levels):
+                changed[analysis.target] = y = np.full(size, level)
+                density = analysis.family.density(x, y, rows.beta)
+                yield self._cells(changed), share * np.exp(density.log), density
+
+    def _cells(self, values: Values) -> Array:
+        positions = (own[values[axis]] for axis, own in zip(self.axes, self.levels, strict=True))
+        return np.ravel_multi_index(tuple(positions), self.shape)
+
+    def mean(self, rows: CompletedRows) -> Array:
+        """Give the table of proportions: the weighted mean over the completed rows."""
+        table, counts = np.zeros(math.prod(self.shape)), rows.fit.counts
+        for values, mass in rows.fit.weighted_rows():
+            for cells, shares, _ in self.entries(values, rows):
+                np.add.at(table, cells, mass * shares)
+        return table / counts.sum()
+
+    def linearised(self, rows: CompletedRows, apart: Sequence[NeverTogether]) -> Linearisation:
+        """Give the `mean` with its linearisation."""
+        return RowAverage(rows, self, apart)
+
+
+class _Parts(NamedTuple):
+    """The pieces of a table's linearisation, each with one occupied cell a row.
+
+    They are the t_i, as a sparse matrix with a column for each data row; ∂θ/∂φ times the sandwich's
+    bread; and the slopes of θ along the ridges.
+    """
+
+    by_row: Any
+    carried: Array
+    ridge_slopes: Array
+
+
+class RowAverage(Linearisation):
+    """A table that is the mean of completed rows, and its linearisation.
+
+    Notes
+    -----
+    With t_i the mean of the tabulation over row i's completions, and φ all the parameters::
+
+        θ = Σ_i n_i t_i / N
+        influence of row i = (t_i − θ) / N + (∂θ/∂φ) (influence of row i on φ)
+
+    φ moves θ through the weights of the completions, which gives the covariance within rows of the
+    tabulation with the score, and through any fitted probabilities.
+
+    References
+    ----------
+    Kim (2011). Parametric fractional imputation for missing data analysis. Biometrika 98.
+    """
+
+    def __init__(
+        self, rows: CompletedRows, tabulation: Tabulation, apart: Sequence[NeverTogether] = ()
+    ) -> None:
+        self._rows, self.tabulation, self._apart = rows, tabulation, apart
+        self._counts, self._total = rows.fit.counts, float(rows.fit.counts.sum())
+        self.theta = tabulation.mean(rows)
+        if rows.undetermined.size:
+            self.theta = normalize(self.theta * (self.theta * self._total > _VANISHING))
+        self._cells = np.flatnonzero(self.theta)
+
+    @cached_property
+    def _parts(self) -> _Parts:
+        """The pieces of the linearisation."""
+        from scipy.sparse import csr_array, hstack
+
+        rows, fit, size = self._rows, self._rows.fit, len(self._cells)
+        if size * len(rows.parameters) > limits.JACOBIAN_ENTRIES:
+            raise _too_many(size)
+        slopes = np.zeros((size, len(rows.parameters)))
+        shifted, pieces = np.zeros((size, len(self._unseen_pairs))), []
+        for block, values, posterior in fit.filled.posteriors(fit.maximum.parameters):
+            weights, count = posterior.weights, len(posterior.weights)
+            mass = block.repeat(self._counts[block.rows]) * weights / self._total
+            row, spread = block.repeat(np.arange(len(block.rows))), csr_array((size, count))
+            for cells, shares, density in self.tabulation.entries(values, rows):
+                place = np.minimum(np.searchsorted(self._cells, cells), size - 1)
+                shares = shares * (self._cells[place] == cells)
+                entry = csr_array((shares, (place, np.arange(count))), shape=(size, count))
+                spread = spread + entry
+                if density is not None:
+                    slopes[:, rows.own] += entry @ (density.scores() * mass).T
+            pieces.append(spread @ csr_array((weights, (np.arange(count), row))))
+            if not block.single:
+                deviations = block.deviations(posterior.scores(), weights)
+                slopes[:, : fit.chain.size] += spread @ (deviations * mass).T
+                for number, (column, level, other, own) in enumerate(self._unseen_pairs):
+                    moved = (values[column] == level) & (values[other] == own)
+                    shifted[:, number] += spread @ (block.deviations(moved, weights) * mass)
+        order = np.argsort(np.concatenate([block.rows for block in fit.filled.blocks]))
+        # What no row shows is flat only for a quantity that it could move by a standard error.
+        shifted *= _WHOLE_SHIFT * RIDGE_SLOPE * math.sqrt(self._total)
+        ridge_slopes = np.hstack([slopes @ rows.ridges, shifted])
+        return _Parts(csr_array(hstack(pieces, "csr"))[:, order], slopes @ rows.bread, ridge_slopes)
+
+    @cached_property
+    def _unseen_pairs(self) -> list[tuple[int, int, int, int]]:
+        """The (column, level, other column, its level) whose association no row shows."""
+        columns = self._rows.fit.rows.columns
+        return [(*pair, own) for pair in self._apart for own in range(columns[pair.other].levels)]
+
+    def influence(self, gradient: Array) -> Array:
+        """Turn gradients in θ into derivatives with respect to the count of each row."""
+        if len(gradient) * len(self._counts) > 4 * limits.JACOBIAN_ENTRIES:
+            raise _too_many(len(self._cells))
+        (own, carried, _), gradient = self._parts, centred(gradient, self.theta)[:, self._cells]
+        return gradient @ own / self._total + gradient @ carried @ self._rows.scores
+
+    def root(self, gradient: Array) -> Array:
+        """Give R such that R R' is the covariance of the functions with these gradients in θ."""
+        if len(self._cells) <= _COMPACT_CELLS:
+            return centred(gradient, self.theta)[:, self._cells] @ self._compact_root
+        return self.root_by_row(gradient)
+
+    def root_by_row(self, gradient: Array) -> Array:
+        """Give the `root` that has a column for each row, and then one for each prior."""
+        own = centred(gradient, self.theta)[:, self._cells]
+        sampled = self.influence(gradient) * np.sqrt(self._counts)
+        return np.hstack([sampled, own @ self._parts.carried @ self._rows.prior_root])
+
+    @cached_property
+    def _cross(self) -> Array:
+        """Cov(t, scores) + G meat / 2, where G is ∂θ/∂φ times the bread.
+
+        Its product with G', plus the transpose of that, is what estimating φ adds to Cov(θ).
+        """
+        own, carried, _ = self._parts
+        weighted = own.multiply(self._counts / self._total).tocsc()
+        cross = carried @ self._rows.meat / 2
+        for part in chunks(len(self._counts), cross.shape[1]):
+            cross += weighted[:, part] @ self._rows.scores[:, part].T
+        return cross
+
+    @cached_property
+    def _compact_root(self) -> Array:
+        (own, carried, _), theta = self._parts, self.theta[self._cells]
+        squares = (own.multiply(self._counts / self._total) @ own.T).toarray()
+        half = self._cross @ carried.T
+        cov = (squares - np.outer(theta, theta)) / self._total + half + half.T
+        scale = np.sqrt(theta)  # so that small cells keep their precision
+        variances, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+        return scale[:, None] * vectors * np.sqrt(np.maximum(variances, 0))
+
+    def ridge_slopes(self, gradient: Array) -> Array:
+        """Give each gradient's slopes along the ridges, where the likelihood is flat."""
+        return centred(gradient, self.theta)[:, self._cells] @ self._parts.ridge_slopes
+
+    def prior_shift(self, gradient: Array) -> Array:
+        """Give how far the regressions' priors have moved the functions with these gradients."""
+        own = centred(gradient, self.theta)[:, self._cells]
+        return np.asarray(own @ (self._parts.carried @ self._rows.prior_score))
+
+    @property
+    def has_prior(self) -> bool:
+        """Whether a prior bears on the estimate."""
+        return any(each is not self._rows.analysis for each in self._rows.fit.chain.regressions)
+
+    @property
+    def identified(self) -> bool:
+        """Whether the data determine the whole table."""
+        return not (self._apart or self._rows.ridges.size)
+
+    def variances(self) -> Array:
+        """Give the variance of each cell, or NaN where it is not identified."""
+        (own, carried, ridge_slopes), theta = self._parts, self.theta[self._cells]
+        squares = own.multiply(own) @ self._counts / self._total
+        found = (squares - theta**2) / self._total + 2 * (self._cross * carried).sum(1)
+        variances = np.zeros(len(self.theta))
+        unidentified = (ridge_slopes**2).sum(1) > RIDGE_SLOPE**2 * theta
+        variances[self._cells] = np.where(unidentified, np.nan, np.maximum(found, 0))
+        return variances
+
+
+def _too_many(cells: int) -> LimitError:
+    return LimitError(
+        f"Standard errors for {cells:,} occupied cells would take too much memory. Use margin() "
+        "or probability() for those you need."
+    )

@@ -1,1 +1,0 @@
-"""Numerical work on arrays: no labels, and a leading batch axis wherever it helps."""

@@ -1,1 +1,0 @@
-"""Ways to fill in what rows lack: at random, or with a weight for each possibility."""

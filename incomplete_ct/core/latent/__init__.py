@@ -1,1 +1,0 @@
-"""Latent classes: the search for the highest mode, and the tables that a fit implies."""

@@ -1,1 +1,0 @@
-"""Linear algebra: factorisations, and linear maps that are never formed as matrices."""

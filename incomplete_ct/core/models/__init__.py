@@ -1,1 +1,0 @@
-"""Models of a table of probabilities, and the likelihood of incomplete counts."""

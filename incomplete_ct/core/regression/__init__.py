@@ -1,1 +1,0 @@
-"""Regressions, and the chain of them that models many columns."""

@@ -1,1 +1,0 @@
-"""An outcome over visits: its regressions, and what follows dropout."""

@@ -1,1 +1,0 @@
-"""Algorithms that turn incomplete data into an estimate."""

@@ -1,1 +1,0 @@
-"""How estimates vary: information, linearisation and replication."""

@@ -1,0 +1,249 @@
+"""Whether a column holds categories, measurements or neither; and the reading of measurements."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct.data import labels
+from incomplete_ct.data.cells import SMALL_TABLE
+from incomplete_ct.data.counting import distinct_values, not_labels, read_weights
+from incomplete_ct.data.formula import Factor, Formula
+from incomplete_ct.data.misreading import SUBJECT
+from incomplete_ct.data.reading import Reading
+from incomplete_ct.data.source import AlreadyCounted, Source
+from incomplete_ct.data.variable import Variable
+from incomplete_ct.exceptions import DataError, DataWarning, FormulaError
+from incomplete_ct.kernel import limits
+from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.wording import in_words, listing
+
+# Up to this many distinct numbers are taken for the codes of categories.
+_MOST_CODES = 10
+# With fewer units than this to each number, a level for each gives no usable fit.
+_UNITS_TO_A_LEVEL = 5
+
+
+def is_measurement(source: Source, name: Hashable, reading: Reading) -> bool:
+    """Tell whether a column has a numeric dtype and too many values to be codes."""
+    if reading.declares(name) or not source.is_numeric(name):
+        return False
+    return source.n_distinct(name) > _MOST_CODES
+
+
+def is_spoilt_measurement(variable: Variable, reading: Reading) -> bool:
+    """Tell whether a category's many levels are mostly numbers, and it was not declared as one."""
+    numbers = sum(labels.as_number(level) is not None for level in variable.levels)
+    is_declared = variable.categorical or reading.declares(variable.name)
+    return not is_declared and numbers > max(_MOST_CODES, len(variable.levels) / 2)
+
+
+def is_too_fine(n_values: int, n_units: float) -> bool:
+    """Tell whether a column has too many distinct numbers for each to be a level."""
+    return n_values > limits.LEVELS or _MOST_CODES < n_values > n_units / _UNITS_TO_A_LEVEL
+
+
+def bare_slopes(
+    source: Source, formula: Formula, reading: Reading, *, regressions: bool
+) -> tuple[list[Hashable], list[str]]:
+    """Find the bare predictors that have too many distinct numbers to be categories.
+
+    Returns their names, and notes on how each bare measurement was read. An estimator without
+    `regressions` has no slopes, so it takes as many levels as a table can hold.
+    """
+    slopes, notes = [], []
+    for name in formula.bare_names:
+        if not is_measurement(source, name, reading):
+            continue
+        n_values, code = source.n_distinct(name), Factor.plain(name).code
+        too_fine = n_values > limits.LEVELS or (
+            regressions and is_too_fine(n_values, units_shown(source, name, reading))
+        )
+        if name == formula.names[0]:
+            if too_fine:
+                raise FormulaError(
+                    f"The response {name!r} has {n_values:,} distinct numbers, and must be "
+                    f"categorical. Group it with pd.cut, or write ordered({code}) or C({code})."
+                )
+        elif too_fine:
+            slopes.append(name)
+            notes.append(
+                f"{name!r} has {n_values:,} distinct numbers, so it is taken as I({code}): one "
+                f"slope. For a curve, write cr({code}, df=4)."
+            )
+        else:
+            message = (
+                f"Each of the {n_values} numbers in {name!r} is taken as a level of its own. Write "
+                f"I({code}) for one slope, or C({code}) if they are categories."
+            )
+            notes.append(warn(message, DataWarning))
+    return slopes, notes
+
+
+def units_shown(source: Source, name: Hashable, reading: Reading) -> float:
+    """Count the units that show a column."""
+    frame, counts = source.distinct_rows([name], reading)
+    shown = frame[name].notna().to_numpy()
+    return float(shown.sum() if counts is None else shown @ read_weights(counts, "freq_weights="))
+
+
+def read_numbers(frame: pd.DataFrame, names: Sequence[Hashable], reading: Reading) -> Array:
+    """Give some columns as floats, with NaN for missing."""
+    numbers = np.empty((len(frame), len(names)))
+    for position, name in enumerate(names):
+        values = _floats(frame[name], reading.missing_in(name))
+        if np.isinf(values).any():
+            row = int(np.isinf(values).argmax())
+            label = frame.index[[row]].tolist()[0]
+            raise DataError(
+                f"Column {name!r} has infinite values, as in row {label!r}. "
+                f"Correct them, or pass missing_values={{{name!r}: [float('{values[row]}')]}}."
+            )
+        numbers[:, position] = values
+    return numbers
+
+
+def require_observed(names: Sequence[Hashable], numbers: Array) -> None:
+    """Refuse a measurement that no row shows."""
+    for name, absent in zip(names, np.all(np.isnan(numbers), 0), strict=True):
+        if absent:
+            raise DataError(
+                f"Column {name!r} has no observed value. Leave it out, or check missing_values=."
+            )
+
+
+def _floats(column: pd.Series, missing_codes: list[Any]) -> Array:
+    if column.dtype.kind in "iufb":
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        if column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 8) == 4:  # 0.1 stays 0.1
+            distinct, places = np.unique(values.astype(np.float32), return_inverse=True)
+            values = distinct.astype(str).astype(float)[places]
+    else:
+        values = _numbers_among_objects(column, missing_codes)
+    codes = pd.to_numeric(pd.Series(missing_codes, dtype=object), errors="coerce").to_numpy(float)
+    return np.where(np.isin(values, codes), np.nan, values)
+
+
+def _numbers_among_objects(column: pd.Series, missing_codes: list[Any]) -> Array:
+    """Read a Categorical or an object column, whose values must all be numbers or missing."""
+    try:
+        places, values = distinct_values(column)
+    except (TypeError, NotImplementedError):
+        raise not_labels(column.name) from None
+    missing = {None, *map(labels.clean, missing_codes)}
+    cleaned = [np.nan if label in missing else label for label in map(labels.clean, values)]
+    if strays := [label for label in cleaned if not isinstance(label, int | float)]:
+        raise not_numbers(column.name, strays)
+    return np.array([*cleaned, np.nan], float)[places]
+
+
+def not_numbers(name: Hashable, values: Sequence[Any]) -> DataError:
+    """Make the error for a measurement that holds text or dates."""
+    words = [value for value in values if labels.as_number(value) is None]
+    convert = f"data[{name!r}] = pd.to_numeric(data[{name!r}])"
+    if not words:
+        fault = f"numbers stored as text, such as {listing(values, 2)}"
+        fix = f"Convert it: {convert}"
+    elif not isinstance(words[0], str):
+        fault, fix = listing(words, 2), "Turn it into a number first, such as years since a date"
+    else:
+        fault = f"text such as {listing(words, 3)}"
+        fix = (
+            "If it is categorical, write its bare name. If not, read the file with skiprows=, "
+            f"decimal=, thousands= or na_values=, or correct those values and convert it: {convert}"
+        )
+    return DataError(f"Column {name!r} is taken for a measurement, but holds {fault}. {fix}.")
+
+
+def code_doubts(names: Sequence[Hashable], numbers: Array) -> list[str]:
+    """Give a warning's text for each measurement whose extremes look like codes for missing."""
+    found = []
+    for name, column in zip(names, numbers.T, strict=True):
+        values = np.unique(column[~np.isnan(column)])
+        extremes = list(dict.fromkeys(map(labels.clean, [*values[:8], *values[-8:]])))
+        if codes := labels.missing_codes(extremes):
+            found.append(
+                f"Column {name!r} has {listing(codes)}, far from its other values and used as a "
+                f"number. If that means missing, pass missing_values={{{name!r}: {codes!r}}}."
+            )
+    return found
+
+
+# Labels with more distinct values than this, which few units share, are no categories.
+_MANY_LABELS = 10
+# So many of a column's first rows are searched for the signs of an identifier.
+_SAMPLED_ROWS = 50_000
+_NUMBERING = re.compile(
+    r"(.*[ _.])?(id|key)|id[ _.].*|index|row ?(names?|number)|unnamed: \d+", re.IGNORECASE
+)
+
+
+def measurements_among(
+    source: Source, names: Sequence[Hashable], reading: Reading
+) -> list[Hashable]:
+    """Give those columns that are to be imputed as numbers, and refuse any that are no data.
+
+    Numbers stay levels, as of a scale or of strata, if the units can fill the table of all columns.
+    """
+    if isinstance(source.data, AlreadyCounted):
+        return []
+    sizes = {name: count_distinct(source, name) for name in names}
+    looks = {name: looks_like(source, name, sizes[name], reading) for name in names}
+    if faulty := [name for name in names if looks[name]]:
+        raise DataError(
+            f"{in_words(f'{name!r} looks like {looks[name]}' for name in faulty)}, which an "
+            f"imputation cannot use. Drop it with data.drop(columns={faulty!r}), or keep it as "
+            "the index with set_index. If it is a measurement, make it a number and name it in "
+            "auxiliary=; if it is a category, name its values in levels=."
+        )
+    numeric = [name for name in names if is_measurement(source, name, reading)]
+    units = {name: units_shown(source, name, reading) for name in numeric}
+    too_fine = any(is_too_fine(sizes[name], units[name]) for name in numeric)
+    too_large = math.prod(sizes.values()) > max([SMALL_TABLE, *units.values()])
+    return numeric if too_fine or too_large else []
+
+
+def looks_like(source: Source, name: Hashable, n_values: int, reading: Reading) -> str | None:
+    """Say what a column of many distinct values looks like, if that is not data."""
+    if n_values <= _MANY_LABELS or reading.declares(name):
+        return None
+    column = source.head([name], _SAMPLED_ROWS)[name]
+    values, rows_are_units = column.dropna(), reading.freq_weights is None
+    if source.is_numeric(name):
+        named = SUBJECT.fullmatch(str(name)) or _NUMBERING.fullmatch(str(name))
+        numbering = named or (rows_are_units and _is_serial(column))
+        return "an identifier" if numbering and (values % 1 == 0).all() else None
+    mostly_unique = rows_are_units and 2 * values.nunique() > len(values)
+    if not mostly_unique and n_values <= limits.LEVELS:
+        return None
+    if column.dtype.kind in "Mm":
+        return "a date or a time"
+    numbers = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
+    words = np.isnan(numbers)
+    if 0 < words.mean() < 0.5:
+        return (
+            f"a measurement with text in it, such as {listing(values[words].unique().tolist(), 2)}"
+        )
+    is_measured = np.isfinite(numbers).all() and (numbers % 1).any()
+    return "a measurement without a numeric dtype" if is_measured else "an identifier or free text"
+
+
+def _is_serial(column: pd.Series) -> bool:
+    """Tell whether every row has a number of its own, and these rise or leave no gap."""
+    if column.nunique() < len(column):
+        return False
+    return bool(column.is_monotonic_increasing or column.max() - column.min() == len(column) - 1)
+
+
+def count_distinct(source: Source, name: Hashable) -> int:
+    """Count a column's distinct values, and refuse any that cannot be labels."""
+    try:
+        return source.n_distinct(name)
+    except TypeError:
+        raise not_labels(name) from None

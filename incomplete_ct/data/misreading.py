@@ -1,0 +1,308 @@
+"""Signs that a file was read wrongly, or that a frame is not one row per unit."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct.data import labels
+from incomplete_ct.data.counting import RawColumn, is_blank
+from incomplete_ct.data.patterns import PatternCounts
+from incomplete_ct.data.rows import FRACTIONAL_WEIGHT
+from incomplete_ct.data.variable import Variable
+from incomplete_ct.exceptions import DataError, DataWarning
+from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.wording import listing, suggestion
+
+# So many rows are searched for a subject's repeated visits.
+SAMPLED_ROWS = 50_000
+
+
+SUBJECT = re.compile(
+    r"(u?subj(ect)?|pat(ient)?|pt|participant|person|respondent|record|case|child|study|p)?[ _.]?id"
+    r"|subject|patient|participant|person|respondent|seqn",
+    re.IGNORECASE,
+)
+
+
+_VISIT = re.compile(
+    r"a?(visit|time|day|week|month|year|wave|occasion|period|session)[ _.]?(n|no|num|number|point)?"
+    r"|redcap_event_name",
+    re.IGNORECASE,
+)
+
+
+# A study has at most this many planned visits, and this share of its rows may be entered twice.
+_MOST_VISITS, _ENTERED_TWICE = 50, 0.05
+
+
+def subject_and_visit(columns: Sequence[Hashable]) -> list[Hashable]:
+    """Give the first columns that are named like a subject and a visit, if there are both."""
+    single = [name for name in columns if isinstance(name, str) and columns.count(name) == 1]
+    found = [next(filter(kind.fullmatch, single), None) for kind in (SUBJECT, _VISIT)]
+    return [] if None in found else list(found)
+
+
+def repeated_visits(rows: pd.DataFrame, clustered: bool) -> list[str]:
+    """Give a warning's text, in a list, if `rows` of a subject and a visit show repeated visits.
+
+    If a design has the subjects as `clustered`, the fault is only in the visits that are absent.
+    """
+    subject, visit = rows.columns
+    try:
+        visits = rows.dropna().value_counts().loc[lambda counts: counts > 0]
+    except TypeError:
+        return []
+    each = visits.groupby(level=0, observed=True).size()
+    if not len(visits) or (visits > 1).mean() > _ENTERED_TWICE or each.max() < 2:
+        return []
+    if rows[visit].nunique() > _MOST_VISITS:
+        return []
+    if clustered and each.iloc[:-1].nunique() < 2:
+        return []
+    return [
+        f"There is a row for each {subject!r} and {visit!r}. Each is taken as a unit, so a "
+        "subject's other visits say nothing of a missed one, and this is an analysis of complete "
+        f"cases. Use RepeatedOutcome(data, <outcome>, subject={subject!r}, time={visit!r}, "
+        f"group=<arm>). Or make one row for each subject, with data.pivot(index=[{subject!r}, "
+        f"<baseline columns>], columns={visit!r}, values=<outcome>).reset_index(), and name the "
+        "other visits in auxiliary=."
+    ]
+
+
+# So many rows at either end of a file may be headings or a footer.
+EDGE_ROWS = 4
+# A label that occurs once stands out only among this many units, few of which are like it; and
+# by itself it must be as long as a sentence.
+_ENOUGH_UNITS, _FEW_ALIKE, _SENTENCE = 20, 0.2, 20
+_NUMBERING = re.compile(r"no\.?|nr\.?|number|row|obs|index|#", re.IGNORECASE)
+_WORDING = re.compile(r'.*"ImportId".*|(\S+ ){2,}\S+\?')
+_SUBTOTAL = re.compile(r"(sub|grand )?totals?|sum|overall|(all|both)( \w+)?", re.IGNORECASE)
+
+
+def is_unnamed(label: Any) -> bool:
+    """Tell whether a label is one that pandas gives to a blank heading."""
+    return isinstance(label, str) and re.fullmatch(r"Unnamed: \d+(_level_\d+)?", label) is not None
+
+
+def _header_fault(columns: Sequence[Hashable]) -> str | None:
+    """Say how the file was misread, if its header shows that."""
+    first = str(columns[0]) if columns else ""
+    if first.startswith(("ÿþ", "þÿ", "ï»¿")):
+        encoding = "utf-8-sig" if first.startswith("ï") else "utf-16"
+        return f"The first column is {first!r}: read the file with encoding={encoding!r}."
+    if re.fullmatch(r"sep=.?", first):
+        return f"The first line is Excel's {first!r}: read the file with skiprows=1."
+    if len(columns) == 1 and (separator := re.search(r"[;\t|]|,(?! )", first)):
+        return (
+            f"The only column is {first!r}: read the file with sep={separator[0]!r}, "
+            "or name that column in variables=."
+        )
+    if any(map(is_unnamed, columns)):
+        return (
+            f"The columns are {listing(columns)}, so one has no heading. Read the file with "
+            "index_col=0 if it starts with a saved index, usecols= if a column is empty, or "
+            "skiprows= if it has a title; or name the columns in variables=."
+        )
+    return None
+
+
+def column_hint(wanted: Hashable, columns: Sequence[Hashable]) -> str:
+    """Say what to do about a column that is not there."""
+    closest, fault = suggestion(wanted, columns), _header_fault(columns)
+    misspelt = len(columns) > 1 and closest.endswith("?")
+    return closest if fault is None or misspelt else fault
+
+
+def check_layout(data: Any, columns: Sequence[Hashable]) -> None:
+    """Refuse a misread header, and warn of a title line or a crosstab passed as rows.
+
+    It applies when no variables are named, so that every column is about to be taken as one.
+    """
+    if fault := _header_fault(columns):
+        raise DataError(f"The header looks misread. {fault}")
+    if not isinstance(data, pd.DataFrame):
+        return
+    if _is_under_a_title(data):
+        warn(
+            f"The only column is {columns[0]!r}, and its first row looks like a header. If the "
+            "file starts with a title, read it with skiprows=1; if not, name the column in "
+            "variables=.",
+            DataWarning,
+        )
+    named = None not in (*data.index.names, *data.columns.names)
+    if named and all(dtype.kind in "iuf" for dtype in data.dtypes):
+        warn(
+            "The frame looks like a crosstab, but each row is taken as one unit. If it holds "
+            "counts, pass IncompleteTable.from_crosstab(frame); if not, name the columns in "
+            "variables=.",
+            DataWarning,
+        )
+
+
+def _is_under_a_title(frame: pd.DataFrame) -> bool:
+    """Recognise a first line with one field, which makes pandas take the rest for an index."""
+    rows = frame.index
+    if frame.shape[1] != 1 or len(frame) < 3 or any(rows.names) or rows.dtype.kind != "O":
+        return False
+    first, values = frame.iloc[0, 0], frame.iloc[:, 0]
+    return isinstance(first, str) and values.isin([first]).sum() == 1
+
+
+def copies_as_units(columns: Sequence[Hashable]) -> list[str]:
+    """Give a warning's text, in a list, if the rows are those of ``fractional_data()``."""
+    if FRACTIONAL_WEIGHT not in columns:
+        return []
+    return [
+        f"The column {FRACTIONAL_WEIGHT!r} shows that the rows are the copies that "
+        "fractional_data() makes. They are taken here as observed units, so standard errors and "
+        "tests are wrong, and without that weight the estimates too. Ask the fit that made them, "
+        "with any further column in its variables or covariates; or pass the weights of "
+        "fractional_data(replicate_weights=True) in a SurveyDesign."
+    ]
+
+
+def header_in_rows(variables: Sequence[Variable]) -> list[str]:
+    """Give a warning's text, in a list, if every column has its own name as a level."""
+    for variable in variables:
+        name = variable.name
+        # pandas tells repeated headings apart as "yes" and "yes.1".
+        spellings = {name, re.sub(r"\.\d+$", "", name)} if isinstance(name, str) else set()
+        if spellings.isdisjoint(map(labels.key, variable.levels)):
+            return []
+    if len(variables) < 2:
+        return []
+    return [
+        f"The columns {listing(v.name for v in variables)} each have their own name as a level. If "
+        "the file repeats its header, drop those rows; if it has none, read it with header=None; "
+        "otherwise list the levels in levels=."
+    ]
+
+
+def totals_row(column: RawColumn, totals: Array) -> list[str]:
+    """Give a warning's text for each level that is named as a total and is the sum of the rest."""
+    return [
+        f"Column {column.name!r} has a level {value!r} whose count is the sum of the others. "
+        "If it is a row of totals, drop it; otherwise list it in levels=."
+        for value, total in zip(column.values, totals, strict=False)
+        if _SUBTOTAL.fullmatch(str(value).strip())
+        and total > 0
+        and np.isclose(2 * total, [totals.sum(), totals[1:].sum()]).any()
+    ]
+
+
+def blank_total(patterns: PatternCounts) -> list[str]:
+    """Give a warning's text, in a list, if the count without labels is the sum of the others."""
+    counts, empty = patterns.counts, ~np.any(patterns.shown, 1)
+    blank, sums = counts[empty].sum(), [counts[~empty].sum(), counts @ patterns.exact.all(1)]
+    if blank < _ENOUGH_UNITS or len(np.unique(counts)) < EDGE_ROWS or blank not in sums:
+        return []
+    return [
+        f"The count of {blank:,.0f} that has no labels is the sum of others, and is taken as units "
+        "that show nothing. If it is a total, as ROLLUP adds, drop it and the rows of subtotals."
+    ]
+
+
+def odd_levels(variable: Variable, counts: Array) -> list[str]:
+    """Give a warning's text, in a list, if rows' levels look like identifiers or like questions.
+
+    `counts` has the number of rows with each level.
+    """
+    name, levels = variable.name, variable.levels
+    named = any(kind.fullmatch(str(name).strip("._")) for kind in (SUBJECT, _NUMBERING))
+    if (
+        len(levels) >= _ENOUGH_UNITS
+        and counts.max() == 1
+        and (named or isinstance(levels[-1], float))
+    ):
+        return [
+            f"Each row has its own level of {name!r}, so no table of it means anything. If it is "
+            "an identifier, leave it out with variables=; if it is a measurement, group it with "
+            "pd.cut or use it as I(x) in a formula."
+        ]
+    rare = itertools.compress(levels, counts * _ENOUGH_UNITS <= counts.sum())
+    if not (questions := [v for v in rare if isinstance(v, str) and _WORDING.fullmatch(v)]):
+        return []
+    return [
+        f"Column {name!r} has {listing(questions, 2)}, which looks like a heading. If so, read "
+        "each file with skiprows=, which leaves out the rows under its header; if it is an "
+        "answer, list it in levels=."
+    ]
+
+
+def lone_labels(patterns: PatternCounts) -> list[Array]:
+    """Mark each variable's codes whose label is text that one unit alone shows."""
+    found, total = [], patterns.counts.sum()
+    for variable, codes in zip(patterns.variables, patterns.codes.T, strict=True):
+        once = np.bincount(codes, patterns.counts, variable.missing + 1) == 1
+        once[-1] = False
+        common = itertools.compress(variable.labels, ~once)
+        is_text = all(labels.as_number(label) is None for label in common)
+        for code in np.flatnonzero(once):
+            label = variable.labels[code]
+            once[code] = isinstance(label, str) and (is_text or labels.as_number(label) is None)
+        found.append(once & (total >= _ENOUGH_UNITS and once.sum() <= _FEW_ALIKE * total))
+    return found
+
+
+def stray_rows(
+    edge: pd.DataFrame, variables: Sequence[Variable], lone: list[Array], *, first: bool
+) -> list[str]:
+    """Give a warning's text, in a list, if the rows at an end of a file are not units.
+
+    `edge` holds the `first` rows, or else the last in reverse. They are doubted as far as all their
+    labels are `lone`, as the wording and the codes of questions are under a survey tool's header.
+    """
+    count, words = 0, list[Any]()
+    for number, row in enumerate(edge.itertuples(index=False), 1):
+        codes = [v.encode([value])[0] for v, value in zip(variables, row, strict=True)]
+        shown = [axis for axis, v in enumerate(variables) if codes[axis] != v.missing]
+        if not all(lone[axis][codes[axis]] for axis in shown):
+            break
+        words += [variables[axis].labels[codes[axis]] for axis in shown]
+        count = number if shown else count
+    telling = (
+        len(word) >= _SENTENCE or word.endswith("?") or labels.is_total(word) for word in words
+    )
+    if len(words) < 2 and not any(telling):
+        return []
+    end, kind = ("first", "headings") if first else ("last", "a footer")
+    option = f"skiprows={list(range(1, count + 1))}" if first else f"skipfooter={count}"
+    rest = f"data[{count}:]" if first else f"data[:-{count}]"
+    return [
+        f"The {end} {count} row(s) hold {listing(words, 3)}, which no other row has, and are "
+        f"counted as units. If they are {kind}, keep {rest} only, as pandas' {option} "
+        "does in a plain file; if they are answers, list the levels in levels=."
+    ]
+
+
+def shifted_columns(frame: pd.DataFrame) -> list[str]:
+    """Give a warning's text, in a list, if pandas seems to have read each column from the next.
+
+    When the rows end with a separator and the header does not, pandas takes their first field
+    for an unnamed index, and the last column is left empty.
+    """
+    rows = frame.index
+    if frame.shape[1] < 2 or not len(rows) or any(name is not None for name in rows.names):
+        return []
+    # Filtering, sorting and concatenating leave row numbers too, so those are doubted only beside
+    # a column of identifiers that repeat.
+    numbers = rows.dtype.kind in "iu" and (
+        rows.is_unique or rows[:EDGE_ROWS].tolist() == [*range(EDGE_ROWS)]
+    )
+    identifies = any(kind.fullmatch(str(frame.columns[0])) for kind in (SUBJECT, _NUMBERING))
+    if numbers and (not identifies or frame.iloc[:, 0].is_unique):
+        return []
+    if not all(is_blank(frame.iloc[:stop, -1]).all() for stop in (EDGE_ROWS, None)):
+        return []
+    return [
+        f"The last column, {frame.columns[-1]!r}, is empty and the rows have unnamed labels. If "
+        "the file's rows end with a separator, pandas has read each column from the next one: "
+        "read it with index_col=False."
+    ]

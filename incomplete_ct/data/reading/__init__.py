@@ -1,1 +1,0 @@
-"""Reading frames and their labels into counts, with checks for misread files."""

@@ -1,1 +1,0 @@
-"""Survey designs: as the user declares them, as read from rows, and as totals by pattern."""

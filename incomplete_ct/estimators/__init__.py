@@ -1,1 +1,0 @@
-"""The estimators, which lead from data and options to a fit."""

@@ -1,1 +1,0 @@
-"""`ComplexOutcome`, and the tests that only it has."""

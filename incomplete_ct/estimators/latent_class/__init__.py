@@ -1,1 +1,0 @@
-"""The estimator of latent classes."""

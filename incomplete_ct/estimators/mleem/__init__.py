@@ -1,1 +1,0 @@
-"""`MLEEM`, and its models of how values go missing."""

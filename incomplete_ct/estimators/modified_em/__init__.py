@@ -1,1 +1,0 @@
-"""`ModifiedEM`, and its outside information."""

@@ -1,1 +1,0 @@
-"""`MultipleImputation`: its samplers, and the pooling of what others imputed."""

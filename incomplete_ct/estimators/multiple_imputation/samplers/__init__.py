@@ -1,1 +1,0 @@
-"""The methods that draw imputations, and what they share."""

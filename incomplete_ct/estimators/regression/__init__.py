@@ -1,1 +1,0 @@
-"""Fitting by regressions, for the estimators that can do without a joint table."""

@@ -1,1 +1,0 @@
-"""`RepeatedOutcome`: an outcome at several visits, with dropout."""

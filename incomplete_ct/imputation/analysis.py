@@ -1,0 +1,229 @@
+"""The formula's model, fitted to each completed data set and pooled into one `Results`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct.chain.analysis import Analysis
+from incomplete_ct.chain.choice import TableInReserve
+from incomplete_ct.chain.diagnostics import undetermined_notes
+from incomplete_ct.chain.distribution import CompletedSample, RowDistribution, replicated
+from incomplete_ct.chain.influence import CompletedRows
+from incomplete_ct.chain.likelihood import Stopping
+from incomplete_ct.chain.method_of_weights import IncompleteRows, fit_chain
+from incomplete_ct.chain.prediction import ChainPredictor
+from incomplete_ct.chain.regressions import Chain
+from incomplete_ct.chain.term_tests import RegressionFit
+from incomplete_ct.data.cells import can_hold
+from incomplete_ct.data.dataset import Dataset, Weights
+from incomplete_ct.data.formula import Formula
+from incomplete_ct.exceptions import InferenceError
+from incomplete_ct.imputation.imputations import (
+    CompletedTables,
+    Imputations,
+    KeptTerms,
+    MultiplyImputed,
+)
+from incomplete_ct.imputation.mixing import Diagnostics, MarkovChains
+from incomplete_ct.imputation.pool import pool
+from incomplete_ct.imputation.pooled_table import ImputedRows, PooledTable
+from incomplete_ct.imputation.pooled_tests import (
+    POOLED_SURVEY_TERMS,
+    POOLED_SURVEY_TESTS,
+    POOLED_TERMS,
+    POOLED_TESTS,
+)
+from incomplete_ct.inference.labelled import LabelledEstimates
+from incomplete_ct.inference.observed import ObservedUnits
+from incomplete_ct.inference.table import Distribution
+from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.results.completion import Predictor, TablePredictor
+from incomplete_ct.results.estimator import Covariance
+from incomplete_ct.results.fit import Dimensions, Fit, FittedModel, LogLinearFit, Units
+from incomplete_ct.results.summary import FitReport, Report
+from incomplete_ct.results.thin_fits import few_cluster_notes, few_clusters, few_event_notes
+
+
+class PooledAnalysis(NamedTuple):
+    """The formula's model, fitted to each completed data set and pooled.
+
+    `counted` is the total that fitted values add up to, and `notes` warn of coefficients that the
+    data do not determine.
+    """
+
+    distribution: Distribution
+    model: FittedModel
+    tables: CompletedTables
+    predictor: Predictor
+    counted: float
+    dimensions: Dimensions
+    notes: Sequence[str] = ()
+
+
+def pool_tables(
+    formula: Formula, table: PooledTable, joint: TablePredictor | None = None
+) -> PooledAnalysis:
+    """Pool the formula's model over the completed tables.
+
+    `joint` predicts from a table that includes the auxiliary columns, if there is one.
+    """
+    tests = POOLED_SURVEY_TESTS if table.own_fits else POOLED_TESTS
+    model = LogLinearFit(formula, table, tests)
+    predictor = joint or TablePredictor(table.variables, table.theta)
+    return PooledAnalysis(table, model, table, predictor, table.nobs, Dimensions.of(table))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImputedFit(Fit):
+    """A fit that pools imputations; `chains` has the traces of any sampler that drew them."""
+
+    completion: MultiplyImputed
+    chains: MarkovChains | None = None
+
+    def report(self, cells: Callable[[], LabelledEstimates]) -> Report:
+        """Give the summary and the plot."""
+        return FitReport(self, cells, quick_margins=True)
+
+    def imputations(self) -> Sequence[pd.DataFrame]:
+        """Give the completed frames."""
+        return Imputations(self.completion)
+
+    def diagnostics(self) -> Diagnostics:
+        """Give the traces of the chains."""
+        if self.chains is None:
+            raise InferenceError(
+                "These imputations have no chains. Those of a repeated outcome are independent; "
+                "check supplied ones in the program that made them."
+            )
+        return Diagnostics(self.chains, self.converged, self.distribution.variables)
+
+    def pool(
+        self, analysis: Callable[[pd.DataFrame], Any], df: float | None, progress: bool | None
+    ) -> LabelledEstimates:
+        """Run an analysis on each imputation, and pool its estimates."""
+        return pool(self.completion, analysis, df, progress)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImputedProblem:
+    """All that `fit_imputed` needs to make the `Fit` of some imputations.
+
+    Attributes
+    ----------
+    words : str
+        How many there are, and where they came from.
+    unmixed, unidentified, notes : sequence of str
+        The warnings given: of chains that did not mix, of unidentified associations, and the rest.
+    """
+
+    assumes: str
+    formula: Formula
+    data: Dataset
+    analysis: PooledAnalysis
+    completion: MultiplyImputed
+    units: Units
+    words: str
+    llf: float = math.nan
+    n_iter: int = 0
+    chains: MarkovChains | None = None
+    unmixed: Sequence[str] = ()
+    unidentified: Sequence[str] = ()
+    notes: Sequence[str] = ()
+
+
+def fit_imputed(problem: ImputedProblem) -> ImputedFit:
+    """Make the `Fit` of a pooled analysis."""
+    analysis, data = problem.analysis, problem.data
+    doubts = [*problem.unmixed, *problem.unidentified, *problem.notes]
+    doubts += few_event_notes(problem.formula, data, analysis.dimensions)
+    doubts += few_cluster_notes(
+        few_clusters(problem.formula, data), "Give the design replicate_weights= of a jackknife"
+    )
+    return ImputedFit(
+        estimator="MultipleImputation",
+        assumes=problem.assumes,
+        formula=problem.formula,
+        distribution=analysis.distribution,
+        model=analysis.model,
+        completion=problem.completion,
+        units=problem.units,
+        counted=analysis.counted,
+        llf=problem.llf,
+        dimensions=analysis.dimensions,
+        converged=not problem.unmixed,
+        n_iter=problem.n_iter,
+        cov_type="Rubin's rules",
+        identified=not (problem.unidentified or analysis.notes),
+        moments=data.records.moments,
+        totals=data.weights.totals,
+        details={"Imputations": problem.words},
+        notes=(*data.notes, *doubts, *analysis.notes),
+        chains=problem.chains,
+    )
+
+
+class CompletedData(NamedTuple):
+    """One completed data set: its rows' categorical codes, numeric values and weights."""
+
+    codes: Array
+    numbers: Array
+    weights: Weights
+
+
+def pool_regressions(
+    analysis: Analysis,
+    data: Dataset,
+    imputations: Iterable[CompletedData],
+    per_chain: int = 1,
+    kept: KeptTerms | None = None,
+) -> PooledAnalysis:
+    """Fit the regression to each imputation, with the same coding of its terms, and pool."""
+    formula, encoding, chain = analysis.formula, analysis.encoding, Chain((analysis.regression,))
+    samples, start = [], None
+    for codes, numbers, weights in imputations:
+        rows = IncompleteRows(encoding.columns_of(codes, numbers), weights.counts, weights.units)
+        fit = fit_chain(chain, rows, Stopping(), start=start)
+        completed = CompletedRows(fit, analysis.regression)
+        start = None if completed.undetermined.size else completed.beta
+        supplied = Covariance().replicates(weights, np.ones(len(codes)), data.patterns)[0]
+        samples.append(replicated(CompletedSample(completed, weights.totals), supplied, False))
+    numeric = tuple(formula.measurements)
+    distribution = ImputedRows(
+        data.reported,
+        samples,
+        encoding.used,
+        True,
+        per_chain=per_chain,
+        imputed_with=kept,
+        measurements=numeric,
+        observed=ObservedUnits.of(data),
+    )
+    surveyed = data.weights.totals is not None
+    tests, of_terms = (
+        (POOLED_SURVEY_TESTS, POOLED_SURVEY_TERMS) if surveyed else (POOLED_TESTS, POOLED_TERMS)
+    )
+    model = RegressionFit(analysis, distribution, tests, of_terms, Stopping())
+    has_table = not formula.regression_only and can_hold(data.reported)
+    table = partial(_of_tables, formula, distribution) if has_table else None
+    size = analysis.regression.size
+    dimensions = Dimensions(size, round(data.weights.units.sum()) - size)
+    reserve = TableInReserve(model, table, tests.offered, of_terms.offered, tests_its_fit=False)
+    named, reading = data.records.positions(formula.columns), data.without_rows().request.reading
+    predictor = ChainPredictor(distribution, encoding, named, reading)
+    counted, notes = float(data.weights.counts.sum()), undetermined_notes(model)
+    return PooledAnalysis(
+        distribution, reserve, distribution, predictor, counted, dimensions, notes
+    )
+
+
+def _of_tables(formula: Formula, distribution: RowDistribution) -> FittedModel:
+    """Fit the formula to the completed joint tables."""
+    table = cast(PooledTable, distribution.tested.whole).with_terms(formula.generators)
+    return pool_tables(formula, table).model

@@ -1,0 +1,1 @@
+"""Chained equations (van Buuren 2018, chapter 4)."""

@@ -1,0 +1,395 @@
+"""Multiple imputation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct.data.arguments import Accepts, DataOptions
+from incomplete_ct.data.dataset import Dataset, Weights
+from incomplete_ct.data.formula import Formula
+from incomplete_ct.data.reading import require_whole
+from incomplete_ct.data.source import Data
+from incomplete_ct.data.survey import SurveyDesign
+from incomplete_ct.data.variable import shape_of
+from incomplete_ct.exceptions import (
+    ConvergenceWarning,
+    IdentificationWarning,
+    InferenceWarning,
+    OptionError,
+)
+from incomplete_ct.imputation.analysis import (
+    CompletedData,
+    ImputedProblem,
+    PooledAnalysis,
+    fit_imputed,
+    pool_regressions,
+    pool_tables,
+)
+from incomplete_ct.imputation.imputations import Draw, DrawnImputations, Filler
+from incomplete_ct.imputation.model import ImputationModel, read_blocks
+from incomplete_ct.imputation.pooled_table import CountedImputations
+from incomplete_ct.imputation.pooled_tests import POOLED_SURVEY_TESTS, POOLED_TESTS
+from incomplete_ct.imputation.sampler import Run, Tracer
+from incomplete_ct.imputation.supplied import SuppliedImputations
+from incomplete_ct.inference.estimates import PosteriorSample
+from incomplete_ct.inference.observed import ObservedUnits
+from incomplete_ct.inference.table import SPARSE
+from incomplete_ct.kernel.arrays import Axes, log_likelihood
+from incomplete_ct.kernel.checks import as_generator, check_choice, check_count, check_positive
+from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.parallel import check_jobs
+from incomplete_ct.kernel.progress import progress_bar
+from incomplete_ct.kernel.public import public, refusing
+from incomplete_ct.kernel.types import (
+    Coarsened,
+    Counts,
+    ImputationMethod,
+    Labels,
+    Levels,
+    Names,
+    Seed,
+    StructuralZeros,
+)
+from incomplete_ct.kernel.wording import listing
+from incomplete_ct.likelihood.loglinear import maximal
+from incomplete_ct.results.completion import TablePredictor
+from incomplete_ct.results.estimator import StandardEstimator
+from incomplete_ct.results.fit import Dimensions, LogLinearFit, Units
+from incomplete_ct.results.results import Results
+
+_AS_SHOWN = ", with the interactions that the data show"
+
+
+@public
+class MultipleImputation(StandardEstimator):
+    """Impute several times, analyse each completed table, and pool. Valid under MAR.
+
+    The formula is the analysis model, and the imputation model is never poorer. Without `variables`
+    it takes the whole frame, whose measurements become auxiliary columns. A table of a few
+    variables is then counted from the imputations when it is asked for.
+
+    Parameters
+    ----------
+    data, variables, auxiliary, freq_weights, missing_values, levels, ignore_case
+        As in `MLEEM`.
+    structural_zeros, coarsened : optional
+        As in `MLEEM`.
+    design : SurveyDesign, optional
+        Its weights, strata and clusters inform the imputations, and the analysis follows it.
+
+    References
+    ----------
+    Rubin (1987). Multiple Imputation for Nonresponse in Surveys.
+
+    van Buuren (2018). Flexible Imputation of Missing Data, 2nd edition, chapter 4.
+
+    Examples
+    --------
+    >>> import incomplete_ct as ict
+    >>> res = ict.MultipleImputation(ict.datasets.load_little_rubin()).fit(rng=1)
+    >>> res.test_independence().method
+    'score'
+    >>> len(res.imputations), bool(res.imputations[0].isna().any(axis=None))
+    (100, False)
+    """
+
+    _accepts = Accepts(regressions=True, auxiliary="numbers", each_row=True, whole_frames=True)
+
+    @classmethod
+    @refusing("missing_values", "coarsened")
+    def from_imputations(
+        cls,
+        frames: Iterable[Data] | Mapping[Any, Data],
+        variables: Names = None,
+        *,
+        formula: str | None = None,
+        auxiliary: Names = None,
+        freq_weights: Counts = None,
+        missing_values: Labels = None,
+        levels: Levels = None,
+        ignore_case: bool = False,
+        structural_zeros: StructuralZeros = None,
+        coarsened: Coarsened = None,
+        design: SurveyDesign | None = None,
+    ) -> SuppliedImputations:
+        """Pool data sets that another program has completed.
+
+        Parameters
+        ----------
+        frames : iterable of DataFrame
+            Two or more completed versions of the same units: a list, a dict or a ``groupby``.
+        variables : list, optional
+            Column names; by default every column that no other argument names.
+        formula : str, optional
+            The analysis model, in place of `variables`.
+        auxiliary : list, optional
+            Columns that helped to impute, and are not analysed.
+        freq_weights, levels, ignore_case, structural_zeros, design : optional
+            As in `MLEEM`.
+
+        Returns
+        -------
+        Estimator
+            Its ``fit()`` takes no options, and gives the pooled `Results`.
+        """
+        return SuppliedImputations(frames, variables, formula, DataOptions.among(locals()))
+
+    def fit(
+        self,
+        *,
+        m: int = 100,
+        method: ImputationMethod = "auto",
+        prior: float | None = None,
+        n_iter: int | None = None,
+        blocks: Iterable[Names] | Mapping[Any, Names] | None = None,
+        monitor: Callable[[pd.DataFrame], Any] | None = None,
+        imputation_model: str | None = None,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> Results:
+        """Impute, and pool the completed data sets.
+
+        Parameters
+        ----------
+        m : int, default 100
+            The number of imputations. Fewer lose power.
+        method : {"auto", "da", "fcs", "monotone", "regression"}, default "auto"
+            Data augmentation on counts, chained equations, one pass of them, or draws from
+            `MLEEM`'s chain of regressions. "auto" takes the last for a formula with a spline or a
+            number in an interaction, and the first when the units can fill one table of all the
+            columns. Otherwise, and for a survey, it takes one pass if the pattern is monotone, and
+            chained equations if not.
+        prior : float, optional
+            Data augmentation's Dirichlet α for each cell. By default ½, for up to 24 cells.
+            In a larger table it adds at most 12 units or 2% of the sample, whichever is more,
+            and follows a smooth model of the table.
+        n_iter : int, optional
+            The iterations before a chain's first imputation; by default it follows from the rate
+            of convergence. Chained equations may take further ones, half as many iterations apart.
+        blocks : list of lists, optional
+            Groups of categorical columns that chained equations impute jointly.
+        monitor : callable, optional
+            A function of a completed DataFrame that returns a number or a dict of numbers,
+            for `Results.diagnostics` to trace.
+        imputation_model : str, optional
+            A log-linear formula of the variables and auxiliary columns to impute under, in place
+            of the default. The terms of the analysis model are added to it, and no others.
+        rng : int or numpy.random.Generator, optional
+            The source of randomness.
+        n_jobs : int, default 1
+            The workers that run the chains of chained equations, or -1 for all cores. It needs the
+            extra ``parallel``, and the imputations do not depend on it.
+        progress : bool, optional
+            As in `MLEEM.fit`.
+
+        Returns
+        -------
+        Results
+        """
+        check_count(m, "m", 2)
+        check_jobs(n_jobs)
+        check_choice(method, ImputationMethod, "method")
+        if n_iter is not None:
+            check_count(n_iter, "n_iter")
+        if monitor is not None and not callable(monitor):
+            raise OptionError("monitor= takes a function of a completed DataFrame.")
+        if prior is not None:
+            check_positive(prior, "prior")
+        data, formula, generator = self._data, self._formula, as_generator(rng)
+        surveyed = data.weights.totals is not None
+        if not surveyed:
+            require_whole(data.patterns, "MultipleImputation")
+        if (data.records.measurements or surveyed) and data.rows is None:
+            raise OptionError(
+                "Numeric columns and survey designs need rows, and without_data() has dropped "
+                "them. Start from the frame."
+            )
+        together = read_blocks(blocks, data.patterns)
+        model = ImputationModel(formula, data, method, prior, together, imputation_model)
+        model.check_room(m)
+        sampler = model.sampler(n_jobs)
+        schedule = sampler.schedule(m, n_iter)
+        patterns, records, size = data.patterns, data.records, len(data.reported)
+        fill = Filler.of(patterns, data.rows, records.measurements, surveyed) if monitor else None
+        with progress_bar(progress, "Imputing", schedule.chains * schedule.length) as tick:
+            run = sampler.run(schedule, Tracer(patterns, size, monitor, fill), generator, tick)
+        seed = int(generator.integers(2**63))
+        pooled, llf = analyse(model, run, seed)
+        completion = DrawnImputations(
+            patterns,
+            data.rows,
+            pooled.predictor,
+            pooled.tables,
+            run.draws,
+            records.measurements,
+            size,
+            seed,
+            surveyed,
+            run.kept,
+        )
+        # Regressions use every auxiliary column; a joint table only those that its terms link.
+        linked = model.terms if run.theta is not None else (tuple(range(len(patterns.variables))),)
+        named, used = records.positions(formula.columns or records.names), np.any(records.shown, 1)
+        as_shown = model.counts_when_asked and imputation_model is None
+        problem = ImputedProblem(
+            assumes=self._mar(),
+            formula=formula,
+            data=data,
+            analysis=pooled,
+            completion=completion,
+            units=Units.of(records, named, data.record_weights.units, used),
+            words=f"{m} by {sampler.words}" + _AS_SHOWN * as_shown,
+            llf=llf,
+            n_iter=schedule.n_iter,
+            chains=run.chains,
+            unmixed=mixing_findings(run, sampler.rate, schedule.n_iter),
+            unidentified=never_together_mi(ObservedUnits.of(data), size, linked),
+            notes=[*run.notes, *flattening_findings(formula, model.method, data)],
+        )
+        return Results(fit_imputed(problem), self)
+
+
+# The log-likelihood of the mean table is worked out for up to so many cells.
+_LIKELIHOOD_CELLS = 50_000
+
+
+def analyse(model: ImputationModel, run: Run, seed: int) -> tuple[PooledAnalysis, float]:
+    """Fit the formula to each imputation, and pool; also give the log-likelihood, or NaN.
+
+    `seed` is for any posterior draws that are asked for later.
+    """
+    data, weights = model.data, _survey_weights(model.data)
+    if model.analysis is not None:
+        each = (_completed(model, draw, weights) for draw in run.draws)
+        return pool_regressions(model.analysis, data, each, run.chains.each, run.kept), math.nan
+    size, shape = len(data.reported), shape_of(data.reported)
+    # Chained equations take auxiliary columns that a joint table could not.
+    ignorable = model.method == "da" or (len(data.records.names) == size and weights is None)
+    counted = CountedImputations(
+        data.reported,
+        run.draws,
+        data.patterns,
+        data.request.structural_zeros,
+        weights,
+        per_chain=run.chains.each,
+        observed=ObservedUnits.of(data, ignorable=ignorable),
+        imputed_with=run.kept,
+        imputed_numbers=data.records.measurements,
+    )
+    if model.counts_when_asked:
+        pooled = _when_asked(model, counted)
+    else:
+        pooled = _at_once(model, counted, run, seed)
+    too_large = model.counts_when_asked and math.prod(shape) > _LIKELIHOOD_CELLS
+    if weights is not None or too_large or not size:
+        return pooled, math.nan
+    own, theta = data.patterns.select(range(size)), pooled.distribution.whole.theta
+    return pooled, float(log_likelihood(own.counts, own.allocation.forward(theta)))
+
+
+def _at_once(
+    model: ImputationModel, counted: CountedImputations, run: Run, seed: int
+) -> PooledAnalysis:
+    """Fit the formula to the completed tables of all the variables."""
+    variables, size = counted.patterns.variables, len(counted.variables)
+    kept = maximal([v for v in term if v < size] for term in model.terms)
+    table = counted.pooled(tuple(range(size)), model.formula.generators)
+    joint = None
+    if run.theta is not None and len(variables) > size:
+        joint = TablePredictor(variables, run.theta, len(variables) - size)
+    drawn = PosteriorSample(partial(run.posterior, seed)) if run.posterior else None
+    table = replace(table, kept=kept, from_prior=run.from_prior, drawn=drawn)
+    return pool_tables(model.formula, table, joint)
+
+
+def _when_asked(model: ImputationModel, counted: CountedImputations) -> PooledAnalysis:
+    """Leave each table to be counted when a measure or a test asks for it."""
+    fitted = LogLinearFit(
+        model.formula, counted, POOLED_TESTS if counted.weights is None else POOLED_SURVEY_TESTS
+    )
+    cells = counted.patterns.cells_seen(len(counted.variables))
+    return PooledAnalysis(
+        counted, fitted, counted, counted, counted.nobs, Dimensions(cells - 1, 0, cells)
+    )
+
+
+def _survey_weights(data: Dataset) -> Weights | None:
+    """Give the weights of a survey's rows that have one."""
+    if data.sample is None:
+        return None
+    inside = data.sample.weights > 0
+    return Weights.of(data.sample.weights[inside], data.sample, np.cumsum(inside) - 1)
+
+
+def _completed(model: ImputationModel, draw: Draw, weights: Weights | None) -> CompletedData:
+    filled, numbers = draw.counts > 0, model.groups.numbers_of(draw)
+    own = weights or Weights.of(draw.counts[filled] * 1.0)
+    return CompletedData(draw.codes[filled].astype(np.int16), numbers[filled], own)
+
+
+# Chains are too short if their rate would leave this share of their start.
+_REMEMBERED = 0.2
+# Past so many categorical columns, only levels with several units are checked.
+_MANY_COLUMNS = 8
+
+
+def flattening_findings(formula: Formula, method: str, data: Dataset) -> list[str]:
+    """Warn if the imputations flatten the formula's splines, or its interactions with a number."""
+    if method == "regression" or not (lost := formula.beyond_lines):
+        return []
+    if data.records.exact[:, data.records.positions(formula.columns[1:])].all():
+        return []  # the response's own equation has such terms
+    instead = "MLEEM" if data.weights.totals else "method='regression', or MLEEM"
+    message = (
+        f"Chained equations impute the predictors without {listing(lost, 3)} in its own form, "
+        f"which pulls such terms towards zero. Use {instead}."
+    )
+    return [warn(message, InferenceWarning)]
+
+
+def mixing_findings(run: Run, rate: float, n_iter: int) -> list[str]:
+    """Warn of chains that look unmixed, or are too short for their rate."""
+    unmixed = run.chains.unmixed()
+    if not unmixed and rate**n_iter < _REMEMBERED:
+        return []
+    cause = f"see {listing(unmixed, 3)}" if unmixed else f"their rate is about {rate:.3f}"
+    message = (
+        f"The chains may not have mixed in {n_iter} iteration(s): {cause}. Look at "
+        "diagnostics(), and raise n_iter=."
+    )
+    return [warn(message, ConvergenceWarning)]
+
+
+def never_together_mi(
+    observed: ObservedUnits, reported: int, linked: tuple[Axes, ...]
+) -> list[str]:
+    """Warn of levels at which one of the first `reported` variables is never observed.
+
+    Only the prior supplies that association. An auxiliary column counts only if one of the terms
+    `linked` joins it to the variable. Among many columns, a rare level lacks one by chance.
+    """
+    patterns, found = observed.patterns, []
+    shown = patterns.shown[:, :reported].astype(np.float32)
+    fewest = SPARSE if len(patterns.variables) > _MANY_COLUMNS else 0
+    for a, variable in enumerate(patterns.variables):
+        may_be = variable.mask[patterns.codes[:, a]].T.astype(np.float32) * patterns.shown[:, a]
+        units = may_be @ observed.units
+        apart = (may_be @ shown == 0) & ((units > 0) & (units >= fewest))[:, None]
+        for b, level in np.argwhere(apart.T):
+            if a < reported or any({a, b} <= set(term) for term in linked):
+                found.append(f"{variable.name}={variable.index[level]} with {patterns.names[b]}")
+    if not found:
+        return []
+    message = (
+        f"No unit shows {listing(found, 4)}, so the data do not identify that association, and "
+        "its imputations rest on the prior. Merge such levels, or leave the column out."
+    )
+    return [warn(message, IdentificationWarning)]

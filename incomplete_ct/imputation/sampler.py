@@ -1,0 +1,248 @@
+"""What every method of drawing imputations shares: its schedule, its traces and its units."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct.data.cells import cell_index
+from incomplete_ct.data.dataset import Dataset
+from incomplete_ct.data.patterns import PatternCounts
+from incomplete_ct.data.variable import shape_of
+from incomplete_ct.exceptions import OptionError
+from incomplete_ct.imputation.imputations import Draw, Filler, KeptTerms
+from incomplete_ct.imputation.mixing import MarkovChains
+from incomplete_ct.kernel.arrays import Array, Axes
+from incomplete_ct.kernel.progress import Tick
+from incomplete_ct.kernel.views import Margin
+from incomplete_ct.likelihood.response_patterns import monotone_order
+
+
+class Run(NamedTuple):
+    """The imputations that a sampler drew, and the traces of its chains.
+
+    `theta` is the mean completed table of all the columns, and `from_prior` the units that the
+    prior has moved in it, under data augmentation only; `posterior` then draws the variables' table
+    from a seed. `kept` has the terms of chained equations, and `notes` are warnings.
+    """
+
+    draws: list[Draw]
+    chains: MarkovChains
+    theta: Array | None = None
+    notes: Sequence[str] = ()
+    from_prior: Array | None = None
+    kept: KeptTerms | None = None
+    posterior: Callable[[int], Array] | None = None
+
+
+class Sampler(Protocol):
+    """A method of drawing imputations.
+
+    Attributes
+    ----------
+    words : str
+        Its description, for the summary.
+    rate : float
+        Its rate of convergence: the factor by which an iteration shrinks the effect of the start.
+    """
+
+    words: str
+    rate: float
+
+    def schedule(self, m: int, n_iter: int | None) -> Schedule:
+        """Lay out the chains; `n_iter` is the user's choice, if any."""
+
+    def run(self, schedule: Schedule, tracer: Tracer, rng: np.random.Generator, tick: Tick) -> Run:
+        """Draw the imputations."""
+
+
+class Schedule(NamedTuple):
+    """The burn-in and thinning of the chains that give `m` imputations.
+
+    A chain gives `each` of them, the first after `n_iter` iterations. Later ones are half as many
+    iterations apart: the chain has forgotten its start by then, and correlation between neighbours
+    adds to the Monte Carlo error but hardly to any bias.
+    """
+
+    m: int
+    n_iter: int
+    each: int = 1
+
+    @property
+    def chains(self) -> int:
+        """The number of chains."""
+        return math.ceil(self.m / self.each)
+
+    @property
+    def taken(self) -> range:
+        """The iterations of a chain, counted from one, that give an imputation."""
+        apart = math.ceil(self.n_iter / 2)
+        return range(self.n_iter, self.n_iter + self.each * apart, apart)
+
+    @property
+    def length(self) -> int:
+        """The number of iterations in a chain."""
+        return self.taken[-1]
+
+
+# A chain has forgotten its start when this share of it is left. Its rate is kept within these
+# limits, so that the number of iterations is positive and finite.
+FORGOTTEN, _RATES = 0.01, (1e-9, 0.999)
+
+
+def forgetting(rate: float, left: float) -> int:
+    """Give the least t for which rate ** t ≤ `left`, the share of a chain's start that remains."""
+    return math.ceil(math.log(left) / math.log(np.clip(rate, *_RATES)))
+
+
+def pairwise_rate(shown: Array, counts: Array, reported: int) -> float:
+    """Approximate a chain's rate of convergence by the largest share of units that lack a pair.
+
+    A pair is one of the first `reported` columns and any column; a unit lacks it unless it shows
+    both. The share stands in for the largest fraction of missing information.
+    """
+    return float(1 - ((shown[:, : reported or None].T * counts) @ shown).min() / counts.sum())
+
+
+_TRACED_CELLS = 256
+
+
+@dataclass
+class Tracer:
+    """Computes the statistics to trace: shares of the categories, and the user's `monitor`.
+
+    The shares are the cells of the first `reported` columns, or their margins if the cells are
+    many; and the margin of each other column that is imputed. `fill` makes the frame that `monitor`
+    takes, and `labels` names its values once it has been called.
+    """
+
+    patterns: PatternCounts
+    reported: int
+    monitor: Callable[[pd.DataFrame], Any] | None
+    fill: Filler | None
+    labels: list[str] = field(default_factory=list)
+
+    @cached_property
+    def _traced(self) -> list[Axes]:
+        """The variables of each table that is traced."""
+        own, lacking = range(self.reported), np.flatnonzero(~self.patterns.exact.all(0)).tolist()
+        few = (
+            self.reported > 0
+            and math.prod(shape_of(self.patterns.variables[: self.reported])) <= _TRACED_CELLS
+        )
+        cells: list[Axes] = [tuple(own)] if few else [(v,) for v in own]
+        return cells + [(v,) for v in lacking if v not in own]
+
+    def of_tables(self, tables: Array) -> Array:
+        """Give the traced shares of a batch of joint tables."""
+        shape = shape_of(self.patterns.variables)
+        return np.concatenate([Margin(shape, axes).take(tables) for axes in self._traced], -1)
+
+    def of_draw(self, draw: Draw) -> Array:
+        """Give the traced counts of a draw, without forming its joint table."""
+        shape = shape_of(self.patterns.variables)
+        return np.concatenate([[], *(draw.table(axes, shape) for axes in self._traced)])
+
+    @property
+    def cell_labels(self) -> list[str]:
+        """The names of the traced shares."""
+        labels = []
+        for axes in self._traced:
+            variables = [self.patterns.variables[v] for v in axes]
+            if (
+                axes == tuple(range(self.reported))
+                and math.prod(shape_of(variables)) <= _TRACED_CELLS
+            ):
+                cells = cell_index(variables).to_frame().itertuples(index=False)
+                labels += [f"p[{', '.join(map(str, cell))}]" for cell in cells]
+            else:
+                labels += [f"P({variables[0].name}={level})" for level in variables[0].levels]
+        return labels
+
+    def own(self, draw: Draw) -> Array:
+        """Evaluate the user's statistic on a completed frame."""
+        if self.monitor is None or self.fill is None:
+            return np.zeros(0)
+        # Its own generator, so that watching a chain does not change it.
+        found = self.monitor(self.fill(draw, np.random.default_rng(0)))
+        try:
+            named = found if np.ndim(found) or isinstance(found, dict) else {"monitor": found}
+            values = pd.Series(named, dtype=float)
+        except (TypeError, ValueError):
+            raise OptionError(
+                f"monitor= must return a number, or a dict of numbers, not {found!r}."
+            ) from None
+        self.labels = [str(label) for label in values.index]
+        return values.to_numpy()
+
+
+class Groups(NamedTuple):
+    """Groups of interchangeable units: the patterns, or the rows of a survey or with numbers.
+
+    Attributes
+    ----------
+    places : ndarray
+        Each group's number as a `Filler` knows it: that of its pattern, or of its row in the frame.
+    pattern_of, counts : ndarray
+        Each group's pattern of categories, and its number of units.
+    numbers, numeric
+        Each group's values of the numeric columns, with NaN for missing, and those columns' names.
+    """
+
+    patterns: PatternCounts
+    places: Array
+    pattern_of: Array
+    counts: Array
+    numbers: Array
+    numeric: Sequence[Hashable]
+
+    @classmethod
+    def of(cls, data: Dataset) -> Groups:
+        """Form the groups, leaving out rows whose count is zero."""
+        patterns, rows, numeric = data.patterns, data.rows, data.records.measurements
+        if rows is None or (data.places is None and data.sample is None):
+            every = np.arange(len(patterns.counts))
+            return cls(patterns, every, every, patterns.counts, np.zeros((len(every), 0)), ())
+        kept = np.flatnonzero(rows.weights)
+        numbers = data.records.numbers[data.rows_and_records()[1][kept]]
+        counts = rows.weights[kept] if data.sample is None else np.ones(len(kept))
+        pattern_of = rows.pattern_of(patterns)[kept]
+        return cls(patterns, kept, pattern_of, counts, numbers, numeric)
+
+    @property
+    def shown(self) -> Array:
+        """Whether each group shows each column."""
+        return np.hstack([self.patterns.exact[self.pattern_of], ~np.isnan(self.numbers)])
+
+    @property
+    def order(self) -> list[int] | None:
+        """An order of the columns in which one pass can impute them, if there is one."""
+        return None if self.patterns.coarsened else monotone_order(self.shown)
+
+    def numbers_of(self, draw: Draw) -> Array:
+        """Give the completed numeric columns of a draw from `record`, one row for each entry."""
+        donors = np.searchsorted(self.places, draw.group)[draw.donors]
+        return np.take_along_axis(self.numbers, donors, 0)
+
+    def record(self, draw: Draw, tracer: Tracer) -> tuple[Draw, Array]:
+        """Give the draw with its groups numbered by `places`, and the statistics to trace.
+
+        These are the cells' shares, the means of the numeric columns, and the user's ``monitor``.
+        """
+        totals = draw.counts @ np.take_along_axis(self.numbers, draw.group[draw.donors], 0)
+        draw = draw._replace(group=self.places[draw.group])
+        shares = np.append(tracer.of_draw(draw), totals) / self.counts.sum()
+        return draw, np.append(shares, tracer.own(draw))
+
+    def chains(self, traces: Array, tracer: Tracer, each: int) -> MarkovChains:
+        """Label the statistics from `record`; a chain gives `each` imputations."""
+        cells = tracer.cell_labels
+        labels = cells + [f"mean({name})" for name in self.numeric] + tracer.labels
+        grain = (np.arange(len(labels)) < len(cells)) / self.counts.sum()
+        return MarkovChains(traces, labels, grain, each)

@@ -1,1 +1,0 @@
-"""The rows handed back: fractional data, predictions and imputations."""

@@ -1,1 +1,0 @@
-"""Hypothesis tests, one method to a file."""

@@ -1,1 +1,0 @@
-"""Tests of how values go missing."""

@@ -1,1 +1,0 @@
-"""Tests that pool multiple imputations."""

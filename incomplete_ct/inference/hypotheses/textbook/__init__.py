@@ -1,1 +1,0 @@
-"""Tests for ordered, stratified and paired tables, corrected for what is missing."""

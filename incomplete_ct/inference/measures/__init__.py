@@ -1,1 +1,0 @@
-"""Probabilities, effects and associations, with their intervals."""

@@ -1,1 +1,0 @@
-"""Measures of association and agreement in a two-way table."""

@@ -1,1 +1,0 @@
-"""A fit by regressions: its tables, coefficients, tests and completed rows."""

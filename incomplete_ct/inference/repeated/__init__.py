@@ -1,1 +1,0 @@
-"""The table of a repeated outcome, its tests, and its completed rows."""

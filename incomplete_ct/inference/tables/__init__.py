@@ -1,1 +1,0 @@
-"""The small tables that measures and tests ask a fit for."""

@@ -1,1 +1,0 @@
-"""The variance of any function of a table: the delta method, replicates and Rubin's rules."""

@@ -1,0 +1,1 @@
+"""What knows no statistics: arrays, linear algebra, arguments, findings, limits and progress."""

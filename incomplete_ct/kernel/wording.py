@@ -1,0 +1,53 @@
+"""The wording that errors, warnings and summaries share."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+# The least p-value that is printed in full.
+_LEAST_P = 0.001
+
+
+def listing(items: Iterable[Any], most: int = 8) -> str:
+    """Quote the first few items."""
+    items = list(items)
+    shown = ", ".join(repr(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def in_words(names: Iterable[Any]) -> str:
+    """Join names as in "a, b and c"."""
+    *first, last = (str(name) for name in names)
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def as_group(names: Sequence[object]) -> str:
+    """Write one name as it is, and several as "(a, b)"."""
+    return str(names[0]) if len(names) == 1 else f"({', '.join(map(str, names))})"
+
+
+def p_value(pvalue: float, n_resamples: int | None = None) -> str:
+    """Write a p-value to three decimals, or as a bound if it is below those or the resamples."""
+    if n_resamples is not None and round(pvalue * (n_resamples + 1)) <= 1:
+        return f"≤ {-(-1000 // (n_resamples + 1)) / 1000:.3f}"  # rounded up
+    return f"< {_LEAST_P}" if pvalue < _LEAST_P else f"{pvalue:.3f}"
+
+
+def p_clause(pvalue: float, n_resamples: int | None = None) -> str:
+    """Write a p-value for a sentence, as in "p = 0.032" or "p < 0.001"."""
+    text = p_value(pvalue, n_resamples)
+    return f"p {text}" if " " in text else f"p = {text}"
+
+
+def for_notebook(markup: str) -> str:
+    """Keep a notebook from reading HTML's text, such as "$10-$20", as mathematics."""
+    inert = markup.replace("$", "<span>$</span>")
+    return f'<div class="tex2jax_ignore mathjax_ignore">\n{inert}\n</div>'
+
+
+def suggestion(wanted: Any, known: Iterable[Any]) -> str:
+    """Name the closest of the known names, or else list them."""
+    known = list(known)
+    spelt = {str(name).casefold(): name for name in known}
+    close = difflib.get_close_matches(str(wanted).casefold(), spelt, n=1)
+    return f"Did you mean {spelt[close[0]]!r}?" if close else f"Choose from {listing(known)}."

@@ -1,0 +1,1 @@
+"""The likelihood of an incomplete table, on arrays alone: its models, maximum and information."""

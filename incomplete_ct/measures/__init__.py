@@ -1,0 +1,1 @@
+"""The measures and the tests of a small table, which serve every estimator."""

@@ -1,0 +1,297 @@
+"""Risks, their ratios and their differences, and the groups that an effect compares."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct.data.cells import product_index
+from incomplete_ct.data.variable import Variable, shape_of
+from incomplete_ct.exceptions import OptionError
+from incomplete_ct.inference.estimates import FIXED_VARIANCE, NO_VARIANCE, Estimand
+from incomplete_ct.inference.intervals import Limits, Wilson
+from incomplete_ct.inference.labelled import (
+    LabelledEstimates,
+    proportions,
+    ratios,
+    tested_by,
+    tested_by_intervals,
+    with_wald_intervals,
+    without_tests,
+)
+from incomplete_ct.inference.observed import ObservedUnits
+from incomplete_ct.inference.pseudo_counts import cautious_variances, proportion_intervals
+from incomplete_ct.inference.standardisation import cannot_standardise
+from incomplete_ct.inference.table import Distribution
+from incomplete_ct.inference.two_way import TwoWay, find_pair, levels_used
+from incomplete_ct.kernel.arrays import Array, Axes, ratio
+from incomplete_ct.kernel.types import Names
+from incomplete_ct.kernel.wording import in_words, listing
+
+
+class RiskArguments(NamedTuple):
+    """The arguments that `Results.risks` documents."""
+
+    outcome: Any
+    exposure: Any
+    event: Any = None
+    given: Names = None
+    adjust: Any = None
+
+
+def _event_levels(variable: Variable, seen: Array, event: Any) -> list[int]:
+    """Give the positions of the levels that count as the event; by default, the second of two."""
+    size = len(variable.levels)
+    if event is None:
+        chosen = [int(seen[1])] if len(seen) == 2 else [1] * (size == 2)
+    else:
+        several = event if pd.api.types.is_list_like(event) else [event]
+        chosen = sorted(set(map(variable.position, several)))
+    if not 0 < len(chosen) < size:
+        raise OptionError(
+            f"{variable.name!r} has the levels {listing(variable.levels)}. "
+            "Say which is the event with event=: one level, or a list of some but not all."
+        )
+    return chosen
+
+
+@dataclass(frozen=True)
+class _Risks:
+    """The risk of an event at each level of an exposure, by stratum and perhaps standardised.
+
+    Attributes
+    ----------
+    event : ndarray
+        1 for each level of the outcome that counts as the event, and otherwise 0.
+    words : str
+        The end of the title, which names the covariates.
+    empty : ndarray
+        Whether each combination of stratum and covariates has no unit.
+
+    Notes
+    -----
+    Standardised over covariates z, the risk at the exposure x is Σ_z P(z) P(event | x, z). Without
+    covariates it is P(event | x).
+
+    References
+    ----------
+    Robins (1986). A new approach to causal inference in mortality studies with a sustained exposure
+    period. Mathematical Modelling 7.
+    """
+
+    layout: TwoWay
+    event: Array
+    event_label: pd.Index
+    strata: list[pd.Index]
+    words: str
+    empty: Array
+
+    @classmethod
+    def of(cls, distribution: Distribution, arguments: RiskArguments) -> _Risks:
+        strata = distribution.axes(arguments.given, "given")
+        pair = find_pair(distribution, arguments.exposure, arguments.outcome, strata)
+        if isinstance(arguments.adjust, bool | np.bool_) and arguments.adjust:
+            others, summed = distribution.standardised_over((*strata, *pair)), Axes()
+            layout = TwoWay(distribution.standardised(strata, *pair), whole=(1,))
+            unadjusted = ", with no other predictor to standardise over"
+        else:
+            unadjusted = ""
+            adjust = None if isinstance(arguments.adjust, bool | np.bool_) else arguments.adjust
+            summed = distribution.axes(adjust, "adjust")
+            others = [variable.name for variable in distribution.pick(summed)]
+            layout = TwoWay(distribution.table_of(strata, summed, pair), whole=(1,))
+        if strata:
+            distribution.warn_if_lacking(strata, pair)
+        variable, used = layout.pair[1], layout.used[1]
+        seen = np.flatnonzero(levels_used(layout.table, layout.view.axes[-1]))
+        chosen = _event_levels(variable, seen, arguments.event)
+        event = f"{variable.name}={' or '.join(str(variable.levels[p]) for p in chosen)}"
+        size = math.prod(shape_of(distribution.pick(summed)))
+        units = layout.estimate.sum(-1).reshape(-1, size, len(layout.used[0]))
+        empty = ~units.any(-1, keepdims=True)
+        if summed and ((units == 0) & ~empty).any():
+            raise cannot_standardise(others, layout.pair[0].name)
+        label = pd.Index([event], dtype=object, name="event")
+        words = f", standardised over {in_words(others)}" if others else unadjusted
+        levels = [variable.index for variable in distribution.pick(strata)]
+        return cls(layout, np.isin(used, chosen) * 1.0, label, levels, words, empty)
+
+    @property
+    def comparisons(self) -> pd.Index:
+        """The labels of each later level against the first."""
+        return product_index([*self.strata, self.layout.versus(0), self.event_label])
+
+    @property
+    def estimand(self) -> Estimand:
+        """The risks themselves."""
+        return Estimand(self.layout.view, lambda small: self(small).reshape(*small.shape[:-1], -1))
+
+    def __call__(self, small: Array) -> Array:
+        """Give the risks by stratum and level of the exposure."""
+        cube = self.layout.cube(small)
+        cube = cube.reshape(*small.shape[:-1], *self.empty.shape[:2], *cube.shape[-2:])
+        units = cube.sum(-1)
+        risks = (cube * self.event).sum(-1) / (units + self.empty)
+        weights = units.sum(-1, keepdims=True)
+        return (risks * weights).sum(-2) / weights.sum(-2)
+
+
+def risks_by_exposure(distribution: Distribution, arguments: RiskArguments) -> LabelledEstimates:
+    """Estimate the risk at each level of the exposure."""
+    risks = _Risks.of(distribution, arguments)
+    levels = risks.layout.pair[0].index[risks.layout.used[0]]
+    index = product_index([*risks.strata, levels, risks.event_label])
+    return proportions(f"Risk{risks.words}", index, risks.layout.table, risks.estimand)
+
+
+def risk_ratio(
+    distribution: Distribution, arguments: RiskArguments, log: bool = False
+) -> LabelledEstimates:
+    """Estimate the ratio of each later level's risk to the first's.
+
+    Notes
+    -----
+    It is R_x / R_0 for the risks that `_Risks` gives, with Wald's interval on the log scale.
+
+    References
+    ----------
+    Katz, Baptista, Azen and Pike (1978). Obtaining confidence intervals for the risk ratio in
+    cohort studies. Biometrics 34.
+    """
+    risks = _Risks.of(distribution, arguments)
+
+    def logs(small: Array) -> Array:
+        found = np.log(risks(small))
+        return (found[..., 1:] - found[..., :1]).reshape(*small.shape[:-1], -1)
+
+    table, estimand = risks.layout.table, Estimand(risks.layout.view, logs)
+    found = ratios("Risk ratio", risks.comparisons, table, estimand, log)
+    return replace(found, title=found.title + risks.words)
+
+
+def risk_difference(distribution: Distribution, arguments: RiskArguments) -> LabelledEstimates:
+    """Estimate the difference of each later level's risk from the first's.
+
+    Notes
+    -----
+    It is R_x − R_0 for the risks that `_Risks` gives. `Newcombe` has its interval and the source.
+    """
+    risks = _Risks.of(distribution, arguments)
+
+    def differences(small: Array) -> Array:
+        found = risks(small)
+        return (found[..., 1:] - found[..., :1]).reshape(*small.shape[:-1], -1)
+
+    table = risks.layout.table
+    estimand = Estimand(risks.layout.view, differences)
+    each = risks.estimand
+    joint = table.uncertainty.estimate(estimand)
+    found = with_wald_intervals(
+        f"Risk difference{risks.words}", risks.comparisons, joint, 0.0, (-1, 1)
+    )
+    levels = table.uncertainty.estimate(each)
+    marginals = levels.marginals()
+    varies = (marginals.variance > FIXED_VARIANCE).any()
+    if table.restricted and varies and (found.marginals.variance < FIXED_VARIANCE).all():
+        return found  # the model makes the risks equal
+    found = tested_by(found, cautious_variances(table, estimand, found.marginals))
+    places = np.arange(len(marginals.value)).reshape(len(risks.empty), -1)
+    first, second = places[:, 1:].ravel(), np.repeat(places[:, 0], places.shape[1] - 1)
+    scale = np.sqrt(marginals.variance[first] * marginals.variance[second])
+    correlation = np.where(scale > NO_VARIANCE, ratio(levels.cov[first, second], scale), 0)
+    limits = proportion_intervals(table, each, marginals)
+    # The risks may be unidentified one by one where their difference is not.
+    if np.isnan(scale[np.isfinite(found.marginals.variance)]).any():
+        return found
+    found = replace(found, interval=Newcombe(limits, first, second, correlation))
+    # Wald's test would take a risk of 0 or 1 as certain, however few its units.
+    return tested_by_intervals(without_tests(found, scale <= NO_VARIANCE))
+
+
+@dataclass(frozen=True)
+class Newcombe:
+    """Newcombe's intervals for differences of proportions, from Wilson's intervals for each.
+
+    `first` and `second` are the positions in `risks` of the two proportions of each difference.
+
+    Notes
+    -----
+    Let p₁ and p₂ have the limits (l₁, u₁) and (l₂, u₂), and the correlation ρ. With a = p₁ − l₁ and
+    b = u₂ − p₂, the lower limit is::
+
+        p₁ − p₂ − √(a² + b² − 2 ρ a b)
+
+    The upper limit is p₁ − p₂ plus the same root, with a = u₁ − p₁ and b = p₂ − l₂.
+
+    References
+    ----------
+    Newcombe (1998). Improved confidence intervals for the difference between binomial proportions
+    based on paired data. Statistics in Medicine 17.
+    """
+
+    risks: Wilson
+    first: Array
+    second: Array
+    correlation: Array
+
+    def __call__(self, alpha: float) -> Limits:
+        """Give the lower and the upper limits."""
+        (lower, upper), value = self.risks(alpha), self.risks.value
+        below, above = value - lower, upper - value
+        difference = value[self.first] - value[self.second]
+        down = self._combined(below[self.first], above[self.second])
+        up = self._combined(above[self.first], below[self.second])
+        return np.maximum(difference - down, -1), np.minimum(difference + up, 1)
+
+    def _combined(self, one: Array, other: Array) -> Array:
+        return np.sqrt(np.maximum(one**2 + other**2 - 2 * self.correlation * one * other, 0))
+
+
+class ComparedGroups(NamedTuple):
+    """The groups' `risks`, one set for each event, and the numbers of units behind each risk."""
+
+    risks: list[LabelledEstimates]
+    sizes: pd.DataFrame
+
+    @classmethod
+    def of_risks(cls, distribution: Distribution, arguments: RiskArguments) -> ComparedGroups:
+        """Describe the groups of a risk ratio or a risk difference."""
+        strata = distribution.axes(arguments.given, "given")
+        pair = find_pair(distribution, arguments.exposure, arguments.outcome, strata)
+        layout = TwoWay(distribution.table_of(strata, pair), whole=(1,))
+        return cls([risks_by_exposure(distribution, arguments)], _sizes(layout))
+
+    @classmethod
+    def of_odds(
+        cls, distribution: Distribution, a: Hashable, b: Hashable, given: Names
+    ) -> ComparedGroups:
+        """Describe the groups of an odds ratio: the levels of `a`, and their shares of `b`."""
+        layout = TwoWay.of(distribution, a, b, distribution.axes(given, "given"))
+        exposure, outcome = layout.pair
+        events = (outcome.levels[level] for level in layout.used[1][1:])
+        each = (RiskArguments(outcome.name, exposure.name, [event], given) for event in events)
+        return cls([risks_by_exposure(distribution, own) for own in each], _sizes(layout))
+
+    def frame(self, alpha: float) -> pd.DataFrame:
+        """Give a row for each event and group."""
+        columns = ["estimate", "std_err", "lower", "upper"]
+        parts = (own.frame(alpha)[columns] for own in self.risks)
+        frame = pd.concat(pd.concat([self.sizes.set_axis(own.index), own], axis=1) for own in parts)
+        return frame.rename(columns={"estimate": "risk"})
+
+
+def _sizes(layout: TwoWay) -> pd.DataFrame:
+    """Count the units that are known to be in each group, and those that show the outcome too."""
+    table, rows = layout.table, layout.used[0]
+    if table.observed is None or (sampled := table.observed.sampled) is None:
+        return pd.DataFrame(index=range(len(layout.estimate) * len(rows)))
+    counts = ObservedUnits(sampled, sampled.counts, ()).complete_counts
+    known = counts(table.variables[:-1]).reshape(len(layout.estimate), -1)
+    seen = layout.cube(counts(table.variables)).sum(-1)
+    sizes = pd.DataFrame({"n": known[:, rows].ravel(), "observed": seen.ravel()})
+    return sizes.astype(np.int64) if (sizes % 1 == 0).all(axis=None) else sizes

@@ -1,0 +1,1 @@
+"""An outcome at repeated visits, with dropout."""

@@ -1,1 +1,0 @@
-"""Pictures, one kind to a module."""

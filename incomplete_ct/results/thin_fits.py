@@ -1,0 +1,114 @@
+"""Warnings of a fit that has too few clusters, or too few events, for its standard errors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+
+import numpy as np
+
+from incomplete_ct.data.dataset import Dataset
+from incomplete_ct.data.formula import Formula
+from incomplete_ct.data.survey import DesignTotals
+from incomplete_ct.exceptions import InferenceWarning
+from incomplete_ct.inference.table import SPARSE
+from incomplete_ct.kernel.arrays import Array, ratio
+from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.wording import listing
+from incomplete_ct.results.fit import Dimensions
+
+# Linearisation is trusted with this many degrees of freedom (Parker and others 2017), and for a
+# level that lies in the second many clusters. A trait of the clusters needs the third many degrees.
+_FEWEST_DF, _FEWEST_CLUSTERS, _DF_FOR_A_TRAIT = 8, 10, 20
+# A survey's regression needs this many events.
+_SURVEY_EVENTS = 20
+# A number is a trait of the clusters if they account for this share of its variance.
+_TRAIT_SHARE = 0.5
+# A regression of at least the first many coefficients is biased if each has fewer than the second
+# many events (Vittinghoff and McCulloch 2007), and the third many in all.
+_MANY_COEFFICIENTS, _EVENTS_TO_EACH, _UNITS_TO_EACH = 6, 5, 20
+
+
+def few_clusters(formula: Formula, data: Dataset) -> str | None:
+    """Say in what way a survey's clusters, or their events, are too few for its usual methods."""
+    totals = data.record_weights.totals
+    if totals is None or totals.clusters is None or not totals.df:
+        return None
+    if totals.df < _FEWEST_DF:
+        return f"The design has only {totals.df:g} degrees of freedom"
+    if formula.has_response and (events := _events(_responses(data))) < _SURVEY_EVENTS:
+        return f"Only {events:,.0f} responses lie outside the commonest level"
+    confined = [*_confined_levels(data, totals), *_traits(formula, data, totals)]
+    return f"Few clusters tell of {listing(confined, 4)}" if confined else None
+
+
+def few_cluster_notes(cause: str | None, fix: str = "Fit with cov_type='jackknife'") -> list[str]:
+    """Warn of linearised standard errors, if `few_clusters` gave a `cause`."""
+    message = (
+        f"{cause}, so linearised standard errors tend to be too small, and tests to reject too "
+        f"often. {fix}, which is safer."
+    )
+    return [warn(message, InferenceWarning)] if cause else []
+
+
+def _confined_levels(data: Dataset, totals: DesignTotals) -> list[str]:
+    """Name the levels whose many units lie in a few clusters; one alone has its own warning."""
+    records, found = data.records, []
+    for axis, variable in enumerate(data.reported):
+        for position, level in enumerate(variable.levels[: _FEWEST_CLUSTERS**2]):
+            shows = records.codes[:, axis] == position
+            clusters = np.count_nonzero(totals.by_cluster @ (shows * 1.0))
+            units = data.record_weights.units @ shows
+            if 1 < clusters < min(_FEWEST_CLUSTERS, units / SPARSE):
+                found.append(f"{variable.name}={level}")
+    return found
+
+
+def _traits(formula: Formula, data: Dataset, totals: DesignTotals) -> list[Hashable]:
+    """Name the numeric predictors that vary mostly between the clusters, if those are few."""
+    records, found = data.records, []
+    for name in formula.measurements if totals.df < _DF_FOR_A_TRAIT else ():
+        values = records.numbers[:, list(records.measurements).index(name)]
+        shown = ~np.isnan(values)
+        weights = totals.counts * shown
+        deviations = np.where(shown, values, 0) - shown * np.average(
+            values[shown], weights=weights[shown]
+        )
+        between = ratio((totals.by_cluster @ deviations) ** 2, totals.by_cluster @ (shown * 1.0))
+        if between.sum() > _TRAIT_SHARE * (weights @ deviations**2):
+            found.append(name)
+    return found
+
+
+def few_event_notes(formula: Formula, data: Dataset, dimensions: Dimensions) -> list[str]:
+    """Warn if a regression has so many coefficients that they are biased away from zero."""
+    if not formula.has_response:
+        return []
+    coefficients = dimensions.df_model
+    if dimensions.possible_cells is not None:  # a table's parameters include its predictors' cells
+        levels = (data.patterns.levels_seen(axis).sum() for axis in range(1, len(data.reported)))
+        coefficients -= int(math.prod(levels)) - 1
+    if coefficients < _MANY_COEFFICIENTS:
+        return []
+    counts = _responses(data)
+    events = _events(counts)
+    if events >= _EVENTS_TO_EACH * coefficients or counts.sum() >= _UNITS_TO_EACH * coefficients:
+        return []
+    message = (
+        f"{coefficients:,} coefficients rest on {counts.sum():,.0f} responses, only {events:,.0f} "
+        "of them outside the commonest level. They are biased away from zero, and their tests "
+        "reject too often. Use fewer terms; for many small strata, fit the table without a "
+        "formula, and use common_odds_ratio() and test_cmh()."
+    )
+    return [warn(message, InferenceWarning)]
+
+
+def _responses(data: Dataset) -> Array:
+    """Count the units that show each level of the response."""
+    size = len(data.reported[0].levels)
+    return np.bincount(data.records.codes[:, 0], data.record_weights.units, size)[:size]
+
+
+def _events(counts: Array) -> float:
+    """Count the responses outside the commonest level."""
+    return float(counts.sum() - counts.max())

@@ -1,1 +1,0 @@
-"""The tipping-point analysis of departures from missing at random."""
