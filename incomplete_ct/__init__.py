@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from incomplete_ct.imputation.estimator import MultipleImputation
     from incomplete_ct.imputation.mixing import Diagnostics
     from incomplete_ct.inference.statistic import HypothesisTest
+    from incomplete_ct.kernel.findings import Finding
     from incomplete_ct.latent.estimator import LatentClass
     from incomplete_ct.repeated.estimator import RepeatedOutcome
     from incomplete_ct.results.crosstab import Crosstab
@@ -41,6 +42,7 @@ __all__ = [
     "Crosstab",
     "Diagnostics",
     "Estimates",
+    "Finding",
     "HypothesisTest",
     "IncompleteTable",
     "LatentClass",
@@ -67,6 +69,7 @@ __all__ = [
 
 # A name is imported on first use, because scipy takes half as long again as pandas to load.
 _HOMES = {
+    "Finding": "kernel.findings",
     "SurveyDesign": "data.survey",
     "IncompleteTable": "data.incomplete_table",
     "CompleteCase": "tables.complete_case",

@@ -50,7 +50,12 @@ class LimitError(IncompleteCTError):
 
 
 class IncompleteCTWarning(UserWarning):
-    """Base class of every warning of the library."""
+    """Base class of every warning of the library.
+
+    Its ``code`` is the lasting name of what was found, such as ``"separation"``.
+    """
+
+    code: str = ""
 
 
 class DataWarning(IncompleteCTWarning):

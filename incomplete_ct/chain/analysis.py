@@ -29,9 +29,10 @@ from incomplete_ct.data.column_kinds import is_too_fine, not_numbers
 from incomplete_ct.data.dataset import Dataset, Weights
 from incomplete_ct.data.formula import Factor, Formula, Term
 from incomplete_ct.data.patterns import Records
-from incomplete_ct.data.scales import require_order
+from incomplete_ct.data.scales import order_findings
 from incomplete_ct.exceptions import DataError
 from incomplete_ct.kernel.arrays import Array, chunks, group_rows, subsets
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.linalg import inverse_root, outer
 from incomplete_ct.kernel.wording import in_words
 from incomplete_ct.likelihood.model_matrix import check_parameters
@@ -85,15 +86,17 @@ class Analysis:
     terms: Sequence[Term]
     bases: dict[Factor, tuple[Basis, list[str]]]
     counts: Array
+    findings: Sequence[Finding] = ()
 
     @classmethod
     def of(cls, formula: Formula, encoding: Encoding, counts: Array) -> Analysis:
         """Code each factor on the rows at hand."""
+        findings = []
         if formula.ordinal and len(encoding.used[0]) > 2:
-            require_order(encoding.variables[0], formula.factors[0].code)
+            findings = order_findings(encoding.variables[0], formula.factors[0].code)
         terms = hierarchical_terms(formula)
         bases = {f: _basis(f, encoding, counts) for f in dict.fromkeys(itertools.chain(*terms))}
-        return cls(formula, encoding, terms, bases, counts)
+        return cls(formula, encoding, terms, bases, counts, findings)
 
     def restated(self, smaller: Formula) -> Analysis | None:
         """Code another formula on the same rows; None if it takes a number as a category."""

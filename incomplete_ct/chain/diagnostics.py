@@ -9,23 +9,20 @@ import numpy as np
 from incomplete_ct.chain.analysis import Analysis
 from incomplete_ct.chain.encoding import Encoding
 from incomplete_ct.chain.method_of_weights import ChainFit
-from incomplete_ct.chain.row_average import NeverTogether
 from incomplete_ct.chain.term_tests import RegressionFit
-from incomplete_ct.data.patterns import Records
-from incomplete_ct.exceptions import DataError, IdentificationWarning, InferenceWarning
+from incomplete_ct.exceptions import DataError
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.wording import in_words, listing
+from incomplete_ct.results.diagnostics import MATERIAL_SHARE
 
-# A level or a range that is never seen with some column matters if it has this share of the units.
-_MATERIAL_LEVEL = 0.05
 # Up to this many units may lie outside the range of the others by chance.
 _BY_CHANCE = 20
 # Weights may collapse in this share of the units before standard errors are noticeably too small.
 _COLLAPSED = 0.05
 
 
-def undetermined_notes(model: RegressionFit) -> list[str]:
+def undetermined_findings(model: RegressionFit) -> list[Finding]:
     """Name the coefficients that separation or empty combinations leave without an estimate."""
     samples, analysis = model.distribution.samples, model.analysis
     if not any(sample.rows.undetermined.size for sample in samples):
@@ -48,7 +45,7 @@ def undetermined_notes(model: RegressionFit) -> list[str]:
         f"The cause is separation or an empty cell: of {response!r}, {'; '.join(causes[:4])}. "
         "Merge such levels, or leave the term out. The other coefficients stand."
     )
-    return [warn(message, IdentificationWarning)]
+    return [Finding("separation", message)]
 
 
 def _perfect_predictors(analysis: Analysis) -> list[object]:
@@ -91,45 +88,13 @@ def _level(encoding: Encoding, axis: int, level: int) -> str:
     return f"{variable.name}={variable.levels[encoding.used[axis][level]]}"
 
 
-def never_together(
-    records: Records, encoding: Encoding, analysed: Sequence[int]
-) -> list[NeverTogether]:
-    """Find the levels at which an `analysed` variable is never observed.
-
-    Of a column that is not analysed itself, only the common levels count.
-    """
-    patterns, found = records.categories, []
-    for axis, other in itertools.product(range(len(patterns.variables)), analysed):
-        if encoding.columns[other].shown.all():
-            continue
-        for level in np.flatnonzero(patterns.levels_apart(axis, other)[encoding.used[axis]]):
-            has_level = patterns.codes[:, axis] == encoding.used[axis][level]
-            share = records.counts @ has_level / records.counts.sum()
-            if axis in analysed or share > _MATERIAL_LEVEL:
-                found.append(NeverTogether(axis, int(level), other))
-    return found
-
-
-def apart_notes(encoding: Encoding, apart: Sequence[NeverTogether]) -> list[str]:
-    """Warn of the pairs from `never_together`, whose association only the prior supplies."""
-    if not apart:
-        return []
-    pairs = [f"{_level(encoding, v, level)} with {encoding.names[w]}" for v, level, w in apart]
-    message = (
-        f"No unit shows {listing(pairs, 4)}, so the data do not identify that association, and "
-        "what rests on it has a NaN or a wide standard error. Merge such levels, or report "
-        "only the others, with given=."
-    )
-    return [warn(message, IdentificationWarning)]
-
-
-def extrapolation_notes(
+def extrapolation_findings(
     encoding: Encoding, units: Array, named: Sequence[int], analysed: Sequence[int]
-) -> list[str]:
-    """Warn of a column that is never observed over much of another's range, and so extrapolated.
+) -> list[Finding]:
+    """Report a column that is never observed over much of another's range, and so extrapolated.
 
     One of the two must be `named` in the formula. The `analysed` variables' pairs with categories
-    are left to `never_together`, and a response's with its own predictors to the formula.
+    are left to `never_observed_together`, and a response's with its own predictors to the formula.
     """
     columns, found, by_outcome = encoding.columns, [], False
     for target, other in itertools.permutations(range(len(columns)), 2):
@@ -137,7 +102,7 @@ def extrapolation_notes(
         if covered or columns[target].shown.all() or not (target in named or other in named):
             continue
         beyond, where = _beyond(encoding, other, columns[target].shown)
-        if units @ beyond > max(_MATERIAL_LEVEL * units.sum(), _BY_CHANCE):
+        if units @ beyond > max(MATERIAL_SHARE * units.sum(), _BY_CHANCE):
             found.append(f"{encoding.names[target]!r} where {where} ({units @ beyond:,.0f} units)")
             by_outcome = by_outcome or other in analysed
     if not found:
@@ -148,7 +113,7 @@ def extrapolation_notes(
     )
     # To drop rows by an analysed variable would bias the rest.
     ending = "." if by_outcome else ", or the rows in that range."
-    return [warn(message + ending, InferenceWarning)]
+    return [Finding("extrapolation", message + ending)]
 
 
 def _beyond(encoding: Encoding, position: int, seen: Array) -> tuple[Array, str]:
@@ -165,8 +130,8 @@ def _beyond(encoding: Encoding, position: int, seen: Array) -> tuple[Array, str]
     return outside & column.exact, where
 
 
-def simplified_notes(names: Sequence[object]) -> list[str]:
-    """Warn of analysed variables whose regressions had no room for interactions or curves."""
+def simplified_findings(names: Sequence[object]) -> list[Finding]:
+    """Report analysed variables whose regressions had no room for interactions or curves."""
     if not names:
         return []
     message = (
@@ -175,13 +140,13 @@ def simplified_notes(names: Sequence[object]) -> list[str]:
         "standard errors too small. Keep the auxiliary columns that best predict what is missing, "
         "or merge levels."
     )
-    return [warn(message, InferenceWarning)]
+    return [Finding("too_many_columns", message)]
 
 
-def collapse_notes(
+def collapse_findings(
     fits: Sequence[ChainFit], instead: str, columns: str = "auxiliary columns"
-) -> list[str]:
-    """Warn if a few completions carry all the weight of many rows; `instead` names a remedy."""
+) -> list[Finding]:
+    """Check whether a few completions carry all the weight of many rows; `instead` is a remedy."""
     units = np.concatenate([fit.rows.units for fit in fits])
     collapsed = units @ np.concatenate([fit.collapsed() for fit in fits])
     if collapsed <= _COLLAPSED * units.sum():
@@ -191,4 +156,4 @@ def collapse_notes(
         "collapse onto a few completions, so estimates may be off and standard errors too small. "
         f"Use {instead}, or leave out the {columns} with the most missing values."
     )
-    return [warn(message, InferenceWarning)]
+    return [Finding("collapsed_weights", message)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from incomplete_ct.chain.influence import CompletedRows
 from incomplete_ct.chain.likelihood import Stopping
-from incomplete_ct.chain.row_average import NeverTogether, Tabulation
+from incomplete_ct.chain.row_average import Tabulation, Unobserved
 from incomplete_ct.data.cells import check_cells, check_tables
 from incomplete_ct.data.dataset import Dataset
 from incomplete_ct.data.survey import DesignTotals
@@ -58,7 +58,7 @@ class CompletedSample:
     totals: DesignTotals | None = None
     replicates: Replicates | None = None
     refits: Sequence[Array] = ()
-    apart: Sequence[NeverTogether] = ()
+    apart: Sequence[Unobserved] = ()
     total_roots: TotalRoots | None = None
     sandwich: bool = False
 

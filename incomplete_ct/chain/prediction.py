@@ -28,9 +28,9 @@ from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.source import Data, Source
 from incomplete_ct.data.survey import Reweighting
 from incomplete_ct.data.variable import shape_of
-from incomplete_ct.exceptions import DataError, InferenceWarning
+from incomplete_ct.exceptions import DataError
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.replication import Replicates
 from incomplete_ct.kernel.wording import listing
 from incomplete_ct.results.completion import (
@@ -102,12 +102,12 @@ class ChainPredictor:
             low, high = np.nanmin(column.data), np.nanmax(column.data)
             room = _BEYOND * (high - low)
             if outside := int(((new < low - room) | (new > high + room)).sum()):
-                warn(
+                message = (
                     f"{outside:,} row(s) have {name!r} well outside the {low:.4g} to {high:.4g} "
                     "that was fitted, so their predictions rest on the form of the model. Check "
-                    "the units.",
-                    InferenceWarning,
+                    "the units."
                 )
+                warn(Finding("prediction_out_of_range", message))
 
     def completions(
         self, columns: Sequence[Column], asked: Sequence[int], listed: int | None = None

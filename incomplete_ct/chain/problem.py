@@ -13,12 +13,10 @@ from incomplete_ct.chain.analysis import Analysis, encoded
 from incomplete_ct.chain.choice import TableInReserve
 from incomplete_ct.chain.columns import Column
 from incomplete_ct.chain.diagnostics import (
-    apart_notes,
-    collapse_notes,
-    extrapolation_notes,
-    never_together,
-    simplified_notes,
-    undetermined_notes,
+    collapse_findings,
+    extrapolation_findings,
+    simplified_findings,
+    undetermined_findings,
 )
 from incomplete_ct.chain.distribution import RowDistribution, sampled
 from incomplete_ct.chain.encoding import Encoding
@@ -43,10 +41,18 @@ from incomplete_ct.data.formula import Formula
 from incomplete_ct.inference.observed import ObservedUnits
 from incomplete_ct.inference.table import Distribution, Refittable
 from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.progress import progress_bar
 from incomplete_ct.kernel.wording import in_words
 from incomplete_ct.likelihood.loglinear import count_parameters
 from incomplete_ct.measures.family import COMPLETED_ROWS, FamilyOfTests, survey_tests_for
+from incomplete_ct.results.diagnostics import (
+    few_cluster_findings,
+    few_clusters,
+    few_event_findings,
+    never_observed_together,
+    never_together_findings,
+)
 from incomplete_ct.results.estimator import Covariance
 from incomplete_ct.results.fit import (
     Dimensions,
@@ -54,9 +60,8 @@ from incomplete_ct.results.fit import (
     FittedModel,
     LogLinearFit,
     Units,
-    convergence_notes,
+    convergence_findings,
 )
-from incomplete_ct.results.thin_fits import few_cluster_notes, few_clusters, few_event_notes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,16 +102,22 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
     chain, simplified = plan_chain(formula, encoding, analysis, units)
     named = records.positions(formula.columns)
     analysed = named[:1] if analysis else named
-    notes = [*data.notes, *simplified_notes(simplified)]
-    notes += extrapolation_notes(encoding, units, named, analysed)
+    findings = [*(analysis.findings if analysis else ()), *simplified_findings(simplified)]
+    findings += extrapolation_findings(encoding, units, named, analysed)
     with progress_bar(covariance.progress, "Fitting") as tick:
         incomplete = IncompleteRows(encoding.columns, counts, units)
         fit = fit_chain(chain, incomplete, problem.stopping, tick)
     rows = CompletedRows.of(fit, analysis.regression if analysis else None, problem.stopping)
     # A response's own regression names what it cannot determine; the chain's priors hide that.
     of_response = analysis is not None and rows.separate is None
-    apart = never_together(records, encoding, [] if of_response else analysed)
-    ridges = [pair for pair in apart if pair.column in named and not analysis]
+    apart = never_observed_together(data.patterns, data.weights.counts, len(data.reported))
+    filled_by_prior = [] if of_response or problem.complete_only else analysed
+    by_prior = [pair for pair in apart if pair.other in filled_by_prior]
+    ridges = [
+        (column, int(np.searchsorted(encoding.used[column], level)), other)
+        for column, level, other, _ in by_prior
+        if column in named and not analysis
+    ]
     sample = replace(sampled(rows, data, used, replicates, covariance.progress), apart=ridges)
     numeric = tuple(formula.measurements)
     completed = RowDistribution(
@@ -126,12 +137,18 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
     few = few_clusters(formula, data)
     tests = survey_tests_for(few_clusters=bool(few)) if totals else COMPLETED_ROWS
     distribution, model, unidentified = _modelled(problem, analysis, completed, tests)
-    unidentified += apart_notes(encoding, apart)
-    notes += [*convergence_notes(rows.converged, fit.maximum.n_iter), *unidentified]
-    notes += collapse_notes([fit], "MultipleImputation with method='fcs'")
+    consequence = (
+        "what rests on it has a NaN or a wide standard error. Merge such levels, or report only "
+        "the others, with given=."
+    )
+    unidentified += never_together_findings(
+        data.patterns, by_prior or apart, consequence if by_prior else None
+    )
+    findings += [*convergence_findings(rows.converged, fit.maximum.n_iter), *unidentified]
+    findings += collapse_findings([fit], "MultipleImputation with method='fcs'")
     dimensions = _dimensions(formula, encoding, analysis, units)
-    notes += few_event_notes(formula, data, dimensions)
-    notes += few_cluster_notes(few) if replicates is None else []
+    findings += few_event_findings(formula, data, dimensions)
+    findings += few_cluster_findings(few) if replicates is None else []
     empty = np.flatnonzero(~used & (not problem.complete_only))
     predictor = ChainPredictor(completed, encoding, named, data.without_rows().request.reading)
     llf = fit.log_likelihood_from(0) if of_response else fit.log_likelihood()
@@ -160,11 +177,10 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
         converged=rows.converged,
         n_iter=fit.maximum.n_iter,
         cov_type=covariance.describe(analytic, totals, replicates),
-        identified=not unidentified,
         totals=totals,
         moments=data.records.moments,
         details={"Method": _describe(fit, encoding)},
-        notes=tuple(notes),
+        findings=(*data.findings, *warn(*findings)),
     )
 
 
@@ -173,7 +189,7 @@ def _modelled(
     analysis: Analysis | None,
     completed: RowDistribution,
     tests: FamilyOfTests,
-) -> tuple[Distribution, FittedModel, list[str]]:
+) -> tuple[Distribution, FittedModel, list[Finding]]:
     """Give the formula's distribution, its model, and warnings of undetermined coefficients."""
     formula, (sample,) = problem.formula, completed.samples
     if analysis is None:
@@ -191,7 +207,7 @@ def _modelled(
     reserve = TableInReserve(
         regression, problem.table, tests.offered, of_terms.offered, tests_its_fit=False
     )
-    return completed, reserve, undetermined_notes(regression)
+    return completed, reserve, undetermined_findings(regression)
 
 
 def _dimensions(

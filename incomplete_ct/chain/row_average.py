@@ -26,12 +26,9 @@ _VANISHING = 1e-5
 _WHOLE_SHIFT = 4
 
 
-class NeverTogether(NamedTuple):
-    """A level of one column that no row shows together with the column `other`."""
-
-    column: int
-    level: int
-    other: int
+# A column, the position of a level among those that occur, and another column that is never
+# observed at that level.
+Unobserved = tuple[int, int, int]
 
 
 @dataclass(frozen=True)
@@ -88,7 +85,7 @@ class Tabulation:
                 np.add.at(table, cells, mass * shares)
         return table / counts.sum()
 
-    def linearised(self, rows: CompletedRows, apart: Sequence[NeverTogether]) -> Linearisation:
+    def linearised(self, rows: CompletedRows, apart: Sequence[Unobserved]) -> Linearisation:
         """Give the `mean` with its linearisation."""
         return RowAverage(rows, self, apart)
 
@@ -124,7 +121,7 @@ class RowAverage(Linearisation):
     """
 
     def __init__(
-        self, rows: CompletedRows, tabulation: Tabulation, apart: Sequence[NeverTogether] = ()
+        self, rows: CompletedRows, tabulation: Tabulation, apart: Sequence[Unobserved] = ()
     ) -> None:
         self._rows, self.tabulation, self._apart = rows, tabulation, apart
         self._counts, self._total = rows.fit.counts, float(rows.fit.counts.sum())
@@ -171,7 +168,7 @@ class RowAverage(Linearisation):
     def _unseen_pairs(self) -> list[tuple[int, int, int, int]]:
         """The (column, level, other column, its level) whose association no row shows."""
         columns = self._rows.fit.rows.columns
-        return [(*pair, own) for pair in self._apart for own in range(columns[pair.other].levels)]
+        return [(*pair, level) for pair in self._apart for level in range(columns[pair[2]].levels)]
 
     def influence(self, gradient: Array) -> Array:
         """Turn gradients in θ into derivatives with respect to the count of each row."""

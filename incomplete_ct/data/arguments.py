@@ -16,6 +16,7 @@ from incomplete_ct.data.source import Data, Source
 from incomplete_ct.data.survey import SurveyDesign, design_columns
 from incomplete_ct.exceptions import DesignError, FormulaError, OptionError
 from incomplete_ct.kernel.checks import as_names
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.types import Names, StructuralZeros
 
 
@@ -99,10 +100,10 @@ def read_arguments(
     reading, zeros = options.reading, as_rules(options.structural_zeros)
     auxiliary = as_names(options.auxiliary, "auxiliary")
     refuse_counts_in_design(options.design, reading)
-    taken, notes = [*auxiliary, *design_columns(options.design), *markers], list[str]()
+    taken, findings = [*auxiliary, *design_columns(options.design), *markers], list[Finding]()
     if isinstance(variables, Formula):
         source.choose(variables.columns, taken, reading)
-        slopes, notes = bare_slopes(source, variables, reading, regressions=accepts.regressions)
+        slopes, findings = bare_slopes(source, variables, reading, regressions=accepts.regressions)
         formula = variables.with_slopes(slopes)
         check_formula(caller.name, accepts, formula, reading)
     else:
@@ -116,8 +117,8 @@ def read_arguments(
     helping = [*(() if accepts.auxiliary == "ignored" else auxiliary), *markers]
     columns = formula.names, helping, [*formula.measurements, *numeric]
     request = Request(*columns, reading, zeros, options.design, accepts.partial, accepts.each_row)
-    notes += source.unit_notes([*formula.columns, *auxiliary], options.design)
-    dataset = Dataset.read(source, request, notes)
+    findings += source.unit_findings([*formula.columns, *auxiliary], options.design)
+    dataset = Dataset.read(source, request, findings)
     chained = accepts.chains and bool(auxiliary)
     if not (chained or accepts.whole_frames or (accepts.regressions and formula.has_response)):
         check_cells(dataset.reported)

@@ -18,10 +18,10 @@ from incomplete_ct.data.misreading import SUBJECT
 from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.source import AlreadyCounted, Source
 from incomplete_ct.data.variable import Variable
-from incomplete_ct.exceptions import DataError, DataWarning, FormulaError
+from incomplete_ct.exceptions import DataError, FormulaError
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.wording import in_words, listing
 
 # Up to this many distinct numbers are taken for the codes of categories.
@@ -51,13 +51,13 @@ def is_too_fine(n_values: int, n_units: float) -> bool:
 
 def bare_slopes(
     source: Source, formula: Formula, reading: Reading, *, regressions: bool
-) -> tuple[list[Hashable], list[str]]:
+) -> tuple[list[Hashable], list[Finding]]:
     """Find the bare predictors that have too many distinct numbers to be categories.
 
-    Returns their names, and notes on how each bare measurement was read. An estimator without
+    Returns their names, and findings on how each bare measurement was read. An estimator without
     `regressions` has no slopes, so it takes as many levels as a table can hold.
     """
-    slopes, notes = [], []
+    slopes, findings = [], []
     for name in formula.bare_names:
         if not is_measurement(source, name, reading):
             continue
@@ -73,17 +73,18 @@ def bare_slopes(
                 )
         elif too_fine:
             slopes.append(name)
-            notes.append(
+            message = (
                 f"{name!r} has {n_values:,} distinct numbers, so it is taken as I({code}): one "
                 f"slope. For a curve, write cr({code}, df=4)."
             )
+            findings.append(Finding("number_as_slope", message, "note"))
         else:
             message = (
                 f"Each of the {n_values} numbers in {name!r} is taken as a level of its own. Write "
                 f"I({code}) for one slope, or C({code}) if they are categories."
             )
-            notes.append(warn(message, DataWarning))
-    return slopes, notes
+            findings.append(Finding("numbers_as_levels", message))
+    return slopes, findings
 
 
 def units_shown(source: Source, name: Hashable, reading: Reading) -> float:
@@ -161,17 +162,18 @@ def not_numbers(name: Hashable, values: Sequence[Any]) -> DataError:
     return DataError(f"Column {name!r} is taken for a measurement, but holds {fault}. {fix}.")
 
 
-def code_doubts(names: Sequence[Hashable], numbers: Array) -> list[str]:
-    """Give a warning's text for each measurement whose extremes look like codes for missing."""
+def code_findings(names: Sequence[Hashable], numbers: Array) -> list[Finding]:
+    """Report each measurement whose extremes look like codes for missing."""
     found = []
     for name, column in zip(names, numbers.T, strict=True):
         values = np.unique(column[~np.isnan(column)])
         extremes = list(dict.fromkeys(map(labels.clean, [*values[:8], *values[-8:]])))
         if codes := labels.missing_codes(extremes):
-            found.append(
+            message = (
                 f"Column {name!r} has {listing(codes)}, far from its other values and used as a "
                 f"number. If that means missing, pass missing_values={{{name!r}: {codes!r}}}."
             )
+            found.append(Finding("missing_code", message))
     return found
 
 

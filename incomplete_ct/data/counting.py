@@ -16,6 +16,7 @@ from incomplete_ct.data.variable import too_many_levels
 from incomplete_ct.exceptions import DataError
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array, cell_codes, merge_rows, row_keys
+from incomplete_ct.kernel.findings import Finding
 
 
 def is_encoded(arrow_type: Any) -> bool:
@@ -129,11 +130,10 @@ def blank_rows(frame: pd.DataFrame, weights: pd.Series) -> Array:
     return blank
 
 
-def blank_notes(count: int) -> list[str]:
+def blank_findings(count: int) -> list[Finding]:
     """Give a summary's note of the blank rows, if there are any."""
-    return [f"{count:,} wholly blank row(s) have no count or weight, and are ignored."] * bool(
-        count
-    )
+    message = f"{count:,} wholly blank row(s) have no count or weight, and are ignored."
+    return [Finding("blank_rows", message, "note")] * bool(count)
 
 
 def count_rows(

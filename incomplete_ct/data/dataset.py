@@ -10,17 +10,16 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from incomplete_ct.data.column_kinds import code_doubts, read_numbers, require_observed
-from incomplete_ct.data.counting import RawColumn, blank_notes, blank_rows
+from incomplete_ct.data.column_kinds import code_findings, read_numbers, require_observed
+from incomplete_ct.data.counting import RawColumn, blank_findings, blank_rows
 from incomplete_ct.data.patterns import PatternCounts, Records, unused_name
-from incomplete_ct.data.reading import Reading, warn_if_fractional
+from incomplete_ct.data.reading import Reading, fractional_count_findings
 from incomplete_ct.data.rows import Rows, encode_rows
 from incomplete_ct.data.source import AlreadyCounted, Source
 from incomplete_ct.data.survey import DesignTotals, SurveyDesign, SurveySample, design_columns
 from incomplete_ct.data.variable import Variable
-from incomplete_ct.exceptions import DataWarning
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 
 Counts = TypeVar("Counts", PatternCounts, Records)
 
@@ -109,15 +108,16 @@ class Dataset:
     weights: Weights
     records: Records
     record_weights: Weights
-    notes: tuple[str, ...]
+    findings: tuple[Finding, ...]
     rows: Rows | None = None
     places: Array | None = None
     sample: SurveySample | None = None
     is_completed: bool = False
 
     @classmethod
-    def read(cls, source: Source, request: Request, notes: Sequence[str] = ()) -> Dataset:
-        """Read the columns that a request names."""
+    def read(cls, source: Source, request: Request, findings: Sequence[Finding] = ()) -> Dataset:
+        """Read the columns that a request names, and warn of these `findings` and its own."""
+        findings = [*source.findings, *warn(*findings)]
         reading, numeric, sample = request.reading, list(request.measurements), None
         columns = [*request.categorical, *numeric]
         if request.design is not None:
@@ -125,19 +125,21 @@ class Dataset:
             frame = source.frame(needed, "A survey design")
             blank = blank_rows(frame, frame[needed[-1]]) & bool(design_columns(request.design))
             source = Source(frame[~blank] if blank.any() else frame)
-            notes = [*notes, *blank_notes(int(blank.sum()))]
+            findings = [*findings, *blank_findings(int(blank.sum()))]
             sample = SurveySample.of(request.design, source.data)
             reading = reading.weighted(sample.weights)
         elif numeric and not isinstance(source.data, AlreadyCounted):
             source, reading = _in_pandas(source, columns, reading, request.each_row)
-        patterns, rows, doubts = source.read(request.categorical, reading, partial=request.partial)
-        notes = [*notes, *doubts, *(warn_if_fractional(patterns) if sample is None else ())]
+        patterns, rows, of_labels = source.read(
+            request.categorical, reading, partial=request.partial
+        )
+        of_values = fractional_count_findings(patterns) if sample is None else []
         if numeric and rows is None:
             rows = Rows(*source.distinct_rows(columns, reading))
         pattern_of = rows.pattern_of(patterns) if rows and (numeric or sample) else None
         weights = Weights.of(patterns.counts, sample, pattern_of)
         if sample is not None and pattern_of is not None:
-            notes += sample.notes(
+            of_values += sample.findings(
                 patterns.variables[: len(request.variables)], patterns.codes[pattern_of]
             )
         records, record_weights, places = Records.of_patterns(patterns), weights, None
@@ -145,11 +147,13 @@ class Dataset:
             numbers = read_numbers(rows.frame, numeric, reading)
             numbers[rows.weights == 0] = np.nan
             require_observed(numeric, numbers)
-            notes += [warn(doubt, DataWarning) for doubt in code_doubts(numeric, numbers)]
+            of_values += code_findings(numeric, numbers)
             records, places = Records.merged(patterns, pattern_of, numeric, numbers, rows.weights)
             record_weights = Weights.of(records.counts, sample, places)
         counted = patterns, weights, records, record_weights
-        return cls(request, *counted, tuple(notes), rows, places, sample)
+        return cls(
+            request, *counted, (*findings, *of_labels, *warn(*of_values)), rows, places, sample
+        )
 
     @property
     def reported(self) -> tuple[Variable, ...]:
@@ -169,12 +173,16 @@ class Dataset:
         pattern_of = self.rows.pattern_of(self.patterns)
         return self.rows, pattern_of if self.places is None else self.places
 
-    def relabelled(self, variables: Sequence[Variable], notes: Sequence[str] = ()) -> Dataset:
+    def relabelled(
+        self, variables: Sequence[Variable], findings: Sequence[Finding] = ()
+    ) -> Dataset:
         """Give the same data under variables that have more labels."""
         patterns, own = self.patterns.relabelled(variables), self.records
         codes = own.categories.recoded(variables)
         records = replace(own, variables=patterns.variables, codes=codes)
-        return replace(self, patterns=patterns, records=records, notes=(*self.notes, *notes))
+        return replace(
+            self, patterns=patterns, records=records, findings=(*self.findings, *findings)
+        )
 
     def with_latent(self, variable: Variable) -> Dataset:
         """Put first a variable that is missing in every row; a column of that name is renamed."""
@@ -218,7 +226,7 @@ class Dataset:
         patterns = PatternCounts.merged(ordered, codes[:, order], records.counts)
         weights = self.record_weights.merged(patterns.locate(codes[:, order]))
         counted = patterns, weights, Records.of_patterns(patterns), weights
-        return Dataset(request, *counted, self.notes, self.rows, None, self.sample)
+        return Dataset(request, *counted, self.findings, self.rows, None, self.sample)
 
     def without_rows(self) -> Dataset:
         """Drop the user's rows and all that is held row by row, and keep the counts."""

@@ -16,10 +16,10 @@ from incomplete_ct.data.misreading import is_unnamed
 from incomplete_ct.data.patterns import PatternCounts, as_count
 from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.source import AlreadyCounted, Data, Source
-from incomplete_ct.exceptions import DataError, DataWarning, LimitError, OptionError
+from incomplete_ct.exceptions import DataError, LimitError, OptionError
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.checks import as_names
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.public import public
 from incomplete_ct.kernel.types import Coarsened, Counts, Labels, Levels, Names
 from incomplete_ct.kernel.wording import for_notebook, in_words, listing
@@ -138,8 +138,7 @@ class IncompleteTable(AlreadyCounted):
     def _aggregated(cls, table: Aggregated) -> IncompleteTable:
         frame, counts, levels, orders = table
         for name, found in levels.items():  # declaring the order of levels would silence these
-            for doubt in labels.code_doubts(name, found):
-                warn(doubt, DataWarning)
+            warn(*labels.code_findings(name, found))
         reading = Reading(counts, levels=levels)
         patterns = Source(frame).read(list(frame.columns), reading, partial=True).patterns
         return cls._of(patterns.with_orders(orders))
@@ -279,11 +278,11 @@ def _warn_of_totals(counts: Any) -> None:
     summed = [side for side, lines in sides.items() if np.allclose(lines[:-1].sum(0), lines[-1])]
     # One line of small or round counts may be such a sum by chance.
     if len(summed) == 2 or (summed and len(np.unique(counts)) > 5):
-        warn(
+        message = (
             f"The last {in_words(summed)} of counts is the sum of the others, and was kept as a "
-            "level. If it holds totals, leave it out or label it 'Total'.",
-            DataWarning,
+            "level. If it holds totals, leave it out or label it 'Total'."
         )
+        warn(Finding("totals_as_data", message))
 
 
 def from_counts(
@@ -409,7 +408,8 @@ def _tidied(table: pd.DataFrame) -> pd.DataFrame | pd.Series:
             "index_col=0; if there are none, use from_counts."
         )
     if isinstance(columns, pd.CategoricalIndex) and not columns.hasnans:
-        warn(f"The crosstab has no column for a missing {columns.name!r}. {_LOST}", DataWarning)
+        message = f"The crosstab has no column for a missing {columns.name!r}. {_LOST}"
+        warn(Finding("crosstab_without_missing", message))
     return _without_totals(table.rename(columns=lambda label: None if is_unnamed(label) else label))
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct.exceptions import DataError
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.wording import listing
 
 SAS_ZERO = 16.0**-65  # what pd.read_sas makes of a 0 in a transport file
@@ -130,40 +131,45 @@ def is_total(label: Any) -> bool:
     return isinstance(label, str) and _TOTAL.fullmatch(label.strip()) is not None
 
 
-def code_doubts(name: Hashable, levels: Sequence[Hashable]) -> list[str]:
-    """Give a warning's text, in a list, if some levels look like codes for missing."""
+def code_findings(name: Hashable, levels: Sequence[Hashable]) -> list[Finding]:
+    """Check whether some levels look like codes for missing."""
     if not (codes := missing_codes(levels)):
         return []
-    return [
+    message = (
         f"Column {name!r} has {listing(codes)}, kept as a level. If that means missing, pass "
         f"missing_values={{{name!r}: {codes!r}}}; if it is a real answer, list it in levels=."
-    ]
+    )
+    return [Finding("missing_code", message)]
 
 
-def doubts(name: Hashable, levels: Sequence[Hashable]) -> list[str]:
-    """Give warnings' texts for levels that look like missing codes, duplicates or garbled text."""
-    found = code_doubts(name, levels)
+def suspect_labels(name: Hashable, levels: Sequence[Hashable]) -> list[Finding]:
+    """Report levels that look like missing codes, duplicates or garbled text."""
+    found = code_findings(name, levels)
     text = [key(level) for level in levels]
     if twins := differing_in_case(levels):
-        found.append(
+        message = (
             f"Column {name!r} has levels that differ only in case: {listing(twins)}. Pass "
             "ignore_case=True to merge them, or list them in levels= to keep them apart."
         )
+        found.append(Finding("labels_differ_in_case", message))
     if twins := _alike(levels, [as_number(level) for level in levels]):
-        found.append(
+        message = (
             f"Column {name!r} spells one number in several ways: {listing(twins)}. Convert it "
             "with pd.to_numeric to merge them, or list them in levels= to keep them apart."
         )
+        found.append(Finding("labels_alike", message))
     if twins := _alike(levels, [level.translate(_QUOTES) for level in text]):
-        found.append(
+        message = (
             f"Column {name!r} has levels that differ only in quotation marks: {listing(twins)}. "
             "Replace one spelling with the other, or list them in levels= to keep them apart."
         )
+        found.append(Finding("labels_alike", message))
     if garbled := [level for level in text if _GARBLED.search(level)]:
-        found.append(
+        message = (
             f"Column {name!r} has {listing(garbled)}, which looks like text in the wrong encoding. "
             "Read the file with its own encoding=; if the text is right, list it in levels=."
         )
+        found.append(Finding("wrong_encoding", message))
     return found
 
 

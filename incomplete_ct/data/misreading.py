@@ -15,9 +15,9 @@ from incomplete_ct.data.counting import RawColumn, is_blank
 from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.rows import FRACTIONAL_WEIGHT
 from incomplete_ct.data.variable import Variable
-from incomplete_ct.exceptions import DataError, DataWarning
+from incomplete_ct.exceptions import DataError
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.wording import listing, suggestion
 
 # So many rows are searched for a subject's repeated visits.
@@ -49,8 +49,8 @@ def subject_and_visit(columns: Sequence[Hashable]) -> list[Hashable]:
     return [] if None in found else list(found)
 
 
-def repeated_visits(rows: pd.DataFrame, clustered: bool) -> list[str]:
-    """Give a warning's text, in a list, if `rows` of a subject and a visit show repeated visits.
+def repeated_visits(rows: pd.DataFrame, clustered: bool) -> list[Finding]:
+    """Check whether `rows` of a subject and a visit show repeated visits.
 
     If a design has the subjects as `clustered`, the fault is only in the visits that are absent.
     """
@@ -66,14 +66,15 @@ def repeated_visits(rows: pd.DataFrame, clustered: bool) -> list[str]:
         return []
     if clustered and each.iloc[:-1].nunique() < 2:
         return []
-    return [
+    message = (
         f"There is a row for each {subject!r} and {visit!r}. Each is taken as a unit, so a "
         "subject's other visits say nothing of a missed one, and this is an analysis of complete "
         f"cases. Use RepeatedOutcome(data, <outcome>, subject={subject!r}, time={visit!r}, "
         f"group=<arm>). Or make one row for each subject, with data.pivot(index=[{subject!r}, "
         f"<baseline columns>], columns={visit!r}, values=<outcome>).reset_index(), and name the "
         "other visits in auxiliary=."
-    ]
+    )
+    return [Finding("visits_as_units", message)]
 
 
 # So many rows at either end of a file may be headings or a footer.
@@ -120,30 +121,31 @@ def column_hint(wanted: Hashable, columns: Sequence[Hashable]) -> str:
     return closest if fault is None or misspelt else fault
 
 
-def check_layout(data: Any, columns: Sequence[Hashable]) -> None:
-    """Refuse a misread header, and warn of a title line or a crosstab passed as rows.
+def check_layout(data: Any, columns: Sequence[Hashable]) -> list[Finding]:
+    """Refuse a misread header, and find a title line or a crosstab passed as rows.
 
     It applies when no variables are named, so that every column is about to be taken as one.
     """
     if fault := _header_fault(columns):
         raise DataError(f"The header looks misread. {fault}")
     if not isinstance(data, pd.DataFrame):
-        return
+        return []
     if _is_under_a_title(data):
-        warn(
+        message = (
             f"The only column is {columns[0]!r}, and its first row looks like a header. If the "
             "file starts with a title, read it with skiprows=1; if not, name the column in "
-            "variables=.",
-            DataWarning,
+            "variables=."
         )
+        return [Finding("heading_as_data", message)]
     named = None not in (*data.index.names, *data.columns.names)
     if named and all(dtype.kind in "iuf" for dtype in data.dtypes):
-        warn(
+        message = (
             "The frame looks like a crosstab, but each row is taken as one unit. If it holds "
             "counts, pass IncompleteTable.from_crosstab(frame); if not, name the columns in "
-            "variables=.",
-            DataWarning,
+            "variables=."
         )
+        return [Finding("crosstab_as_rows", message)]
+    return []
 
 
 def _is_under_a_title(frame: pd.DataFrame) -> bool:
@@ -155,21 +157,22 @@ def _is_under_a_title(frame: pd.DataFrame) -> bool:
     return isinstance(first, str) and values.isin([first]).sum() == 1
 
 
-def copies_as_units(columns: Sequence[Hashable]) -> list[str]:
-    """Give a warning's text, in a list, if the rows are those of ``fractional_data()``."""
+def copies_as_units(columns: Sequence[Hashable]) -> list[Finding]:
+    """Check whether the rows are those of ``fractional_data()``."""
     if FRACTIONAL_WEIGHT not in columns:
         return []
-    return [
+    message = (
         f"The column {FRACTIONAL_WEIGHT!r} shows that the rows are the copies that "
         "fractional_data() makes. They are taken here as observed units, so standard errors and "
         "tests are wrong, and without that weight the estimates too. Ask the fit that made them, "
         "with any further column in its variables or covariates; or pass the weights of "
         "fractional_data(replicate_weights=True) in a SurveyDesign."
-    ]
+    )
+    return [Finding("copies_as_units", message)]
 
 
-def header_in_rows(variables: Sequence[Variable]) -> list[str]:
-    """Give a warning's text, in a list, if every column has its own name as a level."""
+def header_in_rows(variables: Sequence[Variable]) -> list[Finding]:
+    """Check whether every column has its own name as a level."""
     for variable in variables:
         name = variable.name
         # pandas tells repeated headings apart as "yes" and "yes.1".
@@ -178,18 +181,22 @@ def header_in_rows(variables: Sequence[Variable]) -> list[str]:
             return []
     if len(variables) < 2:
         return []
-    return [
+    message = (
         f"The columns {listing(v.name for v in variables)} each have their own name as a level. If "
         "the file repeats its header, drop those rows; if it has none, read it with header=None; "
         "otherwise list the levels in levels=."
-    ]
+    )
+    return [Finding("heading_as_data", message)]
 
 
-def totals_row(column: RawColumn, totals: Array) -> list[str]:
-    """Give a warning's text for each level that is named as a total and is the sum of the rest."""
+def totals_row(column: RawColumn, totals: Array) -> list[Finding]:
+    """Report each level that is named as a total and is the sum of the rest."""
     return [
-        f"Column {column.name!r} has a level {value!r} whose count is the sum of the others. "
-        "If it is a row of totals, drop it; otherwise list it in levels=."
+        Finding(
+            "totals_as_data",
+            f"Column {column.name!r} has a level {value!r} whose count is the sum of the others. "
+            "If it is a row of totals, drop it; otherwise list it in levels=.",
+        )
         for value, total in zip(column.values, totals, strict=False)
         if _SUBTOTAL.fullmatch(str(value).strip())
         and total > 0
@@ -197,20 +204,21 @@ def totals_row(column: RawColumn, totals: Array) -> list[str]:
     ]
 
 
-def blank_total(patterns: PatternCounts) -> list[str]:
-    """Give a warning's text, in a list, if the count without labels is the sum of the others."""
+def blank_total(patterns: PatternCounts) -> list[Finding]:
+    """Check whether the count without labels is the sum of the others."""
     counts, empty = patterns.counts, ~np.any(patterns.shown, 1)
     blank, sums = counts[empty].sum(), [counts[~empty].sum(), counts @ patterns.exact.all(1)]
     if blank < _ENOUGH_UNITS or len(np.unique(counts)) < EDGE_ROWS or blank not in sums:
         return []
-    return [
+    message = (
         f"The count of {blank:,.0f} that has no labels is the sum of others, and is taken as units "
         "that show nothing. If it is a total, as ROLLUP adds, drop it and the rows of subtotals."
-    ]
+    )
+    return [Finding("totals_as_data", message)]
 
 
-def odd_levels(variable: Variable, counts: Array) -> list[str]:
-    """Give a warning's text, in a list, if rows' levels look like identifiers or like questions.
+def odd_levels(variable: Variable, counts: Array) -> list[Finding]:
+    """Check whether rows' levels look like identifiers or like questions.
 
     `counts` has the number of rows with each level.
     """
@@ -221,19 +229,21 @@ def odd_levels(variable: Variable, counts: Array) -> list[str]:
         and counts.max() == 1
         and (named or isinstance(levels[-1], float))
     ):
-        return [
+        message = (
             f"Each row has its own level of {name!r}, so no table of it means anything. If it is "
             "an identifier, leave it out with variables=; if it is a measurement, group it with "
             "pd.cut or use it as I(x) in a formula."
-        ]
+        )
+        return [Finding("identifier_as_variable", message)]
     rare = itertools.compress(levels, counts * _ENOUGH_UNITS <= counts.sum())
     if not (questions := [v for v in rare if isinstance(v, str) and _WORDING.fullmatch(v)]):
         return []
-    return [
+    message = (
         f"Column {name!r} has {listing(questions, 2)}, which looks like a heading. If so, read "
         "each file with skiprows=, which leaves out the rows under its header; if it is an "
         "answer, list it in levels=."
-    ]
+    )
+    return [Finding("heading_as_data", message)]
 
 
 def lone_labels(patterns: PatternCounts) -> list[Array]:
@@ -253,8 +263,8 @@ def lone_labels(patterns: PatternCounts) -> list[Array]:
 
 def stray_rows(
     edge: pd.DataFrame, variables: Sequence[Variable], lone: list[Array], *, first: bool
-) -> list[str]:
-    """Give a warning's text, in a list, if the rows at an end of a file are not units.
+) -> list[Finding]:
+    """Check whether the rows at an end of a file are not units.
 
     `edge` holds the `first` rows, or else the last in reverse. They are doubted as far as all their
     labels are `lone`, as the wording and the codes of questions are under a survey tool's header.
@@ -275,15 +285,16 @@ def stray_rows(
     end, kind = ("first", "headings") if first else ("last", "a footer")
     option = f"skiprows={list(range(1, count + 1))}" if first else f"skipfooter={count}"
     rest = f"data[{count}:]" if first else f"data[:-{count}]"
-    return [
+    message = (
         f"The {end} {count} row(s) hold {listing(words, 3)}, which no other row has, and are "
         f"counted as units. If they are {kind}, keep {rest} only, as pandas' {option} "
         "does in a plain file; if they are answers, list the levels in levels=."
-    ]
+    )
+    return [Finding("heading_as_data", message)]
 
 
-def shifted_columns(frame: pd.DataFrame) -> list[str]:
-    """Give a warning's text, in a list, if pandas seems to have read each column from the next.
+def shifted_columns(frame: pd.DataFrame) -> list[Finding]:
+    """Check whether pandas seems to have read each column from the next.
 
     When the rows end with a separator and the header does not, pandas takes their first field
     for an unnamed index, and the last column is left empty.
@@ -301,8 +312,9 @@ def shifted_columns(frame: pd.DataFrame) -> list[str]:
         return []
     if not all(is_blank(frame.iloc[:stop, -1]).all() for stop in (EDGE_ROWS, None)):
         return []
-    return [
+    message = (
         f"The last column, {frame.columns[-1]!r}, is empty and the rows have unnamed labels. If "
         "the file's rows end with a separator, pandas has read each column from the next one: "
         "read it with index_col=False."
-    ]
+    )
+    return [Finding("shifted_columns", message)]

@@ -142,12 +142,6 @@ class PatternCounts:
             )
         return possible
 
-    def levels_apart(self, axis: int, other: int) -> Array:
-        """Mark the levels of variable `axis` that occur only where variable `other` is missing."""
-        together = self.codes[:, other] < self.variables[other].missing
-        rest = PatternCounts(self.variables, self.codes[together], self.counts[together])
-        return self.levels_seen(axis) & ~rest.levels_seen(axis)
-
     def levels_seen(self, axis: int) -> Array:
         """Mark the levels of a variable that some unit shows, exactly or coarsened."""
         variable = self.variables[axis]

@@ -13,11 +13,11 @@ from incomplete_ct.data import misreading
 from incomplete_ct.data.counting import RawColumn, count_rows, no_rows
 from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.variable import Variable, infer_variable
-from incomplete_ct.exceptions import DataError, DataWarning, LimitError, OptionError
+from incomplete_ct.exceptions import DataError, LimitError, OptionError
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.checks import as_mapping
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.types import Coarsened, Levels
 
 
@@ -77,8 +77,8 @@ class Reading:
 
     def variable(
         self, column: RawColumn, values: list[Any], known: Variable | None
-    ) -> tuple[Variable, list[str]]:
-        """Infer a column's `Variable` from the `values` that occur; also give warnings' texts.
+    ) -> tuple[Variable, list[Finding]]:
+        """Infer a column's `Variable` from the `values` that occur; also give the findings.
 
         `known` is the variable in an already counted table, whose coarsened labels are kept.
         """
@@ -94,7 +94,7 @@ class Reading:
             _check_levels(members, "coarsened", name)
         if levels is not None:
             _check_levels(levels, "levels", name)
-        variable, doubts = infer_variable(
+        variable, findings = infer_variable(
             name,
             values,
             categories=None if column.dtype is None else column.categories,
@@ -107,7 +107,7 @@ class Reading:
         if known is not None:  # its frame has made a Categorical of every column
             order = known.order if levels is None else variable.order
             variable = replace(variable, order=order, categorical=known.categorical)
-        return variable, doubts
+        return variable, findings
 
 
 def _check_levels(given: Any, argument: str, name: Hashable) -> None:
@@ -123,8 +123,8 @@ def count_patterns(
     weights: pd.Series | None,
     reading: Reading,
     known: Mapping[Hashable, Variable],
-) -> tuple[PatternCounts, list[str]]:
-    """Count some columns, and give warnings' texts; `known` has a counted table's variables."""
+) -> tuple[PatternCounts, list[Finding]]:
+    """Count some columns, and give the findings; `known` has a counted table's variables."""
     if not len(frame):
         raise no_rows()
     columns = [RawColumn(frame[name]) for name in names]
@@ -138,24 +138,24 @@ def count_patterns(
             f"A count or weight of {counts.max():.3g} is more than the limit of "
             f"{limits.COUNT:.0e}. Check freq_weights=, or rescale the design's weights."
         )
-    variables, codes, doubts = [], np.empty(raw.shape, np.int16), []
+    variables, codes, findings = [], np.empty(raw.shape, np.int16), []
     for axis, column in enumerate(columns):
         totals = np.bincount(raw[:, axis], counts)
         values = [column.values[number] for number in np.flatnonzero(totals).tolist()]
         variable, found = reading.variable(column, values, known.get(column.name))
         codes[:, axis] = variable.encode(column.values)[raw[:, axis]]
         variables.append(variable)
-        doubts += found
+        findings += found
         if weights is not None and column.name not in (reading.levels or {}):
-            doubts += misreading.totals_row(column, totals)
+            findings += misreading.totals_row(column, totals)
     patterns = PatternCounts.merged(variables, codes, counts)
     if not reading.levels and not known:
-        doubts += misreading.header_in_rows(variables)
-    return patterns, doubts
+        findings += misreading.header_in_rows(variables)
+    return patterns, findings
 
 
 def require_shown(
-    patterns: PatternCounts, partial: bool, cause: str | None = None
+    patterns: PatternCounts, partial: bool, cause: Finding | None = None
 ) -> PatternCounts:
     """Refuse a column that is never observed, unless `partial`; `cause` says why it may be."""
     for variable, shown in zip(patterns.variables, np.any(patterns.shown, 0), strict=True):
@@ -166,8 +166,8 @@ def require_shown(
     return patterns
 
 
-def warn_if_fractional(patterns: PatternCounts) -> list[str]:
-    """Warn of counts that are probably sampling weights."""
+def fractional_count_findings(patterns: PatternCounts) -> list[Finding]:
+    """Report counts that are probably sampling weights."""
     if patterns.whole:
         return []
     message = (
@@ -175,7 +175,7 @@ def warn_if_fractional(patterns: PatternCounts) -> list[str]:
         "weights the standard errors and tests are wrong: pass design=SurveyDesign(weights) "
         "instead."
     )
-    return [warn(message, DataWarning)]
+    return [Finding("fractional_counts", message)]
 
 
 def require_whole(patterns: PatternCounts, method: str) -> None:

@@ -11,14 +11,19 @@ import pandas as pd
 
 from incomplete_ct.data import labels
 from incomplete_ct.data.variable import Variable
-from incomplete_ct.exceptions import InferenceError, InferenceWarning, OptionError
+from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.wording import listing
 
 
 def require_order(variable: Variable, what: str) -> None:
     """Refuse levels that are in no order, and warn of an order that was not stated."""
+    warn(*order_findings(variable, what))
+
+
+def order_findings(variable: Variable, what: str) -> list[Finding]:
+    """Refuse levels that are in no order, and find an order that was not stated."""
     state = f"State it with levels={{{variable.name!r}: [...]}} or an ordered Categorical."
     if variable.latent:
         raise InferenceError(
@@ -30,12 +35,11 @@ def require_order(variable: Variable, what: str) -> None:
             f"{what} needs ordered levels, and those of {variable.name!r} are in no stated order: "
             f"{listing(variable.levels)}. {state}"
         )
-    if variable.order == "listed":
-        warn(
-            f"{what} takes the levels of {variable.name!r} in the order "
-            f"{listing(variable.levels)}, which was not stated and may be an accident. {state}",
-            InferenceWarning,
-        )
+    message = (
+        f"{what} takes the levels of {variable.name!r} in the order "
+        f"{listing(variable.levels)}, which was not stated and may be an accident. {state}"
+    )
+    return [Finding("order_not_stated", message)] if variable.order == "listed" else []
 
 
 def spacing(variable: Variable, used: Array, what: str) -> Array:
@@ -44,12 +48,12 @@ def spacing(variable: Variable, used: Array, what: str) -> Array:
     if variable.order == "natural" and None not in numbers and len(numbers) > 2:
         steps = np.diff(np.array(numbers, float))
         if not np.allclose(steps, steps[0]):
-            warn(
+            message = (
                 f"{what} takes the levels {listing(variable.scale)} of {variable.name!r} as "
                 f"equally spaced. List the whole scale in levels={{{variable.name!r}: [...]}}, "
-                "with any points that no unit has; a test of trend also takes scores=.",
-                InferenceWarning,
+                "with any points that no unit has; a test of trend also takes scores=."
             )
+            warn(Finding("uneven_scale", message))
     return np.asarray(variable.whole_scale.encode(variable.levels)[used], float)
 
 

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct.data import misreading
-from incomplete_ct.data.counting import blank_notes, blank_rows
+from incomplete_ct.data.counting import blank_findings, blank_rows
 from incomplete_ct.data.engines import Engine
 from incomplete_ct.data.misreading import SAMPLED_ROWS, repeated_visits, subject_and_visit
 from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.reading import Reading, count_patterns, require_shown
 from incomplete_ct.data.rows import Rows
 from incomplete_ct.data.survey import SurveyDesign
-from incomplete_ct.exceptions import DataError, DataWarning, OptionError
+from incomplete_ct.exceptions import DataError, OptionError
 from incomplete_ct.kernel.checks import as_names
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 
 _COUNT_NAMES = {"count", "counts", "n", "freq", "frequency"}
 _ENGINE_COUNT_NAMES = {"len", "count_star()", "count_all"}
@@ -44,19 +44,23 @@ else:  # a Series takes no type argument at run time
 
 
 class Counted(NamedTuple):
-    """Counts of patterns, the user's rows if they are kept, and the texts of any warnings."""
+    """Counts of patterns, the user's rows if they are kept, and the findings of reading them."""
 
     patterns: PatternCounts
     rows: Rows | None
-    notes: list[str]
+    findings: list[Finding]
 
 
 @dataclass
 class Source:
-    """The user's data: a pandas frame, another engine's frame, or an `IncompleteTable`."""
+    """The user's data: a pandas frame, another engine's frame, or an `IncompleteTable`.
+
+    `findings` has the warnings that choosing its columns has given.
+    """
 
     data: Any  # becomes a pandas frame, an `Engine` or an `AlreadyCounted`
     columns: list[Hashable] = field(init=False)
+    findings: list[Finding] = field(init=False, default_factory=list)
 
     def __post_init__(self) -> None:
         if isinstance(self.data, AlreadyCounted):
@@ -97,7 +101,7 @@ class Source:
         taken = [name for name in [*taken, reading.weight_column] if name is not None]
         names = as_names(variables, "variables")
         if variables is None:
-            misreading.check_layout(self.data, self.columns)
+            self.findings += warn(*misreading.check_layout(self.data, self.columns))
             names = [name for name in self.columns if name not in taken]
         self.require([*names, *taken])
         if not names:
@@ -108,20 +112,23 @@ class Source:
                 "Give each column one role."
             )
         if reading.freq_weights is None and not isinstance(self.data, AlreadyCounted):
-            self._warn_of_counts([*taken, *([] if variables is None else names)])
+            named = [*taken, *([] if variables is None else names)]
+            self.findings += warn(*self._count_columns(named))
         return names
 
-    def _warn_of_counts(self, named: list[Hashable]) -> None:
-        for name in self.columns:
-            if name not in named and self._looks_like_counts(name):
-                warn(
-                    f"Column {name!r} looks like counts, but each row is taken as one unit. If "
-                    f"each row stands for that many alike, pass freq_weights={name!r}, or for an "
-                    "external sample IncompleteTable.from_frame with it. If it holds trials "
-                    "beside a column of events, first make one row for the events and one for "
-                    "the rest. Otherwise drop the column.",
-                    DataWarning,
-                )
+    def _count_columns(self, named: list[Hashable]) -> list[Finding]:
+        return [
+            Finding(
+                "counts_as_units",
+                f"Column {name!r} looks like counts, but each row is taken as one unit. If each "
+                f"row stands for that many alike, pass freq_weights={name!r}, or for an external "
+                "sample IncompleteTable.from_frame with it. If it holds trials beside a column of "
+                "events, first make one row for the events and one for the rest. Otherwise drop "
+                "the column.",
+            )
+            for name in self.columns
+            if name not in named and self._looks_like_counts(name)
+        ]
 
     def _looks_like_counts(self, name: Hashable) -> bool:
         known = _COUNT_NAMES if self.is_pandas else _COUNT_NAMES | _ENGINE_COUNT_NAMES
@@ -206,10 +213,10 @@ class Source:
         if isinstance(self.data, pd.DataFrame):
             frame, weights = self.data, self.weights(reading)
             shifted = misreading.shifted_columns(frame)
-            patterns, doubts = count_patterns(frame, names, weights, reading, {})
+            patterns, findings = count_patterns(frame, names, weights, reading, {})
             require_shown(patterns, partial, *shifted)
-            notes = self._noted([*shifted, *doubts], patterns, reading)
-            return Counted(patterns, Rows(frame.copy(deep=False), weights), notes)
+            findings = self._reported([*shifted, *findings], patterns, reading)
+            return Counted(patterns, Rows(frame.copy(deep=False), weights), findings)
         known = {}
         if isinstance(self.data, AlreadyCounted):
             if reading.freq_weights is not None:
@@ -222,31 +229,33 @@ class Source:
             weights = frame.iloc[:, -1]
         else:
             frame, weights = self.data.count(names, reading.require_weight_column())
-        patterns, doubts = count_patterns(frame, names, weights, reading, known)
+        patterns, findings = count_patterns(frame, names, weights, reading, known)
         if isinstance(self.data, Engine):
             doubted = [
                 n for n in names if self.data.order_is_doubted(n) and not reading.declares(n)
             ]
             patterns = patterns.with_orders(dict.fromkeys(doubted, "listed"))
         return Counted(
-            require_shown(patterns, partial), None, self._noted(doubts, patterns, reading)
+            require_shown(patterns, partial), None, self._reported(findings, patterns, reading)
         )
 
-    def _noted(self, doubts: list[str], patterns: PatternCounts, reading: Reading) -> list[str]:
-        """Give the warnings of reading, and return them with its other notes."""
+    def _reported(
+        self, findings: list[Finding], patterns: PatternCounts, reading: Reading
+    ) -> list[Finding]:
+        """Add the findings about the rows to those about the labels, and warn of them."""
         if reading.weight_column is not None:
-            doubts = [*doubts, *misreading.blank_total(patterns)]
+            findings = [*findings, *misreading.blank_total(patterns)]
         if reading.freq_weights is None and not isinstance(self.data, AlreadyCounted):
-            doubts = [
-                *doubts,
+            findings = [
+                *findings,
                 *(self._stray_rows(patterns, reading) or _odd_levels(patterns, reading)),
             ]
         blank = self.data.blank_rows if isinstance(self.data, Engine) else 0
         if self.is_pandas and reading.weight_column is not None:
             blank = int(blank_rows(self.data, self.data[reading.weight_column]).sum())
-        return [*(warn(doubt, DataWarning) for doubt in doubts), *blank_notes(blank)]
+        return list(warn(*findings, *blank_findings(blank)))
 
-    def _stray_rows(self, patterns: PatternCounts, reading: Reading) -> list[str]:
+    def _stray_rows(self, patterns: PatternCounts, reading: Reading) -> list[Finding]:
         """Look for headings under the header, and in a pandas frame for a footer."""
         if patterns.counts.min() > 1:
             return []
@@ -257,11 +266,11 @@ class Source:
         ):
             return []
         top = self.head(patterns.names, misreading.EDGE_ROWS)
-        doubts = misreading.stray_rows(top, variables, lone, first=True)
+        findings = misreading.stray_rows(top, variables, lone, first=True)
         if self.is_pandas:
             bottom = self.data.iloc[: -misreading.EDGE_ROWS - 1 : -1][patterns.names]
-            doubts += misreading.stray_rows(bottom, variables, lone, first=False)
-        return doubts
+            findings += misreading.stray_rows(bottom, variables, lone, first=False)
+        return findings
 
     def head(self, names: Sequence[Hashable], count: int) -> pd.DataFrame:
         """Give the first rows of some columns of a frame."""
@@ -269,15 +278,17 @@ class Source:
             return self.data.head(names, count)
         return cast(pd.DataFrame, self.data.iloc[:count][list(names)])
 
-    def unit_notes(self, named: Sequence[Hashable], design: SurveyDesign | None) -> list[str]:
-        """Warn if the rows are not units, in a way that the `design` does not allow for."""
+    def unit_findings(
+        self, named: Sequence[Hashable], design: SurveyDesign | None
+    ) -> list[Finding]:
+        """Check whether the rows are not units, in a way that the `design` does not allow for."""
         replicated = design is not None and design.replicate_weights is not None
-        doubts = [] if replicated else misreading.copies_as_units(self.columns)
-        doubts += self._repeated_visits(named, design and design.psu)
-        return [warn(doubt, DataWarning) for doubt in doubts]
+        findings = [] if replicated else misreading.copies_as_units(self.columns)
+        findings += self._repeated_visits(named, design and design.psu)
+        return findings
 
-    def _repeated_visits(self, named: Sequence[Hashable], clusters: Hashable) -> list[str]:
-        """Give warnings' texts if the rows are visits of a subject, whose column is not `named`."""
+    def _repeated_visits(self, named: Sequence[Hashable], clusters: Hashable) -> list[Finding]:
+        """Check whether the rows are visits of a subject, whose column is not `named`."""
         in_index = self.data.index.names if self.is_pandas else ()
         if any(name is not None and name not in self.columns for name in in_index):
             rows = self.data.iloc[:SAMPLED_ROWS]
@@ -293,7 +304,7 @@ def _zero_where_blank(frame: pd.DataFrame, counts: pd.Series) -> pd.Series:
     return counts.astype(object).mask(blank, 0).infer_objects() if blank.any() else counts
 
 
-def _odd_levels(patterns: PatternCounts, reading: Reading) -> list[str]:
+def _odd_levels(patterns: PatternCounts, reading: Reading) -> list[Finding]:
     found = []
     for variable, codes in zip(patterns.variables, patterns.codes.T, strict=True):
         if len(variable.levels) > 2 and not reading.declares(variable.name):

@@ -15,10 +15,10 @@ from incomplete_ct.data import labels
 from incomplete_ct.data.clusters import ClusterGroups, Clusters, SinglePsu, by_cluster
 from incomplete_ct.data.counting import distinct_values, no_rows, read_weights
 from incomplete_ct.data.variable import Variable
-from incomplete_ct.exceptions import DataError, DesignError, InferenceWarning, OptionError
+from incomplete_ct.exceptions import DataError, DesignError, OptionError
 from incomplete_ct.kernel.arrays import Array, group_rows, ratio
 from incomplete_ct.kernel.checks import as_generator, as_names, check_choice, check_positive
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.public import public
 from incomplete_ct.kernel.replication import Replicates
 from incomplete_ct.kernel.types import CovType, Seed
@@ -213,8 +213,8 @@ class SurveySample:
         supplied = self.supplied._replace(counts=self.supplied.counts @ matrix)
         return DesignTotals(self.df, unit, None, None, counts, supplied)
 
-    def notes(self, variables: Sequence[Variable], codes: Array) -> list[str]:
-        """Warn if all the units, or those of a level, lie in too few clusters for a variance.
+    def findings(self, variables: Sequence[Variable], codes: Array) -> list[Finding]:
+        """Check whether all the units, or those of a level, lie in too few clusters for a variance.
 
         `codes` has each row's code of each of the `variables`.
         """
@@ -224,7 +224,7 @@ class SurveySample:
                 "gives no estimate of their variance: standard errors and intervals are NaN, and "
                 "there are no tests. Analyse a wider subpopulation."
             )
-            return [warn(message, InferenceWarning)]
+            return [Finding("no_design_variance", message)]
         confined = [
             f"{variable.name}={level}"
             for variable, own in zip(variables, codes.T, strict=False)
@@ -234,7 +234,7 @@ class SurveySample:
             f"All the units with {listing(confined, 4)} lie in one cluster, so standard errors "
             "within such a level, and of comparisons with it, are too small. Merge it with another."
         )
-        return [warn(message, InferenceWarning)] if confined else []
+        return [Finding("level_in_one_cluster", message)] if confined else []
 
     def _in_one_cluster(self, codes: Array, levels: int) -> Array:
         """Mark the levels that many units show, all in one cluster."""

@@ -12,10 +12,11 @@ import pandas as pd
 
 from incomplete_ct.data import labels
 from incomplete_ct.data.labels import Order, of_listed
-from incomplete_ct.exceptions import DataError, DataWarning, LimitError, OptionError
+from incomplete_ct.exceptions import DataError, LimitError, OptionError
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
+from incomplete_ct.kernel.views import Grouping
 from incomplete_ct.kernel.wording import in_words, listing, suggestion
 
 _FEW_NUMBERS = 20
@@ -111,6 +112,19 @@ class Variable:
         codes = [self.find(labels.clean(value)) for value in values]
         return np.array([-1 if code is None else code for code in codes], np.int16)
 
+    def levels_apart(self, codes: Array, marked: Array) -> Array:
+        """Mark the levels that occur among some rows' `codes`, but in none of the rows `marked`.
+
+        If `marked` has several sets of rows, one a row, so has the result. A coarsened label
+        counts for each level that it may be.
+        """
+        by_label, stands_for = Grouping(codes.astype(np.intp), self.missing + 1), self.mask[:-1]
+        occur, together = (
+            by_label.take(rows * 1.0)[..., :-1] @ stands_for > 0
+            for rows in (np.ones(len(codes)), marked)
+        )
+        return np.asarray(occur & ~together)
+
     def position(self, level: Any) -> int:
         """Give the position of a level that the user names."""
         code = self.find(labels.clean(level))
@@ -159,12 +173,12 @@ class Variable:
             labels.differing_in_case(each) for each in (self.levels, other.levels, levels)
         )
         if both and not own and not theirs:
-            warn(
+            message = (
                 f"{listing(both)} of "
                 f"{in_words(dict.fromkeys([repr(self.name), repr(other.name)]))} differ only in "
-                "case, and are kept apart. Pass ignore_case=True to merge them.",
-                DataWarning,
+                "case, and are kept apart. Pass ignore_case=True to merge them."
             )
+            warn(Finding("labels_differ_in_case", message))
         for each in (other, self):
             if (places := each.whole_scale.encode(levels)).min() >= 0:
                 listed = tuple(levels[position] for position in np.argsort(places))
@@ -214,8 +228,8 @@ def infer_variable(
     coarsened: Mapping[Any, Sequence[Any]],
     missing_values: Iterable[Any],
     ignore_case: bool,
-) -> tuple[Variable, list[str]]:
-    """Infer a `Variable` from the raw values that occur; also give the texts of any warnings."""
+) -> tuple[Variable, list[Finding]]:
+    """Infer a `Variable` from the raw values that occur; also give the findings."""
     codes = tuple(label for label in map(labels.clean, missing_values) if label is not None)
     coarse = {labels.clean(label): members for label, members in coarsened.items()}
     not_levels = Variable(name, tuple(coarse), missing_codes=codes, ignore_case=ignore_case)
@@ -223,7 +237,7 @@ def infer_variable(
     seen = _distinct([*values, *members], not_levels)
     if len(seen) > limits.LEVELS:
         raise too_many_levels(name, len(seen))
-    doubts, scale = [], list[Hashable]()
+    findings, scale = [], list[Hashable]()
     order: Order = "stated"
     if levels is not None:
         listed = list(_distinct(levels, not_levels).values())
@@ -240,7 +254,7 @@ def infer_variable(
         order = "stated" if is_ordered else of_listed(scale)
     else:
         listed, meaningful = labels.sort(seen.values())
-        order, doubts = "natural" if meaningful else "none", labels.doubts(name, listed)
+        order, findings = "natural" if meaningful else "none", labels.suspect_labels(name, listed)
     if len(listed) > limits.LEVELS:
         raise too_many_levels(name, len(listed))
     unused = tuple(scale) if order != "none" and len(scale) > len(listed) else ()
@@ -254,9 +268,9 @@ def infer_variable(
             "it is a real answer, and to missing_values= if it means missing."
         )
     if not coarse:
-        return variable, doubts
+        return variable, findings
     sets = {label: tuple(sorted(set(map(variable.position, of)))) for label, of in coarse.items()}
-    return replace(variable, coarse=sets), doubts
+    return replace(variable, coarse=sets), findings
 
 
 def _distinct(values: Iterable[Any], not_levels: Variable) -> dict[str, Hashable]:

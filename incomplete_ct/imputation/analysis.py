@@ -13,7 +13,7 @@ import pandas as pd
 
 from incomplete_ct.chain.analysis import Analysis
 from incomplete_ct.chain.choice import TableInReserve
-from incomplete_ct.chain.diagnostics import undetermined_notes
+from incomplete_ct.chain.diagnostics import undetermined_findings
 from incomplete_ct.chain.distribution import CompletedSample, RowDistribution, replicated
 from incomplete_ct.chain.influence import CompletedRows
 from incomplete_ct.chain.likelihood import Stopping
@@ -44,18 +44,19 @@ from incomplete_ct.inference.labelled import LabelledEstimates
 from incomplete_ct.inference.observed import ObservedUnits
 from incomplete_ct.inference.table import Distribution
 from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.results.completion import Predictor, TablePredictor
+from incomplete_ct.results.diagnostics import few_cluster_findings, few_clusters, few_event_findings
 from incomplete_ct.results.estimator import Covariance
 from incomplete_ct.results.fit import Dimensions, Fit, FittedModel, LogLinearFit, Units
 from incomplete_ct.results.summary import FitReport, Report
-from incomplete_ct.results.thin_fits import few_cluster_notes, few_clusters, few_event_notes
 
 
 class PooledAnalysis(NamedTuple):
     """The formula's model, fitted to each completed data set and pooled.
 
-    `counted` is the total that fitted values add up to, and `notes` warn of coefficients that the
-    data do not determine.
+    `counted` is the total that fitted values add up to, and `findings` are of the formula and its
+    coefficients.
     """
 
     distribution: Distribution
@@ -64,7 +65,7 @@ class PooledAnalysis(NamedTuple):
     predictor: Predictor
     counted: float
     dimensions: Dimensions
-    notes: Sequence[str] = ()
+    findings: Sequence[Finding] = ()
 
 
 def pool_tables(
@@ -119,8 +120,6 @@ class ImputedProblem:
     ----------
     words : str
         How many there are, and where they came from.
-    unmixed, unidentified, notes : sequence of str
-        The warnings given: of chains that did not mix, of unidentified associations, and the rest.
     """
 
     assumes: str
@@ -133,17 +132,15 @@ class ImputedProblem:
     llf: float = math.nan
     n_iter: int = 0
     chains: MarkovChains | None = None
-    unmixed: Sequence[str] = ()
-    unidentified: Sequence[str] = ()
-    notes: Sequence[str] = ()
+    findings: Sequence[Finding] = ()
 
 
 def fit_imputed(problem: ImputedProblem) -> ImputedFit:
     """Make the `Fit` of a pooled analysis."""
     analysis, data = problem.analysis, problem.data
-    doubts = [*problem.unmixed, *problem.unidentified, *problem.notes]
-    doubts += few_event_notes(problem.formula, data, analysis.dimensions)
-    doubts += few_cluster_notes(
+    findings = list(problem.findings)
+    findings += few_event_findings(problem.formula, data, analysis.dimensions)
+    findings += few_cluster_findings(
         few_clusters(problem.formula, data), "Give the design replicate_weights= of a jackknife"
     )
     return ImputedFit(
@@ -157,14 +154,13 @@ def fit_imputed(problem: ImputedProblem) -> ImputedFit:
         counted=analysis.counted,
         llf=problem.llf,
         dimensions=analysis.dimensions,
-        converged=not problem.unmixed,
+        converged=all(finding.code != "chains_not_mixed" for finding in findings),
         n_iter=problem.n_iter,
         cov_type="Rubin's rules",
-        identified=not (problem.unidentified or analysis.notes),
         moments=data.records.moments,
         totals=data.weights.totals,
         details={"Imputations": problem.words},
-        notes=(*data.notes, *doubts, *analysis.notes),
+        findings=(*data.findings, *warn(*findings, *analysis.findings)),
         chains=problem.chains,
     )
 
@@ -217,9 +213,10 @@ def pool_regressions(
     reserve = TableInReserve(model, table, tests.offered, of_terms.offered, tests_its_fit=False)
     named, reading = data.records.positions(formula.columns), data.without_rows().request.reading
     predictor = ChainPredictor(distribution, encoding, named, reading)
-    counted, notes = float(data.weights.counts.sum()), undetermined_notes(model)
+    counted = float(data.weights.counts.sum())
+    findings = [*analysis.findings, *undetermined_findings(model)]
     return PooledAnalysis(
-        distribution, reserve, distribution, predictor, counted, dimensions, notes
+        distribution, reserve, distribution, predictor, counted, dimensions, findings
     )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,9 +19,6 @@ from incomplete_ct.data.source import Data
 from incomplete_ct.data.survey import SurveyDesign
 from incomplete_ct.data.variable import shape_of
 from incomplete_ct.exceptions import (
-    ConvergenceWarning,
-    IdentificationWarning,
-    InferenceWarning,
     OptionError,
 )
 from incomplete_ct.imputation.analysis import (
@@ -43,7 +40,7 @@ from incomplete_ct.inference.observed import ObservedUnits
 from incomplete_ct.inference.table import SPARSE
 from incomplete_ct.kernel.arrays import Axes, log_likelihood
 from incomplete_ct.kernel.checks import as_generator, check_choice, check_count, check_positive
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.parallel import check_jobs
 from incomplete_ct.kernel.progress import progress_bar
 from incomplete_ct.kernel.public import public, refusing
@@ -60,6 +57,7 @@ from incomplete_ct.kernel.types import (
 from incomplete_ct.kernel.wording import listing
 from incomplete_ct.likelihood.loglinear import maximal
 from incomplete_ct.results.completion import TablePredictor
+from incomplete_ct.results.diagnostics import never_observed_together, never_together_findings
 from incomplete_ct.results.estimator import StandardEstimator
 from incomplete_ct.results.fit import Dimensions, LogLinearFit, Units
 from incomplete_ct.results.results import Results
@@ -236,7 +234,7 @@ class MultipleImputation(StandardEstimator):
             run.kept,
         )
         # Regressions use every auxiliary column; a joint table only those that its terms link.
-        linked = model.terms if run.theta is not None else (tuple(range(len(patterns.variables))),)
+        linked = model.terms if run.theta is not None else None
         named, used = records.positions(formula.columns or records.names), np.any(records.shown, 1)
         as_shown = model.counts_when_asked and imputation_model is None
         problem = ImputedProblem(
@@ -250,9 +248,12 @@ class MultipleImputation(StandardEstimator):
             llf=llf,
             n_iter=schedule.n_iter,
             chains=run.chains,
-            unmixed=mixing_findings(run, sampler.rate, schedule.n_iter),
-            unidentified=never_together_mi(ObservedUnits.of(data), size, linked),
-            notes=[*run.notes, *flattening_findings(formula, model.method, data)],
+            findings=[
+                *mixing_findings(run, sampler.rate, schedule.n_iter),
+                *_never_together(data, linked),
+                *run.findings,
+                *flattening_findings(formula, model.method, data),
+            ],
         )
         return Results(fit_imputed(problem), self)
 
@@ -337,12 +338,10 @@ def _completed(model: ImputationModel, draw: Draw, weights: Weights | None) -> C
 
 # Chains are too short if their rate would leave this share of their start.
 _REMEMBERED = 0.2
-# Past so many categorical columns, only levels with several units are checked.
-_MANY_COLUMNS = 8
 
 
-def flattening_findings(formula: Formula, method: str, data: Dataset) -> list[str]:
-    """Warn if the imputations flatten the formula's splines, or its interactions with a number."""
+def flattening_findings(formula: Formula, method: str, data: Dataset) -> list[Finding]:
+    """Check whether imputations flatten the formula's splines, or its products with a number."""
     if method == "regression" or not (lost := formula.beyond_lines):
         return []
     if data.records.exact[:, data.records.positions(formula.columns[1:])].all():
@@ -352,11 +351,11 @@ def flattening_findings(formula: Formula, method: str, data: Dataset) -> list[st
         f"Chained equations impute the predictors without {listing(lost, 3)} in its own form, "
         f"which pulls such terms towards zero. Use {instead}."
     )
-    return [warn(message, InferenceWarning)]
+    return [Finding("term_not_imputed", message)]
 
 
-def mixing_findings(run: Run, rate: float, n_iter: int) -> list[str]:
-    """Warn of chains that look unmixed, or are too short for their rate."""
+def mixing_findings(run: Run, rate: float, n_iter: int) -> list[Finding]:
+    """Report chains that look unmixed, or are too short for their rate."""
     unmixed = run.chains.unmixed()
     if not unmixed and rate**n_iter < _REMEMBERED:
         return []
@@ -365,31 +364,14 @@ def mixing_findings(run: Run, rate: float, n_iter: int) -> list[str]:
         f"The chains may not have mixed in {n_iter} iteration(s): {cause}. Look at "
         "diagnostics(), and raise n_iter=."
     )
-    return [warn(message, ConvergenceWarning)]
+    return [Finding("chains_not_mixed", message)]
 
 
-def never_together_mi(
-    observed: ObservedUnits, reported: int, linked: tuple[Axes, ...]
-) -> list[str]:
-    """Warn of levels at which one of the first `reported` variables is never observed.
-
-    Only the prior supplies that association. An auxiliary column counts only if one of the terms
-    `linked` joins it to the variable. Among many columns, a rare level lacks one by chance.
-    """
-    patterns, found = observed.patterns, []
-    shown = patterns.shown[:, :reported].astype(np.float32)
-    fewest = SPARSE if len(patterns.variables) > _MANY_COLUMNS else 0
-    for a, variable in enumerate(patterns.variables):
-        may_be = variable.mask[patterns.codes[:, a]].T.astype(np.float32) * patterns.shown[:, a]
-        units = may_be @ observed.units
-        apart = (may_be @ shown == 0) & ((units > 0) & (units >= fewest))[:, None]
-        for b, level in np.argwhere(apart.T):
-            if a < reported or any({a, b} <= set(term) for term in linked):
-                found.append(f"{variable.name}={variable.index[level]} with {patterns.names[b]}")
-    if not found:
-        return []
-    message = (
-        f"No unit shows {listing(found, 4)}, so the data do not identify that association, and "
-        "its imputations rest on the prior. Merge such levels, or leave the column out."
-    )
-    return [warn(message, IdentificationWarning)]
+def _never_together(data: Dataset, terms: Sequence[Axes] | None) -> list[Finding]:
+    """Find the associations, among those of the `terms`, that only the prior supplies."""
+    patterns, zeros = data.patterns, data.request.structural_zeros
+    pairs = never_observed_together(patterns, data.weights.counts, len(data.reported), terms, zeros)
+    # Among many columns, a rare level lacks one by chance, which is worth only a note.
+    material = [pair for pair in pairs if len(patterns.variables) <= 8 or pair.units >= SPARSE]
+    consequence = "its imputations rest on the prior. Merge such levels, or leave the column out."
+    return never_together_findings(patterns, material or pairs, consequence if material else None)

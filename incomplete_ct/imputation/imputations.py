@@ -15,9 +15,9 @@ import pandas as pd
 
 from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.rows import Rows, encode_rows
-from incomplete_ct.exceptions import InferenceError, InferenceWarning
+from incomplete_ct.exceptions import InferenceError
 from incomplete_ct.kernel.arrays import Array, Axes, Shape
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.wording import in_words
 from incomplete_ct.results.completion import (
     Completion,
@@ -91,14 +91,14 @@ class KeptTerms:
         names = list(names)
         shares = [each.share for each in self.regressions if each.lacks(frozenset(names))]
         if shares:
-            warn(
+            message = (
                 f"The imputations lack the interaction of {in_words(names)}, so this result is "
                 "pulled towards none of it, and a test of it loses power. Up to "
                 f"{max(shares):.1%} of a column is imputed. Impute again with just these as "
                 "variables, or in the formula, and the rest as auxiliary=; or put the term in "
-                "imputation_model=.",
-                InferenceWarning,
+                "imputation_model=."
             )
+            warn(Finding("term_not_imputed", message))
 
 
 class CompletedTables(Protocol):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from incomplete_ct.exceptions import InferenceError, InferenceWarning, OptionError
+from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.imputation.imputations import Imputations, MultiplyImputed
 from incomplete_ct.inference.intervals import Wald, Wilson
 from incomplete_ct.inference.labelled import LabelledEstimates, exponentiated, with_wald_intervals
@@ -19,7 +19,7 @@ from incomplete_ct.inference.pseudo_counts import effective_size
 from incomplete_ct.inference.rubin import PooledEstimate
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.checks import check_positive
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.progress import progress_bar
 from incomplete_ct.kernel.wording import listing
 from incomplete_ct.measures.probabilities import CellIntervals
@@ -91,12 +91,12 @@ def pool(
     reported = _labelled(pooled, first, getattr(fit, "model", None))
     if not pooled.unknown.any():
         return reported
-    doubt = (
+    message = (
         f"{listing(reported.index[pooled.unknown], 3)} is infinite, or has no variance, in some "
         "imputation, so it has no pooled standard error. Merge sparse levels; or ask these results "
         "themselves for the measure, which allows for an empty cell."
     )
-    return replace(reported, doubts=(doubt,))
+    return replace(reported, findings=(Finding("infinite_estimate", message),))
 
 
 def _read(fit: Any, units: float) -> _Analysed:
@@ -218,38 +218,38 @@ def _check_analysis(fit: Any, columns: list[Any], multiple: MultiplyImputed) -> 
     outcomes: Any = getattr(model, "endog_names", None)
     two_columns = hasattr(model, "family") and isinstance(outcomes, list) and len(outcomes) == 2
     if two_columns and re.search(r"(?i)\[(?!(1|1\.0|true|yes|y)\]).*\]$", str(outcomes[0])):
-        warn(
+        message = (
             f"The response is a category, so statsmodels models the chance of {outcomes[0]}. If "
             "the other level is the event, the signs are reversed: make the response a number in "
-            "the analysis, with 1 for the event.",
-            InferenceWarning,
+            "the analysis, with 1 for the event."
         )
+        warn(Finding("response_reversed", message))
     if multiple.needs_design() and getattr(fit, "cov_type", None) == "nonrobust":
-        warn(
+        message = (
             "The data are a survey's, but the analysis takes its rows as a simple random sample. "
             "Put the model in MultipleImputation.from_formula, which follows the design; or give "
-            "the analysis the weights and cov_type='cluster'.",
-            InferenceWarning,
+            "the analysis the weights and cov_type='cluster'."
         )
+        warn(Finding("design_ignored", message))
     if dropped := len(getattr(getattr(model, "data", None), "missing_row_idx", ())):
-        warn(
+        message = (
             f"The analysis dropped {dropped:,} row(s) that are still incomplete. Put all its "
             f"columns among the variables or in {multiple.takes_columns}, so that they are imputed"
-            f"{'; and keep to any subpopulation' * multiple.needs_design()}.",
-            InferenceWarning,
+            f"{'; and keep to any subpopulation' * multiple.needs_design()}."
         )
+        warn(Finding("rows_dropped", message))
         return
     named = set(_named_in(_described(fit, model), columns))
     products = (term for term in getattr(model, "exog_names", None) or () if ":" in str(term))
     for crossed in dict.fromkeys(_named_in(f"{outcomes} {term}", columns) for term in products):
         multiple.warn_if_lacking(crossed)
     if outside := sorted(multiple.unknown_to_imputer(named), key=str):
-        warn(
+        message = (
             f"The analysis uses {listing(outside)}, which the imputations know nothing of, so its "
             "associations are pulled towards zero. Impute again with that in "
-            f"{multiple.takes_columns}.",
-            InferenceWarning,
+            f"{multiple.takes_columns}."
         )
+        warn(Finding("term_not_imputed", message))
 
 
 def _named_in(text: str, columns: list[Any]) -> tuple[Any, ...]:

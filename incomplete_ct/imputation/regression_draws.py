@@ -8,7 +8,7 @@ and so flatten a spline or an interaction with a number (Bartlett, Seaman, White
 import numpy as np
 
 from incomplete_ct.chain.analysis import Analysis
-from incomplete_ct.chain.diagnostics import collapse_notes
+from incomplete_ct.chain.diagnostics import collapse_findings
 from incomplete_ct.chain.likelihood import Stopping
 from incomplete_ct.chain.method_of_weights import IncompleteRows, fit_chain
 from incomplete_ct.chain.problem import plan_chain
@@ -18,7 +18,7 @@ from incomplete_ct.imputation.imputations import Draw
 from incomplete_ct.imputation.sampler import Groups, Run, Schedule, Tracer
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.progress import Tick
-from incomplete_ct.results.fit import convergence_notes
+from incomplete_ct.results.fit import convergence_findings
 
 # A draw is impossible if its thresholds are out of order, or a standard deviation negative.
 _MOST_REDRAWS = 10_000
@@ -47,8 +47,10 @@ class ChainSampler:
         chain, _ = plan_chain(analysis.formula, self.encoding, analysis, counts, for_draws=True)
         rows = IncompleteRows(self.encoding.columns, counts, counts)
         self.fit = fit_chain(chain, rows, Stopping())
-        self.notes = convergence_notes(self.fit.maximum.converged, self.fit.maximum.n_iter)
-        self.notes += collapse_notes([self.fit], "method='fcs' with a formula of straight lines")
+        self.findings = convergence_findings(self.fit.maximum.converged, self.fit.maximum.n_iter)
+        self.findings += collapse_findings(
+            [self.fit], "method='fcs' with a formula of straight lines"
+        )
         self.group = np.repeat(np.arange(len(groups.counts)), groups.counts.astype(np.int64))
         row = groups.places[self.group]
         self.record = data.rows_and_records()[1][row] if groups.numeric else self.group
@@ -80,7 +82,7 @@ class ChainSampler:
             traces.append(traced)
             tick(1)
         chains = self.groups.chains(np.array(traces)[:, None], tracer, 1)
-        return Run(draws, chains, notes=self.notes)
+        return Run(draws, chains, findings=self.findings)
 
     def _weights(self, rng: np.random.Generator) -> Array:
         """Weigh the completions by a draw of the parameters, redrawn if it is impossible."""

@@ -19,6 +19,7 @@ from incomplete_ct.exceptions import OptionError
 from incomplete_ct.imputation.imputations import Draw, Filler, KeptTerms
 from incomplete_ct.imputation.mixing import MarkovChains
 from incomplete_ct.kernel.arrays import Array, Axes
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.progress import Tick
 from incomplete_ct.kernel.views import Margin
 from incomplete_ct.likelihood.response_patterns import monotone_order
@@ -29,13 +30,13 @@ class Run(NamedTuple):
 
     `theta` is the mean completed table of all the columns, and `from_prior` the units that the
     prior has moved in it, under data augmentation only; `posterior` then draws the variables' table
-    from a seed. `kept` has the terms of chained equations, and `notes` are warnings.
+    from a seed. `kept` has the terms of chained equations.
     """
 
     draws: list[Draw]
     chains: MarkovChains
     theta: Array | None = None
-    notes: Sequence[str] = ()
+    findings: Sequence[Finding] = ()
     from_prior: Array | None = None
     kept: KeptTerms | None = None
     posterior: Callable[[int], Array] | None = None

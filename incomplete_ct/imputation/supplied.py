@@ -23,7 +23,7 @@ from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.rows import encode_rows
 from incomplete_ct.data.source import AlreadyCounted, Data, Source
 from incomplete_ct.data.variable import Variable, shape_of
-from incomplete_ct.exceptions import DataError, DataWarning, OptionError
+from incomplete_ct.exceptions import DataError, OptionError
 from incomplete_ct.imputation.analysis import (
     CompletedData,
     ImputedProblem,
@@ -37,7 +37,7 @@ from incomplete_ct.imputation.pooled_table import PooledTable, survey_fit
 from incomplete_ct.inference.delta_method import sampling_of
 from incomplete_ct.inference.observed import ObservedUnits
 from incomplete_ct.kernel.checks import as_names
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.public import VARIABLES_IN_FORMULA, public
 from incomplete_ct.kernel.types import Names
 from incomplete_ct.kernel.wording import listing
@@ -87,8 +87,10 @@ class SuppliedImputations(Estimator):
         codes = np.vstack([each.recoded(union) for each in counted])
         counts = np.concatenate([each.counts for each in counted]) / len(counted)
         mean = PatternCounts.merged(union, codes, counts)
-        notes = (*first.notes, *_repeated_notes(sources, counted))
-        self._data = replace(first.without_rows(), patterns=mean, notes=notes, is_completed=True)
+        findings = (*first.findings, *warn(*_repeated_findings(sources, counted)))
+        self._data = replace(
+            first.without_rows(), patterns=mean, findings=findings, is_completed=True
+        )
         self._n_complete = self._unchanged_units()
 
     @staticmethod
@@ -144,11 +146,11 @@ class SuppliedImputations(Estimator):
         return bare
 
     def _counted(self) -> PatternCounts:
-        warn(
+        message = (
             "This table holds the mean of the completed counts. A fit to it would take the imputed "
-            "values as observed; keep the completed frames instead.",
-            DataWarning,
+            "values as observed; keep the completed frames instead."
         )
+        warn(Finding("table_of_imputations", message))
         return self._data.patterns
 
     def fit(self) -> Results:
@@ -235,8 +237,8 @@ def _numbering_columns(sources: list[Source]) -> list[Hashable]:
     return [name for name in differing if all(each.n_distinct(name) == 1 for each in sources)]
 
 
-def _repeated_notes(sources: list[Source], counted: list[PatternCounts]) -> list[str]:
-    """Warn if the imputations are one and the same, or one frame is passed more than once."""
+def _repeated_findings(sources: list[Source], counted: list[PatternCounts]) -> list[Finding]:
+    """Check whether the imputations are one and the same, or one frame is passed more than once."""
     alike = all(each.same_as(counted[0]) for each in counted)
     if alike and all(source.is_pandas for source in sources):
         numbering = _numbering_columns(sources)
@@ -249,4 +251,4 @@ def _repeated_notes(sources: list[Source], counted: list[PatternCounts]) -> list
         "of what was imputed is left out. If a program fills in one frame again and again, as "
         "statsmodels' next_sample() does, keep a .copy() each time."
     )
-    return [warn(message, DataWarning)]
+    return [Finding("identical_imputations", message)]

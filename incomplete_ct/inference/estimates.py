@@ -10,11 +10,11 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from incomplete_ct.exceptions import InferenceError, InferenceWarning, LimitError
+from incomplete_ct.exceptions import InferenceError, LimitError
 from incomplete_ct.inference.statistic import Statistic
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array, chunks
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.linalg import inverse_root
 from incomplete_ct.kernel.views import Composition, View
 from incomplete_ct.likelihood.linearisation import Map
@@ -251,11 +251,11 @@ def precision_root(cov: Array) -> Array:
             "defined. Use test_independence with method='lrt' or its default."
         )
     if root.shape[1] < len(cov):
-        warn(
+        message = (
             "Empty cells leave some contrasts without variance, so Wald's statistic is "
-            "unreliable. Prefer test_independence with its default method.",
-            InferenceWarning,
+            "unreliable. Prefer test_independence with its default method."
         )
+        warn(Finding("singular_covariance", message))
     return root
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from incomplete_ct.exceptions import InferenceWarning, OptionError
+from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.estimates import (
     FIXED_VARIANCE,
     NO_VARIANCE,
@@ -36,7 +36,7 @@ from incomplete_ct.inference.pseudo_counts import (
 from incomplete_ct.inference.table import Table
 from incomplete_ct.kernel.arrays import Array, ratio
 from incomplete_ct.kernel.checks import check_alpha, check_choice
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.types import IntervalMethod
 from incomplete_ct.kernel.wording import listing
 
@@ -63,8 +63,8 @@ class LabelledEstimates:
         The value that the `tvalues` test.
     log_axis : bool
         Whether to plot them on a logarithmic axis.
-    doubts, notes : tuple of str
-        Remarks for the summary; the `doubts` are also given as warnings.
+    findings, notes : tuple
+        Remarks for the summary; the `findings` are also given as warnings.
     explained : bool
         Whether the fit has already warned of the estimates that are NaN.
     joint : JointEstimate, optional
@@ -86,7 +86,7 @@ class LabelledEstimates:
     null: float | None = None
     tvalues: Array | None = None
     log_axis: bool = False
-    doubts: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     notes: tuple[str, ...] = ()
     explained: bool = False
     joint: JointEstimate | None = None
@@ -100,40 +100,42 @@ class LabelledEstimates:
         return np.isin(np.arange(len(self.index)), self.intercepts)
 
     @property
-    def warnings(self) -> list[str]:
-        """The texts of all the warnings that go with these estimates."""
-        return [*self._undefined_doubts, *self.prior_doubts]
+    def warnings(self) -> list[Finding]:
+        """All the warnings that go with these estimates."""
+        return [*self._undefined_findings, *self.prior_findings]
 
     @property
-    def prior_doubts(self) -> list[str]:
-        """A warning's text, in a list, if a prior has moved some estimate far."""
-        return prior_doubts(self.title, self.index, self.marginals)
+    def prior_findings(self) -> list[Finding]:
+        """A finding, if a prior has moved some estimate far."""
+        return prior_findings(self.title, self.index, self.marginals)
 
     @property
-    def _undefined_doubts(self) -> list[str]:
-        """The `doubts`; or if there are none, a warning's text for the estimates that are NaN."""
+    def _undefined_findings(self) -> list[Finding]:
+        """The `findings`; or if there are none, one for the estimates that are NaN."""
         undefined = np.isnan(self.marginals.value)
-        if self.doubts or self.explained or not undefined.any():
-            return list(self.doubts)
-        return [
+        if self.findings or self.explained or not undefined.any():
+            return list(self.findings)
+        message = (
             f"{self.title} is undefined for {listing(self.index[undefined], 3)}, so NaN is given: "
             "a group has no units, or nothing in it varies. Merge it with another, or leave it out "
             "of the report."
-        ]
+        )
+        return [Finding("undefined_estimate", message)]
 
     @property
-    def untested_doubts(self) -> list[str]:
-        """A warning's text, in a list, for the estimates that have no variance and so no test."""
+    def untested_findings(self) -> list[Finding]:
+        """A finding for the estimates that have no variance and so no test."""
         if self.tvalues is None:
             return []
         fixed = np.isnan(self.tvalues) & np.isfinite(self.marginals.value + self.marginals.variance)
         if not fixed.any():
             return []
-        return [
+        message = (
             f"{self.title} has no variance for {listing(self.index[fixed], 3)}, since the model, "
             "the design or empty cells fix it. Its p-value is NaN, which does not mean that there "
             "is no effect. If the formula leaves out this association, fit one that has it."
-        ]
+        )
+        return [Finding("no_variance", message)]
 
     def series(self, values: Array, name: str) -> pd.Series:
         """Label a copy of one number for each estimate."""
@@ -149,8 +151,7 @@ class LabelledEstimates:
             raise OptionError(f"method='posterior' {NEEDS_AUGMENTATION}")
         else:
             limits = self.posterior.limits(alpha)
-            for doubt in posterior_doubts(self.title, self.index, self.marginals, self.posterior):
-                warn(doubt, InferenceWarning)
+            warn(*posterior_findings(self.title, self.index, self.marginals, self.posterior))
         return pd.DataFrame(np.column_stack(limits), self.index.copy(), ["lower", "upper"])
 
     def frame(self, alpha: float) -> pd.DataFrame:
@@ -274,14 +275,16 @@ def ratios(
     nearly, sides = all_but_extreme(table, estimand, logs), logs.value
     if (extreme := ~np.isfinite(logs.value) | nearly).any():
         all_but = ", or all but so," * bool(nearly.any())
-        doubt = (
+        message = (
             f"An empty cell makes the {title.lower()} zero, infinite or undefined{all_but} for "
             f"{listing(index[extreme], 3)}. A finite limit of its interval, and its p-value, come "
             "from adding up to half a unit to every cell."
         )
         widened = replace_extremes(table, estimand, widened, extreme)
         sides = np.where(nearly, np.where(logs.value > widened.value, np.inf, -np.inf), sides)
-        found = replace(without_tests(found, nearly), doubts=(doubt,))
+        found = replace(
+            without_tests(found, nearly), findings=(Finding("infinite_estimate", message),)
+        )
     if (certain := logs.variance < NO_VARIANCE).any():  # as when both risks are 1
         smoothed = replace_extremes(table, estimand, widened, certain)
         widened = replace(widened, variance=smoothed.variance)
@@ -342,23 +345,24 @@ def with_prior_shifts(marginals: MarginalEstimates, shift: Array | None) -> Marg
     return replace(marginals, extras=marginals.extras | {"prior_shift": shifts})
 
 
-def prior_doubts(title: str, index: pd.Index, marginals: MarginalEstimates) -> list[str]:
-    """Give a warning's text, in a list, if `with_prior_shifts` found a material shift."""
+def prior_findings(title: str, index: pd.Index, marginals: MarginalEstimates) -> list[Finding]:
+    """Check whether `with_prior_shifts` found a material shift."""
     if "prior_shift" not in marginals.extras:
         return []
     sizes = np.abs(marginals.extras["prior_shift"])
     moved = sizes > _MATERIAL_SHIFT
-    return [
+    message = (
         f"{title}: a prior moves {listing(index[moved], 3)} by up to {sizes[moved].max():.1f} "
         "standard errors (prior_shift in summary_frame()), so the interval may miss. Unless it "
         "stands for real knowledge, use MLEEM's table without prior=, or merge sparse levels."
-    ]
+    )
+    return [Finding("influential_prior", message)]
 
 
-def posterior_doubts(
+def posterior_findings(
     title: str, index: pd.Index, marginals: MarginalEstimates, posterior: PosteriorSample
-) -> list[str]:
-    """Give a warning's text, in a list, if a posterior is centred far from the estimates.
+) -> list[Finding]:
+    """Check whether a posterior is centred far from the estimates.
 
     The prior bears on the imputed units only in the estimates, and on all units in the posterior.
     An estimate without variance lies at a limit, and so is always off centre.
@@ -370,8 +374,9 @@ def posterior_doubts(
     moved = np.isfinite(sizes) & (sizes > _MATERIAL_SHIFT) & (marginals.variance > NO_VARIANCE)
     if not moved.any():
         return []
-    return [
+    message = (
         f"{title}: the posterior of {listing(index[moved], 3)} is centred up to "
         f"{sizes[moved].max():.1f} standard deviations from the estimate, so it owes much to the "
         "prior. Unless that stands for real knowledge, use the default conf_int()."
-    ]
+    )
+    return [Finding("influential_prior", message)]

@@ -98,9 +98,8 @@ class ObservedUnits:
         bearing = bears(own.shown)
         if not bearing.any():
             return [np.full(len(each), -1) for each in levels]
-        together = PatternCounts(own.variables, own.codes[bearing], own.counts[bearing])
-        for axis in np.flatnonzero(np.any(together.shown, 0)).tolist():
-            if (apart := own.levels_seen(axis) & ~together.levels_seen(axis)).any():
+        for axis in np.flatnonzero(np.any(own.shown[bearing], 0)).tolist():
+            if (apart := variables[axis].levels_apart(own.codes[:, axis], bearing)).any():
                 lacking = own.shown[~own.shown[:, axis]]
                 informed = bears(lacking | (np.arange(len(variables)) == axis)).any()
                 levels[axis][apart] = apart.argmax() if informed else -1

@@ -1,4 +1,8 @@
-"""Findings."""
+"""Findings: the one way in which the library says what it has noticed.
+
+A check returns its findings, and does not warn. Whatever runs the checks passes them to `warn`,
+and keeps them for `Results.findings` and the summary.
+"""
 
 import os
 import sys
@@ -6,34 +10,101 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, Literal
 
-from incomplete_ct.exceptions import IncompleteCTWarning
+from incomplete_ct.exceptions import (
+    ConvergenceWarning,
+    DataWarning,
+    IdentificationWarning,
+    InferenceWarning,
+)
 
+# Users' programs rely on the codes, so add to them and never rename one. docs/findings.md explains
+# each.
+_CODES = {
+    DataWarning: """
+        assumed_at_random blank_rows column_left_out copies_as_units counts_as_units
+        crosstab_as_rows crosstab_without_missing empty_units external_contradicted
+        fractional_counts heading_as_data identical_imputations identifier_as_variable labels_alike
+        labels_differ_in_case mechanism_contradicted missing_code nothing_missing number_as_slope
+        numbers_as_levels numbers_as_text shifted_columns table_of_imputations table_of_weights
+        totals_as_data visits_as_units wrong_encoding
+    """,
+    ConvergenceWarning: """
+        chains_not_mixed mode_reached_once not_converged
+    """,
+    IdentificationWarning: """
+        level_without_complete_cases mechanism_on_boundary never_observed_together no_donor
+        not_identified rival_mode separation thin_group
+    """,
+    InferenceWarning: """
+        absorbing_level beyond_donors collapsed_weights column_test components_ignored
+        depends_on_start design_ignored discrete_test extrapolation failed_replicates faint_classes
+        few_clusters few_donors few_events impossible_pattern infinite_estimate influential_prior
+        labels_not_matched level_in_one_cluster level_not_in_reference marginal_prediction
+        matched_pairs no_design_variance no_variance order_not_stated prediction_out_of_range
+        reference_based_variance reference_not_stated response_reversed rows_dropped
+        shared_replicate_weights shift_without_effect singular_covariance small_class small_strata
+        sparse_table term_not_imputed test_on_boundary thin_visit too_many_columns uncertain_classes
+        undefined_estimate undetermined_conclusion unequal_response uneven_scale
+    """,
+}
+CATEGORIES = {code: category for category, codes in _CODES.items() for code in codes.split()}
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
-def warn(message: str, category: type[IncompleteCTWarning]) -> str:
-    """Warn at the caller's line, and return the message for a summary's notes."""
-    if (collected := _collected.get()) is not None:
-        collected.append(message)
-        return message
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
-    return message
+@dataclass(frozen=True)
+class Finding:
+    """Something that was noticed in the data or in a fit, as `Results.findings` lists it.
+
+    Attributes
+    ----------
+    code : str
+        Its lasting name, such as ``"separation"``, which is also the ``code`` of its warning.
+    message : str
+        What was noticed, and what to do about it. The wording may change between releases.
+    severity : {"warning", "note"}
+        Whether it is given as a warning, or only stands among the notes of the summary.
+    """
+
+    code: str
+    message: str
+    severity: Literal["warning", "note"] = "warning"
+
+    def __str__(self) -> str:
+        return self.message
+
+
+_collected: ContextVar[list[Finding] | None] = ContextVar("warnings", default=None)
+
+
+def warn(*findings: Finding) -> tuple[Finding, ...]:
+    """Give the warnings among some findings, at the user's line; return all the findings."""
+    for finding in findings:
+        if finding.severity != "warning":
+            continue
+        if (collected := _collected.get()) is not None:
+            collected.append(finding)
+            continue
+        frame, level = sys._getframe(), 1
+        while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+            frame, level = frame.f_back, level + 1
+        warning = CATEGORIES[finding.code](finding.message)
+        warning.code = finding.code
+        warnings.warn(warning, stacklevel=level)
+    return findings
 
 
 @contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """Put this thread's warnings in a list, and do not give them.
+def collected_warnings(into: list[Any] | None = None) -> Iterator[list[Finding]]:
+    """Put this thread's warnings `into` a list, by default a new one, and do not give them.
 
     ``warnings.catch_warnings`` would change the filters of every thread in the process.
     """
-    messages: list[str] = []
-    token = _collected.set(messages)
+    findings = [] if into is None else into
+    token = _collected.set(findings)
     try:
-        yield messages
+        yield findings
     finally:
         _collected.reset(token)

@@ -11,10 +11,9 @@ from scipy import special
 
 from incomplete_ct.chain.influence import CompletedRows
 from incomplete_ct.chain.likelihood import Maximum
-from incomplete_ct.exceptions import ConvergenceWarning, IdentificationWarning, InferenceWarning
 from incomplete_ct.inference.estimates import NO_VARIANCE
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.linalg import inverse_root, outer
 from incomplete_ct.kernel.wording import in_words, listing
 from incomplete_ct.latent.em import Modes, joined
@@ -24,21 +23,23 @@ from incomplete_ct.latent.results import ClassRegression
 from incomplete_ct.results.fit import Dimensions
 
 
-def search_notes(maximum: Maximum, modes: Modes) -> list[str]:
-    """Warn if the best mode was reached only once, or was not settled on."""
-    messages, n_starts = [], len(modes.theta)
+def search_findings(maximum: Maximum, modes: Modes) -> list[Finding]:
+    """Check whether the best mode was reached only once, or was not settled on."""
+    findings, n_starts = [], len(modes.theta)
     if modes.at_best.sum() == 1:
-        messages.append(
+        message = (
             f"Only one of {n_starts} start(s) reached the best mode, so a higher one may have been "
             f"missed. Fit again with n_starts={max(5 * n_starts, 50)}, or with fewer classes."
         )
+        findings.append(Finding("mode_reached_once", message))
     if not maximum.converged:
-        messages.append("The fit did not converge, so do not rely on it. Fit fewer classes.")
-    return [warn(message, ConvergenceWarning) for message in messages]
+        message = "The fit did not converge, so do not rely on it. Fit fewer classes."
+        findings.append(Finding("not_converged", message))
+    return findings
 
 
-def unidentified_notes(model: ClassRegression, items: Sequence[Hashable]) -> list[str]:
-    """Warn of the `items` whose profiles the data leave free, or else of such coefficients."""
+def unidentified_findings(model: ClassRegression, items: Sequence[Hashable]) -> list[Finding]:
+    """Report the `items` whose profiles the data leave free, or else such coefficients."""
     if items:
         message = (
             f"The data do not determine the profiles of {listing(items, 4)}: others would fit as "
@@ -54,7 +55,7 @@ def unidentified_notes(model: ClassRegression, items: Sequence[Hashable]) -> lis
         )
     else:
         return []
-    return [warn(message, IdentificationWarning)]
+    return [Finding("not_identified", message)]
 
 
 def entropy(mixture: Mixture) -> dict[str, str]:
@@ -72,8 +73,8 @@ def entropy(mixture: Mixture) -> dict[str, str]:
     """
     if mixture.classes == 1:
         return {}
-    doubts = special.entr(mixture.posterior).sum(0)
-    value = 1 - np.average(doubts, weights=mixture.counts) / math.log(mixture.classes)
+    entropies = special.entr(mixture.posterior).sum(0)
+    value = 1 - np.average(entropies, weights=mixture.counts) / math.log(mixture.classes)
     return {"Relative entropy": f"{value:.3f}, where 1 is certainty of every unit's class"}
 
 
@@ -88,8 +89,8 @@ _NEARLY_AS_HIGH, _OTHER_SIZES = 2.0, 0.02
 _FEW_UNITS = 50
 
 
-def degree_notes(rows: CompletedRows, *, resampled: bool) -> list[str]:
-    """Warn if the classes' log odds vary far more than they would if the model held.
+def degree_findings(rows: CompletedRows, *, resampled: bool) -> list[Finding]:
+    """Check whether the classes' log odds vary far more than they would if the model held.
 
     Notes
     -----
@@ -113,16 +114,19 @@ def degree_notes(rows: CompletedRows, *, resampled: bool) -> list[str]:
         "they only cut a matter of degree into parts, or have few units to a parameter."
     )
     if resampled:
-        return [f"{finding} Even the bootstrap's intervals may then be too short."]
+        message = f"{finding} Even the bootstrap's intervals may then be too short."
+        return [Finding("uncertain_classes", message, "note")]
     advice = (
         "The intervals allow for part of it, and may be too short; those of cov_type='bootstrap' "
         "allow for more."
     )
-    return [warn(f"{finding} {advice}", InferenceWarning)]
+    return [Finding("uncertain_classes", f"{finding} {advice}")]
 
 
-def boundary_notes(mixture: Mixture, dimensions: Dimensions, rng: np.random.Generator) -> list[str]:
-    """Warn if the classes' sizes vary far more in resamples once the chances of zero are set free.
+def boundary_findings(
+    mixture: Mixture, dimensions: Dimensions, rng: np.random.Generator
+) -> list[Finding]:
+    """Check whether class sizes vary far more in resamples once chances of zero are set free.
 
     Standard errors hold such chances fixed. If the items hardly tell the classes apart, noise puts
     them at zero, and they then make a class look far better known than it is.
@@ -142,29 +146,34 @@ def boundary_notes(mixture: Mixture, dimensions: Dimensions, rng: np.random.Gene
         f"fixed, and without that a class's size varies {factor:.1f} times as much. Fit with "
         "cov_type='bootstrap', or with fewer classes."
     )
-    return [warn(message, InferenceWarning)] if factor > _UNDERSTATED else []
+    return [Finding("faint_classes", message)] if factor > _UNDERSTATED else []
 
 
-def small_class_notes(mixture: Mixture, units: Array) -> list[str]:
-    """Give a note for the summary if a class has few of the rows' `units`."""
+def small_class_findings(mixture: Mixture, units: Array) -> list[Finding]:
+    """Note if a class has few of the rows' `units`."""
     fewest = (mixture.posterior @ units).min()
     note = (
         f"A class has only about {fewest:.0f} units, so the intervals may be a little too short. "
         "Those of cov_type='bootstrap' are better."
     )
-    return [note] if fewest < _FEW_UNITS and mixture.classes > 1 else []
+    return (
+        [Finding("small_class", note, "note")]
+        if fewest < _FEW_UNITS and mixture.classes > 1
+        else []
+    )
 
 
-def rival_notes(mixture: Mixture, modes: Modes) -> list[str]:
-    """Give a note for the summary if another mode, with other sizes, is nearly as high."""
+def rival_findings(mixture: Mixture, modes: Modes) -> list[Finding]:
+    """Note if another mode, with other sizes, is nearly as high."""
     gaps = modes.log_likelihood.max() - modes.log_likelihood
     rivals = np.flatnonzero(modes.converged & ~modes.at_best & (gaps < _NEARLY_AS_HIGH))
     for start in sorted(rivals, key=gaps.item):
         sizes = -np.sort(-replace(mixture, theta=modes.theta[start]).sizes)
         if np.abs(sizes - mixture.sizes).max() > _OTHER_SIZES:
-            return [
+            message = (
                 f"Another mode is only {gaps[start]:.3f} lower in log-likelihood, with the sizes "
                 f"{in_words(f'{size:.2f}' for size in sizes)}. Linearised standard errors are of "
                 "the best mode alone; those of cov_type='bootstrap' allow for a neighbour too."
-            ]
+            )
+            return [Finding("rival_mode", message, "note")]
     return []

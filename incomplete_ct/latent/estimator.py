@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from incomplete_ct.chain.diagnostics import collapse_notes
+from incomplete_ct.chain.diagnostics import collapse_findings
 from incomplete_ct.chain.distribution import sampled
 from incomplete_ct.chain.influence import CompletedRows
 from incomplete_ct.chain.prediction import ChainPredictor, WeightedRecords
@@ -16,17 +16,18 @@ from incomplete_ct.data.source import Data, Source
 from incomplete_ct.data.survey import SurveyDesign
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.kernel.checks import as_generator, check_count
+from incomplete_ct.kernel.findings import warn
 from incomplete_ct.kernel.progress import progress_bar
 from incomplete_ct.kernel.public import not_taken, public, refusing
 from incomplete_ct.kernel.types import Coarsened, Counts, CovType, Labels, Levels, Names, Seed
 from incomplete_ct.latent.diagnostics import (
-    boundary_notes,
-    degree_notes,
+    boundary_findings,
+    degree_findings,
     entropy,
-    rival_notes,
-    search_notes,
-    small_class_notes,
-    unidentified_notes,
+    rival_findings,
+    search_findings,
+    small_class_findings,
+    unidentified_findings,
 )
 from incomplete_ct.latent.goodness import ClassGoodness
 from incomplete_ct.latent.identification import check_classes
@@ -35,10 +36,10 @@ from incomplete_ct.latent.mixture import Mixture
 from incomplete_ct.latent.problem import STOPPING, ClassProblem, highest_mode, read_items
 from incomplete_ct.latent.results import ClassRegression, LatentFit
 from incomplete_ct.measures.family import COMPLETED_ROWS, survey_tests_for
+from incomplete_ct.results.diagnostics import few_cluster_findings, few_clusters
 from incomplete_ct.results.estimator import Covariance, Estimator
 from incomplete_ct.results.fit import Units
 from incomplete_ct.results.results import Results
-from incomplete_ct.results.thin_fits import few_cluster_notes, few_clusters
 
 
 @public
@@ -172,19 +173,19 @@ def fit_classes(
     goodness = ClassGoodness(tested, dimensions.boundary_cells > 0, totals)
     model = ClassRegression(problem.analysis, distribution, tests, of_terms, STOPPING, goodness)
 
-    unidentified = unidentified_notes(model, [encoding.names[v] for v in undetermined])
-    notes = [*data.notes, *search_notes(fit.maximum, modes), *unidentified]
+    unidentified = unidentified_findings(model, [encoding.names[v] for v in undetermined])
+    findings = [*search_findings(fit.maximum, modes), *unidentified]
     if starts and not undetermined:
-        notes += degree_notes(rows, resampled=True)
+        findings += degree_findings(rows, resampled=True)
     elif not undetermined:  # the first reason is enough, since each has the same remedy
-        notes += (
-            degree_notes(rows, resampled=False)
-            or boundary_notes(mixture, dimensions, rng)
-            or small_class_notes(mixture, problem.weights.units)
+        findings += (
+            degree_findings(rows, resampled=False)
+            or boundary_findings(mixture, dimensions, rng)
+            or small_class_findings(mixture, problem.weights.units)
         )
-        notes += rival_notes(mixture, modes)
-    notes += collapse_notes([fit], "fewer covariates", "covariates")
-    notes += few_cluster_notes(few) if replicates is None else []
+        findings += rival_findings(mixture, modes)
+    findings += collapse_findings([fit], "fewer covariates", "covariates")
+    findings += few_cluster_findings(few) if replicates is None else []
 
     columns, reading = range(len(encoding.names)), data.without_rows().request.reading
     predictor = ChainPredictor(distribution, encoding, columns, reading)
@@ -207,12 +208,11 @@ def fit_classes(
         converged=fit.maximum.converged,
         n_iter=fit.maximum.n_iter,
         cov_type=covariance.describe("linearisation", totals, replicates),
-        identified=not unidentified,
         totals=totals,
         moments=data.records.moments,
         details={
             "Starts": f"{modes.at_best.sum()} of {n_starts} reached the best mode",
             **entropy(mixture),
         },
-        notes=tuple(notes),
+        findings=(*data.findings, *warn(*findings)),
     )

@@ -16,7 +16,7 @@ from incomplete_ct.chain.distribution import RowDistribution
 from incomplete_ct.chain.families import CategoricalFamily
 from incomplete_ct.chain.influence import CompletedRows
 from incomplete_ct.chain.method_of_weights import ChainFit
-from incomplete_ct.chain.row_average import NeverTogether, RowAverage, Tabulation
+from incomplete_ct.chain.row_average import RowAverage, Tabulation, Unobserved
 from incomplete_ct.exceptions import LimitError, OptionError
 from incomplete_ct.inference.table import Table
 from incomplete_ct.kernel import limits
@@ -134,7 +134,7 @@ class ImpliedTabulation(Tabulation):
         profiles = [Profile.of(rows.fit, item) for item in self.items]
         return self.table(self.base.tabulation.mean(rows), self.given_class(profiles))
 
-    def linearised(self, rows: CompletedRows, apart: Sequence[NeverTogether]) -> Linearisation:
+    def linearised(self, rows: CompletedRows, apart: Sequence[Unobserved]) -> Linearisation:
         """Give the table with its linearisation."""
         return ImpliedTable(rows, self)
 

@@ -80,8 +80,8 @@ def read_items(
             _require_categories(source, name, reading, chosen=items is not None)
     variables = [*names, *regression.names[1:]]
     request = Request(variables, (), regression.measurements, reading, [], design)
-    notes = source.unit_notes([*names, *predictors], design)
-    return ClassFormulas(names, regression), Dataset.read(source, request, notes)
+    findings = source.unit_findings([*names, *predictors], design)
+    return ClassFormulas(names, regression), Dataset.read(source, request, findings)
 
 
 def _refuse_the_name(names: Sequence[Hashable]) -> None:

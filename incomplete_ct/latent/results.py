@@ -25,6 +25,7 @@ from incomplete_ct.measures.family import NamedTests
 from incomplete_ct.results.fit import Fit
 from incomplete_ct.results.forest_plot import intervals
 from incomplete_ct.results.layout import (
+    Note,
     coefficient_frame,
     frame_of_tests,
     headed,
@@ -186,7 +187,10 @@ class LatentReport:
         """Show the classes' sizes, their profiles, the covariates' coefficients and the tests."""
         fit, (tests, test_notes) = self.fit, self._tests
         frames = [headed(self._sizes.frame(alpha), alpha), self._profiles(alpha)]
-        notes = [*fit.notes, "A profile is a class's chance of each answer (standard error)."]
+        notes: list[Note] = [
+            *fit.findings,
+            "A profile is a class's chance of each answer (standard error).",
+        ]
         if zeros := fit.dimensions.boundary_cells:
             notes.append(
                 f"{zeros:,} of those chances are estimated as zero, on the boundary. They are held "
@@ -207,10 +211,11 @@ class LatentReport:
         return without_repeats(pd.DataFrame(columns))
 
     @cached_property
-    def _tests(self) -> tuple[dict[str, HypothesisTest], list[str]]:
+    def _tests(self) -> tuple[dict[str, HypothesisTest], list[Note]]:
         """The tests of the covariates and of fit, where they apply and are quick; and notes."""
         found, options = {}, Options(prompt=True)
-        with collected_warnings() as notes:
+        notes: list[Note] = []
+        with collected_warnings(notes):
             with suppress(IncompleteCTError):  # calling the test says why there is none
                 if self._covariates:
                     found["Covariates"] = self.fit.model.overall_test(options)
@@ -221,7 +226,7 @@ class LatentReport:
                     notes.append(
                         "The test of fit may take a while, and is left out. Call test_fit()."
                     )
-        return found, notes + notes_of_tests(found)
+        return found, [*notes, *notes_of_tests(found)]
 
     def _facts(self) -> dict[str, str]:
         fit, (df_model, df_resid, *_) = self.fit, self.fit.dimensions

@@ -21,6 +21,7 @@ from incomplete_ct.inference.labelled import LabelledEstimates, exponentiated, w
 from incomplete_ct.inference.table import Table
 from incomplete_ct.inference.two_way import levels_used
 from incomplete_ct.kernel.arrays import Array, Axes, cell_codes
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.linalg import inverse_root
 from incomplete_ct.kernel.views import Subset
 from incomplete_ct.kernel.wording import listing
@@ -38,7 +39,7 @@ _OFTEN = 1 / 3
 class FormulaCoefficients:
     """A model's coefficients, each with its term. Those not `known` are infinite or undefined.
 
-    `doubt` is the warning to give whenever such coefficients are reported.
+    `findings` has the warning to give whenever such coefficients are reported.
     """
 
     title: str
@@ -46,7 +47,7 @@ class FormulaCoefficients:
     terms: Sequence[Term | None]
     estimate: JointEstimate
     known: Array
-    doubt: str | None = None
+    findings: tuple[Finding, ...] = ()
 
     def report(self, exp: bool = False) -> LabelledEstimates:
         """Give the coefficients with their intervals, or their exponentials."""
@@ -59,8 +60,9 @@ class FormulaCoefficients:
         # A slope's variance is in its own units, so however small it is, it is not rounding.
         variance = logs.marginals.variance
         tvalues = value / np.sqrt(np.where(variance > 0, variance, np.nan))
-        doubts = (self.doubt,) if self.doubt else ()
-        logs = replace(logs, tvalues=tvalues, doubts=doubts, explained=not self.known.all())
+        logs = replace(
+            logs, tvalues=tvalues, findings=self.findings, explained=not self.known.all()
+        )
         logs = replace(logs, intercepts=tuple(p for p, term in enumerate(self.terms) if not term))
         return exponentiated(logs) if exp else logs
 
@@ -130,23 +132,24 @@ def of_table(table: Table, formula: Formula) -> FormulaCoefficients:
     estimand = Estimand.logarithmic(view, inverse[shown])
     if not versions[:, cells].all():
         estimand = _in_each_version(view, matrix, shown, estimable[shown])
-    known, doubt = estimable[shown], None
+    known, message = estimable[shown], None
     if not known.all():
-        doubt = (
+        message = (
             f"Empty or impossible cells leave {listing(index[~known], 4)} infinite or undefined, "
             "so NaN is given. Use a formula with fewer terms, or merge sparse levels."
         ) + measurement_hint(table.variables)
     elif table.nearly_empty:
         infinite = np.mean(~np.isfinite(estimand.values(view.take(versions))), 0) > _OFTEN
         if infinite.any():
-            doubt = (
+            message = (
                 f"An empty cell makes {listing(index[infinite], 4)} infinite in many imputations. "
                 "The standard errors are then so large that a strong effect has a large p-value. "
                 "Use odds_ratio() or compare_lr_test, or merge sparse levels."
             )
     terms = [tuple(formula.factors[axis] for axis, _ in column) for column in own]
     joint = table.uncertainty.estimate(estimand)
-    return FormulaCoefficients(title, index, terms, joint, known, doubt)
+    findings = (Finding("infinite_estimate", message),) if message else ()
+    return FormulaCoefficients(title, index, terms, joint, known, findings)
 
 
 def _inverse(matrix: Array) -> tuple[Array, Array]:

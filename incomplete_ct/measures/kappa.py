@@ -17,6 +17,7 @@ from incomplete_ct.inference.table import SPARSE, Distribution
 from incomplete_ct.inference.two_way import TwoWay, find_pair
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.checks import check_choice
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.types import Names
 from incomplete_ct.kernel.wording import in_words, listing
 from incomplete_ct.measures.score_interval import correlation_like, total
@@ -83,22 +84,23 @@ def _kappa(
         title = f"Weighted {title.replace('Kappa', 'kappa')}"
     label = in_words(rater.name for rater in raters)
     found = correlation_like(title, label, layout.table, layout.estimand(value, derivative))
-    return found if weights is None else replace(found, doubts=_thin_grade_doubts(layout))
+    return found if weights is None else replace(found, findings=_thin_grade_findings(layout))
 
 
-def _thin_grade_doubts(layout: TwoWay) -> tuple[str, ...]:
-    """Give a warning's text if a grade at an end of the scale, which weighs most, has few units."""
+def _thin_grade_findings(layout: TwoWay) -> tuple[Finding, ...]:
+    """Check whether a grade at an end of the scale, which weighs most, has few units."""
     (counts,), levels = layout.complete, layout.pair[0].index
     fewest = np.minimum(counts.sum(0), counts.sum(1))
     ends = np.flatnonzero(layout.estimate[0].any(0) | layout.estimate[0].any(1))[[0, -1]]
     thin = ends[fewest[ends] < SPARSE]
     if len(levels) < 3 or not len(thin):
         return ()
-    return (
+    message = (
         f"Weighted kappa leans on the ends of the scale, and a rater gave the grade "
         f"{listing(levels[thin])} to under five complete units, so its interval may be too short. "
-        "Merge such a grade with its neighbour.",
+        "Merge such a grade with its neighbour."
     )
+    return (Finding("sparse_table", message),)
 
 
 def disagreement_costs(weights: Any, union: Variable, pair: Sequence[Variable]) -> Array:

@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from incomplete_ct.exceptions import InferenceWarning
 from incomplete_ct.inference.estimates import Estimand, check_size, not_identified
 from incomplete_ct.inference.statistic import (
     Direction,
@@ -33,7 +32,11 @@ from incomplete_ct.measures.resampling import (
     null_work,
     with_fewer_resamples,
 )
-from incomplete_ct.measures.sparseness import small_strata_doubts, warn_of_discreteness, warn_sparse
+from incomplete_ct.measures.sparseness import (
+    small_strata_findings,
+    warn_of_discreteness,
+    warn_sparse,
+)
 from incomplete_ct.measures.textbook import corrected_test
 
 # A variance below this is rounding: in no stratum do both variables vary.
@@ -276,8 +279,7 @@ def trend_default(layout: TwoWay, x: Array, y: Array) -> str:
         warn_sparse(f"{cause} {units:.2g} units", "Merge sparse levels, or use test_independence()")
     if plain and is_thin(table):
         return "score"
-    for doubt in small_strata_doubts(layout):
-        warn(doubt, InferenceWarning)
+    warn(*small_strata_findings(layout))
     return "pearson"
 
 

@@ -31,7 +31,7 @@ from incomplete_ct.measures.mantel import (
 from incomplete_ct.measures.nested import NestedHypothesis, imposed
 from incomplete_ct.measures.pearson_bootstrap import LogLinearNull, ObservedMargin
 from incomplete_ct.measures.resampling import can_refit_observed
-from incomplete_ct.measures.sparseness import small_strata, small_strata_doubts, warn_of_pairs
+from incomplete_ct.measures.sparseness import small_strata, small_strata_findings, warn_of_pairs
 from incomplete_ct.measures.textbook import Sides, corrected_test, resampled_if_sparse
 
 
@@ -102,8 +102,12 @@ def common_odds_ratio(
     note = f"{(kept == 0).sum()} strata, whose odds ratio the data do not identify, add nothing."
     labelled = ratios("Common odds ratio", index, table, estimand, log, found)
     # Imputations from one table of all the columns keep the interval's coverage.
-    doubts = () if table.is_imputed and can_refit_observed(table) else small_strata_doubts(layout)
-    return replace(labelled, doubts=labelled.doubts + doubts, notes=() if kept.all() else (note,))
+    findings = (
+        () if table.is_imputed and can_refit_observed(table) else small_strata_findings(layout)
+    )
+    return replace(
+        labelled, findings=labelled.findings + findings, notes=() if kept.all() else (note,)
+    )
 
 
 def _in_small_strata(layout: TwoWay) -> JointEstimate | None:

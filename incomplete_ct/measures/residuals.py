@@ -15,6 +15,7 @@ from incomplete_ct.inference.pseudo_counts import cautious_variances
 from incomplete_ct.inference.table import SPARSE, Distribution
 from incomplete_ct.inference.two_way import TwoWay
 from incomplete_ct.kernel.arrays import Array, ratio
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.types import Names
 from incomplete_ct.kernel.views import Subset
 from incomplete_ct.likelihood.linearisation import Multinomial
@@ -70,16 +71,17 @@ def residuals(
     effects = np.where(at_estimate > NO_VARIANCE, ratio(cautious.variance, at_estimate), 0)
     found = tested_by(found, replace(own, variance=effects * at_null))
     note = "Each test is of one cell, with no allowance for their number."
-    return replace(found, doubts=_thin_doubts(layout), notes=(note,))
+    return replace(found, findings=_thin_findings(layout), notes=(note,))
 
 
-def _thin_doubts(layout: TwoWay) -> tuple[str, ...]:
-    """Give a warning's text if some cells expect too few units for the normal reference."""
+def _thin_findings(layout: TwoWay) -> tuple[Finding, ...]:
+    """Check whether some cells expect too few units for the normal reference."""
     counts = layout.table.complete_units
     expected = layout.independence.m_step(counts) * counts.sum()
     if not (thin := np.count_nonzero((expected < SPARSE) & (layout.table.theta + expected > 0))):
         return ()
-    return (
+    message = (
         f"{thin:,} cell(s) expect under five complete units, so their p-values are only a guide. "
-        "Merge sparse levels; test_independence() holds its level as they are.",
+        "Merge sparse levels; test_independence() holds its level as they are."
     )
+    return (Finding("sparse_table", message),)

@@ -6,13 +6,12 @@ import math
 
 import numpy as np
 
-from incomplete_ct.exceptions import InferenceWarning
 from incomplete_ct.inference.estimates import Estimand
 from incomplete_ct.inference.statistic import HypothesisTest
 from incomplete_ct.inference.table import SPARSE, Table
 from incomplete_ct.inference.two_way import TwoWay
 from incomplete_ct.kernel.arrays import Array, Axes, keep_axes
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.views import Margin
 from incomplete_ct.likelihood.loglinear import count_parameters, maximal
 from incomplete_ct.measures.nested import NestedHypothesis
@@ -76,34 +75,35 @@ def small_strata(layout: TwoWay) -> int:
     return int((np.minimum(counts.sum(1).min(1), counts.sum(2).min(1)) < SPARSE).sum())
 
 
-def small_strata_doubts(layout: TwoWay) -> tuple[str, ...]:
-    """Give a warning's text if a fit has filled in many small strata, each from its own units."""
+def small_strata_findings(layout: TwoWay) -> tuple[Finding, ...]:
+    """Check whether a fit has filled in many small strata, each from its own units."""
     table, observed = layout.table, layout.table.observed
     filled_in = table.is_imputed or (observed is not None and observed.complete_share < 1)
     if not filled_in or (count := small_strata(layout)) < _MANY_STRATA:
         return ()
-    return (
+    message = (
         f"{count:,} strata are small, and their missing values are filled in from a few units "
         "each, so this may overstate the evidence. Merge strata. Or fit MLEEM without design= or "
         "auxiliary=, in up to 5,000 cells; or CompleteCase, if just one of the pair is ever "
-        "missing.",
+        "missing."
     )
+    return (Finding("small_strata", message),)
 
 
 def warn_of_pairs(sizes: Array) -> None:
     """Warn that strata of these `sizes`, in complete units, each say nothing of an association."""
     if (sizes > 1).sum() >= _MANY_STRATA and sizes[sizes > 1].mean() < _PAIRS:
-        warn(
+        message = (
             "The strata are little more than pairs, so a test that takes each on its own has next "
             "to no power. Use test_cmh(), test_trend() or common_odds_ratio(), which sum over "
-            "them.",
-            InferenceWarning,
+            "them."
         )
+        warn(Finding("matched_pairs", message))
 
 
 def warn_sparse(cause: str, fix: str) -> None:
     """Warn that a chi-square reference is doubtful."""
-    warn(f"{cause}, so the chi-square approximation may be poor. {fix}.", InferenceWarning)
+    warn(Finding("sparse_table", f"{cause}, so the chi-square approximation may be poor. {fix}."))
 
 
 def warn_of_cell(expected: float, fix: str) -> None:
@@ -141,9 +141,9 @@ def warn_if_discrete(table: Table, hypothesis: NestedHypothesis, test: Hypothesi
 def warn_of_discreteness(cause: str, test: HypothesisTest) -> None:
     """Warn that a statistic has too few likely values for any test to have exactly its level."""
     if test.pvalue >= _DECISIVE:
-        warn(
+        message = (
             f"{cause}, so the p-value turns on a unit or two, and no test rejects a true null just "
             "as often as it should. CompleteCase's test_independence(method='exact') never does "
-            "so too often; an interval, as from risk_difference(), says more.",
-            InferenceWarning,
+            "so too often; an interval, as from risk_difference(), says more."
         )
+        warn(Finding("discrete_test", message))

@@ -15,6 +15,7 @@ from incomplete_ct.inference.estimates import Estimand
 from incomplete_ct.inference.labelled import LabelledEstimates, with_wald_intervals
 from incomplete_ct.inference.table import Table
 from incomplete_ct.kernel.arrays import Array, arbitrary
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.views import leading
 from incomplete_ct.likelihood.linearisation import ModelCoordinates
 from incomplete_ct.measures.score_interval import with_score_interval
@@ -38,11 +39,15 @@ def transform(table: Table, function: Callable[[pd.Series], Any]) -> LabelledEst
         with contextlib.suppress(Exception):  # the function need only work near the estimate
             wider = with_score_interval(found.interval, table, estimand, found.marginals, _SKEWED)
             return replace(found, interval=wider)
-    doubt = (
+    message = (
         "The function turns on cells with few complete units, so Wald's interval may be too "
         "short. Use probability(), or another measure with an interval of its own."
     )
-    return replace(found, doubts=(doubt,)) if turns_on_thin_cells(table, estimand) else found
+    return (
+        replace(found, findings=(Finding("sparse_table", message),))
+        if turns_on_thin_cells(table, estimand)
+        else found
+    )
 
 
 def user_estimand(table: Table, function: Callable[[pd.Series], Any]) -> tuple[Estimand, pd.Index]:

@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from incomplete_ct.chain.diagnostics import collapse_notes
-from incomplete_ct.data.scales import require_order
+from incomplete_ct.chain.diagnostics import collapse_findings
+from incomplete_ct.data.scales import order_findings
 from incomplete_ct.data.variable import Variable
-from incomplete_ct.exceptions import ConvergenceWarning, InferenceWarning, OptionError
+from incomplete_ct.exceptions import OptionError
 from incomplete_ct.kernel.arrays import ROUNDING, Array
 from incomplete_ct.kernel.checks import check_choice
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.types import AfterDropout
 from incomplete_ct.kernel.wording import in_words, listing
 from incomplete_ct.repeated.paths import EXTREME_SHIFT
@@ -76,25 +76,27 @@ class DropoutRules:
             )
         return cls(outcome, group, names, list(map(float, shifts)), position)
 
-    def doubts(self, reference: Hashable) -> list[str]:
-        """Warn if the rules turn on an order of levels or groups that only the alphabet gave."""
+    def findings(self, reference: Hashable) -> list[Finding]:
+        """Check whether the rules turn on an order of levels or groups that is the alphabet's."""
         outcome, first, found = self.outcome, self.outcome.levels[0], []
         if any(self.shifts) and len(outcome.levels) > 2:
-            require_order(outcome, "shift=")
+            found += order_findings(outcome, "shift=")
         directed = "failure" in self.names or any(self.shifts)
         if directed and outcome.order == "none" and not _NEGATIVE.fullmatch(str(first)):
-            found.append(
+            message = (
                 f"A failure, or a negative shift, is towards the first level of {outcome.name!r}, "
                 f"and by the alphabet that is {first!r}. State the order, failure first, with "
                 f"levels={{{outcome.name!r}: [...]}}."
             )
+            found.append(Finding("order_not_stated", message))
         refers = any(name in _FROM_REFERENCE for name in self.names)
         if refers and reference is None and self._misses_control():
-            found.append(
+            message = (
                 f"The reference group is the first of {listing(self.group.levels)}, which may not "
                 "be the control. Name it in reference=."
             )
-        return [warn(doubt, InferenceWarning) for doubt in found]
+            found.append(Finding("reference_not_stated", message))
+        return found
 
     def _misses_control(self) -> bool:
         """Tell whether a later group is named like a control, or only the first refers to it."""
@@ -159,8 +161,8 @@ _VAST_SHIFT, _MATERIALLY_STUCK = 8, 0.2
 _MATERIAL_SHARE = 0.05
 
 
-def thin_visit_notes(subjects: Subjects, attendance: Attendance) -> list[str]:
-    """Warn of the visit at which the fewest subjects of a group stand for those who missed it."""
+def thin_visit_findings(subjects: Subjects, attendance: Attendance) -> list[Finding]:
+    """Report the visit at which the fewest subjects of a group stand for those who missed it."""
     thinned = attendance.seen < (1 - _MATERIAL_LOSS) * attendance.sizes[:, None]
     seen = np.where(thinned, attendance.seen, np.inf)
     if seen.min() >= _FEW_SEEN:
@@ -175,17 +177,18 @@ def thin_visit_notes(subjects: Subjects, attendance: Attendance) -> list[str]:
         f"{subjects.time.name}={subjects.time.levels[visit]!r}, so intervals there may be too "
         f"narrow. {fix}."
     )
-    return [warn(message, InferenceWarning)]
+    return [Finding("thin_visit", message)]
 
 
-def rule_notes(subjects: Subjects, rules: Sequence[Continuation]) -> list[str]:
-    """Warn of what the rules cannot do well with these subjects."""
-    doubts = _lacking_in_reference(subjects, rules)
-    return [warn(doubt, InferenceWarning) for doubt in doubts + _absorbing(subjects, rules)]
+def rule_findings(subjects: Subjects, rules: Sequence[Continuation]) -> list[Finding]:
+    """Report what the rules cannot do well with these subjects."""
+    return _lacking_in_reference(subjects, rules) + _absorbing(subjects, rules)
 
 
-def shift_notes(subjects: Subjects, trial: Trial, rules: Sequence[Continuation]) -> list[str]:
-    """Warn of the groups in which a finite shift cannot move many of the dropouts."""
+def shift_findings(
+    subjects: Subjects, trial: Trial, rules: Sequence[Continuation]
+) -> list[Finding]:
+    """Report the groups in which a finite shift cannot move many of the dropouts."""
 
     def risk(group: int, shift: float) -> Array:
         rule = rules[group]
@@ -207,32 +210,33 @@ def is_stuck(risk: Callable[[float], Array], side: float) -> Array:
     return np.asarray(np.abs(most - near) > _MATERIALLY_STUCK * np.abs(most - least) + ROUNDING)
 
 
-def odds_of_zero(group: Hashable, levels: Sequence[Hashable]) -> list[str]:
-    """Warn that a finite shift does little in the groups `levels`, if there are any."""
+def odds_of_zero(group: Hashable, levels: Sequence[Hashable]) -> list[Finding]:
+    """Report that a finite shift does little in the groups `levels`, if there are any."""
     message = (
         f"With {group}={listing(levels)}, many who lack the outcome are like subjects who all had "
         "the same one, and a finite shift cannot move odds of zero. That is no sign that the "
         "result is robust: try an infinite shift, or bounds()."
     )
-    return [warn(message, InferenceWarning)] if levels else []
+    return [Finding("shift_without_effect", message)] if levels else []
 
 
-def _absorbing(subjects: Subjects, rules: Sequence[Continuation]) -> list[str]:
-    """Give a warning's text if nobody leaves a level, and a rule may have a dropout do so."""
+def _absorbing(subjects: Subjects, rules: Sequence[Continuation]) -> list[Finding]:
+    """Check whether nobody leaves a level, and a rule may have a dropout do so."""
     codes, outcome = subjects.records.codes[:, subjects.visits], subjects.outcome
     for level in subjects.absorbing:
         forgets = any(rule.afresh or (rule.source is None and level) for rule in rules)
         if forgets and ((codes == level).any(1) & (codes[:, -1] != level)).any():
-            return [
+            message = (
                 f"No subject is seen to leave {outcome.name}={outcome.levels[level]!r}, but this "
                 "rule may have one do so. If it cannot be left, as with death, give a subject who "
                 "reaches it that value at every later visit."
-            ]
+            )
+            return [Finding("absorbing_level", message)]
     return []
 
 
-def _lacking_in_reference(subjects: Subjects, rules: Sequence[Continuation]) -> list[str]:
-    """Give a warning's text for the covariates' levels that a group's reference has nobody with."""
+def _lacking_in_reference(subjects: Subjects, rules: Sequence[Continuation]) -> list[Finding]:
+    """Report the covariates' levels that a group's reference has nobody with."""
     records, found = subjects.records, []
     for position, variable in enumerate(records.variables[1 : subjects.visits[0]], 1):
         counts = np.zeros((len(rules), variable.missing + 1))
@@ -244,17 +248,18 @@ def _lacking_in_reference(subjects: Subjects, rules: Sequence[Continuation]) -> 
                 found += [f"{variable.name}={level}" for level in levels]
     if not found:
         return []
-    return [
+    message = (
         f"The reference group has nobody with {listing(dict.fromkeys(found), 4)}, so what it would "
         "do there rests on a prior. Merge such levels, or leave the covariate out."
-    ]
+    )
+    return [Finding("level_not_in_reference", message)]
 
 
-def fit_notes(trial: Trial) -> list[str]:
-    """Warn if a group's fit did not converge, or its subjects have too many gaps."""
+def fit_findings(trial: Trial) -> list[Finding]:
+    """Check whether a group's fit did not converge, or its subjects have too many gaps."""
     fits = [arm.fit for arm in trial.arms]
-    notes = collapse_notes(fits, "fewer levels", "visits and covariates")
+    findings = collapse_findings(fits, "fewer levels", "visits and covariates")
     if all(fit.maximum.converged for fit in fits):
-        return notes
+        return findings
     message = "The fit did not converge, so do not rely on it. Use fewer covariates or levels."
-    return [*notes, warn(message, ConvergenceWarning)]
+    return [*findings, Finding("not_converged", message)]

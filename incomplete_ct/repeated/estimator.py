@@ -17,7 +17,7 @@ from incomplete_ct.data.formula import Formula
 from incomplete_ct.data.incomplete_table import IncompleteTable
 from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.reading import Reading, require_whole
-from incomplete_ct.data.scales import require_order
+from incomplete_ct.data.scales import order_findings
 from incomplete_ct.data.source import Data, Source
 from incomplete_ct.data.variable import shape_of
 from incomplete_ct.exceptions import DesignError, LimitError, OptionError
@@ -27,6 +27,7 @@ from incomplete_ct.inference.rubin import RubinsRules
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.checks import as_generator, as_names, check_count
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.progress import progress_bar
 from incomplete_ct.kernel.public import not_taken, public, refusing
 from incomplete_ct.kernel.types import AfterDropout, Coarsened, Counts, Labels, Levels, Names, Seed
@@ -35,10 +36,10 @@ from incomplete_ct.likelihood.linearisation import GivenRoot
 from incomplete_ct.likelihood.loglinear import LogLinear, saturated
 from incomplete_ct.repeated.dropout import (
     DropoutRules,
-    fit_notes,
-    rule_notes,
-    shift_notes,
-    thin_visit_notes,
+    fit_findings,
+    rule_findings,
+    shift_findings,
+    thin_visit_findings,
 )
 from incomplete_ct.repeated.layout import as_long
 from incomplete_ct.repeated.results import ImputedVisitFit, VisitFit
@@ -132,9 +133,12 @@ class RepeatedOutcome(Estimator):
             )
         reading = Reading(freq_weights, missing_values, levels, ignore_case, coarsened)
         names = as_names(covariates, "covariates")
-        long = as_long(Source(data), outcome, subject, time, [group, *names], reading)
-        self._subjects = Subjects.read(long, group, names)
-        require_order(self._subjects.time, "The sequence of visits")
+        source = Source(data)
+        long = as_long(source, outcome, subject, time, [group, *names], reading)
+        subjects = Subjects.read(long, group, names)
+        of_order = warn(*order_findings(subjects.time, "The sequence of visits"))
+        findings = (*source.findings, *subjects.findings, *of_order)
+        self._subjects = replace(subjects, findings=findings)
         self._trial: FittedTrial | None = None
         self._formula = Formula.saturated_logit([v.name for v in self._subjects.variables])
 
@@ -181,18 +185,18 @@ class RepeatedOutcome(Estimator):
         if m is not None:
             check_count(m, "m", 2)
             require_whole(self._counted(), "Multiple imputation")
-        notes = rules.doubts(reference) + rule_notes(subjects, rules.continuations)
-        fitted, doubts = self._fitted(progress)
-        notes += doubts + shift_notes(subjects, fitted.trial, rules.continuations)
+        findings = rules.findings(reference) + rule_findings(subjects, rules.continuations)
+        fitted, of_fit = self._fitted(progress)
+        findings += of_fit + shift_findings(subjects, fitted.trial, rules.continuations)
         if m is None:
-            return Results(fit_expected(fitted, rules, notes), self)
-        return Results(fit_imputed_visits(fitted, rules, notes, m, rng, progress), self)
+            return Results(fit_expected(fitted, rules, findings), self)
+        return Results(fit_imputed_visits(fitted, rules, findings, m, rng, progress), self)
 
-    def _fitted(self, progress: bool | None) -> tuple[FittedTrial, list[str]]:
-        """Fit the regressions, once for all rules; also give their warnings."""
+    def _fitted(self, progress: bool | None) -> tuple[FittedTrial, list[Finding]]:
+        """Fit the regressions, once for all rules; also give the findings."""
         self._trial = self._trial or FittedTrial.of(self._subjects, progress)
-        notes = thin_visit_notes(self._subjects, self._trial.attendance)
-        return self._trial, notes + fit_notes(self._trial.trial)
+        findings = thin_visit_findings(self._subjects, self._trial.attendance)
+        return self._trial, findings + fit_findings(self._trial.trial)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_trial": None}
@@ -273,7 +277,7 @@ class FittedTrial:
         return self.table(DeltaMethod(cells, self.model(cells.theta)))
 
 
-def fit_expected(fitted: FittedTrial, rules: DropoutRules, notes: list[str]) -> VisitFit:
+def fit_expected(fitted: FittedTrial, rules: DropoutRules, findings: list[Finding]) -> VisitFit:
     """Average over what the subjects' missing outcomes may be, and linearise."""
     subjects, trial = fitted.subjects, fitted.trial
     chances = np.zeros((trial.n_levels, len(trial.visits), len(subjects.records.counts)))
@@ -285,14 +289,14 @@ def fit_expected(fitted: FittedTrial, rules: DropoutRules, notes: list[str]) -> 
     predictor = fitted.predictor(table)
     completion = ExpectedVisits(fitted.observed.patterns, None, predictor, subjects, chances)
     if rules.are_reference_based:
-        notes = [*notes, _REFERENCE_VARIANCES.format("linearised", "Pass m= for Rubin's.")]
-    return _fit(fitted, rules, table, completion, "linearisation", {}, notes)
+        findings = [*findings, _reference_variances("linearised", "Pass m= for Rubin's.")]
+    return _fit(fitted, rules, table, completion, "linearisation", {}, findings)
 
 
 def fit_imputed_visits(
     fitted: FittedTrial,
     rules: DropoutRules,
-    notes: list[str],
+    findings: list[Finding],
     m: int,
     rng: Seed,
     progress: bool | None,
@@ -331,17 +335,21 @@ def fit_imputed_visits(
         draws=draws,
     )
     if rules.are_reference_based:
-        notes = [
-            *notes,
-            _REFERENCE_VARIANCES.format("Rubin's", "Leave out m= for linearised ones."),
+        findings = [
+            *findings,
+            _reference_variances("Rubin's", "Leave out m= for linearised ones."),
         ]
-    return _fit(fitted, rules, table, completion, "Rubin's rules", {"Imputations": str(m)}, notes)
+    return _fit(
+        fitted, rules, table, completion, "Rubin's rules", {"Imputations": str(m)}, findings
+    )
 
 
-_REFERENCE_VARIANCES = (
-    "The standard errors are {}. Under a reference-based rule, linearised ones give the estimate's "
-    "sampling variance, and Rubin's are larger. {}"
-)
+def _reference_variances(kind: str, instead: str) -> Finding:
+    message = (
+        f"The standard errors are {kind}. Under a reference-based rule, linearised ones give the "
+        f"estimate's sampling variance, and Rubin's are larger. {instead}"
+    )
+    return Finding("reference_based_variance", message, "note")
 
 
 def _fit(
@@ -351,7 +359,7 @@ def _fit(
     completion: ExpectedVisits,
     cov_type: str,
     details: dict[str, str],
-    notes: list[str],
+    findings: list[Finding],
 ) -> VisitFit:
     subjects, records, arms = fitted.subjects, fitted.subjects.records, fitted.trial.arms
     formula = Formula.saturated_logit([variable.name for variable in subjects.variables])
@@ -374,7 +382,7 @@ def _fit(
         n_iter=max(arm.fit.maximum.n_iter for arm in arms),
         cov_type=cov_type,
         details={"Method": _describe(fitted), **details},
-        notes=(*subjects.notes, *notes),
+        findings=(*subjects.findings, *warn(*findings)),
         has_criteria=False,
         moments=records.moments,
         attendance=replace(fitted.attendance, reference=rules.reference),

@@ -27,7 +27,7 @@ from incomplete_ct.repeated.subjects import Attendance
 from incomplete_ct.repeated.table import at_last_visit
 from incomplete_ct.results.canvas import GREY, add_legend, fitted, inches, pyplot, require_few
 from incomplete_ct.results.fit import Fit
-from incomplete_ct.results.layout import frame_of_tests, headed, notes_of_tests, summary_of
+from incomplete_ct.results.layout import Note, frame_of_tests, headed, notes_of_tests, summary_of
 
 _TERMS = (
     '"observed" is the rate among those seen. A subject "missed" a visit if a later one was made, '
@@ -65,7 +65,8 @@ class VisitReport:
     def summary(self, alpha: float) -> Summary:
         """Show the effect at the last visit, the risks there, and who was seen when."""
         fit, (_, group, time), tests = self.fit, self.fit.table.variables, {}
-        with collected_warnings() as notes:
+        notes: list[Note] = []
+        with collected_warnings(notes):
             effects = self._effects()
             with suppress(IncompleteCTError):  # one group, or one level, has no test
                 tests["All visits"] = fit.model.overall_test(Options(prompt=True))
@@ -78,8 +79,8 @@ class VisitReport:
         names = [f"At {time.name}={time.levels[-1]}", group.name]
         frames = [headed(pd.concat(part, names=names), alpha) for part in parts if part]
         frames += [self._who_was_seen(), frame_of_tests(tests)]
-        notes += [doubt for own in effects.values() for doubt in own.warnings]
-        notes = list(dict.fromkeys([*fit.notes, *notes, *notes_of_tests(tests), _TERMS]))
+        notes += [finding for own in effects.values() for finding in own.warnings]
+        notes = list(dict.fromkeys([*fit.findings, *notes, *notes_of_tests(tests), _TERMS]))
         return summary_of(f"{fit.estimator} Results", frames, self._facts(), notes)
 
     def plot(self, alpha: float, ax: PlotAxes) -> Figure:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from incomplete_ct.data.column_kinds import (
-    code_doubts,
+    code_findings,
     is_measurement,
     is_spoilt_measurement,
     is_too_fine,
@@ -16,14 +16,14 @@ from incomplete_ct.data.column_kinds import (
     require_observed,
 )
 from incomplete_ct.data.patterns import PatternCounts, Records, unused_name
-from incomplete_ct.data.reading import Reading, warn_if_fractional
+from incomplete_ct.data.reading import Reading, fractional_count_findings
 from incomplete_ct.data.rows import Rows, encode_rows
 from incomplete_ct.data.source import Source
 from incomplete_ct.data.variable import Variable, shape_of
-from incomplete_ct.exceptions import DataError, DataWarning, LimitError
+from incomplete_ct.exceptions import DataError, LimitError
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.wording import listing
 from incomplete_ct.repeated.layout import LongFrame, VisitRows, too_few_visits
 from incomplete_ct.repeated.trial import visits_until_dropout
@@ -50,7 +50,7 @@ class Subjects:
     outcome: Variable
     time: Variable
     records: Records
-    notes: tuple[str, ...]
+    findings: tuple[Finding, ...]
     rows: VisitRows | None
 
     @classmethod
@@ -61,7 +61,7 @@ class Subjects:
         numeric = [name for name in covariates if is_measurement(source, name, reading)]
         names = [long.outcome, long.time, group, *(v for v in covariates if v not in numeric)]
         _check_sizes(long, source)
-        patterns, _, notes = source.read(names, reading)
+        patterns, _, findings = source.read(names, reading)
         outcome, time, *baseline = patterns.variables
         codes, weights = encode_rows(frame, patterns.variables), Rows(frame, long.counts).weights
         kept, blank = _rows_of_subjects(long, codes, patterns.variables, weights)
@@ -85,11 +85,12 @@ class Subjects:
         records, record_of = Records.merged(
             merged, merged.locate(by_subject), numeric, own[:, len(baseline) :], counts
         )
-        notes += [warn(doubt, DataWarning) for doubt in code_doubts(numeric, numbers)]
-        notes += warn_if_fractional(merged)
-        notes += [f"{blank:,} blank row(s) are ignored."] * bool(blank)
+        findings += warn(*code_findings(numeric, numbers), *fractional_count_findings(merged))
+        findings += [Finding("blank_rows", f"{blank:,} blank row(s) are ignored.", "note")] * bool(
+            blank
+        )
         rows = VisitRows(long, time, row_of, shown_in, record_of, counts)
-        found = cls(outcome, time, records, tuple(notes), rows)
+        found = cls(outcome, time, records, tuple(findings), rows)
         found._require_all_shown()
         found._require_categories(reading)
         return found

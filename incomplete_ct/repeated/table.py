@@ -12,7 +12,7 @@ import pandas as pd
 
 from incomplete_ct.data.rows import Rows
 from incomplete_ct.data.source import Data, Source
-from incomplete_ct.exceptions import InferenceError, InferenceWarning, OptionError
+from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.imputation.imputations import MultiplyImputed
 from incomplete_ct.inference.delta_method import DeltaMethod, Uncertainty
 from incomplete_ct.inference.estimates import Estimand
@@ -20,7 +20,7 @@ from incomplete_ct.inference.rubin import RubinsRules
 from incomplete_ct.inference.statistic import HypothesisTest, Options
 from incomplete_ct.inference.table import SPARSE, GivenTable, Table, Transformed, pseudo_counts
 from incomplete_ct.kernel.arrays import Array, Axes, group_rows
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.types import Names
 from incomplete_ct.kernel.views import Subset
 from incomplete_ct.kernel.wording import listing
@@ -174,12 +174,12 @@ class MarginalPredictor:
     def predict(self, data: Data, name: Hashable) -> pd.DataFrame:
         """Give each row's probabilities of a variable's levels, given its group and visit."""
         if present := [column for column in Source(data).columns if column in self.unused]:
-            warn(
+            message = (
                 "These predictions are by group and visit, and take no account of "
                 f"{listing(present)}. For each subject's own chances at a missed visit, use "
-                "fractional_data().",
-                InferenceWarning,
+                "fractional_data()."
             )
+            warn(Finding("marginal_prediction", message))
         return self.table.predict(data, name)
 
 

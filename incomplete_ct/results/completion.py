@@ -15,10 +15,10 @@ from incomplete_ct.data.rows import FRACTIONAL_WEIGHT, Rows, encode_rows
 from incomplete_ct.data.source import Data, Source
 from incomplete_ct.data.survey import Reweighting, SurveySample
 from incomplete_ct.data.variable import Variable, axis_of
-from incomplete_ct.exceptions import DataError, InferenceError, InferenceWarning, LimitError
+from incomplete_ct.exceptions import DataError, InferenceError, LimitError
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array, chunks, group_rows, spans
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.replication import Replicates
 from incomplete_ct.kernel.views import Grouping, Margin
 from incomplete_ct.kernel.wording import listing, suggestion
@@ -75,12 +75,12 @@ class Completion(ABC):
         counts = getattr(self.rows.weight_column, "name", None)
         read = {*self.patterns.names, *measurements, counts}
         if others := [name for name in self.rows.frame.columns if name not in read]:
-            warn(
+            message = (
                 "Rows that are alike in the fit's columns share their replicate weights, so "
                 f"standard errors that involve {listing(others, 3)} would be too small. For "
-                "replicates of single rows, fit with design=SurveyDesign(None).",
-                InferenceWarning,
+                "replicates of single rows, fit with design=SurveyDesign(None)."
             )
+            warn(Finding("shared_replicate_weights", message))
 
 
 def spread_rows(
@@ -244,12 +244,12 @@ class TablePredictor:
             mass[shown] = np.eye(size)[codes[example[shown], axis]]
         total = mass.sum(1, keepdims=True)
         if not total.all():
-            warn(
+            message = (
                 f"{(total[kind] == 0).sum():,} row(s) show a pattern that the fit gives no "
                 "probability, so their predictions are NaN. Use a formula with fewer terms, or "
-                f"give MLEEM's fit the light prior=1 + 1/{len(self.theta)}.",
-                InferenceWarning,
+                f"give MLEEM's fit the light prior=1 + 1/{len(self.theta)}."
             )
+            warn(Finding("impossible_pattern", message))
         chances = mass / np.where(total > 0, total, np.nan)
         return pd.DataFrame(chances[kind], index, known[axis].index.copy())
 

@@ -11,7 +11,6 @@ import pandas as pd
 
 from incomplete_ct.data.cells import product_index
 from incomplete_ct.data.patterns import unused_name
-from incomplete_ct.exceptions import InferenceWarning
 from incomplete_ct.inference.estimates import Estimand
 from incomplete_ct.inference.labelled import LabelledEstimates, proportions
 from incomplete_ct.inference.two_way import find_pair
@@ -22,7 +21,7 @@ from incomplete_ct.kernel.public import public
 from incomplete_ct.kernel.types import Normalize, Summary
 from incomplete_ct.kernel.views import leading
 from incomplete_ct.results.fit import Fit
-from incomplete_ct.results.layout import Summarised, summary_of, without_repeats
+from incomplete_ct.results.layout import Note, Summarised, summary_of, without_repeats
 
 # The part of a table with margins that each cell is divided by.
 _BASES = {"all": np.s_[..., -1:, -1:], "index": np.s_[..., -1:], "columns": np.s_[..., -1:, :]}
@@ -80,8 +79,7 @@ class Crosstab(Summarised):
 
     def __init__(self, table: CrossTable, assumes: str) -> None:
         self._table, self._assumes = table, assumes
-        for doubt in table.shares.warnings:
-            warn(doubt, InferenceWarning)
+        warn(*table.shares.warnings)
 
     def _parts(self, alpha: float) -> dict[str, pd.DataFrame]:
         shares, counts, is_base = self._table
@@ -140,7 +138,7 @@ class Crosstab(Summarised):
         statsmodels.iolib.summary.Summary
         """
         shares = self._table.shares
-        notes = [
+        notes: list[Note] = [
             f"The counts are estimates, which assume: {self._assumes}.",
             *shares.notes,
             *shares.warnings,

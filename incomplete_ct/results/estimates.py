@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from incomplete_ct.exceptions import InferenceError, InferenceWarning
+from incomplete_ct.exceptions import InferenceError
 from incomplete_ct.inference.intervals import Wald, two_sided
 from incomplete_ct.inference.labelled import NEEDS_AUGMENTATION, LabelledEstimates, exponentiated
 from incomplete_ct.inference.statistic import HypothesisTest, Options
@@ -130,8 +130,7 @@ class Reported(Summarised):
         """Warn of intervals that a prior has moved, unless that was done when they were made."""
 
     def _warn_if_untested(self) -> None:
-        for doubt in self._estimates.untested_doubts:
-            warn(doubt, InferenceWarning)
+        warn(*self._estimates.untested_findings)
 
     def _pooled(self, name: str) -> pd.Series:
         if name not in self._estimates.marginals.extras:
@@ -171,8 +170,7 @@ class Estimates(Reported):
         groups: Callable[[], ComparedGroups] | None = None,
     ) -> None:
         self._estimates, self._columns, self._find_groups = estimates, columns, groups
-        for doubt in estimates.warnings:
-            warn(doubt, InferenceWarning)
+        warn(*estimates.warnings)
 
     @cached_property
     def _groups(self) -> ComparedGroups | None:

@@ -16,10 +16,10 @@ from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.reading import require_whole
 from incomplete_ct.data.source import Data, Source
 from incomplete_ct.data.survey import DesignTotals, Reweighting, SurveyDesign
-from incomplete_ct.exceptions import DataError, DataWarning, OptionError
+from incomplete_ct.exceptions import DataError, OptionError
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.checks import as_generator, check_choice, check_count
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.public import VARIABLES_IN_FORMULA, refusing
 from incomplete_ct.kernel.replication import Replicates, bootstrap, jackknife
 from incomplete_ct.kernel.types import (
@@ -66,11 +66,11 @@ class Estimator(ABC):
     def table(self) -> IncompleteTable:
         """The counts that were read; under a survey design, the sums of its weights."""
         if self._data.weights.totals is not None:
-            warn(
+            message = (
                 "This table holds sums of sampling weights, and no design. A fit to it would count "
-                "them as units. To store a survey, keep its rows or fractional_data().",
-                DataWarning,
+                "them as units. To store a survey, keep its rows or fractional_data()."
             )
+            warn(Finding("table_of_weights", message))
         return IncompleteTable._of(self._counted())
 
     def _counted(self) -> PatternCounts:

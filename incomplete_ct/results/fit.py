@@ -12,11 +12,11 @@ import numpy as np
 from incomplete_ct.data.formula import Formula
 from incomplete_ct.data.patterns import PatternCounts, Records
 from incomplete_ct.data.survey import DesignTotals
-from incomplete_ct.exceptions import ConvergenceWarning, InferenceError
+from incomplete_ct.exceptions import InferenceError
 from incomplete_ct.inference.statistic import HypothesisTest, Options
 from incomplete_ct.inference.table import Distribution, Refittable, Table
 from incomplete_ct.kernel.arrays import Array, Axes
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.types import Names
 from incomplete_ct.kernel.wording import listing
 from incomplete_ct.likelihood.loglinear import maximal
@@ -79,13 +79,13 @@ class Dimensions(NamedTuple):
         return cls(size, cells - 1 - size, cells, table.boundary_cells)
 
 
-def convergence_notes(converged: bool, n_iter: int) -> list[str]:
-    """Warn if the iteration did not converge, and give the warning as a note for the summary."""
+def convergence_findings(converged: bool, n_iter: int) -> list[Finding]:
+    """Report an iteration that did not converge."""
     message = (
         f"The fit did not converge in {n_iter:,} iterations, so do not rely on it. Raise "
         "maxiter=, or fit a simpler model."
     )
-    return [] if converged else [warn(message, ConvergenceWarning)]
+    return [] if converged else [Finding("not_converged", message)]
 
 
 @dataclass(frozen=True)
@@ -123,9 +123,8 @@ class Fit:
     converged: bool
     n_iter: int
     cov_type: str
-    identified: bool = True
     details: Mapping[str, str] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     has_criteria: bool = True
     moments: Mapping[Hashable, Array] = field(default_factory=dict)
     totals: DesignTotals | None = None
@@ -134,6 +133,12 @@ class Fit:
     def table(self) -> Table:
         """The table of all the variables."""
         return self.distribution.whole
+
+    @property
+    def identified(self) -> bool:
+        """Whether the data determine the model, as far as any engine has found."""
+        codes = {finding.code for finding in self.findings}
+        return codes.isdisjoint({"never_observed_together", "not_identified", "separation"})
 
     @property
     def population(self) -> float:
@@ -241,7 +246,7 @@ def warn_unless_converged(converged: bool) -> None:
     """Warn if the fit under a null hypothesis stopped early."""
     if not converged:
         message = "A fit that the test needs did not converge. Raise maxiter= in fit()."
-        warn(message, ConvergenceWarning)
+        warn(Finding("not_converged", message))
 
 
 class FittedModel(Protocol):

@@ -5,13 +5,14 @@ from __future__ import annotations
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from incomplete_ct.inference.labelled import LabelledEstimates
 from incomplete_ct.inference.statistic import HypothesisTest, degrees
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.types import Summary
 from incomplete_ct.kernel.wording import p_value
 from incomplete_ct.measures.risks import ComparedGroups
@@ -32,6 +33,8 @@ class Summarised(ABC):
 
 
 MOST_ROWS = 48
+
+Note: TypeAlias = str | Finding
 # Outside this range, four decimals would show no digit or too many.
 _LEAST, _MOST = 1e-4, 1e6
 # From this many degrees of freedom, t is printed as the normal.
@@ -52,14 +55,15 @@ def summary_of(
     title: str,
     frames: Sequence[pd.DataFrame],
     facts: Mapping[str, str] | None = None,
-    notes: Sequence[str] = (),
+    notes: Sequence[Note] = (),
     *,
     whole: bool = False,
 ) -> Summary:
     """Lay out facts, frames and notes. Unless `whole`, a long frame shows just its ends."""
     from incomplete_ct.results.document import Document, Panel
 
-    panels, notes = [Panel([], [list(fact) for fact in (facts or {}).items()])], list(notes)
+    panels = [Panel([], [list(fact) for fact in (facts or {}).items()])]
+    texts = [str(note) for note in notes]
     for frame in frames:
         half, size = MOST_ROWS // 4, len(frame)
         is_cut = size > MOST_ROWS and not whole
@@ -75,9 +79,9 @@ def summary_of(
         if is_cut:
             rows.insert(half, ["..."] * len(header))
             hidden = size - 2 * half
-            notes.append(f"{hidden:,} of {size:,} rows are not shown; the frame has them all.")
+            texts.append(f"{hidden:,} of {size:,} rows are not shown; the frame has them all.")
         panels.append(Panel(header, rows, stubs))
-    return Document(title, panels, notes)
+    return Document(title, panels, texts)
 
 
 def without_repeats(frame: pd.DataFrame) -> pd.DataFrame:
@@ -107,7 +111,7 @@ def estimates_summary(
 ) -> Summary:
     """Summarise some estimates, and the `groups` that they compare."""
     frames = [headed(estimates.frame(alpha), alpha)]
-    notes = [*estimates.warnings, *estimates.untested_doubts, *estimates.notes]
+    notes: list[Note] = [*estimates.warnings, *estimates.untested_findings, *estimates.notes]
     if estimates.log_axis:
         notes.append("Intervals, and tests of a ratio of 1, come from the log scale.")
     if np.isnan(estimates.marginals.variance).any():

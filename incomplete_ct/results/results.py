@@ -16,11 +16,11 @@ import pandas as pd
 from incomplete_ct.data.cells import cell_index
 from incomplete_ct.data.patterns import as_count
 from incomplete_ct.data.source import Data
-from incomplete_ct.exceptions import InferenceError, InferenceWarning, OptionError
+from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.inference.labelled import LabelledEstimates
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.checks import check_alpha, check_choice
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.public import OTHER_INTERVALS, public, refusing
 from incomplete_ct.kernel.types import Figure, Names, PlotAxes, Summary
 from incomplete_ct.measures import probabilities
@@ -113,8 +113,7 @@ class Results(Measures, Hypotheses, Reported):
         return isinstance(self._fit, HasImputations) and self._fit.chains is not None
 
     def _warn_of_prior(self) -> None:
-        for doubt in self._estimates.prior_doubts:
-            warn(doubt, InferenceWarning)
+        warn(*self._estimates.prior_findings)
 
     @cached_property
     def _covariance(self) -> Array:
@@ -198,7 +197,11 @@ class Results(Measures, Hypotheses, Reported):
 
     @property
     def identified(self) -> bool:
-        """Whether the likelihood determines the whole table."""
+        """Whether the data determine the model, in the same sense for every estimator.
+
+        It is False if the likelihood is flat in some direction, as under separation, or if a
+        variable is never observed at some level of another that the model associates with it.
+        """
         return self._fit.identified
 
     @property
@@ -207,9 +210,14 @@ class Results(Measures, Hypotheses, Reported):
         return self._fit.dimensions.boundary_cells > 0
 
     @property
+    def findings(self) -> list[Finding]:
+        """What reading and fitting noticed, each with a lasting ``code`` and a ``message``."""
+        return list(self._fit.findings)
+
+    @property
     def notes(self) -> list[str]:
-        """The warnings that reading and fitting gave."""
-        return list(self._fit.notes)
+        """The messages of the `findings`."""
+        return [finding.message for finding in self._fit.findings]
 
     @property
     def fittedvalues(self) -> pd.Series:

@@ -31,6 +31,7 @@ from incomplete_ct.results.fit import Fit
 from incomplete_ct.results.forest_plot import estimates_figure
 from incomplete_ct.results.layout import (
     MOST_ROWS,
+    Note,
     coefficient_frame,
     frame_of_tests,
     headed,
@@ -71,7 +72,7 @@ class FitReport:
         """Describe the model, the units, the estimates and the tests, and note what is doubtful."""
         fit, (tests, test_notes) = self.fit, self._tests
         (leading, following), estimate_notes = self._estimates
-        notes = list(fit.notes)
+        notes: list[Note] = list(fit.findings)
         if zeros := fit.dimensions.boundary_cells:
             notes.append(
                 f"{zeros:,} cell(s) are estimated as zero, on the boundary. They are held "
@@ -88,10 +89,11 @@ class FitReport:
         return estimates_figure(found, {"": found.frame(alpha)}, found.title, None, None, ax)
 
     @cached_property
-    def _estimates(self) -> tuple[tuple[list[FrameMaker], list[FrameMaker]], list[str]]:
+    def _estimates(self) -> tuple[tuple[list[FrameMaker], list[FrameMaker]], list[Note]]:
         """Functions of alpha that give the frames before the tests and after; and their notes."""
         fit, variables = self.fit, self.fit.distribution.variables
-        with collected_warnings() as notes:
+        notes: list[Note] = []
+        with collected_warnings(notes):
             if not variables:
                 return ([], []), ["Every column is a number. See imputations and pool()."]
             leading = self._coefficients(notes) if fit.formula.has_response else []
@@ -102,16 +104,16 @@ class FitReport:
             cells = self._cells(notes, only_if_few=bool(leading))
             return (leading, cells) if leading else (cells, []), notes
 
-    def _coefficients(self, notes: list[str]) -> list[FrameMaker]:
+    def _coefficients(self, notes: list[Note]) -> list[FrameMaker]:
         if _is_quick(self.fit):
             with suppress(IncompleteCTError):  # calling coefficients() says why
                 found = self.fit.model.coefficients().report()
                 title = f"Coefficients: {found.title[0].lower()}{found.title[1:]}."
-                notes += [title, *found.doubts, *found.prior_doubts]
+                notes += [title, *found.findings, *found.prior_findings]
                 return [cache(partial(coefficient_frame, found))]
         return []
 
-    def _margins(self, notes: list[str]) -> FrameMaker:
+    def _margins(self, notes: list[Note]) -> FrameMaker:
         """Give each variable's own distribution, for as many as a summary has room for."""
         distribution = self.fit.distribution
         sizes = np.cumsum(shape_of(distribution.variables))
@@ -124,13 +126,13 @@ class FitReport:
         )
         if _is_quick(self.fit) or self.quick_margins:
             margins = [probabilities.margin(distribution, [[v.name]]) for v in shown]
-            notes += [doubt for margin in margins for doubt in margin.prior_doubts]
+            notes += [finding for margin in margins for finding in margin.prior_findings]
             return cache(partial(_margin_frame, margins, index))
         notes.append("Standard errors may take a while here, and are left out. Call margin().")
         shares = [distribution.table_of([axis]).theta for axis in range(len(shown))]
         return lambda alpha: pd.DataFrame({"estimate": np.concatenate(shares)}, index)
 
-    def _cells(self, notes: list[str], only_if_few: bool) -> list[FrameMaker]:
+    def _cells(self, notes: list[Note], only_if_few: bool) -> list[FrameMaker]:
         fit, variables = self.fit, self.fit.distribution.variables
         size = math.prod(shape_of(variables))
         if not can_hold(variables):
@@ -141,7 +143,7 @@ class FitReport:
         elif only_if_few and size > MOST_ROWS:
             notes.append(f"The {size:,} cells are not shown; summary_frame() has them.")
         elif _is_quick(fit):
-            notes += self.cells().prior_doubts
+            notes += self.cells().prior_findings
             return [cache(lambda alpha: headed(self.cells().frame(alpha), alpha))]
         else:
             notes.append(
@@ -154,10 +156,11 @@ class FitReport:
         return []
 
     @cached_property
-    def _tests(self) -> tuple[dict[str, HypothesisTest], list[str]]:
+    def _tests(self) -> tuple[dict[str, HypothesisTest], list[Note]]:
         """The tests of fit and of independence, where they apply and are quick; and their notes."""
         fit, found, runs = self.fit, {}, _wanted_tests(self.fit)
-        with collected_warnings() as notes:
+        notes: list[Note] = []
+        with collected_warnings(notes):
             slow = [] if _is_quick(fit) else [call for _, call in runs.values()]
             for label, (run, call) in {}.items() if slow else runs.items():
                 try:
@@ -172,7 +175,7 @@ class FitReport:
             notes.append(f"Tests that may take a while are left out. Call {in_words(slow)}.")
         if _is_many_way(fit) and len(fit.formula.generators) == 1 and not runs:
             notes.append("To test an association, name two variables in test_independence().")
-        return found, notes + notes_of_tests(found)
+        return found, [*notes, *notes_of_tests(found)]
 
 
 class _WantedTest(NamedTuple):

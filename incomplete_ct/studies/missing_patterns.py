@@ -16,7 +16,6 @@ from incomplete_ct.data.patterns import unused_name
 from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.source import AlreadyCounted, Data, Source
 from incomplete_ct.data.variable import Variable
-from incomplete_ct.exceptions import DataWarning
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array, merge_rows
 from incomplete_ct.kernel.findings import warn
@@ -230,8 +229,7 @@ def count_responses(
             )
         else:
             frame, weights = source.distinct_rows(names, reading)
-            for doubt in misreading.shifted_columns(frame) if source.is_pandas else ():
-                warn(doubt, DataWarning)
+            warn(*(misreading.shifted_columns(frame) if source.is_pandas else ()))
         counts = np.ones(len(frame)) if weights is None else read_weights(weights, "freq_weights=")
         if not counts.any():
             raise no_rows()
@@ -253,8 +251,7 @@ def _missing(column: pd.Series, reading: Reading) -> Array:
     missing = Variable(column.name, (), missing_codes=codes).encode(cleaned) == 0
     if few and not isinstance(column.dtype, pd.CategoricalDtype):
         kept = [label for label, gone in zip(cleaned, missing, strict=True) if not gone]
-        for doubt in labels.code_doubts(column.name, kept):
-            warn(doubt, DataWarning)
+        warn(*labels.code_findings(column.name, kept))
     return np.append(missing, True)[numbers]
 
 

@@ -15,11 +15,11 @@ from numpy.typing import ArrayLike
 
 from incomplete_ct.data.cells import cell_index, in_order_of
 from incomplete_ct.data.incomplete_table import IncompleteTable
-from incomplete_ct.exceptions import IncompleteCTError, InferenceWarning, OptionError
+from incomplete_ct.exceptions import IncompleteCTError, OptionError
 from incomplete_ct.inference.statistic import HypothesisTest
 from incomplete_ct.kernel.arrays import ROUNDING, Array
 from incomplete_ct.kernel.checks import as_generator, check_alpha, check_count
-from incomplete_ct.kernel.findings import collected_warnings, warn
+from incomplete_ct.kernel.findings import Finding, collected_warnings, warn
 from incomplete_ct.kernel.parallel import spread
 from incomplete_ct.kernel.progress import progress_bar
 from incomplete_ct.kernel.public import public
@@ -125,19 +125,19 @@ def monte_carlo(
     found = MonteCarlo(records, pd.Series(truth, labels), nobs, alpha)
     for name, record in records.items():
         if record.unmatched:
-            warn(
+            message = (
                 f"The estimates of {name} have other labels than the truth, and were matched by "
                 f"position: {record.unmatched}. If those differ in meaning, so do the bias and the "
-                "coverage; label the probabilities like the fit's params.",
-                InferenceWarning,
+                "coverage; label the probabilities like the fit's params."
             )
+            warn(Finding("labels_not_matched", message))
     if len(failures := found.failures):
         name, reason, count = failures.reset_index().iloc[0]
-        warn(
+        message = (
             f"Some replicates failed and are left out, such as {count} of {name}: {reason} See "
-            ".failures.",
-            InferenceWarning,
+            ".failures."
         )
+        warn(Finding("failed_replicates", message))
     return found
 
 

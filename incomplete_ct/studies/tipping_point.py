@@ -17,7 +17,7 @@ from incomplete_ct.data.cells import product_index
 from incomplete_ct.data.source import Data
 from incomplete_ct.data.survey import SurveyDesign
 from incomplete_ct.data.variable import Variable
-from incomplete_ct.exceptions import DataError, DataWarning, InferenceWarning, OptionError
+from incomplete_ct.exceptions import DataError, OptionError
 from incomplete_ct.inference.estimates import no_design_variance
 from incomplete_ct.inference.labelled import LabelledEstimates, without_tests
 from incomplete_ct.inference.point_fit import PointFit
@@ -25,7 +25,7 @@ from incomplete_ct.inference.table import Table
 from incomplete_ct.inference.two_way import TwoWay
 from incomplete_ct.kernel.arrays import Array, ratio
 from incomplete_ct.kernel.checks import as_names, check_alpha, check_choice
-from incomplete_ct.kernel.findings import collected_warnings, warn
+from incomplete_ct.kernel.findings import Finding, collected_warnings, warn
 from incomplete_ct.kernel.progress import progress_bar
 from incomplete_ct.kernel.public import not_taken, public, refusing
 from incomplete_ct.kernel.types import (
@@ -47,7 +47,7 @@ from incomplete_ct.repeated.dropout import is_stuck, odds_of_zero
 from incomplete_ct.repeated.estimator import FittedTrial, RepeatedOutcome
 from incomplete_ct.repeated.paths import EXTREME_SHIFT
 from incomplete_ct.results.canvas import axes_or_new, fitted
-from incomplete_ct.results.layout import Summarised, headed, summary_of
+from incomplete_ct.results.layout import Note, Summarised, headed, summary_of
 from incomplete_ct.studies.delta_adjustment import (
     Shifted,
     shifted_last_visits,
@@ -162,10 +162,9 @@ def tipping_point(
     if start.rests_on_prior:
         frame, base = frame.assign(pvalue=np.nan), without_tests(base, np.ones(1, bool))
     words = f"{base.title} of {outcome}={variable.levels[position]}{start.when}"
-    notes = [*start.notes, *_unmoved_notes(layout, shifted, grids)]
-    found = TippingPoint(frame, base, f"{words}, {second} vs {first}", alpha, notes)
-    for doubt in found._undetermined():
-        warn(doubt, InferenceWarning)
+    findings = [*start.findings, *warn(*_unmoved_findings(layout, shifted, grids))]
+    found = TippingPoint(frame, base, f"{words}, {second} vs {first}", alpha, findings)
+    warn(*found._undetermined())
     return found
 
 
@@ -176,7 +175,7 @@ class _UnderMar(NamedTuple):
     ----------
     shifter : callable
         Maps the event's position to the function that shifts the table.
-    notes : sequence of str
+    findings : sequence of Finding
         The warnings that the fit gave.
     when : str
         The visit, in words.
@@ -186,13 +185,13 @@ class _UnderMar(NamedTuple):
 
     table: Table
     shifter: Callable[[int], Shifted]
-    notes: Sequence[str]
+    findings: Sequence[Finding]
     when: str = ""
     rests_on_prior: bool = False
 
 
-def _unmoved_notes(layout: TwoWay, shifted: Shifted, grids: list[Array]) -> list[str]:
-    """Warn of the groups whose shifts to some side are finite, and meet many odds of zero."""
+def _unmoved_findings(layout: TwoWay, shifted: Shifted, grids: list[Array]) -> list[Finding]:
+    """Report the groups whose shifts to some side are finite, and meet many odds of zero."""
     arms, (groups, outcomes) = layout.pair[0], layout.used
 
     @cache
@@ -215,18 +214,18 @@ def _at_one_time(
     fit = MLEEM(data, [outcome, group], **options).fit()._fit
     if fit.totals is not None and not fit.totals.df:
         raise no_design_variance()
-    notes = list(fit.notes)
+    findings = list(fit.findings)
     if fit.completion.patterns.shown[:, 0].all():
         message = (
             f"{outcome!r} is never missing, so there is nothing to shift. If the rows are visits, "
             "name subject= and time=. If the units that lack it were left out, or have no row, add "
             "them with NaN; if a code means missing, name it in missing_values=."
         )
-        notes.append(warn(message, DataWarning))
+        findings += warn(Finding("nothing_missing", message))
     if isinstance(fit.table, AveragedTable):
         shifter = partial(shifted_rows, fit.table)
-        return _UnderMar(fit.table, shifter, notes, rests_on_prior=not fit.identified)
-    return _UnderMar(fit.table, partial(shifted_tables, cast(PointFit, fit.table)), notes)
+        return _UnderMar(fit.table, shifter, findings, rests_on_prior=not fit.identified)
+    return _UnderMar(fit.table, partial(shifted_tables, cast(PointFit, fit.table)), findings)
 
 
 def _repeated(
@@ -243,7 +242,7 @@ def _repeated(
     return RepeatedOutcome(data, outcome, subject=subject, time=time, group=group, **options)
 
 
-def _at_last_visit(fitted: FittedTrial, notes: list[str]) -> _UnderMar:
+def _at_last_visit(fitted: FittedTrial, findings: list[Finding]) -> _UnderMar:
     outcome, time = fitted.subjects.outcome, fitted.subjects.time
     if not fitted.attendance.dropped.any():
         raise DataError(
@@ -254,7 +253,7 @@ def _at_last_visit(fitted: FittedTrial, notes: list[str]) -> _UnderMar:
     shifter = partial(shifted_last_visits, fitted)
     mar = shifter(0)(np.zeros(len(fitted.trial.arms)))
     when = f" at {time.name}={time.levels[-1]}"
-    return _UnderMar(mar, shifter, [*fitted.subjects.notes, *notes], when)
+    return _UnderMar(mar, shifter, [*fitted.subjects.findings, *warn(*findings)], when)
 
 
 def _grids(shifts: Any, arms: Variable, groups: Array) -> list[Array]:
@@ -302,10 +301,10 @@ class TippingPoint(Summarised):
         base: LabelledEstimates,
         words: str,
         alpha: float,
-        notes: Sequence[str],
+        findings: Sequence[Finding],
     ) -> None:
         self._base, self._words, self._alpha = base, words, alpha
-        self._notes = notes
+        self._findings = findings
         self._mar = base.frame(alpha).iloc[0]
         frame = frame[["estimate", "std_err", "lower", "upper", "pvalue"]]
         tipped = self._verdict(frame) != self._verdict(self._mar)
@@ -315,16 +314,17 @@ class TippingPoint(Summarised):
             tipped=_flags(tipped, untested | pd.isna(self._mar["pvalue"])),
         )
 
-    def _undetermined(self) -> list[str]:
-        """Give a warning's text, in a list, if the conclusion is undetermined at some shifts."""
+    def _undetermined(self) -> list[Finding]:
+        """Check whether the conclusion is undetermined at some shifts."""
         if not (unknown := int(self._frame["tipped"].isna().sum())):
             return []
-        return [
+        message = (
             f"The conclusion is undetermined at {unknown} of {len(self._frame)} pairs of shifts, "
             "since the effect has no p-value there or under MAR. That is no sign that it is "
             "robust. If there are auxiliary columns, keep only those that best predict the "
-            "outcome, or merge their levels; bounds() needs no model.",
-        ]
+            "outcome, or merge their levels; bounds() needs no model."
+        )
+        return [Finding("undetermined_conclusion", message)]
 
     def _verdict(self, rows: Any) -> Any:
         """Give the sign of a significant effect, and otherwise 0."""
@@ -370,11 +370,11 @@ class TippingPoint(Summarised):
             ),
             "Conclusion": conclusion,
         }
-        notes = [
+        of_rows = [
             "The rows are the smallest shifts in log odds, among those who lack the outcome, "
             "that change it."
         ]
-        notes = [*notes * bool(len(tipped)), *self._notes, *self._undetermined()]
+        notes: list[Note] = [*of_rows * bool(len(tipped)), *self._findings, *self._undetermined()]
         return summary_of("Tipping point", [headed(nearest, self._alpha)], facts, notes)
 
     def plot(self, *, ax: PlotAxes = None) -> Figure:

@@ -20,13 +20,13 @@ from incomplete_ct.data.patterns import Erasure
 from incomplete_ct.data.reading import Reading, require_whole
 from incomplete_ct.data.source import Data
 from incomplete_ct.data.variable import shape_of
-from incomplete_ct.exceptions import InferenceError, InferenceWarning, OptionError
+from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.inference.delta_method import Sampling
 from incomplete_ct.inference.point_fit import PointFit
 from incomplete_ct.inference.statistic import Options, Resampled, Statistic
 from incomplete_ct.kernel.arrays import Array, is_whole, merge_rows, normalize, ratio
 from incomplete_ct.kernel.checks import as_generator, as_names, check_choice
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.public import no_design, public, refusing
 from incomplete_ct.kernel.types import (
     Coarsened,
@@ -53,7 +53,7 @@ from incomplete_ct.results.estimator import Covariance, Estimator
 from incomplete_ct.results.fit import Units
 from incomplete_ct.results.results import Results
 from incomplete_ct.tables.bootstrap import SmallSampleRule, bootstrap_of_deviance, can_bootstrap
-from incomplete_ct.tables.fefi import FractionalImputation, orphan_notes
+from incomplete_ct.tables.fefi import FractionalImputation, orphan_findings
 from incomplete_ct.tables.fisher_exact import shuffled_tables
 from incomplete_ct.tables.likelihood_ratio import bootstrap_at_maximum
 from incomplete_ct.tables.mcar import SCREENING_LEVEL, association
@@ -210,8 +210,8 @@ class ComplexOutcome(Estimator):
             draw=partial(draw_donors, rng=rng) if random else None,
             details={"Imputation": f"{method}, of the {impute}"},
             diagnostics=[
-                lambda table: orphan_notes(solver, patterns),
-                lambda table: self._erasure_notes() if erasure else [],
+                lambda table: orphan_findings(solver, patterns),
+                lambda table: self._erasure_findings() if erasure else [],
             ],
         )
 
@@ -233,7 +233,7 @@ class ComplexOutcome(Estimator):
             derived=self._derived,
         )
 
-    def _erasure_notes(self) -> list[str]:
+    def _erasure_findings(self) -> list[Finding]:
         """Note if being complete depends on observed components that impute="outcome" ignores."""
         patterns, size = self._data.patterns, self._group_axis
         known = np.flatnonzero(patterns.exact[:, :size].all(0))
@@ -244,11 +244,12 @@ class ComplexOutcome(Estimator):
         test = association(complete, patterns.codes[:, known], patterns.counts, strata)
         if test.pvalue >= SCREENING_LEVEL:
             return []
-        return [
+        message = (
             f"Whether a unit is complete depends on {listing(patterns.names[v] for v in known)} "
             f"({p_clause(test.pvalue)}), which impute='outcome' ignores, so the estimate may be "
             "biased. Use impute='components'."
-        ]
+        )
+        return [Finding("components_ignored", message, "note")]
 
 
 def _columns(components: list[Hashable], group: Any, covariates: list[Hashable]) -> list[Hashable]:
@@ -456,11 +457,11 @@ def _pooled(table: PointFit, axis: int, method: str) -> _Ungrouped:
             "some of them only. Use method='bootstrap' or method='pearson'."
         )
     if _equal_response(table, axis) <= _UNEQUAL:
-        warn(
+        message = (
             f"The groups differ in how often they respond, and method={method!r} presumes "
-            "that they do not. Use method='pearson'.",
-            InferenceWarning,
+            "that they do not. Use method='pearson'."
         )
+        warn(Finding("unequal_response", message))
     allocation = table.solver.allocation
     codes = allocation.codes.copy()
     codes[:, axis] = 0

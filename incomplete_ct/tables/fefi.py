@@ -12,11 +12,10 @@ import numpy as np
 from incomplete_ct.data.dataset import Dataset
 from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.variable import describe
-from incomplete_ct.exceptions import IdentificationWarning, InferenceWarning
 from incomplete_ct.inference.table import SPARSE
 from incomplete_ct.kernel.arrays import Array, Shape, cell_codes, group_rows, normalize, subsets
 from incomplete_ct.kernel.checks import check_choice
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.linalg import Kronecker
 from incomplete_ct.kernel.progress import Tick, silent
 from incomplete_ct.kernel.public import public
@@ -128,13 +127,15 @@ class FEFI(StandardEstimator):
             working=WorkingTable.of(data, solver),
             solver=solver,
             tests=_ITERATED_TESTS if iterate else _ONE_STEP_TESTS,
-            diagnostics=[lambda table: orphan_notes(solver, patterns) or thin_donor_notes(data)],
+            diagnostics=[
+                lambda table: orphan_findings(solver, patterns) or thin_donor_findings(data)
+            ],
             checks=() if iterate or data.weights.totals else (check,),
         )
 
 
-def orphan_notes(solver: FractionalImputation, patterns: PatternCounts) -> list[str]:
-    """Warn of incomplete units that have no donor, since no complete case agrees with them."""
+def orphan_findings(solver: FractionalImputation, patterns: PatternCounts) -> list[Finding]:
+    """Report incomplete units that have no donor, since no complete case agrees with them."""
     orphans = np.flatnonzero(solver.orphans(patterns.counts))
     if not len(orphans):
         return []
@@ -143,11 +144,11 @@ def orphan_notes(solver: FractionalImputation, patterns: PatternCounts) -> list[
         f"{describe(patterns.variables, patterns.codes[orphans[0]])}. They borrow from the nearest "
         "complete cases, which may bias the estimate. Merge sparse levels, or use MLEEM."
     )
-    return [warn(message, IdentificationWarning)]
+    return [Finding("no_donor", message)]
 
 
-def thin_donor_notes(data: Dataset) -> list[str]:
-    """Warn if auxiliary columns leave many of the units with few donors each."""
+def thin_donor_findings(data: Dataset) -> list[Finding]:
+    """Check whether auxiliary columns leave many of the units with few donors each."""
     if not data.request.auxiliary:
         return []
     allocation, units = data.patterns.allocation, data.weights.units
@@ -159,7 +160,7 @@ def thin_donor_notes(data: Dataset) -> list[str]:
         f"{thin:,.0f} incomplete units have fewer than {SPARSE} donors each, so standard errors "
         "may be too small. Use fewer auxiliary columns, or MLEEM, which models them."
     )
-    return [warn(message, InferenceWarning)]
+    return [Finding("few_donors", message)]
 
 
 # A complete case that differs from a unit in d variables is a donor with weight _NEAR ** d,

@@ -20,12 +20,12 @@ from incomplete_ct.data.dataset import Dataset
 from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.source import Data
 from incomplete_ct.data.survey import SurveyDesign
-from incomplete_ct.exceptions import InferenceWarning, OptionError
+from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.point_fit import PointFit
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.checks import check_count, check_positive
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.public import VARIABLES_IN_FORMULA, public, refusing
 from incomplete_ct.kernel.types import (
     Coarsened,
@@ -244,7 +244,7 @@ class MLEEM(StandardEstimator):
         by_table = table_suffices(formula, data) if free_to_choose else method != "regression"
         if by_table:
             point = self._solve_table(prior, start, tol, maxiter, progress)
-            if not free_to_choose or point.identified:
+            if not free_to_choose or not point.has_flat_direction:
                 return Results(fit_table(point, covariance), self)
         bare = self._without_data()
         reserve = partial(bare._table_model, tol, maxiter)
@@ -314,12 +314,12 @@ class MLEEM(StandardEstimator):
         solver = MaximumLikelihood(allocation, model, tol, maxiter, slow=selection is not None)
         solver = solver.for_model(model, data.weights.counts)
         details = {"Method": "table"}
-        diagnostics: list[Callable[[PointFit], list[str]]] = [stated.doubts] if stated else []
+        diagnostics: list[Callable[[PointFit], list[Finding]]] = [stated.check] if stated else []
         if prior is not None:
             added = spread(by_cell(prior, data, "prior", 1) - 1, data, model)
             solver = replace(solver, prior=added if added.any() else None)
             details["Prior"] = f"Dirichlet, adding {added.sum():g} units in all"
-            diagnostics.append(lambda table: heavy_prior_notes(added, table))
+            diagnostics.append(lambda table: heavy_prior_findings(added, table))
         if start is not None:
             table = spread(by_cell(start, data, "start", 0), data, model)
             solver = replace(solver, starts=inside(model, table)[None])
@@ -350,8 +350,8 @@ class MLEEM(StandardEstimator):
 _HEAVY_PRIOR = 0.2
 
 
-def heavy_prior_notes(added: Array, table: PointFit) -> list[str]:
-    """Warn of a prior that counts for much beside the data, as any does in a large table."""
+def heavy_prior_findings(added: Array, table: PointFit) -> list[Finding]:
+    """Report a prior that counts for much beside the data, as any does in a large table."""
     if added.sum() <= _HEAVY_PRIOR * table.nobs:
         return []
     message = (
@@ -359,7 +359,7 @@ def heavy_prior_notes(added: Array, table: PointFit) -> list[str]:
         "estimates towards its own table and narrows their intervals. Unless it stands for that "
         f"much knowledge, leave it out; prior=1 + 1/{len(table.theta)} adds one unit in all."
     )
-    return [warn(message, InferenceWarning)]
+    return [Finding("influential_prior", message)]
 
 
 def spread(values: Array, data: Dataset, model: Model) -> Array:

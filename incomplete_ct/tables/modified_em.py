@@ -18,12 +18,12 @@ from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.rows import Rows
 from incomplete_ct.data.source import AlreadyCounted, Data, Source
 from incomplete_ct.data.variable import Variable, axis_of
-from incomplete_ct.exceptions import DataError, DataWarning, InferenceWarning, OptionError
+from incomplete_ct.exceptions import DataError, OptionError
 from incomplete_ct.inference.delta_method import Sampling
 from incomplete_ct.inference.point_fit import PointFit
 from incomplete_ct.kernel.arrays import TRACE, Array, Axes, normalize
 from incomplete_ct.kernel.checks import as_names, check_count, check_positive
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.progress import Tick, silent
 from incomplete_ct.kernel.public import VARIABLES_IN_FORMULA, no_design, public, refusing
 from incomplete_ct.kernel.types import (
@@ -142,9 +142,9 @@ class ModifiedEM(Estimator):
         study = study.relabelled(matched)
         self._external = source._replace(patterns=source.patterns.relabelled(matched))
         self._stacked = _stack(self._external.patterns, study, self._erasure)
-        doubts = external_findings(study, self._external, self._erasure.axes)
+        findings = warn(*external_findings(study, self._external, self._erasure.axes))
         variables_read = matched + read.patterns.variables[len(matched) :]
-        self._data = read.relabelled(variables_read, source.notes + doubts)
+        self._data = read.relabelled(variables_read, [*source.findings, *findings])
 
     @classmethod
     @refusing(variables=VARIABLES_IN_FORMULA, design=no_design("ModifiedEM"))
@@ -264,14 +264,14 @@ class ModifiedEM(Estimator):
             units=Units.of(stacked, range(len(self.variables)), units, solver.used),
             details={"Outside information": self._external.words},
             describe=self._gain,
-            diagnostics=[lambda table: self._start_notes() if from_estimates else []],
+            diagnostics=[lambda table: self._start_findings() if from_estimates else []],
             by_likelihood=True,
             stacked=stacked,
         )
         return Results(fit_table(problem.solve(progress), options), self)
 
-    def _start_notes(self) -> list[str]:
-        """Warn if the model makes the answer depend on where the iteration starts.
+    def _start_findings(self) -> list[Finding]:
+        """Check whether the model makes the answer depend on where the iteration starts.
 
         It does unless, for each doubtful variable, one term of the model holds all the trusted
         variables that it is linked to, so that the model is collapsible onto them.
@@ -290,7 +290,7 @@ class ModifiedEM(Estimator):
             "identifying it, so the answer depends on the start and can be worse than the initial "
             "estimates alone. Pass the sample itself as external=, or fit the full table."
         )
-        return [warn(message, InferenceWarning)]
+        return [Finding("depends_on_start", message)]
 
     def _gain(self, table: PointFit) -> dict[str, str]:
         """Compare the cells' variances with those from the outside information alone."""
@@ -431,7 +431,7 @@ class ExternalSample(NamedTuple):
 
     Attributes
     ----------
-    words, notes
+    words, findings
         Its description for the summary, and the warnings that reading it gave.
     marked : ndarray, optional
         For a recalled subsample, whether each pattern that was read belongs to it.
@@ -443,7 +443,7 @@ class ExternalSample(NamedTuple):
 
     patterns: PatternCounts
     words: str
-    notes: list[str]
+    findings: list[Finding]
     marked: Array | None = None
     is_estimate: bool = False
     root: Array | None = None
@@ -482,9 +482,9 @@ def separate_sample(data: Any, columns: list[Hashable], reading: Reading) -> Ext
     counts = reading.weight_column if counted else None
     reading = replace(reading.restricted(columns), freq_weights=counts)
     source.choose(columns, [], reading)
-    patterns, _, notes = source.read(columns, reading)
+    patterns, _, findings = source.read(columns, reading)
     words = f"an external sample of {patterns.counts.sum():,.0f} units"
-    return ExternalSample(patterns, words, notes)
+    return ExternalSample(patterns, words, [*source.findings, *findings])
 
 
 def sample_of_estimates(
@@ -525,7 +525,7 @@ def sample_of_estimates(
         )
     counts = values / values.sum() * nobs
     weighted = reading.restricted(columns).weighted(counts)
-    patterns, rows, notes = Source(frame).read(columns, weighted)
+    patterns, rows, findings = Source(frame).read(columns, weighted)
     root = None
     if cov is not None and isinstance(rows, Rows):
         variances, vectors = np.linalg.eigh(cov)
@@ -533,7 +533,7 @@ def sample_of_estimates(
         by_cell = nobs * vectors * np.sqrt(np.maximum(variances, 0))
         np.add.at(root, rows.pattern_of(patterns)[counts > 0], by_cell[counts > 0])
     words = f"initial estimates worth {nobs:,.0f} units"
-    return ExternalSample(patterns, words, notes, None, True, root)
+    return ExternalSample(patterns, words, findings, None, True, root)
 
 
 def matched_variables(
@@ -600,25 +600,27 @@ def _too_few(study: PatternCounts, other: PatternCounts) -> bool:
 
 def external_findings(
     study: PatternCounts, external: ExternalSample, doubtful: Sequence[int]
-) -> list[str]:
-    """Warn where the study contradicts the outside information, or either falls short."""
+) -> list[Finding]:
+    """Report where the study contradicts the outside information, or either falls short."""
     trusted = [axis for axis in range(len(study.variables)) if axis not in doubtful]
     found = []
     if not external.patterns.exact[:, doubtful].all():
-        found.append(
+        message = (
             "The outside information lacks the doubtful variable for some units, which are taken "
             "as missing at random. If they are not, the estimate is biased."
         )
+        found.append(Finding("assumed_at_random", message))
     if not study.exact[:, trusted].all():
-        found.append(
+        message = (
             "Variables outside incomplete= have missing values in the study, which are taken as "
             "missing at random given the trusted variables. If they may not be, name them there."
         )
+        found.append(Finding("assumed_at_random", message))
     if contradiction := _contradiction(study, external.patterns, trusted):
         if external.marked is not None:
             contradiction += _recall_advice(study, external.patterns, trusted, doubtful)
-        found.append(contradiction)
-    return [warn(message, DataWarning) for message in found]
+        found.append(Finding("external_contradicted", contradiction))
+    return found
 
 
 def _contradiction(study: PatternCounts, other: PatternCounts, trusted: list[int]) -> str | None:

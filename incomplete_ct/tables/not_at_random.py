@@ -17,18 +17,15 @@ from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.variable import Variable, axis_of, describe, shape_of
 from incomplete_ct.exceptions import (
     DataError,
-    DataWarning,
     FormulaError,
-    IdentificationWarning,
     InferenceError,
-    InferenceWarning,
     OptionError,
 )
 from incomplete_ct.inference.point_fit import PointFit
 from incomplete_ct.inference.statistic import DEVIANCE, HypothesisTest, Options, Statistic
 from incomplete_ct.kernel.arrays import ROUNDING, Array, group_rows, subsets
 from incomplete_ct.kernel.checks import check_choice
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.views import leading
 from incomplete_ct.kernel.wording import listing
 from incomplete_ct.likelihood.allocation import Allocation
@@ -51,14 +48,14 @@ class StatedMissingness:
         The map from cells to patterns, with the mechanism's probabilities or indicators in it.
     assumes : str
         The assumption, as the summary prints it.
-    doubts : callable
-        Warns of what the solved table shows against the mechanism.
+    check : callable
+        Finds what speaks against the mechanism in the solved table.
     """
 
     missingness: MissingnessModel
     allocation: Allocation
     assumes: str
-    doubts: Callable[[PointFit], list[str]]
+    check: Callable[[PointFit], list[Finding]]
     selection: SelectionModel | None = None
 
     @classmethod
@@ -86,7 +83,9 @@ class StatedMissingness:
         names = listing(formula.names[axis] for axis in formula.indicators)
         assumes = f"that {names} go missing as the formula says, which data cannot confirm"
         allocation = selection.indicators.applied_to(data.patterns.allocation)
-        return cls(selection.indicators, allocation, assumes, selection.boundary_notes, selection)
+        return cls(
+            selection.indicators, allocation, assumes, selection.boundary_findings, selection
+        )
 
     @classmethod
     def _known(cls, data: Dataset, missing: Any) -> StatedMissingness:
@@ -103,14 +102,8 @@ class StatedMissingness:
                 f"Some units show {describe(patterns.variables, patterns.codes[chance.argmin()])}, "
                 "to which missing= gives no chance. Give that pattern a probability."
             )
-        doubts = partial(_contradictions, mechanism, patterns, data.weights.units.sum())
-        return cls(mechanism, allocation, "the mechanism given in missing=", doubts)
-
-
-def _contradictions(
-    mechanism: Mechanism, patterns: PatternCounts, nobs: float, table: PointFit
-) -> list[str]:
-    return [warn(doubt, DataWarning) for doubt in mechanism.doubts(patterns, table.working, nobs)]
+        check = partial(mechanism.contradictions, patterns, data.weights.units.sum())
+        return cls(mechanism, allocation, "the mechanism given in missing=", check)
 
 
 _OTHER_USES = "Codes that mean missing go in missing_values=, and CompleteCase drops rows."
@@ -161,19 +154,22 @@ class Mechanism:
             )
         return cls(shown, np.vstack([np.maximum(1 - rates.sum(0), 0), rates]))
 
-    def doubts(self, patterns: PatternCounts, theta: Array, nobs: float) -> list[str]:
-        """Give a warning's text if a variable's missing rate is far from what this implies at θ."""
-        implied = (self.chances @ theta) @ ~self.shown
+    def contradictions(
+        self, patterns: PatternCounts, nobs: float, table: PointFit
+    ) -> list[Finding]:
+        """Check whether a variable's missing rate is far from what this implies."""
+        implied = (self.chances @ table.working) @ ~self.shown
         found = patterns.counts @ ~patterns.shown / patterns.counts.sum()
         error = np.sqrt(np.abs(implied * (1 - implied)) / nobs)
         excess = np.abs(found - implied) - _DOUBTED_ERRORS * error - _DOUBTED_UNITS / nobs
         if excess.max() <= 0:
             return []
         axis = int(excess.argmax())
-        return [
+        message = (
             f"missing= implies that {implied[axis]:.1%} of units lack {patterns.names[axis]!r}, "
             f"but {found[axis]:.1%} do. The estimates rest on those probabilities, so correct them."
-        ]
+        )
+        return [Finding("mechanism_contradicted", message)]
 
     def applied_to(self, allocation: Allocation) -> Allocation:
         """Make the allocation whose entries are weighted by the mechanism's probabilities.
@@ -263,8 +259,8 @@ class SelectionModel:
         within = [set(term) & set(real) for term in [*terms, *joined]]
         return LogLinear(self.view.sizes, within, support)
 
-    def rival_modes(self, maxima: Solution, heights: Array, table: PointFit) -> list[str]:
-        """Warn if another of the local `maxima` is about as high; `heights` are log-likelihoods."""
+    def rival_modes(self, maxima: Solution, heights: Array, table: PointFit) -> list[Finding]:
+        """Report another of the `maxima` if it is about as high; `heights` are log-likelihoods."""
         tables, highest = self.view.take(maxima.theta), heights.max()
         distinct = np.abs(tables - self.view.take(table.working)).max(1) > _DISTINCT
         rivals = distinct & maxima.converged & (heights > highest - _RIVAL)
@@ -275,10 +271,10 @@ class SelectionModel:
             f"{highest - heights[rivals].max():.2g} lower. Standard errors describe this "
             "mode alone; see bounds() for the whole range."
         )
-        return [warn(message, IdentificationWarning)]
+        return [Finding("rival_mode", message)]
 
-    def boundary_notes(self, table: PointFit) -> list[str]:
-        """Warn of a boundary solution, in which some cells have no chance of nonresponse."""
+    def boundary_findings(self, table: PointFit) -> list[Finding]:
+        """Report a boundary solution, in which some cells have no chance of nonresponse."""
         if table.working[self.model.support].all():
             return []
         message = (
@@ -286,7 +282,7 @@ class SelectionModel:
             "missing. That often means that the model is wrong, and standard errors take it as "
             "known."
         )
-        return [warn(message, IdentificationWarning)]
+        return [Finding("mechanism_on_boundary", message)]
 
     def fitted(
         self, table: PointFit, survey_tests: FamilyOfTests | None
@@ -338,7 +334,7 @@ def _ratio(
     support = table.solver.model.support
     if not (table.working[support].all() and null[support].all()):
         message = "A fit is on the boundary, so the chi-square reference is only a guide."
-        warn(message, InferenceWarning)
+        warn(Finding("test_on_boundary", message))
     return Statistic(DEVIANCE, value, df).conclude("lrt", words, options)
 
 

@@ -16,12 +16,12 @@ from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.rows import Rows
 from incomplete_ct.data.survey import Reweighting, SurveySample
 from incomplete_ct.data.variable import Variable, describe, measurement_hint, shape_of
-from incomplete_ct.exceptions import DataError, IdentificationWarning
+from incomplete_ct.exceptions import DataError
 from incomplete_ct.inference.delta_method import Sampling, sampling_of
 from incomplete_ct.inference.observed import ObservedUnits
 from incomplete_ct.inference.point_fit import PointFit
 from incomplete_ct.kernel.arrays import Array, cell_codes, log_likelihood
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.progress import progress_bar
 from incomplete_ct.kernel.views import View, leading
 from incomplete_ct.kernel.wording import listing
@@ -38,6 +38,13 @@ from incomplete_ct.results.completion import (
     replicate_row_weights,
     spread_rows,
 )
+from incomplete_ct.results.diagnostics import (
+    few_cluster_findings,
+    few_clusters,
+    few_event_findings,
+    never_observed_together,
+    never_together_findings,
+)
 from incomplete_ct.results.estimator import Covariance
 from incomplete_ct.results.fit import (
     Dimensions,
@@ -45,9 +52,8 @@ from incomplete_ct.results.fit import (
     FittedModel,
     LogLinearFit,
     Units,
-    convergence_notes,
+    convergence_findings,
 )
-from incomplete_ct.results.thin_fits import few_cluster_notes, few_clusters, few_event_notes
 
 
 @dataclass(frozen=True)
@@ -123,7 +129,7 @@ class TableProblem:
     details, describe : optional
         Further lines for the summary, and a function of the solved table that gives more.
     diagnostics : sequence of callable
-        Each checks the solved table, warns of what is doubtful, and returns its warnings.
+        Each checks the solved table, and returns its findings.
     checks : tuple of callable
         Each gives notes that are too costly to work out before a summary is wanted.
     by_likelihood : bool
@@ -150,7 +156,7 @@ class TableProblem:
     of_used_units: bool = False
     details: Mapping[str, str] = field(default_factory=dict)
     describe: Callable[[PointFit], Mapping[str, str]] | None = None
-    diagnostics: Sequence[Callable[[PointFit], list[str]]] = ()
+    diagnostics: Sequence[Callable[[PointFit], list[Finding]]] = ()
     checks: tuple[Callable[[], list[str]], ...] = ()
     by_likelihood: bool = False
     if_unidentified: str = "Use a formula with fewer terms, or merge sparse levels."
@@ -189,10 +195,10 @@ class SolvedProblem:
         )
 
     @property
-    def identified(self) -> bool:
-        """Whether the likelihood has no ridge, as far as can be told."""
-        may_have_ridge = self.problem.by_likelihood and self.solution.converged
-        return not may_have_ridge or self.table.own.identified
+    def has_flat_direction(self) -> bool:
+        """Whether the likelihood is flat in some direction, as far as can be told."""
+        can_tell = self.problem.by_likelihood and self.solution.converged
+        return bool(can_tell and not self.table.own.identified)
 
 
 def _observed(problem: TableProblem) -> ObservedUnits:
@@ -244,10 +250,11 @@ def fit_table(point: SolvedProblem, covariance: Covariance) -> Fit:
     if replicates is not None:
         with progress_bar(covariance.progress, "Replicates", len(replicates.scales)) as tick:
             table = table.replicated(replicates, tick)
-    notes = [*data.notes, *(note for find in problem.diagnostics for note in find(table))]
-    notes += convergence_notes(bool(converged), n_iter)
-    if not point.identified:
-        notes.append(_warn_of_ridge(problem, theta))
+    findings = [finding for check in problem.diagnostics for finding in check(table)]
+    findings += convergence_findings(bool(converged), n_iter)
+    if point.has_flat_direction:
+        findings.append(_not_identified(problem, theta))
+    findings += _never_together(problem)
     table, drawn = problem.draw(table) if problem.draw else (table, None)
     few = few_clusters(problem.formula, data)
     survey_tests = survey_tests_for(few_clusters=bool(few)) if totals else None
@@ -256,8 +263,8 @@ def fit_table(point: SolvedProblem, covariance: Covariance) -> Fit:
     else:
         model = LogLinearFit(problem.formula, table, survey_tests or problem.tests)
         dimensions = Dimensions.of(table)
-    notes += few_event_notes(problem.formula, data, dimensions)
-    notes += few_cluster_notes(few) if replicates is None else []
+    findings += few_event_findings(problem.formula, data, dimensions)
+    findings += few_cluster_findings(few) if replicates is None else []
     used = counts * solver.used * solver.observed
     joint = TablePredictor(
         working.patterns.variables, theta, working.auxiliary, problem.missingness, working.derived
@@ -288,22 +295,32 @@ def fit_table(point: SolvedProblem, covariance: Covariance) -> Fit:
         converged=bool(converged),
         n_iter=n_iter,
         cov_type=covariance.describe(problem.analytic, totals, replicates),
-        identified=point.identified,
         totals=totals,
         details={**problem.details, **(problem.describe(table) if problem.describe else {})},
-        notes=tuple(notes),
+        findings=(*data.findings, *warn(*findings)),
         checks=problem.checks,
         stacked=problem.stacked,
     )
 
 
-def _warn_of_ridge(problem: TableProblem, theta: Array) -> str:
+def _never_together(problem: TableProblem) -> list[Finding]:
+    if problem.by_likelihood and problem.missingness is not None:
+        return []  # a stated mechanism may identify what is never observed
+    working, zeros = problem.working, problem.data.request.structural_zeros
+    patterns, of_formula = working.patterns, not (working.auxiliary or working.derived)
+    analysed = len(patterns.variables) - working.auxiliary
+    terms = problem.formula.generators if of_formula else None
+    pairs = never_observed_together(patterns, working.weights.counts, analysed, terms, zeros)
+    return never_together_findings(patterns, pairs)
+
+
+def _not_identified(problem: TableProblem, theta: Array) -> Finding:
     message = (
         "The data do not identify the whole table: other values fit as well as these. "
         f"{_rows_without_donors(problem, theta)}What is not identified has a NaN standard error. "
         f"{problem.if_unidentified}{measurement_hint(problem.data.patterns.variables)}"
     )
-    return warn(message, IdentificationWarning)
+    return Finding("not_identified", message)
 
 
 def _rows_without_donors(problem: TableProblem, theta: Array) -> str:
@@ -348,18 +365,18 @@ def no_complete_cases(names: Sequence[object], estimator: str) -> DataError:
     )
 
 
-def levels_without_complete_cases(patterns: PatternCounts, consequence: str) -> list[str]:
-    """Warn of levels that only incomplete units show; `consequence` ends the message."""
-    complete, found = patterns.codes[patterns.allocation.complete], []
-    for axis, variable in enumerate(patterns.variables):
-        size = len(variable.levels)
-        shown = np.bincount(patterns.codes[:, axis], minlength=size)[:size] > 0
-        lacking = shown & (np.bincount(complete[:, axis], minlength=size) == 0)
-        found += [f"{variable.name}={variable.levels[p]}" for p in np.flatnonzero(lacking)]
-    if not found or not len(complete):
+def levels_without_complete_cases(patterns: PatternCounts, consequence: str) -> list[Finding]:
+    """Report levels that only incomplete units show; `consequence` ends the message."""
+    complete, found = patterns.allocation.complete, []
+    for variable, codes, exact in zip(
+        patterns.variables, patterns.codes.T, patterns.exact.T, strict=True
+    ):
+        apart = variable.levels_apart(np.where(exact, codes, variable.missing), complete)
+        found += [f"{variable.name}={variable.levels[p]}" for p in np.flatnonzero(apart)]
+    if not found or not complete.any():
         return []
     message = f"No complete unit shows {listing(found)}, so {consequence}."
-    return [warn(message, IdentificationWarning)]
+    return [Finding("level_without_complete_cases", message)]
 
 
 @dataclass(frozen=True)

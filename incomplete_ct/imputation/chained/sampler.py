@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from incomplete_ct.chain.diagnostics import simplified_notes
+from incomplete_ct.chain.diagnostics import simplified_findings
 from incomplete_ct.data.dataset import Dataset
-from incomplete_ct.exceptions import InferenceWarning
 from incomplete_ct.imputation.chained.plan import Blocks, DesignPredictors, EquationPlan, Needs
 from incomplete_ct.imputation.chained.regression import CLOSE, LOG_RANGE
 from incomplete_ct.imputation.chained.sweep import (
@@ -35,7 +34,7 @@ from incomplete_ct.imputation.sampler import (
     pairwise_rate,
 )
 from incomplete_ct.kernel.arrays import ROUNDING, Array, Axes, cell_codes, row_keys
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.parallel import one_thread, spread
 from incomplete_ct.kernel.progress import Tick, silent
 from incomplete_ct.kernel.wording import listing
@@ -127,9 +126,9 @@ class FcsSampler:
             replace(tracer, labels=runs[0].labels),
         )
         chains = self.groups.chains(traces, tracer, schedule.each)
-        notes = simplified_notes(list(self.plan.simplified))
-        notes += _beyond_donors_notes(self.plan.beyond_donors(self.chained))
-        return Run(draws, chains, notes=notes, kept=self.plan.kept(self.chained))
+        findings = simplified_findings(list(self.plan.simplified))
+        findings += _beyond_donors_findings(self.plan.beyond_donors(self.chained))
+        return Run(draws, chains, findings=findings, kept=self.plan.kept(self.chained))
 
     def _together(
         self,
@@ -184,14 +183,14 @@ class FcsSampler:
         return _ChainRun(draws, trace, tracer.labels)
 
 
-def _beyond_donors_notes(names: Sequence[Hashable]) -> list[str]:
-    """Warn of numbers whose missing values are predicted to lie beyond all the observed ones."""
+def _beyond_donors_findings(names: Sequence[Hashable]) -> list[Finding]:
+    """Report numbers whose missing values are predicted to lie beyond all the observed ones."""
     message = (
         f"The rows that lack {listing(names, 4)} lie beyond those that show it. A number is only "
         "ever imputed by an observed value, so its mean and its slopes are biased. Keep to the "
         "rows in whose range it is observed; or use MLEEM, which extrapolates."
     )
-    return [warn(message, InferenceWarning)] if names else []
+    return [Finding("beyond_donors", message)] if names else []
 
 
 # Newton's method is quicker than a chain's own L-BFGS up to this many cells of all the columns,

@@ -20,6 +20,7 @@ from incomplete_ct.data.variable import Variable
 from incomplete_ct.inference.estimates import JointEstimate
 from incomplete_ct.inference.rubin import PooledEstimate
 from incomplete_ct.kernel.arrays import ROUNDING, Array, ratio
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.linalg import outer
 
 
@@ -52,15 +53,15 @@ class Sample:
         by: Hashable,
         reading: Reading,
         design: SurveyDesign | None,
-    ) -> tuple[Sample, Sequence[str]]:
-        """Read the columns `names` of a pandas frame, `by` among them; also give notes."""
+    ) -> tuple[Sample, Sequence[Finding]]:
+        """Read the columns `names` of a pandas frame, `by` among them; also give findings."""
         categorical = [name for name in names if name not in numeric]
         data = Dataset.read(source, Request(categorical, (), numeric, reading, (), design))
         rows, _ = data.rows_and_records()
         inside = rows.weights > 0
         weights = Weights.of(rows.weights[inside], data.sample, np.cumsum(inside) - 1)
         categories = dict(zip(categorical, data.patterns.variables, strict=True))
-        return cls(rows.frame, inside, weights, categories, by, reading, design), data.notes
+        return cls(rows.frame, inside, weights, categories, by, reading, design), data.findings
 
     def completed(self, frame: pd.DataFrame) -> Sample:
         """Take an imputation, which without a design has one row for each unit."""

@@ -12,11 +12,11 @@ import numpy as np
 from incomplete_ct.data.column_kinds import count_distinct, is_measurement, looks_like
 from incomplete_ct.data.source import Source
 from incomplete_ct.data.survey import design_columns
-from incomplete_ct.exceptions import IdentificationWarning, IncompleteCTError
+from incomplete_ct.exceptions import IncompleteCTError
 from incomplete_ct.imputation.estimator import MultipleImputation
 from incomplete_ct.inference.table import SPARSE
 from incomplete_ct.kernel.arrays import Array, ratio
-from incomplete_ct.kernel.findings import collected_warnings, warn
+from incomplete_ct.kernel.findings import Finding, collected_warnings, warn
 from incomplete_ct.kernel.types import Seed
 from incomplete_ct.kernel.wording import listing
 from incomplete_ct.studies.table_one.description import Sample
@@ -33,7 +33,7 @@ class Completed(NamedTuple):
     samples: list[Sample]
     imputed: Sequence[Hashable] = ()
     helpers: Sequence[Hashable] = ()
-    notes: Sequence[str] = ()
+    findings: Sequence[Finding] = ()
 
 
 def impute(
@@ -49,15 +49,18 @@ def impute(
 
     The columns `others` help: all of them, or if it `screens` them those that predict best.
     """
-    names, notes = imputable(sample, names)
+    names, findings = imputable(sample, names)
     names = [sample.by] * (sample.by is not None) + names
     if not (incomplete := [name for name in names if sample.lacks(name)]):
-        return Completed([sample], notes=notes)
-    helpers, doubts = _helpers(sample, incomplete, others, screens)
+        return Completed([sample], findings=findings)
+    helpers, of_helpers = _helpers(sample, incomplete, others, screens)
     samples, of_fit = _imputations(sample, [*names, *helpers], m, rng, progress)
     # A complete column is shared out anew whenever the groups are.
     return Completed(
-        samples, names if sample.by in incomplete else incomplete, helpers, notes + doubts + of_fit
+        samples,
+        names if sample.by in incomplete else incomplete,
+        helpers,
+        findings + of_helpers + of_fit,
     )
 
 
@@ -67,7 +70,7 @@ def _imputations(
     m: int,
     rng: Seed,
     progress: bool | None,
-) -> tuple[list[Sample], list[str]]:
+) -> tuple[list[Sample], list[Finding]]:
     """Impute the columns `names` together; also give the fit's notes.
 
     The groups are singled out as the analysed variable, so that no difference between them is
@@ -90,12 +93,12 @@ def _imputations(
         ignore_case=reading.ignore_case,
         design=sample.design,
     ).fit(m=m, rng=rng, progress=progress)
-    return list(map(sample.completed, results.imputations)), results.notes
+    return list(map(sample.completed, results.imputations)), results.findings
 
 
 def _helpers(
     sample: Sample, incomplete: Sequence[Hashable], others: Sequence[Hashable], screens: bool
-) -> tuple[list[Hashable], list[str]]:
+) -> tuple[list[Hashable], list[Finding]]:
     """Give the `others` to impute from: if it `screens` them, those that predict best.
 
     Also warn of a level at which an `incomplete` column is never seen, as after a filter question.
@@ -114,24 +117,24 @@ def _helpers(
             apart = {name: apart[name] + found[name] for name in incomplete}
             if screens and not any(found.values()):  # or such a level would have no donors
                 strengths[other] = _strongest_correlation(_predictors(own, other), targets)
-    doubts = (doubt for name in incomplete for doubt in inapplicable(name, apart[name]))
+    findings = (finding for name in incomplete for finding in inapplicable(name, apart[name]))
     strongest = sorted(strengths, key=strengths.__getitem__, reverse=True)[:_MOST_HELPERS]
     chosen = {name for name in strongest if strengths[name] > _LEAST_CORRELATION}
     helpers = [name for name in others if name in chosen or not screens]
-    return helpers, [warn(doubt, IdentificationWarning) for doubt in doubts]
+    return helpers, list(warn(*findings))
 
 
 def _candidate(sample: Sample, name: Hashable) -> Sample | None:
     """Read a column that might help; None if it is no data, is mostly missing or needs cleaning."""
     source, reading = Source(sample.frame), sample.reading.restricted([name])
-    with suppress(IncompleteCTError), collected_warnings() as doubts:
+    with suppress(IncompleteCTError), collected_warnings() as findings:
         source.require([name])
         size, is_numeric = count_distinct(source, name), is_measurement(source, name, reading)
         if looks_like(source, name, size, reading) or (size > _MOST_LEVELS and not is_numeric):
             return None
         counted = reading.weighted(sample.inside * 1.0)
         own, _ = Sample.read(source, [name], [name] * is_numeric, None, counted, None)
-        if not doubts and np.isnan(own.values(name)).mean() < 0.5:
+        if not findings and np.isnan(own.values(name)).mean() < 0.5:
             return replace(own, weights=sample.weights)
     return None
 
@@ -159,54 +162,52 @@ def _strongest_correlation(x: Array, y: Array) -> float:
 _BY_ACCIDENT = 1e-4
 
 
-def _at_each_level(sample: Sample, name: Hashable, marked: Array) -> Array:
-    """Count the `marked` units at each level of a categorical column."""
-    codes, size = sample.values(name), len(sample.categories[name].levels)
-    return np.bincount(np.nan_to_num(codes, nan=size).astype(int), marked, size + 1)[:-1]
-
-
 def levels_without(sample: Sample, name: Hashable, lacking: Array) -> list[str]:
     """Name the levels of a column whose units are all `lacking` another, and not by accident."""
     if name not in sample.categories or not lacking.any():
         return []
-    units = sample.weights.units
-    sizes, seen = (_at_each_level(sample, name, own) for own in (units, units * ~lacking))
+    variable, units = sample.categories[name], sample.weights.units
+    codes = np.nan_to_num(sample.values(name), nan=variable.missing).astype(int)
+    sizes = np.bincount(codes, units, variable.missing)[: len(variable.levels)]
     elsewhere = (units @ lacking - sizes + 1) / (units.sum() - sizes + 2)
-    apart = (seen == 0) & (np.clip(elsewhere, 0, 1) ** sizes < _BY_ACCIDENT)
-    return [f"{name}={level}" for level in sample.categories[name].index[apart]]
+    by_design = np.clip(elsewhere, 0, 1) ** sizes < _BY_ACCIDENT
+    apart = variable.levels_apart(codes, ~lacking) & by_design
+    return [f"{name}={level}" for level in variable.index[apart]]
 
 
-def inapplicable(name: Hashable, levels: Sequence[str]) -> list[str]:
-    """Give a warning's text, in a list, if there are `levels_without` a column."""
+def inapplicable(name: Hashable, levels: Sequence[str]) -> list[Finding]:
+    """Check whether there are `levels_without` a column."""
     text = (
         f"Nobody with {listing(levels, 4)} shows {name!r}, so their imputations rest on the model "
         "alone. If it does not apply to them, leave them out, give them a level that says so, or "
         "pass method='observed'."
     )
-    return [text] * bool(levels)
+    return [Finding("never_observed_together", text)] * bool(levels)
 
 
-def imputable(sample: Sample, names: Sequence[Hashable]) -> tuple[list[Hashable], list[str]]:
+def imputable(sample: Sample, names: Sequence[Hashable]) -> tuple[list[Hashable], list[Finding]]:
     """Leave out the columns that a whole group lacks; warn of those, and of other thin evidence."""
-    kept, doubts, units = [], [], sample.weights.units
+    kept, findings, units = [], [], sample.weights.units
     for name in names:
         lacking = np.isnan(sample.values(name))
         sizes, seen = (sample.by_group(own)[1:] for own in (units, units * ~lacking))
         groups = np.array([f"{sample.by}={level}" for level in sample.levels], object)
         if sizes[seen == 0].sum() >= SPARSE:
-            doubts.append(
+            message = (
                 f"Nobody with {listing(groups[(seen == 0) & (sizes > 0)], 4)} shows {name!r}, so "
                 "it is not imputed, and is described where it is observed."
             )
+            findings.append(Finding("never_observed_together", message))
             continue
         kept.append(name)
         others = (other for other in sample.categories if other not in (name, sample.by))
         apart = [level for other in others for level in levels_without(sample, other, lacking)]
-        doubts += inapplicable(name, apart)
+        findings += inapplicable(name, apart)
         if (thin := (seen < SPARSE) & (seen < sizes / 2)).any():
-            doubts.append(
+            message = (
                 f"Under five units with {listing(groups[thin], 4)} show {name!r}, so its "
                 "imputations there rest mostly on the other groups. Merge groups, or pass "
                 "method='observed'."
             )
-    return kept, [warn(doubt, IdentificationWarning) for doubt in doubts]
+            findings.append(Finding("thin_group", message))
+    return kept, list(warn(*findings))

@@ -24,15 +24,13 @@ from incomplete_ct.data.source import Data, Source
 from incomplete_ct.data.survey import SurveyDesign, design_columns
 from incomplete_ct.exceptions import (
     DataError,
-    DataWarning,
     IncompleteCTError,
-    InferenceWarning,
     OptionError,
 )
 from incomplete_ct.inference.statistic import HypothesisTest
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.checks import as_names, check_choice, check_count
-from incomplete_ct.kernel.findings import collected_warnings, warn
+from incomplete_ct.kernel.findings import Finding, collected_warnings, warn
 from incomplete_ct.kernel.public import public
 from incomplete_ct.kernel.types import Counts, Labels, Levels, Names, Seed, Summary
 from incomplete_ct.kernel.wording import in_words, listing, p_value
@@ -138,27 +136,25 @@ def table_one(
     others = [name for name in others if searches and source.columns.count(name) == 1]
     frame, counts = source.rows([*names, *taken, *others], reading, "table_one")
     source, reading = Source(frame), replace(reading, freq_weights=counts)
-    names, numbers, notes = sorted_columns(source, names, stated, by, reading, variables is None)
-    with collected_warnings() as doubts:
-        notes += source.unit_notes([*names, *grouping], design)
+    names, numbers, findings = sorted_columns(source, names, stated, by, reading, variables is None)
+    with collected_warnings() as held:  # since an imputation may give the same ones
+        findings += warn(*source.unit_findings([*names, *grouping], design))
         sample, of_reading = Sample.read(source, [*names, *grouping], numbers, by, reading, design)
-    notes += numbers_as_text(sample, names) + empty_rows(sample, [*names, *grouping])
+    findings += warn(*numbers_as_text(sample, names), *empty_rows(sample, [*names, *grouping]))
     completed = Completed([sample])
     if method == "imputation":
         completed = impute(
             sample, names, others if searches else helping, searches, m, rng, progress
         )
-    for doubt in doubts:
-        if doubt not in completed.notes:
-            warn(doubt, DataWarning)
-    columns, of_tests = [], list[str]()
+    warn(*(finding for finding in held if finding not in completed.findings))
+    columns, of_tests = [], list[Finding]()
     for name in names:
         samples = completed.samples if name in completed.imputed else [sample]
         described = Description([Frequencies.of(each, name) for each in samples])
         test = _test(samples, described, name, name in medians, tests, of_tests) if tests else None
         columns.append(DescribedColumn.of(sample, name, described, name in medians, test))
-    notes = list(dict.fromkeys([*notes, *of_reading, *completed.notes, *of_tests]))
-    return TableOne(sample, completed, columns, digits, bool(tests), notes)
+    findings = list(dict.fromkeys([*findings, *of_reading, *completed.findings, *of_tests]))
+    return TableOne(sample, completed, columns, digits, bool(tests), findings)
 
 
 def _check_roles(by: Hashable, tests: object, method: str, design: SurveyDesign | None) -> None:
@@ -181,11 +177,11 @@ def _test(
     name: Hashable,
     by_ranks: bool,
     tests: object,
-    notes: list[str],
+    findings: list[Finding],
 ) -> HypothesisTest | None:
-    """Test one column, and add to the `notes` what is doubtful or why there is no test."""
+    """Test one column, and add to the `findings` what is doubtful or why there is no test."""
     first, found, classical = samples[0], None, tests == "classical"
-    with collected_warnings() as doubts:
+    with collected_warnings() as warned:
         try:
             if name not in first.categories:
                 null = f"{name} has the same mean{' rank' * by_ranks} at each level of {first.by}"
@@ -197,8 +193,8 @@ def _test(
             else:
                 found = differences.compare_categories(samples, name)
         except IncompleteCTError as error:
-            doubts.append(f"There is none. {error}")
-    notes += [warn(f"The test of {name!r}: {doubt}", InferenceWarning) for doubt in doubts]
+            warned.append(Finding("column_test", f"There is none. {error}"))
+    findings += warn(*(Finding("column_test", f"The test of {name!r}: {each}") for each in warned))
     return found
 
 
@@ -209,7 +205,7 @@ def sorted_columns(
     by: Hashable,
     reading: Reading,
     may_skip: bool,
-) -> tuple[list[Hashable], list[Hashable], list[str]]:
+) -> tuple[list[Hashable], list[Hashable], list[Finding]]:
     """Give the columns to describe, those of them that are numbers, and a note of any left out."""
     if strays := [name for name in stated if name not in names or reading.declares(name)]:
         raise OptionError(
@@ -233,30 +229,29 @@ def sorted_columns(
             "it a number, as with pd.to_numeric; if it is a category, name its values in levels=."
         )
     numbers = [name for name in kept if name in stated or is_measurement(source, name, reading)]
-    note = f"Left out: {words}."
+    finding = Finding("column_left_out", f"Left out: {words}.", "note")
     if any("measurement" in look for look in looks.values()):
-        note = warn(
-            f"{note} Correct a measurement, and convert it with pd.to_numeric.", DataWarning
-        )
-    return kept, numbers, [note] * bool(looks)
+        advice = "Correct a measurement, and convert it with pd.to_numeric."
+        finding = Finding("column_left_out", f"{finding} {advice}")
+    return kept, numbers, list(warn(finding)) if looks else []
 
 
-def numbers_as_text(sample: Sample, names: Sequence[Hashable]) -> list[str]:
-    """Warn of the columns of many numbers that only their dtype has made categories."""
+def numbers_as_text(sample: Sample, names: Sequence[Hashable]) -> list[Finding]:
+    """Report the columns of many numbers that only their dtype has made categories."""
     variables = (own for name, own in sample.categories.items() if name in names)
     found = [own.name for own in variables if is_spoilt_measurement(own, sample.reading)]
     message = (
         f"{listing(found)} holds many numbers without a numeric dtype, so each is a level. For "
         "means, convert it with pd.to_numeric; for levels, make it a Categorical."
     )
-    return [warn(message, DataWarning)] if found else []
+    return [Finding("numbers_as_text", message)] if found else []
 
 
-def empty_rows(sample: Sample, names: Sequence[Hashable]) -> list[str]:
+def empty_rows(sample: Sample, names: Sequence[Hashable]) -> list[Finding]:
     """Note the units that lack their group and every column, since they may be blank lines."""
     count = sample.weights.units @ np.all([np.isnan(sample.values(name)) for name in names], 0)
     note = f"{count:,.0f} unit(s) show nothing at all, and are counted in the overall n."
-    return [note] * bool(count and sample.by is not None)
+    return [Finding("empty_units", note, "note")] * bool(count and sample.by is not None)
 
 
 def _looks_like(source: Source, name: Hashable, reading: Reading) -> str | None:
@@ -383,7 +378,7 @@ class TableOne(Summarised):
         columns: Sequence[DescribedColumn],
         digits: int | None,
         is_tested: bool,
-        notes: Sequence[str],
+        findings: Sequence[Finding],
     ) -> None:
         self._columns, self._digits, self._is_tested = columns, digits, is_tested
         self._by, self._levels = sample.by, list(sample.levels)
@@ -397,7 +392,7 @@ class TableOne(Summarised):
         self._notes = [
             *_how(sample, len(completed.samples), completed.helpers),
             *self._terms(),
-            *notes,
+            *map(str, findings),
         ]
 
     @property

@@ -1,21 +1,27 @@
-"""Warnings of a fit that has too few clusters, or too few events, for its standard errors."""
+"""The checks that every engine runs: of identification, and of too few clusters or events."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from incomplete_ct.data.dataset import Dataset
 from incomplete_ct.data.formula import Formula
+from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.survey import DesignTotals
-from incomplete_ct.exceptions import InferenceWarning
+from incomplete_ct.data.variable import shape_of
 from incomplete_ct.inference.table import SPARSE
-from incomplete_ct.kernel.arrays import Array, ratio
-from incomplete_ct.kernel.findings import warn
+from incomplete_ct.kernel.arrays import Array, Axes, ratio
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.wording import listing
 from incomplete_ct.results.fit import Dimensions
+
+# A level or a range that is never observed with some column matters if it has this share of the
+# units.
+MATERIAL_SHARE = 0.05
 
 # Linearisation is trusted with this many degrees of freedom (Parker and others 2017), and for a
 # level that lies in the second many clusters. A trait of the clusters needs the third many degrees.
@@ -27,6 +33,79 @@ _TRAIT_SHARE = 0.5
 # A regression of at least the first many coefficients is biased if each has fewer than the second
 # many events (Vittinghoff and McCulloch 2007), and the third many in all.
 _MANY_COEFFICIENTS, _EVENTS_TO_EACH, _UNITS_TO_EACH = 6, 5, 20
+
+
+class NeverTogether(NamedTuple):
+    """A `level` of one `column`, at none of whose `units` the column `other` is observed."""
+
+    column: int
+    level: int
+    other: int
+    units: float
+
+
+def never_observed_together(
+    patterns: PatternCounts,
+    counts: Array,
+    n_analysed: int,
+    terms: Sequence[Axes] | None = None,
+    structural_zeros: Sequence[Mapping[Any, Any]] = (),
+) -> list[NeverTogether]:
+    """Find the levels at which one of the first `n_analysed` variables is never observed.
+
+    The data then do not identify that association. It counts if one of the `terms` of the model
+    that fills in the missing values has both columns, which by default any two are; and of an
+    auxiliary column, if the level has a material share of the `counts`.
+    """
+    observed, found = patterns.shown, []
+    incomplete = np.flatnonzero(~observed[:, :n_analysed].all(0))
+    complete = np.all(observed[:, incomplete], 1)
+    for column, (variable, codes) in enumerate(
+        zip(patterns.variables, patterns.codes.T, strict=True)
+    ):
+        if not variable.levels_apart(codes, complete).any():  # as is usual, and quick to tell
+            continue
+        units = np.bincount(codes, counts, variable.missing + 1)[:-1] @ variable.mask[:-1]
+        material = (column < n_analysed) | (units > MATERIAL_SHARE * counts.sum())
+        apart = variable.levels_apart(codes, observed[:, incomplete].T) & material
+        for other, levels in zip(incomplete.tolist(), apart, strict=True):
+            linked = terms is None or any({column, other} <= set(term) for term in terms)
+            if linked and levels.any():
+                free = _has_choice(patterns.select([column, other]), structural_zeros)
+                found += [
+                    NeverTogether(column, level, other, units[level])
+                    for level in np.flatnonzero(levels & free).tolist()
+                ]
+    return found
+
+
+def _has_choice(pair: PatternCounts, structural_zeros: Sequence[Mapping[Any, Any]]) -> Array:
+    """Mark the first variable's levels at which the second may take more than one of its own."""
+    support = pair.support([rule for rule in structural_zeros if set(rule) <= set(pair.names)])
+    return np.asarray(support.reshape(shape_of(pair.variables)).sum(1) > 1)
+
+
+def never_together_findings(
+    patterns: PatternCounts, pairs: Sequence[NeverTogether], consequence: str | None = None
+) -> list[Finding]:
+    """Report the `pairs` from `never_observed_together`, which make a fit not `identified`.
+
+    It is a warning that ends with their `consequence`. Without one it is a note, for a fit that
+    has its own warning wherever they harm an estimate.
+    """
+    if not pairs:
+        return []
+    variables = patterns.variables
+    named = [
+        f"{variables[v].name}={variables[v].levels[level]} with {variables[other].name}"
+        for v, level, other, _ in pairs
+    ]
+    ending = consequence or "what is estimated of it rests on the model. Merge such levels."
+    message = (
+        f"No unit shows {listing(named, 4)}, so the data do not identify that association, and "
+        f"{ending}"
+    )
+    return [Finding("never_observed_together", message, "warning" if consequence else "note")]
 
 
 def few_clusters(formula: Formula, data: Dataset) -> str | None:
@@ -42,13 +121,15 @@ def few_clusters(formula: Formula, data: Dataset) -> str | None:
     return f"Few clusters tell of {listing(confined, 4)}" if confined else None
 
 
-def few_cluster_notes(cause: str | None, fix: str = "Fit with cov_type='jackknife'") -> list[str]:
-    """Warn of linearised standard errors, if `few_clusters` gave a `cause`."""
+def few_cluster_findings(
+    cause: str | None, fix: str = "Fit with cov_type='jackknife'"
+) -> list[Finding]:
+    """Report linearised standard errors, if `few_clusters` gave a `cause`."""
     message = (
         f"{cause}, so linearised standard errors tend to be too small, and tests to reject too "
         f"often. {fix}, which is safer."
     )
-    return [warn(message, InferenceWarning)] if cause else []
+    return [Finding("few_clusters", message)] if cause else []
 
 
 def _confined_levels(data: Dataset, totals: DesignTotals) -> list[str]:
@@ -80,8 +161,8 @@ def _traits(formula: Formula, data: Dataset, totals: DesignTotals) -> list[Hasha
     return found
 
 
-def few_event_notes(formula: Formula, data: Dataset, dimensions: Dimensions) -> list[str]:
-    """Warn if a regression has so many coefficients that they are biased away from zero."""
+def few_event_findings(formula: Formula, data: Dataset, dimensions: Dimensions) -> list[Finding]:
+    """Check whether a regression has so many coefficients that they are biased away from zero."""
     if not formula.has_response:
         return []
     coefficients = dimensions.df_model
@@ -100,7 +181,7 @@ def few_event_notes(formula: Formula, data: Dataset, dimensions: Dimensions) -> 
         "reject too often. Use fewer terms; for many small strata, fit the table without a "
         "formula, and use common_odds_ratio() and test_cmh()."
     )
-    return [warn(message, InferenceWarning)]
+    return [Finding("few_events", message)]
 
 
 def _responses(data: Dataset) -> Array:
