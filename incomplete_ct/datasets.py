@@ -22,9 +22,9 @@ def _units(levels: Mapping[str, list[Any]], counts: Sequence[object]) -> pd.Data
     table = np.array(counts)
     codes = np.repeat(np.indices(table.shape).reshape(table.ndim, -1), table.ravel(), axis=1)
     frame = pd.DataFrame(index=range(codes.shape[1]))
-    for (name, own), column in zip(levels.items(), codes, strict=True):
-        known = np.where(column < len(own), column, -1)
-        frame[name] = pd.Categorical.from_codes(known, dtype=pd.CategoricalDtype(own))
+    for (name, part), column in zip(levels.items(), codes, strict=True):
+        known = np.where(column < len(part), column, -1)
+        frame[name] = pd.Categorical.from_codes(known, dtype=pd.CategoricalDtype(part))
     return frame
 
 

@@ -125,12 +125,16 @@ class Analysis:
         factors = list(self.bases)
         numbered = [tuple(map(factors.index, term)) for term in self.terms]
         columns = term_columns(numbered, [basis.width for basis, _ in self.bases.values()])
-        return [tuple((factors[number], own) for number, own in column) for column in columns]
+        return [
+            tuple((factors[number], position) for number, position in column) for column in columns
+        ]
 
     @cached_property
     def names(self) -> list[str]:
         """The names of the model matrix's columns, as patsy has them."""
-        names = (":".join(self.bases[f][1][own] for f, own in each) for each in self.predictors)
+        names = (
+            ":".join(self.bases[f][1][position] for f, position in each) for each in self.predictors
+        )
         return [name or "Intercept" for name in names]
 
     @property
@@ -283,7 +287,7 @@ def check_columns(formula: Formula, data: Dataset, records: Records, units: Arra
             raise not_numbers(name, words)
     exact = records.exact
     for position, name in enumerate(records.names):
-        if not records.shown[:, position].any():
+        if not records.observed[:, position].any():
             raise DataError(
                 f"Column {name!r} has no observed value in the rows used. Leave it out."
             )
@@ -291,7 +295,7 @@ def check_columns(formula: Formula, data: Dataset, records: Records, units: Arra
             continue
         numeric = position - len(records.variables)
         values = records.codes[:, position] if numeric < 0 else records.numbers[:, numeric]
-        seen = values[exact[:, position] if numeric >= 0 else records.shown[:, position]]
+        seen = values[exact[:, position] if numeric >= 0 else records.observed[:, position]]
         if seen.min() < seen.max() or (position and not formula.regression_only):
             continue
         first = seen[0]
@@ -306,7 +310,7 @@ def check_columns(formula: Formula, data: Dataset, records: Records, units: Arra
 
 
 def check_collinearity(analysis: Analysis, counts: Array) -> None:
-    """Refuse predictors that the others determine, in all the rows that show them.
+    """Refuse predictors that the others determine, in all the rows where they are observed.
 
     An empty combination of levels is not refused, nor is any formula that a table could fit. There
     the fit warns and gives NaN, as the fit of a table does.
@@ -326,10 +330,10 @@ def check_collinearity(analysis: Analysis, counts: Array) -> None:
 
 
 def _dependences(analysis: Analysis, predictors: Array, counts: Array) -> list[Array]:
-    """List the linearly dependent sets among these predictors, in the rows that show them all."""
+    """List the linearly dependent sets among these predictors, in the rows that have them all."""
     columns = analysis.encoding.columns
-    own = {analysis.bases[f][0].column for p in predictors for f, _ in analysis.predictors[p]}
-    rows = np.flatnonzero(np.all([counts > 0, *(columns[v].exact for v in own)], axis=0))
+    involved = {analysis.bases[f][0].column for p in predictors for f, _ in analysis.predictors[p]}
+    rows = np.flatnonzero(np.all([counts > 0, *(columns[v].exact for v in involved)], axis=0))
     if len(rows) < len(counts) and counts[rows].sum() < 2 * len(predictors):
         return []  # so few rows are dependent by chance
     gram = np.zeros((len(predictors),) * 2)

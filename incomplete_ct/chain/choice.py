@@ -68,17 +68,17 @@ class TableInReserve:
 
     Attributes
     ----------
-    own : FittedModel
+    by_regressions : FittedModel
         The model fitted by regressions.
     table : callable, optional
         Fits the same formula to the joint table, if one can hold the data.
     independence_tests, comparisons : sequence of str
-        The methods that `own` offers, for tests of independence and of nested models.
+        The methods that `by_regressions` offers, for tests of independence and of nested models.
     tests_its_fit : bool
-        Whether `own` has a test against the saturated model.
+        Whether `by_regressions` has a test against the saturated model.
     """
 
-    own: FittedModel
+    by_regressions: FittedModel
     table: Callable[[], FittedModel] | None
     independence_tests: Sequence[str]
     comparisons: Sequence[str]
@@ -86,15 +86,19 @@ class TableInReserve:
 
     @cached_property
     def _reserve(self) -> FittedModel:
-        return self.own if self.table is None else self.table()
+        return self.by_regressions if self.table is None else self.table()
 
     def _for(self, options: Options, offered: Sequence[str]) -> FittedModel:
         """Pick the table's model if the method asked for is a table's and not among `offered`."""
-        return self._reserve if options.method in set(_TABLE_TESTS) - set(offered) else self.own
+        return (
+            self._reserve
+            if options.method in set(_TABLE_TESTS) - set(offered)
+            else self.by_regressions
+        )
 
     def coefficients(self) -> FormulaCoefficients:
         """Estimate the coefficients."""
-        return self.own.coefficients()
+        return self.by_regressions.coefficients()
 
     def independence(self, a: Any, b: Any, given: Any, options: Options) -> HypothesisTest:
         """Test that variables are independent."""
@@ -102,7 +106,7 @@ class TableInReserve:
 
     def overall_test(self, options: Options) -> HypothesisTest:
         """Test the response against all its predictors, or else the variables' independence."""
-        return self.own.overall_test(options)
+        return self.by_regressions.overall_test(options)
 
     def compare(self, smaller: Formula, words: str, options: Options) -> HypothesisTest:
         """Test a smaller model against this one."""

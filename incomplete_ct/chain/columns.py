@@ -18,8 +18,8 @@ _KNOTS = (0.05, 0.275, 0.5, 0.725, 0.95)
 _ONE_BEND = (0, 0.5, 1)
 # A curve of height one with less variance than this is not scaled up any further.
 _FLAT = 1e-12
-# Rough fits, which only guide the real one, look at no more rows than this.
-_ROUGH_ROWS = 5_000
+# Preliminary fits, which only guide the real one, look at no more rows than this.
+_SUBSAMPLE_ROWS = 5_000
 # On the log scale, a new value is at least the smallest one seen over this.
 _LOG_FLOOR = 1e6
 
@@ -37,7 +37,7 @@ class _Splines:
         return _orthogonal_spline(self.line, self.numbers, self.weights, _KNOTS)
 
     @cached_property
-    def bent(self) -> Basis:
+    def one_knot(self) -> Basis:
         return _orthogonal_spline(self.line, self.numbers, self.weights, _ONE_BEND)
 
 
@@ -78,9 +78,9 @@ class Column:
         return self.splines.flexible if self.splines else self.linear
 
     @property
-    def bent(self) -> Basis:
+    def one_knot(self) -> Basis:
         """A category's contrasts, or a number's spline with three knots, which bends once."""
-        return self.splines.bent if self.splines else self.linear
+        return self.splines.one_knot if self.splines else self.linear
 
     @property
     def levels(self) -> int:
@@ -98,7 +98,7 @@ class Column:
         return ~np.isnan(self.data) if self.mask is None else (self.mask.sum(1) == 1)[self.data]
 
     @cached_property
-    def shown(self) -> Array:
+    def observed(self) -> Array:
         """Whether each row's value is observed, exactly or coarsened."""
         return self.exact if self.mask is None else self.exact | ~np.all(self.mask, 1)[self.data]
 
@@ -141,13 +141,13 @@ def categorical_column(
 def numeric_column(position: int, numbers: Array, counts: Array, log: bool = False) -> Column:
     """Make the `Column` of a numeric variable, standardised on the log scale if `log`."""
     seen = ~np.isnan(numbers)
-    own = np.log(numbers[seen]) if log else numbers[seen]
+    scaled = np.log(numbers[seen]) if log else numbers[seen]
     weights = counts[seen] / counts[seen].sum()
-    centre = weights @ own
-    spread = np.sqrt(weights @ (own - centre) ** 2) or 1.0
+    centre = weights @ scaled
+    spread = np.sqrt(weights @ (scaled - centre) ** 2) or 1.0
     scale = Scale(centre, spread, numbers[seen].min() / _LOG_FLOOR if log else None)
     line = Line(position, replace(scale, spread=2 * spread))
-    rows = thinned(len(own), 10 * _ROUGH_ROWS)
+    rows = thinned(len(scaled), 10 * _SUBSAMPLE_ROWS)
     splines = _Splines(line, numbers[seen][rows], weights[rows] / weights[rows].sum())
     return Column(numbers, None, line, line, scale, splines)
 
@@ -183,7 +183,7 @@ def quantiles(numbers: Array, weights: Array, shares: Sequence[float]) -> Array:
     return numbers[order[np.searchsorted(below, np.multiply(shares, below[-1]))]]
 
 
-def thinned(size: int, most: int = _ROUGH_ROWS) -> Array:
+def thinned(size: int, most: int = _SUBSAMPLE_ROWS) -> Array:
     """Give the indices of at most `most` of `size` rows, evenly spaced."""
     return np.arange(size) if size <= most else np.linspace(0, size - 1, most).astype(np.int64)
 

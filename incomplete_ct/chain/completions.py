@@ -22,8 +22,6 @@ from incomplete_ct.kernel.arrays import Array, group_rows, spans
 
 # The most completions of a unit, and the draws for 0, 1, 2, ... missing numbers.
 _MOST_COMPLETIONS, _DRAWS = 128, (1, 16, 32, 64, 64, 128)
-# Equal units share their draws, whose errors then do not cancel: they get up to so many times more.
-_MOST_EFFORT = 32
 # Completions are worked on in blocks of about this many, which stay in the processor's cache.
 _BLOCK = 4_096
 # One number is drawn this much wider than its proposal, and each of k numbers 1/√k as much.
@@ -142,7 +140,8 @@ def plan(
     completions, after rounding down to a power of two. The categorical column `always_listed` is
     enumerated however many completions that makes.
     """
-    doublings = np.log2(np.clip(effort, 1, _MOST_EFFORT)).astype(np.int16) * wanted.any(0)
+    # Equal units share their draws, whose errors then do not cancel: they get up to 32 times more.
+    doublings = np.log2(np.clip(effort, 1, 32)).astype(np.int16) * wanted.any(0)
     keys, unknown = [doublings], np.column_stack([~column.exact for column in columns])
     for column, fill in zip(columns, wanted, strict=True):
         if fill.any():
@@ -152,7 +151,8 @@ def plan(
         row = rows[0]
         options = {v: columns[v].possible(row) for v in np.flatnonzero(wanted[:, row]).tolist()}
         pattern = _pattern(columns, rows, options, 2 ** int(doublings[row]), always_listed)
-        # A draw is conditional on all that a row shows, so its rows must lack the same columns.
+        # A draw is conditional on all that is observed in a row, so its rows must lack the same
+        # columns.
         parts = _alike(unknown[rows].astype(np.int16)) if pattern.drawn else [slice(None)]
         patterns += [pattern._replace(rows=rows[part]) for part in parts]
     return patterns
@@ -178,15 +178,15 @@ def _pattern(
     `options` has each missing column's possible values, or None if it is continuous. `times`
     multiplies the number of completions.
     """
-    finite = {v: own for v, own in options.items() if own is not None}
-    categories = {v: own for v, own in finite.items() if columns[v].levels}
+    finite = {v: entry for v, entry in options.items() if entry is not None}
+    categories = {v: entry for v, entry in finite.items() if columns[v].levels}
     for listed in (finite, categories):
         drawn = [v for v in options if v not in listed]
         draws = _DRAWS[min(len(drawn), len(_DRAWS) - 1)]
         most = _MOST_COMPLETIONS * (1 if drawn else times)
         if math.prod(map(len, listed.values())) * draws <= most:
             return CompletionPlan(rows, listed, drawn, draws * times if drawn else 1)
-    listed = {v: own for v, own in categories.items() if v == always_listed}
+    listed = {v: entry for v, entry in categories.items() if v == always_listed}
     return CompletionPlan(
         rows, listed, [v for v in options if v not in listed], _MOST_COMPLETIONS * times
     )
@@ -234,7 +234,9 @@ def _blocks(
 ) -> Iterator[Block]:
     size, step = pattern.size, max(_BLOCK // pattern.size, 1)
     grid = np.meshgrid(*pattern.listed.values(), indexing="ij")
-    listed = {v: np.repeat(own, pattern.draws) for v, own in zip(pattern.listed, grid, strict=True)}
+    listed = {
+        v: np.repeat(part, pattern.draws) for v, part in zip(pattern.listed, grid, strict=True)
+    }
     # A wide proposal is safer than a narrow one, but its cost grows with each number.
     numbers = sum(not columns[v].levels for v in pattern.drawn)
     widening = 1 + _WIDER / math.sqrt(numbers) if numbers and pattern.draws > 1 else 1
@@ -245,9 +247,9 @@ def _blocks(
             assert proposal is not None
             net = np.tile(_sobol(pattern.draws, len(pattern.drawn)), size // pattern.draws)
             coordinates = zip(pattern.drawn, net, strict=True)
-            points = {v: (own + shifts[v][rows, None]) % 1 for v, own in coordinates}
+            points = {v: (part + shifts[v][rows, None]) % 1 for v, part in coordinates}
             values, log_density = proposal.draw(columns, rows, listed, points, widening)
-            filled |= {v: own.ravel() for v, own in values.items()}
+            filled |= {v: part.ravel() for v, part in values.items()}
             log_proposal = log_density.ravel() + math.log(pattern.draws)
         sizes, drawn = np.full(len(rows), size), np.full(len(rows), bool(pattern.drawn))
         yield Block(rows, sizes, filled, log_proposal, drawn)
@@ -273,8 +275,6 @@ def _joined(blocks: Sequence[Block], columns: Sequence[Column]) -> Block:
     return Block(rows, sizes, filled, log_proposal, drawn)
 
 
-# The proposal need only be rough, so EM stops after this many steps.
-_EM_STEPS = 12
 # A level is drawn at least this often, relative to an equal share, so that no weight is huge.
 _LEAST_CHANCE = 0.1
 # Points stay this far inside the unit interval, where the normal quantile is finite.
@@ -317,14 +317,15 @@ class NormalProposal:
         sizes = unknown.sum(1)
         batches = [np.flatnonzero(sizes == size) for size in np.unique(sizes[sizes > 0])]
         lacking = [np.nonzero(unknown[batch])[1].reshape(len(batch), -1) for batch in batches]
-        for _ in range(_EM_STEPS):
+        # The proposal need only be rough, so EM stops after 12 steps.
+        for _ in range(12):
             precision, deviations = np.linalg.inv(cov), (x - mean) * ~unknown
             pull, cov = deviations @ precision, ridge.copy()
-            for batch, own in zip(batches, lacking, strict=True):
-                pairs = own[:, :, None] * len(cov) + own[:, None]
+            for batch, missing in zip(batches, lacking, strict=True):
+                pairs = missing[:, :, None] * len(cov) + missing[:, None]
                 left = np.linalg.inv(precision.take(pairs))
-                on_lacking = pull[batch[:, None], own]
-                deviations[batch[:, None], own] = -np.einsum("rij,rj->ri", left, on_lacking)
+                on_lacking = pull[batch[:, None], missing]
+                deviations[batch[:, None], missing] = -np.einsum("rij,rj->ri", left, on_lacking)
                 weighted = left * weights[batch, None, None]
                 cov += np.bincount(pairs.ravel(), weighted.ravel(), cov.size).reshape(cov.shape)
             shift = weights @ deviations
@@ -350,24 +351,24 @@ class NormalProposal:
         places, means, root = self._conditional(columns, rows, order)
         shape = next(iter(points.values())).shape
         filled, log_density, innovations = {}, np.zeros(shape), np.zeros((len(root), *shape))
-        for position, own in zip(order, places, strict=True):
+        for position, place in zip(order, places, strict=True):
             column = columns[position]
-            from_earlier = np.tensordot(root[own, : own.start], innovations[: own.start], 1)
-            mean = means[own, :, None] + from_earlier
+            from_earlier = np.tensordot(root[place, : place.start], innovations[: place.start], 1)
+            mean = means[place, :, None] + from_earlier
             if position in listed:
                 values = np.broadcast_to(listed[position], shape)
             else:
-                sd = widening * root[own.start, own.start]
+                sd = widening * root[place.start, place.start]
                 values, log_chance = _draw(column, column.data[rows[0]], mean, sd, points[position])
                 filled[position], log_density = values, log_density + log_chance
             residuals = column.linear(values) - mean
-            innovations[own] = np.tensordot(np.linalg.inv(root[own, own]), residuals, 1)
+            innovations[place] = np.tensordot(np.linalg.inv(root[place, place]), residuals, 1)
         return filled, log_density
 
     def _conditional(
         self, columns: Sequence[Column], rows: Array, order: list[int]
     ) -> tuple[list[slice], Array, Array]:
-        """Give the normal distribution of the columns `order`, given what the rows show.
+        """Give the normal distribution of the columns `order`, given what is observed.
 
         Returns each column's slice of the predictors, their means in each row, and the Cholesky
         factor of their covariance.

@@ -21,8 +21,6 @@ from incomplete_ct.kernel.linalg import outer
 _FEWEST_BINS, _MOST_BINS, _UNITS_TO_A_BIN = 10, 24, 20
 # The outer bins hold about this many units, or this share of them if that is more.
 _OUTER_UNITS, _OUTER_SHARE = 3, 0.003
-# A further tilt is used if the earlier ones leave this share of its variance.
-_NEW_TILT = 0.03
 # The priors: of a bin's log odds, and how much wider the first tilt's is than a category's.
 _BIN_SD, _FIRST_TILT_WIDENING = 100.0, 10.0
 
@@ -99,8 +97,8 @@ class DensityRatio(Family):
     def precision(self, sd: Array) -> Array:
         """Give a normal prior's precision, from a standard deviation for each predictor."""
         further = np.tile(sd[1:], len(self.tilts) - 1)
-        own = [np.full(len(self.edges), _BIN_SD), _FIRST_TILT_WIDENING * sd[1:], further]
-        return np.diag(np.concatenate(own) ** -2.0)
+        spreads = [np.full(len(self.edges), _BIN_SD), _FIRST_TILT_WIDENING * sd[1:], further]
+        return np.diag(np.concatenate(spreads) ** -2.0)
 
     def density(self, x: Array, y: Array, parameters: Array) -> Density:
         """Evaluate the regression, as the probability of y's bin."""
@@ -115,7 +113,8 @@ def _orthonormal(tilts: list[Array], shares: Array) -> Array:
         left = centred = tilt - shares @ tilt
         for earlier in kept:
             left = left - (shares @ (left * earlier)) * earlier
-        if len(kept) < len(shares) and shares @ left**2 > _NEW_TILT * (shares @ centred**2):
+        # A further tilt is used if the earlier ones leave 3% of its variance.
+        if len(kept) < len(shares) and shares @ left**2 > 0.03 * (shares @ centred**2):
             kept.append(left / np.sqrt(shares @ left**2))
     return np.array(kept[1:])
 

@@ -10,16 +10,17 @@ from incomplete_ct.chain.analysis import Analysis
 from incomplete_ct.chain.encoding import Encoding
 from incomplete_ct.chain.method_of_weights import ChainFit
 from incomplete_ct.chain.term_tests import RegressionFit
+from incomplete_ct.data.dataset import Dataset
 from incomplete_ct.exceptions import DataError
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.wording import in_words, listing
-from incomplete_ct.results.diagnostics import MATERIAL_SHARE
-
-# Up to this many units may lie outside the range of the others by chance.
-_BY_CHANCE = 20
-# Weights may collapse in this share of the units before standard errors are noticeably too small.
-_COLLAPSED = 0.05
+from incomplete_ct.results.diagnostics import (
+    MATERIAL_SHARE,
+    NeverTogether,
+    never_observed_together,
+    never_together_findings,
+)
 
 
 def undetermined_findings(model: RegressionFit) -> list[Finding]:
@@ -53,8 +54,8 @@ def _perfect_predictors(analysis: Analysis) -> list[object]:
     response, found = analysis.encoding.columns[0], []
     for name in dict.fromkeys(factor.name for factor in analysis.bases):
         column = analysis.encoding.columns[analysis.encoding.names.index(name)]
-        shown = column.exact & response.exact
-        pairs = np.array([column.values[shown], response.values[shown]])
+        observed = column.exact & response.exact
+        pairs = np.array([column.values[observed], response.values[observed]])
         values, outcomes = np.unique(pairs, axis=1)
         changes = np.count_nonzero(np.diff(outcomes))
         if np.diff(values).all() and (column.levels or changes < response.levels):
@@ -70,22 +71,41 @@ def _separated_levels(analysis: Analysis) -> list[str]:
         if not term or any(factor.numeric for factor in term):
             continue
         axes = [encoding.names.index(factor.name) for factor in term]
-        shown = np.all([columns[v].exact for v in (*axes, 0)], axis=0)
+        observed = np.all([columns[v].exact for v in (*axes, 0)], axis=0)
         seen = np.zeros([columns[v].levels for v in (*axes, 0)], bool)
-        seen[tuple(columns[v].values[shown] for v in (*axes, 0))] = True
+        seen[tuple(columns[v].values[observed] for v in (*axes, 0))] = True
         # Proportional odds are infinite only if all units are at one end.
         at_one_end = ~(seen[..., 1:].any(-1) & seen[..., :-1].any(-1))
         lacking = at_one_end if analysis.formula.ordinal else ~seen.all(-1)
         for cell in np.argwhere(lacking):
             where = " and ".join(map(partial(_level, encoding), axes, cell))
-            own = outcomes[seen[tuple(cell)]].tolist()
-            found.append(f"units with {where} show {f'only {listing(own)}' if own else 'no value'}")
+            occurring = outcomes[seen[tuple(cell)]].tolist()
+            values = f"only {listing(occurring)}" if occurring else "no value"
+            found.append(f"units with {where} show {values}")
     return found
 
 
 def _level(encoding: Encoding, axis: int, level: int) -> str:
     variable = encoding.variables[axis]
     return f"{variable.name}={variable.levels[encoding.used[axis][level]]}"
+
+
+def pairs_left_to_prior(
+    data: Dataset, with_priors: Sequence[int]
+) -> tuple[list[NeverTogether], list[Finding]]:
+    """Give the levels at which one of the variables `with_priors` is never observed.
+
+    Only the prior of its regression supplies that association, so they get a warning. If there are
+    none, those of any other variable get a note.
+    """
+    pairs = never_observed_together(data.patterns, data.weights.counts, len(data.reported))
+    if not (by_prior := [pair for pair in pairs if pair.other in with_priors]):
+        return [], never_together_findings(data.patterns, pairs)
+    consequence = (
+        "what rests on it has a NaN or a wide standard error. Merge such levels, or report only "
+        "the others, with given=."
+    )
+    return by_prior, never_together_findings(data.patterns, by_prior, consequence)
 
 
 def extrapolation_findings(
@@ -99,10 +119,11 @@ def extrapolation_findings(
     columns, found, by_outcome = encoding.columns, [], False
     for target, other in itertools.permutations(range(len(columns)), 2):
         covered = target in analysed and (columns[other].levels or other in named)
-        if covered or columns[target].shown.all() or not (target in named or other in named):
+        if covered or columns[target].observed.all() or not (target in named or other in named):
             continue
-        beyond, where = _beyond(encoding, other, columns[target].shown)
-        if units @ beyond > max(MATERIAL_SHARE * units.sum(), _BY_CHANCE):
+        beyond, where = _beyond(encoding, other, columns[target].observed)
+        # Up to 20 units may lie outside the range of the others by chance.
+        if units @ beyond > max(MATERIAL_SHARE * units.sum(), 20):
             found.append(f"{encoding.names[target]!r} where {where} ({units @ beyond:,.0f} units)")
             by_outcome = by_outcome or other in analysed
     if not found:
@@ -149,7 +170,8 @@ def collapse_findings(
     """Check whether a few completions carry all the weight of many rows; `instead` is a remedy."""
     units = np.concatenate([fit.rows.units for fit in fits])
     collapsed = units @ np.concatenate([fit.collapsed() for fit in fits])
-    if collapsed <= _COLLAPSED * units.sum():
+    # Weights may collapse in 5% of the units before standard errors are noticeably too small.
+    if collapsed <= 0.05 * units.sum():
         return []
     message = (
         f"{collapsed:,.0f} of {units.sum():,.0f} units lack so much that their weights "

@@ -34,12 +34,13 @@ from incomplete_ct.kernel.replication import Replicates
 from incomplete_ct.likelihood.linearisation import Linearisation, projected
 from incomplete_ct.likelihood.loglinear import saturated
 
-# A combination of parameters is undetermined if this share of its length lies along a ridge.
-_ALONG_RIDGE = 1e-4
+# A combination of parameters is undetermined if this share of its length lies along a flat
+# direction.
+_ALONG_FLAT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class CompletedSample:
+class SampledRows:
     """Completed rows of independent units, or of a survey with these `totals`.
 
     Attributes
@@ -47,11 +48,11 @@ class CompletedSample:
     replicates, refits : optional
         Replicates of the rows' counts, and the parameters estimated from each.
     apart : sequence
-        The associations among the analysed variables that no row shows.
+        The associations among the analysed variables that are never observed.
     total_roots : dict, optional
         A survey's `DeltaMethod.total_roots`, if the rows leave some of its units out.
     sandwich : bool
-        Whether the model is too rough for its information to give the covariance.
+        Whether the model is too far from true for its information to give the covariance.
     """
 
     rows: CompletedRows
@@ -89,19 +90,19 @@ class CompletedSample:
         """
         rows = self.rows
         if self.replicates is not None:
-            deviations = (np.array(self.refits) - rows.parameters)[:, rows.own]
+            deviations = (np.array(self.refits) - rows.parameters)[:, rows.beta_slice]
             cov = outer(matrix @ deviations.T * np.sqrt(self.replicates.scales))
         elif self.has_likelihood and not self.sandwich:
             cov = outer(matrix @ rows.model_root)
         elif self.totals is not None:
-            cov = outer(self.totals.root(matrix @ rows.bread[rows.own] @ rows.scores))
+            cov = outer(self.totals.root(matrix @ rows.bread[rows.beta_slice] @ rows.scores))
         else:
             cov = matrix @ rows.sandwich @ matrix.T
         lengths = np.linalg.norm(matrix, axis=1, keepdims=True)
-        ridge_slopes = matrix @ rows.undetermined / (lengths * _ALONG_RIDGE)
+        flat_slopes = matrix @ rows.undetermined / (lengths * _ALONG_FLAT)
         shift = matrix @ rows.prior_pull
         return JointEstimate(
-            matrix @ rows.beta, cov, ridge_slopes, self.sampling.df, prior_shift=shift
+            matrix @ rows.beta, cov, flat_slopes, self.sampling.df, prior_shift=shift
         )
 
     def replicated(self) -> Iterable[CompletedRows]:
@@ -114,7 +115,7 @@ class CompletedSample:
 class AveragedTable(Refittable):
     """A log-linear model fitted to the table of weighted, completed rows."""
 
-    sample: CompletedSample
+    sample: SampledRows
     tabulation: Tabulation
 
     @cached_property
@@ -161,21 +162,21 @@ def sampled(
     replicates: Replicates | None,
     progress: bool | None,
     starts: Iterable[Array] = (),
-) -> CompletedSample:
+) -> SampledRows:
     """Join the completed rows of the records `used` to the design and the replicates of all."""
     everyone = data.record_weights
     roots = sampling_of(everyone.totals).total_roots(everyone.counts, used, replicates)
-    sample = CompletedSample(rows, everyone.take(used).totals, total_roots=roots)
-    own = replicates and replicates._replace(counts=replicates.counts[:, used])
-    return replicated(sample, own, progress, starts)
+    sample = SampledRows(rows, everyone.take(used).totals, total_roots=roots)
+    of_used = replicates and replicates._replace(counts=replicates.counts[:, used])
+    return replicated(sample, of_used, progress, starts)
 
 
 def replicated(
-    sample: CompletedSample,
+    sample: SampledRows,
     replicates: Replicates | None,
     progress: bool | None,
     starts: Iterable[Array] = (),
-) -> CompletedSample:
+) -> SampledRows:
     """Take the covariance from refits to any replicates, from their `starts` or the estimate."""
     if replicates is None:
         return sample
@@ -200,7 +201,7 @@ class RowDistribution(Distribution):
         and not by its completed values.
     """
 
-    samples: Sequence[CompletedSample]
+    samples: Sequence[SampledRows]
     used: Sequence[Array]
     fitted: bool
 

@@ -16,7 +16,7 @@ from incomplete_ct.chain.columns import (
     thinned,
 )
 from incomplete_ct.chain.density_ratio import DensityRatio
-from incomplete_ct.chain.likelihood import ROUGHLY, Derivatives, maximise
+from incomplete_ct.chain.likelihood import LOOSE, Derivatives, maximise
 from incomplete_ct.chain.regressions import WEAK_SD
 from incomplete_ct.data.patterns import Records
 from incomplete_ct.data.variable import Variable
@@ -71,11 +71,11 @@ class Encoding:
     def columns_of(self, codes: Array, numbers: Array) -> list[Column]:
         """Encode new rows, given as category `codes` and `numbers`, like those that were fitted."""
         data = [*np.ascontiguousarray(codes.T), *np.ascontiguousarray(numbers.T)]
-        return [column.of(own) for column, own in zip(self.columns, data, strict=True)]
+        return [column.of(values) for column, values in zip(self.columns, data, strict=True)]
 
     def codes(self, values: Sequence[Array]) -> Array:
         """Turn the categorical columns of completed rows back into codes."""
-        return np.column_stack([own[values[v]] for v, own in enumerate(self.used)])
+        return np.column_stack([levels[values[v]] for v, levels in enumerate(self.used)])
 
 
 # The log-likelihood by which the log scale must be better, so that noise does not choose it.
@@ -113,7 +113,7 @@ def _best_tilts(
 ) -> DensityRatio:
     """Choose the density ratio model of column `position` that has the lowest BIC.
 
-    Each candidate is a rough regression on all the other columns, fitted to `rows`.
+    Each candidate is a preliminary regression on all the other columns, fitted to `rows`.
     """
     column, others = columns[position], [c for v, c in enumerate(columns) if v != position]
     x = np.vstack([np.ones(len(rows)), *(c.scored(c.values[rows]) * c.exact[rows] for c in others)])
@@ -127,7 +127,7 @@ def _best_tilts(
             return Derivatives(weights @ density.log, gradient, density.information(weights))
 
         precision = family.precision(np.full(len(x), WEAK_SD))
-        found = maximise(derivatives, precision, family.start(len(x)), ROUGHLY)
+        found = maximise(derivatives, precision, family.start(len(x)), LOOSE)
         return family.size(len(x)) * np.log(total) - 2 * found.log_likelihood
 
     candidates = DensityRatio.candidates(column.data[column.exact], counts[column.exact])

@@ -14,10 +14,6 @@ from incomplete_ct.chain.regressions import Regression
 from incomplete_ct.kernel.arrays import Array, chunks
 from incomplete_ct.kernel.linalg import outer
 
-# A direction is undetermined if the data add less than this many times the precision of `no_prior`.
-_UNDETERMINED = 1e3
-# A refit that is stopped early is on its way to infinity if a variance has grown this many times.
-_RUNAWAY = 1e3
 # A regression's residuals are taken to have lost at most this share of their variance.
 _MOST_LEVERAGE = 0.5
 
@@ -28,7 +24,7 @@ class CompletedRows:
 
     The `analysis` is one of the chain's regressions, unless auxiliary columns make the two differ.
     It then has a `separate` fit to the completed rows, and its parameters β follow the chain's φ.
-    `flat` has the `ridges` of a chain in which more than β is undetermined.
+    `flat` has the `flat_directions` of a chain in which more than β is undetermined.
 
     Notes
     -----
@@ -67,11 +63,11 @@ class CompletedRows:
     @property
     def parameters(self) -> Array:
         """The chain's parameters φ, followed by the analysis's β if it has a separate fit."""
-        own = self.fit.maximum.parameters
-        return own if self.separate is None else np.append(own, self.separate.parameters)
+        phi = self.fit.maximum.parameters
+        return phi if self.separate is None else np.append(phi, self.separate.parameters)
 
     @property
-    def own(self) -> slice:
+    def beta_slice(self) -> slice:
         """The slice of `parameters` that holds the analysis's β."""
         if self.analysis is None or self.separate is not None:
             return slice(self.fit.chain.size, len(self.parameters))
@@ -80,7 +76,7 @@ class CompletedRows:
     @property
     def beta(self) -> Array:
         """The parameters of the analysis."""
-        return self.parameters[self.own]
+        return self.parameters[self.beta_slice]
 
     @property
     def converged(self) -> bool:
@@ -90,7 +86,9 @@ class CompletedRows:
     @property
     def model_root(self) -> Array:
         """A root of the inverse information of β, in the likelihood that it maximises."""
-        return self.fit.maximum.root[self.own] if self.separate is None else self.separate.root
+        return (
+            self.fit.maximum.root[self.beta_slice] if self.separate is None else self.separate.root
+        )
 
     @cached_property
     def undetermined(self) -> Array:
@@ -98,16 +96,18 @@ class CompletedRows:
         if self.analysis is None:
             return np.zeros((0, 0))
         directions, spreads, _ = np.linalg.svd(self.model_root, full_matrices=False)
-        return directions[:, spreads**2 * _UNDETERMINED > self.analysis.prior_sd[0] ** 2]
+        # A direction is undetermined if the data add less than 1e3 times the precision of
+        # `no_prior`.
+        return directions[:, spreads**2 * 1e3 > self.analysis.prior_sd[0] ** 2]
 
     @property
-    def ridges(self) -> Array:
+    def flat_directions(self) -> Array:
         """The unit directions of all the `parameters` that the data leave free, one a column."""
         if self.flat is not None:
             return self.flat
-        ridges = np.zeros((len(self.parameters), self.undetermined.shape[1]))
-        ridges[self.own] = self.undetermined
-        return ridges
+        flat_directions = np.zeros((len(self.parameters), self.undetermined.shape[1]))
+        flat_directions[self.beta_slice] = self.undetermined
+        return flat_directions
 
     @cached_property
     def _linearised(self) -> tuple[Array, Array]:
@@ -121,11 +121,11 @@ class CompletedRows:
             # β solves Σ n E[u(β) | row; φ] = 0, whose slope in φ is Cov(u, score of φ).
             slope = np.zeros((self.analysis.size, size))
             for block, values, posterior in fit.filled.posteriors(fit.maximum.parameters):
-                own = self.analysis.density(values, self.beta).scores() * posterior.weights
-                scores[size:, block.rows] = block.total(own)
+                weighted = self.analysis.density(values, self.beta).scores() * posterior.weights
+                scores[size:, block.rows] = block.total(weighted)
                 if not block.single:
                     deviations = block.deviations(posterior.scores(), posterior.weights)
-                    slope += (own * block.repeat(fit.counts[block.rows])) @ deviations.T
+                    slope += (weighted * block.repeat(fit.counts[block.rows])) @ deviations.T
             last = outer(self.separate.root)
             bread = np.block([[inverse, np.zeros(slope.T.shape)], [last @ slope @ inverse, last]])
         scores[:size] *= self._leverage_factors(inverse)[:, None]
@@ -147,12 +147,14 @@ class CompletedRows:
         with improved finite sample properties. Journal of Econometrics 29.
         """
         fit, factors = self.fit, np.ones(len(inverse))
-        for regression, own in zip(fit.chain.regressions, fit.chain.slices, strict=True):
+        for regression, place in zip(fit.chain.regressions, fit.chain.slices, strict=True):
             if regression.has_prior:
-                from_data = 1 - np.sum(inverse[own, own] * regression.precision) / regression.size
-                units = fit.rows.units @ fit.rows.columns[regression.target].shown
+                from_data = (
+                    1 - np.sum(inverse[place, place] * regression.precision) / regression.size
+                )
+                units = fit.rows.units @ fit.rows.columns[regression.target].observed
                 leverage = min(from_data * regression.matrix.width / units, _MOST_LEVERAGE)
-                factors[own] = (1 - leverage) ** -0.5
+                factors[place] = (1 - leverage) ** -0.5
         return factors
 
     @property
@@ -175,15 +177,15 @@ class CompletedRows:
     @cached_property
     def prior_score(self) -> Array:
         """The prior's term of the estimating equations, which the `bread` turns into its pull."""
-        own = -self.fit.chain.precision @ self.fit.maximum.parameters
-        return np.append(own, np.zeros(len(self.parameters) - len(own)))
+        of_chain = -self.fit.chain.precision @ self.fit.maximum.parameters
+        return np.append(of_chain, np.zeros(len(self.parameters) - len(of_chain)))
 
     @property
     def prior_pull(self) -> Array:
         """How far the chain's priors have moved β, to first order."""
         if self.separate is None:
             return np.asarray(self.model_root @ (self.prior_score @ self.fit.maximum.root))
-        return np.asarray(self.bread[self.own] @ self.prior_score)
+        return np.asarray(self.bread[self.beta_slice] @ self.prior_score)
 
     @cached_property
     def meat(self) -> Array:
@@ -196,14 +198,15 @@ class CompletedRows:
     @property
     def sandwich(self) -> Array:
         """The covariance of β for independent units, whether or not the model holds."""
-        return np.asarray(self.bread[self.own] @ self.meat @ self.bread[self.own].T)
+        return np.asarray(self.bread[self.beta_slice] @ self.meat @ self.bread[self.beta_slice].T)
 
     def refit(self, counts: Array, stopping: Stopping, start: Array | None = None) -> Array:
         """Refit the parameters to other counts; by linearisation if there is no finite fit."""
         chain = self.fit.refit(counts, stopping, start)
         found = CompletedRows.of(chain, self.analysis, stopping, self.beta)
-        own, new = ((rows.model_root**2).sum(1) for rows in (self, found))
-        separated = found.undetermined.size > self.undetermined.size or (new > _RUNAWAY * own).any()
+        old, new = ((rows.model_root**2).sum(1) for rows in (self, found))
+        # A refit that is stopped early is on its way to infinity if a variance has grown 1e3 times.
+        separated = found.undetermined.size > self.undetermined.size or (new > 1e3 * old).any()
         if found.converged and not separated:
             return found.parameters
         return self.parameters + self.bread @ (self.scores @ counts)

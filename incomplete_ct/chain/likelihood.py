@@ -33,12 +33,12 @@ class Derivatives(NamedTuple):
 
 
 def in_likelihood(chain: Chain, columns: Sequence[Column], asked: Collection[int] = ()) -> Array:
-    """Mark, regression by regression, the rows that show its column or one that depends on it.
+    """Mark, for each regression, the rows that observe its column or one that depends on it.
 
     In any other row the regression's density integrates to one, and drops out of the likelihood.
-    The columns `asked` about count as shown in every row.
+    The columns `asked` about count as observed in every row.
     """
-    marked = {v: columns[v].shown | (v in asked) for v in chain.targets}
+    marked = {v: columns[v].observed | (v in asked) for v in chain.targets}
     for regression in reversed(chain.regressions):
         for parent in regression.parents & marked.keys():
             marked[parent] |= marked[regression.target]
@@ -154,11 +154,11 @@ class ObservedLikelihood:
         size, value = self.chain.size, 0.0
         gradient, complete, missing = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
         for block, _, posterior in self.posteriors(parameters, kept):
-            own = counts[block.rows]
-            value += float(own @ posterior.log_likelihood)
+            block_counts = counts[block.rows]
+            value += float(block_counts @ posterior.log_likelihood)
             if not np.isfinite(value):
                 break
-            mass, scores = block.repeat(own) * posterior.weights, posterior.scores()
+            mass, scores = block.repeat(block_counts) * posterior.weights, posterior.scores()
             gradient += scores @ mass
             regressions = zip(posterior.densities, posterior.masks, self.chain.slices, strict=True)
             for density, mask, part in regressions:
@@ -173,8 +173,6 @@ class ObservedLikelihood:
 # Batches of completed rows, with the weight of each row.
 WeightedRows = Callable[[], Iterable[tuple[Values, Array]]]
 
-# EM's step is stretched as if at least this share of the information were observed.
-_LEAST_OBSERVED = 0.002
 _HALVINGS = 40
 # A fall in the log-likelihood of this relative size is rounding.
 _ROUNDING = 1e-12
@@ -190,7 +188,7 @@ class Stopping(NamedTuple):
 
 
 # For a fit that only has to come close.
-ROUGHLY = Stopping(1.0, 25)
+LOOSE = Stopping(1.0, 25)
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,7 +208,7 @@ class Maximum:
 
     @cached_property
     def root(self) -> Array:
-        """R such that R R' is the inverse information; huge along any ridge."""
+        """R such that R R' is the inverse information; huge along any flat direction."""
         if not self.information.size:
             return self.information
         upper, failed = lapack.dpotrf(self.information)
@@ -283,7 +281,8 @@ def _step(found: Derivatives, precision: Array, slope: Array) -> Array:
         return step
     # EM's step (Lange 1995) falls short, in each direction, by the share that is missing.
     shares, basis = relative_eigen(complete - found.missing, complete, 0.0)
-    return basis @ (slope @ basis / np.maximum(np.abs(shares), _LEAST_OBSERVED))
+    # EM's step is stretched as if at least 0.2% of the information were observed.
+    return basis @ (slope @ basis / np.maximum(np.abs(shares), 0.002))
 
 
 def fit_regression(

@@ -18,7 +18,7 @@ from incomplete_ct.chain.completions import (
     plan,
 )
 from incomplete_ct.chain.likelihood import (
-    ROUGHLY,
+    LOOSE,
     Maximum,
     ObservedLikelihood,
     Stopping,
@@ -36,8 +36,6 @@ from incomplete_ct.kernel.progress import Tick, silent
 
 # The first fit only has to come close: the most rows that it takes, and its widest prior.
 _FIRST_ROWS, _FIRST_SD = 50_000, 5.0
-# A row whose draws are worth fewer equal ones than this no longer shows its own uncertainty.
-_FEWEST_EFFECTIVE_DRAWS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +58,8 @@ class IncompleteRows:
 
     @property
     def latent(self) -> int | None:
-        """The position of a column that no row shows, if there is one."""
-        return next((v for v, column in enumerate(self.columns) if not column.shown.any()), None)
+        """The position of a column that is never observed, if there is one."""
+        return next((v for v, column in enumerate(self.columns) if not column.observed.any()), None)
 
     def planned(self, chain: Chain, wanted: Array) -> list[CompletionPlan]:
         """Plan to fill in what the rows lack, where `wanted` marks a row for a regression."""
@@ -121,7 +119,9 @@ class ChainFit:
         found = np.zeros(len(self.counts), bool)
         for block, weights in zip(self.filled.blocks, self.weights, strict=True):
             effective = 1 / block.total(weights**2)
-            found[block.rows] = block.drawn & (effective < _FEWEST_EFFECTIVE_DRAWS)
+            # A row whose draws are worth fewer than 3 equal ones no longer reflects its own
+            # uncertainty.
+            found[block.rows] = block.drawn & (effective < 3)
         return found
 
     def log_likelihood(self) -> float:
@@ -179,11 +179,11 @@ class ChainFit:
 
     def with_regression(self, regression: Regression, stopping: Stopping) -> Maximum:
         """Maximise again with another regression for one column."""
-        target, own = regression.target, self.chain.slice_of(regression.target)
+        target, place = regression.target, self.chain.slice_of(regression.target)
         chain = Chain(
             tuple(regression if r.target == target else r for r in self.chain.regressions)
         )
-        before, _, after = np.split(self.maximum.parameters, [own.start, own.stop])
+        before, _, after = np.split(self.maximum.parameters, [place.start, place.stop])
         start = np.concatenate([before, _first_fit(regression, self.weighted_rows), after])
         derivatives = partial(replace(self.likelihood, chain=chain).derivatives, self.counts, [])
         return maximise(derivatives, chain.precision, start, stopping)
@@ -212,7 +212,7 @@ def fit_chain(
     Notes
     -----
     This is the method of weights: each incomplete row stands for all its completions, weighted by
-    their chances given what it shows. `ObservedLikelihood` has the function that is maximised.
+    their chances given what is observed. `ObservedLikelihood` has the function that is maximised.
 
     References
     ----------
@@ -261,8 +261,8 @@ def _start(chain: Chain, rows: IncompleteRows, active: Array) -> Array:
     patterns = one_draw(plan(columns, rows.lacking[:, few], np.ones(len(few))))
     blocks = [(b.rows, b.values(columns)) for b in complete(columns, patterns, rows.proposal)]
     starts = []
-    for regression, own in zip(chain.regressions, active, strict=True):
-        weights = (rows.counts * own)[few]
+    for regression, rows_used in zip(chain.regressions, active, strict=True):
+        weights = (rows.counts * rows_used)[few]
         batches = [(values, weights[positions]) for positions, values in blocks]
         starts.append(_first_fit(regression, batches.copy))
     return np.concatenate(starts)
@@ -271,4 +271,4 @@ def _start(chain: Chain, rows: IncompleteRows, active: Array) -> Array:
 def _first_fit(regression: Regression, rows: WeightedRows) -> Array:
     """Fit with a prior that keeps a start finite."""
     guarded = replace(regression, prior_sd=np.minimum(regression.prior_sd, _FIRST_SD))
-    return fit_regression(guarded, rows, ROUGHLY).parameters
+    return fit_regression(guarded, rows, LOOSE).parameters

@@ -45,8 +45,6 @@ from incomplete_ct.results.completion import (
 _EFFORT = 4
 # So many imputations are enough to fit how the predictors depend on each other.
 _IMPUTATIONS = 5
-# A new number is far from those fitted if it is beyond them by this share of their range.
-_BEYOND = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +66,8 @@ class ChainPredictor:
         index, columns = self._read(data, axis)
         chances = np.zeros((len(index), len(encoding.variables[axis].levels)))
         for block, values, weights in self.completions(columns, [axis], axis):
-            shows = values[axis] == np.arange(columns[axis].levels)[:, None]
-            chances[block.rows[:, None], encoding.used[axis]] = block.total(shows * weights).T
+            is_level = values[axis] == np.arange(columns[axis].levels)[:, None]
+            chances[block.rows[:, None], encoding.used[axis]] = block.total(is_level * weights).T
         return pd.DataFrame(chances, index, encoding.variables[axis].index.copy())
 
     def _read(self, data: Data, target: int) -> tuple[pd.Index, list[Column]]:
@@ -100,7 +98,8 @@ class ChainPredictor:
         fitted = encoding.columns[len(encoding.variables) :]
         for name, column, new in zip(encoding.measurements, fitted, numbers.T, strict=True):
             low, high = np.nanmin(column.data), np.nanmax(column.data)
-            room = _BEYOND * (high - low)
+            # A new number is far from those fitted if it is beyond them by 25% of their range.
+            room = 0.25 * (high - low)
             if outside := int(((new < low - room) | (new > high + room)).sum()):
                 message = (
                     f"{outside:,} row(s) have {name!r} well outside the {low:.4g} to {high:.4g} "
@@ -136,7 +135,7 @@ class ChainPredictor:
         rows, wanted = samples[0].rows, list(range(len(columns)))
         regressions, parameters = rows.fit.chain.regressions, rows.fit.maximum.parameters
         auxiliary = [v for v in wanted if v not in self.required]
-        unhelped = auxiliary and not any(columns[v].shown.any() for v in auxiliary)
+        unhelped = auxiliary and not any(columns[v].observed.any() for v in auxiliary)
         if rows.analysis and (len(samples) > 1 or (unhelped and target in self.required)):
             regressions, wanted = (rows.analysis,), list(self.required)
             parameters = np.mean([sample.rows.beta for sample in samples], axis=0)
@@ -146,7 +145,7 @@ class ChainPredictor:
         known = [v for v in given if v not in lacking]
         first = [self._regress(v, known + lacking[:n], len(lacking)) for n, v in enumerate(lacking)]
         chain = Chain((*(regression for regression, _ in first), *regressions))
-        return chain, np.concatenate([*(own for _, own in first), parameters])
+        return chain, np.concatenate([*(fitted for _, fitted in first), parameters])
 
     def _regress(self, target: int, predictors: list[int], among: int) -> tuple[Regression, Array]:
         """Fit a regression of a column to the completed rows, and give it with its parameters.
@@ -167,7 +166,7 @@ class WeightedRecords(Completion):
     Attributes
     ----------
     used, empty : ndarray
-        The records that were fitted; and those that show nothing, which are handed back too.
+        The records that were fitted; and those with nothing observed, which are handed back too.
     replicates, reweighting : optional
         The replicates' counts of all records, and the function that reweights a survey's rows.
     unfilled : sequence of int

@@ -15,6 +15,7 @@ from incomplete_ct.chain.columns import Column
 from incomplete_ct.chain.diagnostics import (
     collapse_findings,
     extrapolation_findings,
+    pairs_left_to_prior,
     simplified_findings,
     undetermined_findings,
 )
@@ -50,8 +51,6 @@ from incomplete_ct.results.diagnostics import (
     few_cluster_findings,
     few_clusters,
     few_event_findings,
-    never_observed_together,
-    never_together_findings,
 )
 from incomplete_ct.results.estimator import Covariance
 from incomplete_ct.results.fit import (
@@ -90,7 +89,7 @@ class RegressionProblem:
     def used(self) -> Array:
         """Whether each record bears on the estimate."""
         records = self.data.records
-        return np.all(records.exact, 1) if self.complete_only else np.any(records.shown, 1)
+        return np.all(records.exact, 1) if self.complete_only else np.any(records.observed, 1)
 
 
 def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
@@ -104,21 +103,23 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
     analysed = named[:1] if analysis else named
     findings = [*(analysis.findings if analysis else ()), *simplified_findings(simplified)]
     findings += extrapolation_findings(encoding, units, named, analysed)
+
     with progress_bar(covariance.progress, "Fitting") as tick:
         incomplete = IncompleteRows(encoding.columns, counts, units)
         fit = fit_chain(chain, incomplete, problem.stopping, tick)
     rows = CompletedRows.of(fit, analysis.regression if analysis else None, problem.stopping)
     # A response's own regression names what it cannot determine; the chain's priors hide that.
     of_response = analysis is not None and rows.separate is None
-    apart = never_observed_together(data.patterns, data.weights.counts, len(data.reported))
-    filled_by_prior = [] if of_response or problem.complete_only else analysed
-    by_prior = [pair for pair in apart if pair.other in filled_by_prior]
-    ridges = [
+    by_prior, of_pairs = pairs_left_to_prior(
+        data, () if of_response or problem.complete_only else analysed
+    )
+    apart = [
         (column, int(np.searchsorted(encoding.used[column], level)), other)
         for column, level, other, _ in by_prior
         if column in named and not analysis
     ]
-    sample = replace(sampled(rows, data, used, replicates, covariance.progress), apart=ridges)
+    sample = replace(sampled(rows, data, used, replicates, covariance.progress), apart=apart)
+
     numeric = tuple(formula.measurements)
     completed = RowDistribution(
         data.reported,
@@ -136,19 +137,18 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
     )
     few = few_clusters(formula, data)
     tests = survey_tests_for(few_clusters=bool(few)) if totals else COMPLETED_ROWS
-    distribution, model, unidentified = _modelled(problem, analysis, completed, tests)
-    consequence = (
-        "what rests on it has a NaN or a wide standard error. Merge such levels, or report only "
-        "the others, with given=."
-    )
-    unidentified += never_together_findings(
-        data.patterns, by_prior or apart, consequence if by_prior else None
-    )
-    findings += [*convergence_findings(rows.converged, fit.maximum.n_iter), *unidentified]
+    distribution, model, undetermined = _modelled(problem, analysis, completed, tests)
+
+    findings += [
+        *convergence_findings(rows.converged, fit.maximum.n_iter),
+        *undetermined,
+        *of_pairs,
+    ]
     findings += collapse_findings([fit], "MultipleImputation with method='fcs'")
     dimensions = _dimensions(formula, encoding, analysis, units)
     findings += few_event_findings(formula, data, dimensions)
     findings += few_cluster_findings(few) if replicates is None else []
+
     empty = np.flatnonzero(~used & (not problem.complete_only))
     predictor = ChainPredictor(completed, encoding, named, data.without_rows().request.reading)
     llf = fit.log_likelihood_from(0) if of_response else fit.log_likelihood()
@@ -190,7 +190,7 @@ def _modelled(
     completed: RowDistribution,
     tests: FamilyOfTests,
 ) -> tuple[Distribution, FittedModel, list[Finding]]:
-    """Give the formula's distribution, its model, and warnings of undetermined coefficients."""
+    """Give the formula's distribution, its model, and any undetermined coefficients."""
     formula, (sample,) = problem.formula, completed.samples
     if analysis is None:
         distribution: Distribution = completed
@@ -280,26 +280,33 @@ def plan_chain(
     def incomplete(among: Sequence[int]) -> list[int]:
         """List the incomplete columns, least missing first, so that dropout needs no completing."""
         lacking = (v for v in among if not columns[v].exact.all())
-        return sorted(lacking, key=lambda v: units @ ~columns[v].shown)
+        return sorted(lacking, key=lambda v: units @ ~columns[v].observed)
 
-    helping = incomplete(auxiliary) + incomplete([v for v in named if v not in analysed])
-    order = helping + (analysed if analysis else incomplete(analysed))
+    nuisance = incomplete(auxiliary) + incomplete([v for v in named if v not in analysed])
+    order = nuisance + (analysed if analysis else incomplete(analysed))
     # A category has a curve for each level, so a number that has one slope gets one bend there.
     slopes = list(map(encoding.names.index, formula.slopes))
     regressions, simplified = [], []
     for place, target in enumerate(order):
         earlier = [v for v in range(len(columns)) if v not in [*order[place:], *later]]
-        own = [v for v in earlier if v in named and (target in analysed or not analysis)]
-        others = [v for v in earlier if v not in own]
-        if target in helping:
-            most, bent = OTHER_PARAMETERS // len(helping), slopes if columns[target].levels else ()
-            specification = Specification(target, own, others, most, bent=bent)
+        formula_terms = [v for v in earlier if v in named and (target in analysed or not analysis)]
+        auxiliary_terms = [v for v in earlier if v not in formula_terms]
+        if target in nuisance:
+            most, one_knot = (
+                OTHER_PARAMETERS // len(nuisance),
+                slopes if columns[target].levels else (),
+            )
+            specification = Specification(
+                target, formula_terms, auxiliary_terms, most, one_knot=one_knot
+            )
         elif analysis is None:
-            most = min(ANALYSED_PARAMETERS, 2 * OTHER_PARAMETERS // (len(order) - len(helping)))
-            specification = Specification(target, own, others, most)
+            most = min(ANALYSED_PARAMETERS, 2 * OTHER_PARAMETERS // (len(order) - len(nuisance)))
+            specification = Specification(target, formula_terms, auxiliary_terms, most)
         elif auxiliary or for_draws:
             terms = analysis.regression.matrix.terms
-            specification = Specification(target, own, others, ANALYSED_PARAMETERS, terms)
+            specification = Specification(
+                target, formula_terms, auxiliary_terms, ANALYSED_PARAMETERS, terms
+            )
         else:
             regressions.append(analysis.regression)
             continue

@@ -151,7 +151,7 @@ class Specification:
         The number of parameters that it should not exceed.
     required : sequence of Product, optional
         Its terms in the analysed columns, in place of all their interactions.
-    bent : collection of int
+    one_knot : collection of int
         Numeric columns whose splines have three knots, and not five.
     """
 
@@ -160,7 +160,7 @@ class Specification:
     auxiliary: Sequence[int]
     most: int
     required: Sequence[Product] | None = None
-    bent: Collection[int] = ()
+    one_knot: Collection[int] = ()
 
     def choose(self, columns: Sequence[Column], units: Array) -> tuple[Regression, bool]:
         """Choose the richest candidate regression that the rows' numbers of `units` can support.
@@ -168,7 +168,7 @@ class Specification:
         Also returns whether that is a rich candidate, with ample units for its parameters and no
         interaction among the analysed columns dropped.
         """
-        seen = units @ columns[self.target].shown
+        seen = units @ columns[self.target].observed
         ample = max(min(self.most, seen / _UNITS_TO_A_PARAMETER), _FEWEST_PARAMETERS)
         room = max(min(self.most, seen), _FEWEST_PARAMETERS)
         rich, poor = self._candidates(columns)
@@ -197,32 +197,34 @@ class Specification:
 
         A rich one has both splines and interactions of analysed with auxiliary columns.
         """
-        free, frugal = _families(columns[self.target])
+        free, proportional = _families(columns[self.target])
         others = [(v, columns[v]) for v in self.auxiliary if columns[v].linear.width]
-        flexible: list[Product] = [(c.bent if v in self.bent else c.flexible,) for v, c in others]
+        flexible: list[Product] = [
+            (c.one_knot if v in self.one_knot else c.flexible,) for v, c in others
+        ]
         linear: list[Product] = [(c.linear,) for _, c in others]
         scored: list[Product] = [(c.scored,) for _, c in others]
-        own = [columns[v].linear for v in self.analysed if columns[v].linear.width]
-        main = list(subsets(own, 1))
+        analysed = [columns[v].linear for v in self.analysed if columns[v].linear.width]
+        main = list(subsets(analysed, 1))
         if self.required is None:
-            pairs, least = list(subsets(own, 2)), main
-            joint = list(subsets(own)) if self._is_saturated(columns) else pairs
+            pairs, least = list(subsets(analysed, 2)), main
+            joint = list(subsets(analysed)) if self._is_saturated(columns) else pairs
         else:
             joint = pairs = least = list(self.required)
         rich: list[Candidate] = [
             (free, [*joint, *flexible, *_crossed(joint, flexible)]),
             (free, [*joint, *flexible, *_crossed(main, flexible)]),
             (free, [*joint, *flexible, *_crossed(main, scored)]),
-            (frugal, [*joint, *flexible, *_crossed(main, scored)]),
+            (proportional, [*joint, *flexible, *_crossed(main, scored)]),
         ]
         poor: list[Candidate] = [
-            (frugal, [*joint, *scored, *_crossed(main, scored)]),
+            (proportional, [*joint, *scored, *_crossed(main, scored)]),
             (free, [*joint, *flexible]),
             (free, [*pairs, *flexible]),
             (free, [*least, *flexible]),
             (free, [*least, *linear]),
-            (frugal, [*least, *flexible]),
-            (frugal, [*least, *scored]),
+            (proportional, [*least, *flexible]),
+            (proportional, [*least, *scored]),
         ]
         return rich, poor
 

@@ -16,12 +16,8 @@ from incomplete_ct.chain.model_matrix import Values
 from incomplete_ct.exceptions import LimitError
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array, Axes, Shape, chunks, normalize
-from incomplete_ct.likelihood.linearisation import RIDGE_SLOPE, Linearisation, centred
+from incomplete_ct.likelihood.linearisation import FLAT_SLOPE, Linearisation, centred
 
-# Up to this many occupied cells, their covariance is formed once and the rows are not used again.
-_COMPACT_CELLS = 1_000
-# Under separation, a cell that is fitted with fewer units than this is on its way to zero.
-_VANISHING = 1e-5
 # Shifting the log odds of a unit by this much moves, to first order, all of it.
 _WHOLE_SHIFT = 4
 
@@ -74,7 +70,9 @@ class Tabulation:
                 yield self._cells(changed), share * np.exp(density.log), density
 
     def _cells(self, values: Values) -> Array:
-        positions = (own[values[axis]] for axis, own in zip(self.axes, self.levels, strict=True))
+        positions = (
+            levels[values[axis]] for axis, levels in zip(self.axes, self.levels, strict=True)
+        )
         return np.ravel_multi_index(tuple(positions), self.shape)
 
     def mean(self, rows: CompletedRows) -> Array:
@@ -94,12 +92,12 @@ class _Parts(NamedTuple):
     """The pieces of a table's linearisation, each with one occupied cell a row.
 
     They are the t_i, as a sparse matrix with a column for each data row; ∂θ/∂φ times the sandwich's
-    bread; and the slopes of θ along the ridges.
+    bread; and the slopes of θ along the flat directions.
     """
 
     by_row: Any
     carried: Array
-    ridge_slopes: Array
+    flat_slopes: Array
 
 
 class RowAverage(Linearisation):
@@ -127,7 +125,9 @@ class RowAverage(Linearisation):
         self._counts, self._total = rows.fit.counts, float(rows.fit.counts.sum())
         self.theta = tabulation.mean(rows)
         if rows.undetermined.size:
-            self.theta = normalize(self.theta * (self.theta * self._total > _VANISHING))
+            # Under separation, a cell that is fitted with fewer than 1e-5 units is on its way to
+            # zero.
+            self.theta = normalize(self.theta * (self.theta * self._total > 1e-5))
         self._cells = np.flatnonzero(self.theta)
 
     @cached_property
@@ -150,23 +150,23 @@ class RowAverage(Linearisation):
                 entry = csr_array((shares, (place, np.arange(count))), shape=(size, count))
                 spread = spread + entry
                 if density is not None:
-                    slopes[:, rows.own] += entry @ (density.scores() * mass).T
+                    slopes[:, rows.beta_slice] += entry @ (density.scores() * mass).T
             pieces.append(spread @ csr_array((weights, (np.arange(count), row))))
             if not block.single:
                 deviations = block.deviations(posterior.scores(), weights)
                 slopes[:, : fit.chain.size] += spread @ (deviations * mass).T
-                for number, (column, level, other, own) in enumerate(self._unseen_pairs):
-                    moved = (values[column] == level) & (values[other] == own)
+                for number, (column, level, other, other_level) in enumerate(self._unseen_pairs):
+                    moved = (values[column] == level) & (values[other] == other_level)
                     shifted[:, number] += spread @ (block.deviations(moved, weights) * mass)
         order = np.argsort(np.concatenate([block.rows for block in fit.filled.blocks]))
-        # What no row shows is flat only for a quantity that it could move by a standard error.
-        shifted *= _WHOLE_SHIFT * RIDGE_SLOPE * math.sqrt(self._total)
-        ridge_slopes = np.hstack([slopes @ rows.ridges, shifted])
-        return _Parts(csr_array(hstack(pieces, "csr"))[:, order], slopes @ rows.bread, ridge_slopes)
+        # What is never observed is flat only for a quantity that it could move by a standard error.
+        shifted *= _WHOLE_SHIFT * FLAT_SLOPE * math.sqrt(self._total)
+        flat_slopes = np.hstack([slopes @ rows.flat_directions, shifted])
+        return _Parts(csr_array(hstack(pieces, "csr"))[:, order], slopes @ rows.bread, flat_slopes)
 
     @cached_property
     def _unseen_pairs(self) -> list[tuple[int, int, int, int]]:
-        """The (column, level, other column, its level) whose association no row shows."""
+        """The (column, level, other column, its level) whose association is never observed."""
         columns = self._rows.fit.rows.columns
         return [(*pair, level) for pair in self._apart for level in range(columns[pair[2]].levels)]
 
@@ -174,20 +174,22 @@ class RowAverage(Linearisation):
         """Turn gradients in θ into derivatives with respect to the count of each row."""
         if len(gradient) * len(self._counts) > 4 * limits.JACOBIAN_ENTRIES:
             raise _too_many(len(self._cells))
-        (own, carried, _), gradient = self._parts, centred(gradient, self.theta)[:, self._cells]
-        return gradient @ own / self._total + gradient @ carried @ self._rows.scores
+        (by_row, carried, _), gradient = self._parts, centred(gradient, self.theta)[:, self._cells]
+        return gradient @ by_row / self._total + gradient @ carried @ self._rows.scores
 
     def root(self, gradient: Array) -> Array:
         """Give R such that R R' is the covariance of the functions with these gradients in θ."""
-        if len(self._cells) <= _COMPACT_CELLS:
+        # Up to 1,000 occupied cells, their covariance is formed once and the rows are not used
+        # again.
+        if len(self._cells) <= 1_000:
             return centred(gradient, self.theta)[:, self._cells] @ self._compact_root
         return self.root_by_row(gradient)
 
     def root_by_row(self, gradient: Array) -> Array:
         """Give the `root` that has a column for each row, and then one for each prior."""
-        own = centred(gradient, self.theta)[:, self._cells]
+        occupied = centred(gradient, self.theta)[:, self._cells]
         sampled = self.influence(gradient) * np.sqrt(self._counts)
-        return np.hstack([sampled, own @ self._parts.carried @ self._rows.prior_root])
+        return np.hstack([sampled, occupied @ self._parts.carried @ self._rows.prior_root])
 
     @cached_property
     def _cross(self) -> Array:
@@ -195,8 +197,8 @@ class RowAverage(Linearisation):
 
         Its product with G', plus the transpose of that, is what estimating φ adds to Cov(θ).
         """
-        own, carried, _ = self._parts
-        weighted = own.multiply(self._counts / self._total).tocsc()
+        by_row, carried, _ = self._parts
+        weighted = by_row.multiply(self._counts / self._total).tocsc()
         cross = carried @ self._rows.meat / 2
         for part in chunks(len(self._counts), cross.shape[1]):
             cross += weighted[:, part] @ self._rows.scores[:, part].T
@@ -204,22 +206,22 @@ class RowAverage(Linearisation):
 
     @cached_property
     def _compact_root(self) -> Array:
-        (own, carried, _), theta = self._parts, self.theta[self._cells]
-        squares = (own.multiply(self._counts / self._total) @ own.T).toarray()
+        (by_row, carried, _), theta = self._parts, self.theta[self._cells]
+        squares = (by_row.multiply(self._counts / self._total) @ by_row.T).toarray()
         half = self._cross @ carried.T
         cov = (squares - np.outer(theta, theta)) / self._total + half + half.T
         scale = np.sqrt(theta)  # so that small cells keep their precision
         variances, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
         return scale[:, None] * vectors * np.sqrt(np.maximum(variances, 0))
 
-    def ridge_slopes(self, gradient: Array) -> Array:
-        """Give each gradient's slopes along the ridges, where the likelihood is flat."""
-        return centred(gradient, self.theta)[:, self._cells] @ self._parts.ridge_slopes
+    def flat_slopes(self, gradient: Array) -> Array:
+        """Give each gradient's slopes along the directions in which the likelihood is flat."""
+        return centred(gradient, self.theta)[:, self._cells] @ self._parts.flat_slopes
 
     def prior_shift(self, gradient: Array) -> Array:
         """Give how far the regressions' priors have moved the functions with these gradients."""
-        own = centred(gradient, self.theta)[:, self._cells]
-        return np.asarray(own @ (self._parts.carried @ self._rows.prior_score))
+        occupied = centred(gradient, self.theta)[:, self._cells]
+        return np.asarray(occupied @ (self._parts.carried @ self._rows.prior_score))
 
     @property
     def has_prior(self) -> bool:
@@ -229,15 +231,15 @@ class RowAverage(Linearisation):
     @property
     def identified(self) -> bool:
         """Whether the data determine the whole table."""
-        return not (self._apart or self._rows.ridges.size)
+        return not (self._apart or self._rows.flat_directions.size)
 
     def variances(self) -> Array:
         """Give the variance of each cell, or NaN where it is not identified."""
-        (own, carried, ridge_slopes), theta = self._parts, self.theta[self._cells]
-        squares = own.multiply(own) @ self._counts / self._total
+        (by_row, carried, flat_slopes), theta = self._parts, self.theta[self._cells]
+        squares = by_row.multiply(by_row) @ self._counts / self._total
         found = (squares - theta**2) / self._total + 2 * (self._cross * carried).sum(1)
         variances = np.zeros(len(self.theta))
-        unidentified = (ridge_slopes**2).sum(1) > RIDGE_SLOPE**2 * theta
+        unidentified = (flat_slopes**2).sum(1) > FLAT_SLOPE**2 * theta
         variances[self._cells] = np.where(unidentified, np.nan, np.maximum(found, 0))
         return variances
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from incomplete_ct.chain.analysis import Analysis
-from incomplete_ct.chain.distribution import CompletedSample, RowDistribution
+from incomplete_ct.chain.distribution import RowDistribution, SampledRows
 from incomplete_ct.chain.likelihood import Maximum, Stopping, fit_regression
 from incomplete_ct.chain.regressions import Regression
 from incomplete_ct.data.formula import Formula
@@ -68,12 +68,14 @@ class NestedRegressions:
         gram = np.zeros((width + matrices[1].width,) * 2)
         for values, weights in fit.weighted_rows(fit.informing(0)):
             gram += outer(np.vstack([matrix(values) for matrix in matrices]) * np.sqrt(weights))
-        own, null = (inverse_root(part)[0] for part in (gram[:width, :width], gram[width:, width:]))
+        full, null = (
+            inverse_root(part)[0] for part in (gram[:width, :width], gram[width:, width:])
+        )
         # Both sets of predictors are now orthonormal, so these are the cosines between them.
-        directions, cosines, _ = np.linalg.svd(own.T @ gram[:width, width:] @ null)
-        if own.shape[1] <= null.shape[1] or cosines.min() ** 2 < 1 - _LEFT_OVER:
+        directions, cosines, _ = np.linalg.svd(full.T @ gram[:width, width:] @ null)
+        if full.shape[1] <= null.shape[1] or cosines.min() ** 2 < 1 - _LEFT_OVER:
             return None
-        contrasts = directions[:, len(cosines) :].T @ own.T @ gram[:width, :width]
+        contrasts = directions[:, len(cosines) :].T @ full.T @ gram[:width, :width]
         if not len(constraints := larger.in_parameters(contrasts)):  # the response has one level
             return None
         return cls(distribution, larger.regression, smaller.regression, constraints, stopping)
@@ -90,7 +92,7 @@ class NestedRegressions:
             )
         return found
 
-    def ratio(self, sample: CompletedSample) -> float:
+    def ratio(self, sample: SampledRows) -> float:
         """Give one sample's likelihood ratio statistic, with any penalty or weights of the fit."""
         rows = sample.rows
         if rows.separate is None:

@@ -114,8 +114,8 @@ def read_arguments(
         formula = Formula.saturated([name for name in names if name not in auxiliary])
     candidates = auxiliary if accepts.auxiliary == "numbers" else []
     numeric = [name for name in candidates if is_measurement(source, name, reading)]
-    helping = [*(() if accepts.auxiliary == "ignored" else auxiliary), *markers]
-    columns = formula.names, helping, [*formula.measurements, *numeric]
+    unreported = [*(() if accepts.auxiliary == "ignored" else auxiliary), *markers]
+    columns = formula.names, unreported, [*formula.measurements, *numeric]
     request = Request(*columns, reading, zeros, options.design, accepts.partial, accepts.each_row)
     findings += source.unit_findings([*formula.columns, *auxiliary], options.design)
     dataset = Dataset.read(source, request, findings)

@@ -100,12 +100,6 @@ def by_cluster(totals: Any, values: Array) -> Array:
     return (rows @ totals.T).reshape(*values.shape[:-1], totals.shape[0])
 
 
-# Rows are grouped only if that leaves under this share of them.
-_WORTH_GROUPING = 0.25
-# Past this many clusters, picking them one by one is several times as fast as a multinomial draw.
-_LARGE_STRATUM = 2_000
-
-
 class ClusterReplicates(NamedTuple):
     """Replicate counts of the patterns, and a function that gives the factors for the clusters."""
 
@@ -149,7 +143,8 @@ class ClusterGroups:
             pattern = np.zeros(count, np.int64)
             pattern[patterns > 0] = by_cluster.indices + 1
             example, group = group_rows(np.column_stack([clusters.stratum, pattern]))
-            if len(example) < _WORTH_GROUPING * count:
+            # Rows are grouped only if that leaves under 25% of them.
+            if len(example) < 0.25 * count:
                 return cls._merged(clusters, by_cluster, group, clusters.stratum[example])
         none = np.zeros(count)
         return cls(clusters, np.arange(count), by_cluster, clusters.stratum, none + 1, none, none)
@@ -283,7 +278,9 @@ class ClusterGroups:
 
     def _drawn(self, members: Array, size: int, replicates: int, rng: np.random.Generator) -> Array:
         """Give the weight that is drawn from each of a stratum's groups, as a share of its own."""
-        if len(members) == size > _LARGE_STRATUM:
+        # Past 2,000 clusters, picking them one by one is several times as fast as a multinomial
+        # draw.
+        if len(members) == size > 2_000:
             picks = (rng.integers(size, size=size - 1) for _ in range(replicates))
             return np.array([np.bincount(picked, minlength=size) for picked in picks])
         drawn = rng.multinomial(size - 1, self.size[members] / size, replicates) * 1.0

@@ -63,7 +63,7 @@ def bare_slopes(
             continue
         n_values, code = source.n_distinct(name), Factor.plain(name).code
         too_fine = n_values > limits.LEVELS or (
-            regressions and is_too_fine(n_values, units_shown(source, name, reading))
+            regressions and is_too_fine(n_values, units_observed(source, name, reading))
         )
         if name == formula.names[0]:
             if too_fine:
@@ -87,11 +87,13 @@ def bare_slopes(
     return slopes, findings
 
 
-def units_shown(source: Source, name: Hashable, reading: Reading) -> float:
-    """Count the units that show a column."""
+def units_observed(source: Source, name: Hashable, reading: Reading) -> float:
+    """Count the units in which a column is observed."""
     frame, counts = source.distinct_rows([name], reading)
-    shown = frame[name].notna().to_numpy()
-    return float(shown.sum() if counts is None else shown @ read_weights(counts, "freq_weights="))
+    observed = frame[name].notna().to_numpy()
+    return float(
+        observed.sum() if counts is None else observed @ read_weights(counts, "freq_weights=")
+    )
 
 
 def read_numbers(frame: pd.DataFrame, names: Sequence[Hashable], reading: Reading) -> Array:
@@ -111,7 +113,7 @@ def read_numbers(frame: pd.DataFrame, names: Sequence[Hashable], reading: Readin
 
 
 def require_observed(names: Sequence[Hashable], numbers: Array) -> None:
-    """Refuse a measurement that no row shows."""
+    """Refuse a measurement that is never observed."""
     for name, absent in zip(names, np.all(np.isnan(numbers), 0), strict=True):
         if absent:
             raise DataError(
@@ -205,7 +207,7 @@ def measurements_among(
             "auxiliary=; if it is a category, name its values in levels=."
         )
     numeric = [name for name in names if is_measurement(source, name, reading)]
-    units = {name: units_shown(source, name, reading) for name in numeric}
+    units = {name: units_observed(source, name, reading) for name in numeric}
     too_fine = any(is_too_fine(sizes[name], units[name]) for name in numeric)
     too_large = math.prod(sizes.values()) > max([SMALL_TABLE, *units.values()])
     return numeric if too_fine or too_large else []

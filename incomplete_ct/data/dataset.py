@@ -177,9 +177,9 @@ class Dataset:
         self, variables: Sequence[Variable], findings: Sequence[Finding] = ()
     ) -> Dataset:
         """Give the same data under variables that have more labels."""
-        patterns, own = self.patterns.relabelled(variables), self.records
-        codes = own.categories.recoded(variables)
-        records = replace(own, variables=patterns.variables, codes=codes)
+        patterns, old = self.patterns.relabelled(variables), self.records
+        codes = old.categories.recoded(variables)
+        records = replace(old, variables=patterns.variables, codes=codes)
         return replace(
             self, patterns=patterns, records=records, findings=(*self.findings, *findings)
         )
@@ -187,9 +187,9 @@ class Dataset:
     def with_latent(self, variable: Variable) -> Dataset:
         """Put first a variable that is missing in every row; a column of that name is renamed."""
 
-        def widened(own: Counts) -> Counts:
-            codes = np.insert(own.codes, 0, variable.missing, 1)
-            return replace(own, variables=(variable, *own.variables), codes=codes)
+        def widened(counted: Counts) -> Counts:
+            codes = np.insert(counted.codes, 0, variable.missing, 1)
+            return replace(counted, variables=(variable, *counted.variables), codes=codes)
 
         rows, name = self.rows, str(variable.name)
         if rows is not None:
@@ -202,7 +202,7 @@ class Dataset:
     @property
     def most_numbers(self) -> int:
         """The most distinct values that any measurement has."""
-        distinct = (len(np.unique(own[~np.isnan(own)])) for own in self.records.numbers.T)
+        distinct = (len(np.unique(column[~np.isnan(column)])) for column in self.records.numbers.T)
         return max(distinct, default=0)
 
     def as_categories(self) -> Dataset:

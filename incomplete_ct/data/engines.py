@@ -49,7 +49,7 @@ class Engine:
         """Tell whether a column holds numbers."""
         return bool(self._schema[self._keys[name]].is_numeric())
 
-    def order_is_doubted(self, name: Hashable) -> bool:
+    def order_is_unstated(self, name: Hashable) -> bool:
         """Tell whether a column is an enum whose order may be only the alphabet's."""
         return self._order(self._keys[name]) == "listed"
 
@@ -69,8 +69,8 @@ class Engine:
         """Count a column's distinct values, apart from null."""
         import narwhals.stable.v2 as nw
 
-        shown = ~self._is_missing(name)
-        column = self._frame.filter(shown).select(self._keys[name])
+        observed = ~self._is_missing(name)
+        column = self._frame.filter(observed).select(self._keys[name])
         return int(self._fetch(column.unique().select(nw.len()), labelled=False).to_numpy().item())
 
     def collect(self, names: Sequence[Hashable]) -> pd.DataFrame:
@@ -183,7 +183,7 @@ class Engine:
         found = frame.collect(engine="streaming") if streams else frame.collect()
         values = {key: found[key].to_list() for key in found.columns}
         if labelled:
-            values = {key: self._column(key, own) for key, own in values.items()}
+            values = {key: self._column(key, column) for key, column in values.items()}
         return pd.DataFrame(values)
 
     def _column(self, key: str, values: list[Any]) -> Any:

@@ -33,7 +33,7 @@ class Factor:
     code : str
         The factor's text in the formula.
     kind : str
-        How it is used. A ``"bare"`` name is a category, unless the data show a measurement.
+        How it is used. A ``"bare"`` name is a category, unless the data hold a measurement.
     coding, reference
         A category's contrasts, and a tuple that holds any reference level.
     df : int

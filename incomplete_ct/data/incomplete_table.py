@@ -104,9 +104,9 @@ class IncompleteTable(AlreadyCounted):
         complete : array_like or DataFrame
             The fully classified counts. A DataFrame gives the labels; otherwise they are 0, 1, ...
         row_only, column_only : array_like, optional
-            Counts of the units that show only their row, or only their column.
+            Counts of the units of which only the row, or only the column, is observed.
         both_missing : int, default 0
-            The number of units that show nothing.
+            The number of units with nothing observed.
         names : list, optional
             The names of the variables; by default ``"row"`` and ``"column"``.
 
@@ -299,8 +299,12 @@ def from_counts(
         raise DataError("complete must be an array of counts, such as [[5, 10], [15, 20]].")
     _warn_of_totals(counts)
     axes = list(complete.axes) if labelled else [pd.RangeIndex(size) for size in counts.shape]
-    own = [axis.name for axis in axes]
-    default = own if None not in own and len(set(own)) == len(own) else _default_names(len(axes))
+    axis_names = [axis.name for axis in axes]
+    default = (
+        axis_names
+        if None not in axis_names and len(set(axis_names)) == len(axis_names)
+        else _default_names(len(axes))
+    )
     names = default if names is None else as_names(names, "names")
     if len(names) != counts.ndim:
         raise OptionError(f"names= must give {counts.ndim} names, one for each axis of complete.")

@@ -206,7 +206,7 @@ def totals_row(column: RawColumn, totals: Array) -> list[Finding]:
 
 def blank_total(patterns: PatternCounts) -> list[Finding]:
     """Check whether the count without labels is the sum of the others."""
-    counts, empty = patterns.counts, ~np.any(patterns.shown, 1)
+    counts, empty = patterns.counts, ~np.any(patterns.observed, 1)
     blank, sums = counts[empty].sum(), [counts[~empty].sum(), counts @ patterns.exact.all(1)]
     if blank < _ENOUGH_UNITS or len(np.unique(counts)) < EDGE_ROWS or blank not in sums:
         return []
@@ -247,7 +247,7 @@ def odd_levels(variable: Variable, counts: Array) -> list[Finding]:
 
 
 def lone_labels(patterns: PatternCounts) -> list[Array]:
-    """Mark each variable's codes whose label is text that one unit alone shows."""
+    """Mark each variable's codes whose label is text that one unit alone has."""
     found, total = [], patterns.counts.sum()
     for variable, codes in zip(patterns.variables, patterns.codes.T, strict=True):
         once = np.bincount(codes, patterns.counts, variable.missing + 1) == 1
@@ -272,11 +272,11 @@ def stray_rows(
     count, words = 0, list[Any]()
     for number, row in enumerate(edge.itertuples(index=False), 1):
         codes = [v.encode([value])[0] for v, value in zip(variables, row, strict=True)]
-        shown = [axis for axis, v in enumerate(variables) if codes[axis] != v.missing]
-        if not all(lone[axis][codes[axis]] for axis in shown):
+        observed = [axis for axis, v in enumerate(variables) if codes[axis] != v.missing]
+        if not all(lone[axis][codes[axis]] for axis in observed):
             break
-        words += [variables[axis].labels[codes[axis]] for axis in shown]
-        count = number if shown else count
+        words += [variables[axis].labels[codes[axis]] for axis in observed]
+        count = number if observed else count
     telling = (
         len(word) >= _SENTENCE or word.endswith("?") or labels.is_total(word) for word in words
     )

@@ -47,14 +47,14 @@ class PatternCounts:
         return self.codes < shape_of(self.variables)
 
     @property
-    def shown(self) -> Array:
+    def observed(self) -> Array:
         """Whether each variable is observed in each pattern, exactly or coarsened."""
         return self.codes < [variable.missing for variable in self.variables]
 
     @property
     def coarsened(self) -> bool:
         """Whether any unit has a coarsened label, which stands for a set of levels."""
-        return bool((self.shown & ~self.exact).any())
+        return bool((self.observed & ~self.exact).any())
 
     @property
     def whole(self) -> bool:
@@ -143,7 +143,7 @@ class PatternCounts:
         return possible
 
     def levels_seen(self, axis: int) -> Array:
-        """Mark the levels of a variable that some unit shows, exactly or coarsened."""
+        """Mark the levels of a variable that are observed, exactly or coarsened."""
         variable = self.variables[axis]
         seen = np.bincount(self.codes[:, axis], minlength=variable.missing + 1)
         return seen[:-1] @ variable.mask[:-1] > 0
@@ -248,9 +248,9 @@ class Records:
         return np.hstack([self.categories.exact, ~np.isnan(self.numbers)])
 
     @property
-    def shown(self) -> Array:
+    def observed(self) -> Array:
         """Whether each column is observed in each row, exactly or coarsened."""
-        return np.hstack([self.categories.shown, ~np.isnan(self.numbers)])
+        return np.hstack([self.categories.observed, ~np.isnan(self.numbers)])
 
     @property
     def moments(self) -> dict[Hashable, Array]:
@@ -276,7 +276,7 @@ class Records:
 
 @dataclass(frozen=True)
 class Erasure:
-    """Variables that are treated as missing: always, or unless a unit shows them all."""
+    """Variables that are treated as missing: always, or unless all are observed."""
 
     axes: tuple[int, ...]
     keep_complete: bool = False

@@ -154,12 +154,12 @@ def count_patterns(
     return patterns, findings
 
 
-def require_shown(
+def require_observed_columns(
     patterns: PatternCounts, partial: bool, cause: Finding | None = None
 ) -> PatternCounts:
     """Refuse a column that is never observed, unless `partial`; `cause` says why it may be."""
-    for variable, shown in zip(patterns.variables, np.any(patterns.shown, 0), strict=True):
-        if not shown and not partial:
+    for variable, observed in zip(patterns.variables, np.any(patterns.observed, 0), strict=True):
+        if not observed and not partial:
             fix = "Leave it out of variables= or auxiliary=, or check missing_values=."
             fix = fix if cause is None else f"{cause} If not, {fix[0].lower()}{fix[1:]}"
             raise DataError(f"Column {variable.name!r} has no observed value. {fix}")

@@ -86,9 +86,9 @@ def aligned(variables: Sequence[Variable]) -> tuple[Variable, list[Array]]:
     union = functools.reduce(Variable.union, variables)
     positions = [union.encode(variable.levels).astype(int) for variable in variables]
     points = [set(map(labels.key, variable.scale)) for variable in variables]
-    for variable, own, scale in zip(variables[1:], positions[1:], points[1:], strict=True):
-        shared = len(np.intersect1d(own, positions[0]))
-        if shared < min(2, len(own), len(positions[0])) and scale != points[0]:
+    for variable, places, scale in zip(variables[1:], positions[1:], points[1:], strict=True):
+        shared = len(np.intersect1d(places, positions[0]))
+        if shared < min(2, len(places), len(positions[0])) and scale != points[0]:
             raise InferenceError(
                 f"Paired variables must share their labels, but {variables[0].name!r} has "
                 f"{listing(variables[0].levels)} and {variable.name!r} has "

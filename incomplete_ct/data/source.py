@@ -12,7 +12,7 @@ from incomplete_ct.data.counting import blank_findings, blank_rows
 from incomplete_ct.data.engines import Engine
 from incomplete_ct.data.misreading import SAMPLED_ROWS, repeated_visits, subject_and_visit
 from incomplete_ct.data.patterns import PatternCounts
-from incomplete_ct.data.reading import Reading, count_patterns, require_shown
+from incomplete_ct.data.reading import Reading, count_patterns, require_observed_columns
 from incomplete_ct.data.rows import Rows
 from incomplete_ct.data.survey import SurveyDesign
 from incomplete_ct.exceptions import DataError, OptionError
@@ -214,7 +214,7 @@ class Source:
             frame, weights = self.data, self.weights(reading)
             shifted = misreading.shifted_columns(frame)
             patterns, findings = count_patterns(frame, names, weights, reading, {})
-            require_shown(patterns, partial, *shifted)
+            require_observed_columns(patterns, partial, *shifted)
             findings = self._reported([*shifted, *findings], patterns, reading)
             return Counted(patterns, Rows(frame.copy(deep=False), weights), findings)
         known = {}
@@ -224,7 +224,7 @@ class Source:
             patterns = self.data._patterns.select(map(self.columns.index, names))
             relabels = reading.levels or reading.coarsened or reading.ignore_case
             if not any(reading.missing_in(name) for name in names) and not relabels:
-                return Counted(require_shown(patterns, partial), None, [])
+                return Counted(require_observed_columns(patterns, partial), None, [])
             frame, known = patterns.to_frame(), dict(zip(names, patterns.variables, strict=True))
             weights = frame.iloc[:, -1]
         else:
@@ -232,11 +232,13 @@ class Source:
         patterns, findings = count_patterns(frame, names, weights, reading, known)
         if isinstance(self.data, Engine):
             doubted = [
-                n for n in names if self.data.order_is_doubted(n) and not reading.declares(n)
+                n for n in names if self.data.order_is_unstated(n) and not reading.declares(n)
             ]
             patterns = patterns.with_orders(dict.fromkeys(doubted, "listed"))
         return Counted(
-            require_shown(patterns, partial), None, self._reported(findings, patterns, reading)
+            require_observed_columns(patterns, partial),
+            None,
+            self._reported(findings, patterns, reading),
         )
 
     def _reported(
@@ -261,8 +263,8 @@ class Source:
             return []
         lone, variables = misreading.lone_labels(patterns), patterns.variables
         if not any(
-            own.any() and not reading.declares(v.name)
-            for v, own in zip(variables, lone, strict=True)
+            marked.any() and not reading.declares(v.name)
+            for v, marked in zip(variables, lone, strict=True)
         ):
             return []
         top = self.head(patterns.names, misreading.EDGE_ROWS)

@@ -152,8 +152,6 @@ _OTHER_SCALE = 3
 # Among so many rows, weights whose spread is this share of their mean must show in the mean of the
 # replicates, with at least that slope.
 _ENOUGH_ROWS, _UNEQUAL = 50, 0.2
-# A level that has this many units should lie in more than one cluster.
-_UNITS_OF_A_DOMAIN = 5
 
 
 @dataclass(frozen=True)
@@ -191,9 +189,9 @@ class SurveySample:
         for row, name in zip(rows, design.replicate_weights, strict=True):
             row[inside] = _weights(frame[name][inside], "replicate_weights=", signed=True)
         _check_scale(rows[:, inside], weights[inside])
-        own = _rank(rows[:, inside]) - 1
+        rank = _rank(rows[:, inside]) - 1
         supplied = Replicates(rows, replicate_scales(design, len(rows)))
-        return cls(weights, np.arange(len(frame)), None, supplied, own and (design.df or own))
+        return cls(weights, np.arange(len(frame)), None, supplied, rank and (design.df or rank))
 
     def totals(self, patterns: Array, n_patterns: int) -> DesignTotals:
         """Add up the weights by cluster and pattern, scaled so that they sum to the sample size.
@@ -227,8 +225,8 @@ class SurveySample:
             return [Finding("no_design_variance", message)]
         confined = [
             f"{variable.name}={level}"
-            for variable, own in zip(variables, codes.T, strict=False)
-            for level in variable.index[self._in_one_cluster(own, len(variable.levels))]
+            for variable, column in zip(variables, codes.T, strict=False)
+            for level in variable.index[self._in_one_cluster(column, len(variable.levels))]
         ]
         message = (
             f"All the units with {listing(confined, 4)} lie in one cluster, so standard errors "
@@ -237,13 +235,14 @@ class SurveySample:
         return [Finding("level_in_one_cluster", message)] if confined else []
 
     def _in_one_cluster(self, codes: Array, levels: int) -> Array:
-        """Mark the levels that many units show, all in one cluster."""
-        shown = np.flatnonzero((self.weights > 0) & (codes < levels))
-        codes, cluster = codes[shown], self.cluster[shown]
+        """Mark the levels that many units have, all in one cluster."""
+        observed = np.flatnonzero((self.weights > 0) & (codes < levels))
+        codes, cluster = codes[observed], self.cluster[observed]
         example = np.zeros(levels, np.int64)
         example[codes] = cluster
         elsewhere = np.bincount(codes, cluster != example[codes], levels)
-        return (np.bincount(codes, minlength=levels) >= _UNITS_OF_A_DOMAIN) & (elsewhere == 0)
+        # A level that has 5 units should lie in more than one cluster.
+        return (np.bincount(codes, minlength=levels) >= 5) & (elsewhere == 0)
 
 
 def _weights(column: pd.Series, argument: str, *, signed: bool = False) -> Array:

@@ -169,10 +169,10 @@ class Variable:
         if not new:
             return self
         levels = [*self.levels, *new]
-        own, theirs, both = (
+        mine, theirs, both = (
             labels.differing_in_case(each) for each in (self.levels, other.levels, levels)
         )
-        if both and not own and not theirs:
+        if both and not mine and not theirs:
             message = (
                 f"{listing(both)} of "
                 f"{in_words(dict.fromkeys([repr(self.name), repr(other.name)]))} differ only in "

@@ -14,7 +14,7 @@ import pandas as pd
 from incomplete_ct.chain.analysis import Analysis
 from incomplete_ct.chain.choice import TableInReserve
 from incomplete_ct.chain.diagnostics import undetermined_findings
-from incomplete_ct.chain.distribution import CompletedSample, RowDistribution, replicated
+from incomplete_ct.chain.distribution import RowDistribution, SampledRows, replicated
 from incomplete_ct.chain.influence import CompletedRows
 from incomplete_ct.chain.likelihood import Stopping
 from incomplete_ct.chain.method_of_weights import IncompleteRows, fit_chain
@@ -26,10 +26,10 @@ from incomplete_ct.data.dataset import Dataset, Weights
 from incomplete_ct.data.formula import Formula
 from incomplete_ct.exceptions import InferenceError
 from incomplete_ct.imputation.imputations import (
-    CompletedTables,
     Imputations,
     KeptTerms,
     MultiplyImputed,
+    TablesOfImputations,
 )
 from incomplete_ct.imputation.mixing import Diagnostics, MarkovChains
 from incomplete_ct.imputation.pool import pool
@@ -61,7 +61,7 @@ class PooledAnalysis(NamedTuple):
 
     distribution: Distribution
     model: FittedModel
-    tables: CompletedTables
+    tables: TablesOfImputations
     predictor: Predictor
     counted: float
     dimensions: Dimensions
@@ -75,7 +75,7 @@ def pool_tables(
 
     `joint` predicts from a table that includes the auxiliary columns, if there is one.
     """
-    tests = POOLED_SURVEY_TESTS if table.own_fits else POOLED_TESTS
+    tests = POOLED_SURVEY_TESTS if table.separate_fits else POOLED_TESTS
     model = LogLinearFit(formula, table, tests)
     predictor = joint or TablePredictor(table.variables, table.theta)
     return PooledAnalysis(table, model, table, predictor, table.nobs, Dimensions.of(table))
@@ -165,7 +165,7 @@ def fit_imputed(problem: ImputedProblem) -> ImputedFit:
     )
 
 
-class CompletedData(NamedTuple):
+class ImputedRecords(NamedTuple):
     """One completed data set: its rows' categorical codes, numeric values and weights."""
 
     codes: Array
@@ -176,7 +176,7 @@ class CompletedData(NamedTuple):
 def pool_regressions(
     analysis: Analysis,
     data: Dataset,
-    imputations: Iterable[CompletedData],
+    imputations: Iterable[ImputedRecords],
     per_chain: int = 1,
     kept: KeptTerms | None = None,
 ) -> PooledAnalysis:
@@ -189,7 +189,7 @@ def pool_regressions(
         completed = CompletedRows(fit, analysis.regression)
         start = None if completed.undetermined.size else completed.beta
         supplied = Covariance().replicates(weights, np.ones(len(codes)), data.patterns)[0]
-        samples.append(replicated(CompletedSample(completed, weights.totals), supplied, False))
+        samples.append(replicated(SampledRows(completed, weights.totals), supplied, False))
     numeric = tuple(formula.measurements)
     distribution = ImputedRows(
         data.reported,

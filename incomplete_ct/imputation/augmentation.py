@@ -32,7 +32,7 @@ from incomplete_ct.likelihood.loglinear import LogLinear, maximal
 from incomplete_ct.likelihood.model_matrix import CornerMatrix, DenseMatrix
 from incomplete_ct.likelihood.multinomial import Likelihood
 from incomplete_ct.likelihood.newton import newton
-from incomplete_ct.likelihood.solver import ROUGH_TOL, MaximumLikelihood
+from incomplete_ct.likelihood.solver import LOOSE_TOL, MaximumLikelihood
 
 # The most iterations of the EM that data augmentation starts from.
 _START_STEPS = 300
@@ -86,7 +86,7 @@ class AugmentationSampler:
     def __init__(self, patterns: PatternCounts, model: LogLinear, alpha: float | None) -> None:
         self.patterns, self.model, counts = patterns, model, patterns.counts
         solver = MaximumLikelihood(
-            patterns.allocation, model, ROUGH_TOL, _START_STEPS, exact_zeros=False
+            patterns.allocation, model, LOOSE_TOL, _START_STEPS, exact_zeros=False
         )
         without = patterns.allocation.allocate(counts, solver.solve(counts[None]).theta[0])
         self.prior, words = _dirichlet(without, model, alpha)
@@ -96,7 +96,7 @@ class AugmentationSampler:
         if model.saturated:
             self.rate = convergence_rate(solver.likelihood(patterns.counts), self.start)
         else:  # a cycle of proportional fitting does only part of an M-step's work
-            self.rate = pairwise_rate(patterns.shown, patterns.counts, len(model.shape)) ** 0.5
+            self.rate = pairwise_rate(patterns.observed, patterns.counts, len(model.shape)) ** 0.5
 
     def schedule(self, m: int, n_iter: int | None) -> Schedule:
         """Give each imputation its own chain, since they run as one batch."""
@@ -124,8 +124,8 @@ class AugmentationSampler:
             traced = tracer.of_tables(theta)
             if tracer.monitor is not None:
                 drawn = imputer.draw_from(theta, watching)
-                own = [tracer.own(Draw(patterns, codes, row, donors)) for row in drawn]
-                traced = np.hstack([traced, own])
+                monitored = [tracer.monitored(Draw(patterns, codes, row, donors)) for row in drawn]
+                traced = np.hstack([traced, monitored])
             traces.append(traced)
             tick(m)
         drawn = imputer.draw_from(theta, rng)
@@ -210,9 +210,9 @@ class IStep:
         for parents, children in reversed(self._splits):
             left, conditional = mass[children[-1]], []
             for level in children[-2::-1]:
-                own = mass[level]
-                left = left + own
-                conditional.append(ratio(own, left))
+                of_level = mass[level]
+                left = left + of_level
+                conditional.append(ratio(of_level, left))
             mass[parents] = left
             shares.append(conditional)
         counts = np.tile(self._counts, len(theta))
@@ -277,8 +277,6 @@ def _posterior(model: LogLinear, table: Array, theta: Array, rng: np.random.Gene
 _EVEN_SHARE = 1 / 6
 # A prior's shape need not be precise.
 _TOL = 1e-4
-# A margin is well filled with this many units to a cell.
-_UNITS_TO_A_CELL = 20
 # Past this many entries of the model matrix, the prior is even.
 _MOST_ENTRIES = 2**23
 
@@ -301,7 +299,8 @@ def smooth_shares(table: Array, shape: Shape, support: Array) -> Array:
     """
     even, axes = normalize(support * 1.0), range(len(shape))
     pairs = list(itertools.combinations(axes, 2))
-    filled = table.sum() / _UNITS_TO_A_CELL * (len(shape) > 2)
+    # A margin is well filled with 20 units to a cell.
+    filled = table.sum() / 20 * (len(shape) > 2)
     free = [(a, b) for a, b in pairs if shape[a] * shape[b] <= filled]
     model = CornerMatrix(shape, maximal([*free, *((axis,) for axis in axes)]))
     if (model.size + len(pairs)) * len(table) > _MOST_ENTRIES:

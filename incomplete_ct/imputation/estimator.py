@@ -22,8 +22,8 @@ from incomplete_ct.exceptions import (
     OptionError,
 )
 from incomplete_ct.imputation.analysis import (
-    CompletedData,
     ImputedProblem,
+    ImputedRecords,
     PooledAnalysis,
     fit_imputed,
     pool_regressions,
@@ -62,7 +62,7 @@ from incomplete_ct.results.estimator import StandardEstimator
 from incomplete_ct.results.fit import Dimensions, LogLinearFit, Units
 from incomplete_ct.results.results import Results
 
-_AS_SHOWN = ", with the interactions that the data show"
+_BY_DATA = ", with the interactions that the data show"
 
 
 @public
@@ -235,8 +235,11 @@ class MultipleImputation(StandardEstimator):
         )
         # Regressions use every auxiliary column; a joint table only those that its terms link.
         linked = model.terms if run.theta is not None else None
-        named, used = records.positions(formula.columns or records.names), np.any(records.shown, 1)
-        as_shown = model.counts_when_asked and imputation_model is None
+        named, used = (
+            records.positions(formula.columns or records.names),
+            np.any(records.observed, 1),
+        )
+        goes_by_data = model.counts_when_asked and imputation_model is None
         problem = ImputedProblem(
             assumes=self._mar(),
             formula=formula,
@@ -244,7 +247,7 @@ class MultipleImputation(StandardEstimator):
             analysis=pooled,
             completion=completion,
             units=Units.of(records, named, data.record_weights.units, used),
-            words=f"{m} by {sampler.words}" + _AS_SHOWN * as_shown,
+            words=f"{m} by {sampler.words}" + _BY_DATA * goes_by_data,
             llf=llf,
             n_iter=schedule.n_iter,
             chains=run.chains,
@@ -256,10 +259,6 @@ class MultipleImputation(StandardEstimator):
             ],
         )
         return Results(fit_imputed(problem), self)
-
-
-# The log-likelihood of the mean table is worked out for up to so many cells.
-_LIKELIHOOD_CELLS = 50_000
 
 
 def analyse(model: ImputationModel, run: Run, seed: int) -> tuple[PooledAnalysis, float]:
@@ -289,11 +288,12 @@ def analyse(model: ImputationModel, run: Run, seed: int) -> tuple[PooledAnalysis
         pooled = _when_asked(model, counted)
     else:
         pooled = _at_once(model, counted, run, seed)
-    too_large = model.counts_when_asked and math.prod(shape) > _LIKELIHOOD_CELLS
+    # The log-likelihood of the mean table is worked out for up to 50,000 cells.
+    too_large = model.counts_when_asked and math.prod(shape) > 50_000
     if weights is not None or too_large or not size:
         return pooled, math.nan
-    own, theta = data.patterns.select(range(size)), pooled.distribution.whole.theta
-    return pooled, float(log_likelihood(own.counts, own.allocation.forward(theta)))
+    reported, theta = data.patterns.select(range(size)), pooled.distribution.whole.theta
+    return pooled, float(log_likelihood(reported.counts, reported.allocation.forward(theta)))
 
 
 def _at_once(
@@ -330,14 +330,10 @@ def _survey_weights(data: Dataset) -> Weights | None:
     return Weights.of(data.sample.weights[inside], data.sample, np.cumsum(inside) - 1)
 
 
-def _completed(model: ImputationModel, draw: Draw, weights: Weights | None) -> CompletedData:
+def _completed(model: ImputationModel, draw: Draw, weights: Weights | None) -> ImputedRecords:
     filled, numbers = draw.counts > 0, model.groups.numbers_of(draw)
-    own = weights or Weights.of(draw.counts[filled] * 1.0)
-    return CompletedData(draw.codes[filled].astype(np.int16), numbers[filled], own)
-
-
-# Chains are too short if their rate would leave this share of their start.
-_REMEMBERED = 0.2
+    kept_weights = weights or Weights.of(draw.counts[filled] * 1.0)
+    return ImputedRecords(draw.codes[filled].astype(np.int16), numbers[filled], kept_weights)
 
 
 def flattening_findings(formula: Formula, method: str, data: Dataset) -> list[Finding]:
@@ -357,7 +353,8 @@ def flattening_findings(formula: Formula, method: str, data: Dataset) -> list[Fi
 def mixing_findings(run: Run, rate: float, n_iter: int) -> list[Finding]:
     """Report chains that look unmixed, or are too short for their rate."""
     unmixed = run.chains.unmixed()
-    if not unmixed and rate**n_iter < _REMEMBERED:
+    # Chains are too short if their rate would leave 20% of their start.
+    if not unmixed and rate**n_iter < 0.2:
         return []
     cause = f"see {listing(unmixed, 3)}" if unmixed else f"their rate is about {rate:.3f}"
     message = (

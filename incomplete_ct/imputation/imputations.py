@@ -101,7 +101,7 @@ class KeptTerms:
             warn(Finding("term_not_imputed", message))
 
 
-class CompletedTables(Protocol):
+class TablesOfImputations(Protocol):
     """The tables of counts of some completed data sets."""
 
     @property
@@ -121,7 +121,7 @@ class CompletedTables(Protocol):
 class MultiplyImputed(Completion):
     """Completed data sets, and their tables."""
 
-    tables: CompletedTables
+    tables: TablesOfImputations
     # The argument that takes further columns to impute from.
     takes_columns: ClassVar[str] = "auxiliary="
 
@@ -243,8 +243,10 @@ class DrawnImputations(MultiplyImputed):
 
     def observed(self) -> Array:
         """Give the part of `table` that was observed."""
-        own = self.patterns.select(range(self.reported))
-        return own.allocation.complete_table(own.counts) * (self.table().sum() / own.counts.sum())
+        reported = self.patterns.select(range(self.reported))
+        return reported.allocation.complete_table(reported.counts) * (
+            self.table().sum() / reported.counts.sum()
+        )
 
     def warn_if_lacking(self, columns: Sequence[Hashable]) -> None:
         """Warn if chained equations lack the interaction of some columns."""

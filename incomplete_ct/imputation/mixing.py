@@ -25,8 +25,6 @@ from incomplete_ct.results.layout import Summarised, summary_of
 _STUCK = 1.5
 # The chance that chains which have mixed are warned of.
 _FALSE_ALARM = 0.001
-# Chains drift if they move together by this many standard deviations in one stretch.
-_DRIFT = 0.25
 
 
 def _rhat(variance_ratio: Array, length: int) -> Array:
@@ -115,7 +113,8 @@ class MarkovChains:
         change = stretches[:, -1] - stretches[:, 0]
         spread = np.maximum(change.std(0, ddof=1), self.grain)
         margin = -special.stdtrit(m - 1, level / 2) * spread / np.sqrt(m)
-        drifting = np.abs(change.mean(0)) - margin > _DRIFT * stretches[:, -1].std(0) + ROUNDING
+        # Chains drift if they move together by 0.25 standard deviations in one stretch.
+        drifting = np.abs(change.mean(0)) - margin > 0.25 * stretches[:, -1].std(0) + ROUNDING
         return [label for label, bad in zip(self.labels, apart | drifting, strict=True) if bad]
 
 

@@ -32,8 +32,6 @@ _AUGMENTED_ENTRIES = 50_000
 # Chained equations keep every interaction of the variables up to the first number of cells; or up
 # to the second, if the formula is the full table.
 _SATURATED_CELLS, _FULL_TABLE_CELLS = 100, 1_000
-# With more variables than this in a larger table, none is singled out for analysis.
-_FEW_VARIABLES = 8
 # The table of more variables than the first number is thin unless it is well filled, or has no more
 # cells than the second: most of its imputations would come from the prior.
 _THIN_VARIABLES, _NEVER_THIN = 4, 32
@@ -120,7 +118,7 @@ class ImputationModel:
         """Refuse more imputations than can be held."""
         if self.analysis is None and not self.counts_when_asked:
             check_tables(self.data.reported, m)
-        if self.method != "da" and m * self.groups.shown.size > limits.IMPUTED_VALUES:
+        if self.method != "da" and m * self.groups.observed.size > limits.IMPUTED_VALUES:
             raise LimitError(
                 f"{m} imputations of {len(self.groups.counts):,} rows and "
                 f"{len(self.data.records.names)} columns are too many to hold. Lower m=, or leave "
@@ -209,7 +207,8 @@ class ImputationModel:
     @property
     def _analysed(self) -> list[int]:
         """The columns that are singled out, with any response first."""
-        many = self.counts_when_asked and len(self.data.reported) > _FEW_VARIABLES
+        # With more than 8 variables in a larger table, none is singled out for analysis.
+        many = self.counts_when_asked and len(self.data.reported) > 8
         return [] if many else self.data.records.positions(self.formula.columns)
 
     def sampler(self, n_jobs: int | None) -> Sampler:

@@ -30,13 +30,13 @@ _INTERCEPTS = ("Intercept", "intercept", "(Intercept)", "const", "inflate_const"
 class _Analysed(NamedTuple):
     """One imputation's estimates, their covariance, and the complete-data degrees of freedom.
 
-    `own` is set if the analysis was this library's, whose ratios are then held as logarithms.
+    `ours` is set if the analysis was this library's, whose ratios are then held as logarithms.
     """
 
     params: pd.Series
     cov: Array
     df: float = math.inf
-    own: LabelledEstimates | None = None
+    ours: LabelledEstimates | None = None
 
     def like(self, first: _Analysed) -> _Analysed:
         """Put the estimates in the order of the first imputation's, by label."""
@@ -101,12 +101,12 @@ def pool(
 
 def _read(fit: Any, units: float) -> _Analysed:
     """Read what an analysis returned: our estimates, fitted results, or estimates and variances."""
-    if isinstance(own := getattr(fit, "_estimates", None), LabelledEstimates):
+    if isinstance(ours := getattr(fit, "_estimates", None), LabelledEstimates):
         params, cov = fit.params, fit.cov.to_numpy()
-        if own.log_axis:
+        if ours.log_axis:
             with np.errstate(all="ignore"):
                 params, cov = np.log(params), cov / np.outer(params, params)
-        return _Analysed(params, cov, float(own.marginals.df.min()), own)
+        return _Analysed(params, cov, float(ours.marginals.df.min()), ours)
     if isinstance(fit, tuple) and len(fit) == 2 and not hasattr(fit, "pvalue"):
         return _of_pair(*fit)
     if not (hasattr(fit, "params") and hasattr(fit, "cov_params")):
@@ -171,26 +171,26 @@ def _complete_df(fit: Any, of_units: float) -> float:
     """
     if not hasattr(fit, "use_t"):
         return math.inf
-    own = getattr(fit, "df_resid_inference", None) or getattr(fit, "df_resid", 0)
-    df = own if fit.use_t else of_units
+    residual = getattr(fit, "df_resid_inference", None) or getattr(fit, "df_resid", 0)
+    df = residual if fit.use_t else of_units
     return float(df) if df > 0 else math.inf
 
 
 def _labelled(pooled: PooledEstimate, first: _Analysed, model: Any) -> LabelledEstimates:
     """Report the pooled estimates; this library's own keep their scale and their range."""
-    own, index = first.own, first.params.index
-    if own is None:
+    ours, index = first.ours, first.params.index
+    if ours is None:
         found = with_wald_intervals(f"Pooled {_scale_of(model)}", index, pooled)
         return replace(found, intercepts=_intercepts(index, model))
-    title, plain = f"Pooled {own.title[0].lower()}{own.title[1:]}", own.wald_interval
+    title, plain = f"Pooled {ours.title[0].lower()}{ours.title[1:]}", ours.wald_interval
     limits = (plain.low, plain.high) if isinstance(plain, Wald) else (-np.inf, np.inf)
     found = with_wald_intervals(title, index, pooled, 0.0, limits)
-    found = replace(found, intercepts=own.intercepts, of_outcome=own.of_outcome)
-    if isinstance(own.interval, Wilson | CellIntervals):
+    found = replace(found, intercepts=ours.intercepts, of_outcome=ours.of_outcome)
+    if isinstance(ours.interval, Wilson | CellIntervals):
         marginals = found.marginals
         wilson = Wilson(marginals.value, effective_size(marginals), marginals.df)
         return replace(found, interval=wilson)
-    return replace(exponentiated(found), title=title) if own.log_axis else found
+    return replace(exponentiated(found), title=title) if ours.log_axis else found
 
 
 def _scale_of(model: Any) -> str:
@@ -206,9 +206,9 @@ def _intercepts(index: pd.Index, model: Any) -> tuple[int, ...]:
     """Give the positions of intercepts, thresholds, dispersions and variances."""
     effects = getattr(model, "k_fe", len(index) - getattr(model, "k_levels", 1) + 1)
     others = (*_INTERCEPTS, *["alpha"] * bool(getattr(model, "k_extra", 0)))
-    own = getattr(model, "exog_names", None) or ()
-    is_numbered = isinstance(index, pd.RangeIndex) and len(own) == len(index)
-    names = own if is_numbered else index.get_level_values(-1)
+    exog_names = getattr(model, "exog_names", None) or ()
+    is_numbered = isinstance(index, pd.RangeIndex) and len(exog_names) == len(index)
+    names = exog_names if is_numbered else index.get_level_values(-1)
     return tuple(p for p, name in enumerate(names) if name in others or p >= effects)
 
 

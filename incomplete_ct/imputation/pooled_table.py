@@ -90,11 +90,11 @@ class PooledTable(Refittable, ImputedDistribution):
     ----------
     kept : tuple
         The terms that the imputations preserve; no test may need others.
-    own_fits : tuple, optional
+    separate_fits : tuple, optional
         Each completed data set's own fit, where its covariance is not multinomial: under a survey
         design, or for a regression's fitted table.
     design_df : float
-        The complete-data degrees of freedom that go with `own_fits`.
+        The complete-data degrees of freedom that go with `separate_fits`.
     from_prior : ndarray, optional
         The units that the imputations' prior has moved into each cell, or out of it.
     drawn : PosteriorSample, optional
@@ -103,7 +103,7 @@ class PooledTable(Refittable, ImputedDistribution):
 
     completed: Array
     kept: tuple[Axes, ...]
-    own_fits: tuple[Refittable, ...] = ()
+    separate_fits: tuple[Refittable, ...] = ()
     design_df: float = math.inf
     from_prior: Array | None = None
     drawn: PosteriorSample | None = None
@@ -111,12 +111,12 @@ class PooledTable(Refittable, ImputedDistribution):
     @cached_property
     def uncertainty(self) -> Uncertainty:
         """The estimate and how it varies."""
-        if not self.own_fits:
+        if not self.separate_fits:
             return ImputedCounts(
                 self.completed, self.model, self.from_prior, self.per_chain, self.drawn
             )
         return RubinsRules(
-            [fit.uncertainty for fit in self.own_fits], self.design_df, self.per_chain
+            [fit.uncertainty for fit in self.separate_fits], self.design_df, self.per_chain
         )
 
     @cached_property
@@ -138,23 +138,23 @@ class PooledTable(Refittable, ImputedDistribution):
     def nearly_empty(self) -> bool:
         """Whether imputations put less than a unit in a cell on average, but not always nothing."""
         mean = self.completed.mean(0)
-        return not self.own_fits and bool(((mean > 0) & (mean < 1)).any())
+        return not self.separate_fits and bool(((mean > 0) & (mean < 1)).any())
 
     @cached_property
     def pseudo_count_fit(self) -> Uncertainty:
         """The pooled fit with pseudo-counts in each completed table, scaled back to its total."""
-        if self.own_fits:
+        if self.separate_fits:
             return super().pseudo_count_fit
         smoothed = normalize(self.completed + pseudo_counts(self.model.support))
         return ImputedCounts(smoothed * self.nobs, self.model)
 
     def informing(self, hypothesis: NestedHypothesis) -> tuple[Table, NestedHypothesis]:
-        """Merge or leave out the levels that no unit shows together with the other variables.
+        """Merge or leave out the levels that are never observed together with the other variables.
 
         What the data do not identify was drawn from the prior, so it adds no degrees of freedom.
         """
         axes, shape = hypothesis.margin.axes, self.model.shape
-        if self.observed is None or self.own_fits:
+        if self.observed is None or self.separate_fits:
             return self, hypothesis
         null = [tuple(map(axes.index, term)) for term in hypothesis.null_terms]
         tested = self.observed.tested_levels(self.pick(axes), null)
@@ -179,8 +179,8 @@ class PooledTable(Refittable, ImputedDistribution):
                 "The imputation model lacks terms that this test needs, so the test would be "
                 "biased. Impute again with the full table: the constructor, or imputation_model=."
             )
-        own_fits = tuple(fit.with_terms(terms) for fit in self.own_fits)
-        return replace(self, model=self.model_of(terms), own_fits=own_fits)
+        separate_fits = tuple(fit.with_terms(terms) for fit in self.separate_fits)
+        return replace(self, model=self.model_of(terms), separate_fits=separate_fits)
 
 
 # Imputations are differentiated as one batch if each Jacobian has at most this many entries.
@@ -309,8 +309,10 @@ class CountedImputations(ImputedDistribution):
             completed, fits, df = [draw.table(axes, shape) for draw in self.draws], [], math.inf
         else:
             cells = [draw.cells(axes, shape) for draw in self.draws]
-            completed = [np.bincount(own, self.weights.counts, len(model.support)) for own in cells]
-            fits = [_weighted_fit(variables, own, self.weights, model) for own in cells]
+            completed = [
+                np.bincount(of_draw, self.weights.counts, len(model.support)) for of_draw in cells
+            ]
+            fits = [_weighted_fit(variables, of_draw, self.weights, model) for of_draw in cells]
             df = sampling_of(self.weights.totals).df
         every = (tuple(range(len(axes))),)
         return PooledTable(
@@ -347,12 +349,12 @@ class CountedImputations(ImputedDistribution):
             weights = (self.weights or Weights.of(draw.counts * 1.0)).merged(kinds)
             theta = normalize(weights.counts) @ shares
             influence = (shares - theta).T / weights.counts.sum()
-            own = (
+            root = (
                 weights.totals.root(influence)
                 if weights.totals
                 else influence * weights.counts**0.5
             )
-            parts.append(GivenRoot.of(theta, own).compact())
+            parts.append(GivenRoot.of(theta, root).compact())
         used = np.sum([part.theta for part in parts], 0).reshape(view.shape).any(0)
         model = saturated(view.shape, np.outer(used, used).ravel())
         each = [DeltaMethod(part, model, sampling.df) for part in parts]
@@ -406,7 +408,7 @@ class ImputedRows(RowDistribution, ImputedDistribution):
         within = reduce(np.add, (part.cov for part in each)) / len(each)
         values = np.array([part.value for part in each])
         pooled = PooledEstimate.of(values, within, each[0].df, self.per_chain)
-        return replace(pooled, ridge_slopes=np.hstack([part.ridge_slopes for part in each]))
+        return replace(pooled, flat_slopes=np.hstack([part.flat_slopes for part in each]))
 
 
 def _weighted_fit(

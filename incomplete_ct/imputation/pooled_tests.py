@@ -50,10 +50,6 @@ def d2(table: PooledTable, hypothesis: NestedHypothesis, options: Options) -> St
     return Statistic("Pooled Pearson chi-square test (D2)", value, k, df)
 
 
-# Two likelihood ratios whose relative difference is below this are equal but for rounding.
-_SAME_RATIO = 1e-10
-
-
 def d3(table: PooledTable, hypothesis: NestedHypothesis, options: Options) -> Statistic:
     """Run D3, which evaluates the likelihood ratios at the mean of the m imputations' estimates.
 
@@ -114,7 +110,8 @@ def relative_increase(pooled: float, each: Array, k: int) -> float:
     """
     m, mean = len(each), float(each.mean())
     gap = mean - pooled
-    return (m + 1) / (k * (m - 1)) * gap if gap > _SAME_RATIO * (1 + mean) else 0.0
+    # Two likelihood ratios whose relative difference is below 1e-10 are equal but for rounding.
+    return (m + 1) / (k * (m - 1)) * gap if gap > 1e-10 * (1 + mean) else 0.0
 
 
 _NAME = "Pooled score test"
@@ -176,10 +173,6 @@ def d4_of_terms(nested: NestedRegressions) -> Statistic:
     return d4_statistic(pooled, ratios, len(nested.constraints))
 
 
-# The pooled score test needs this many imputations to a contrast to estimate their covariance.
-_IMPUTATIONS_TO_A_CONTRAST = 5
-
-
 def pooled_default(table: PooledTable, hypothesis: NestedHypothesis) -> str:
     """Choose the pooled score test for a small table with enough imputations, and otherwise D4.
 
@@ -196,7 +189,8 @@ def pooled_default(table: PooledTable, hypothesis: NestedHypothesis) -> str:
         if can_resample_observed(table):
             return "pearson_bootstrap"
         warn_of_cell(smallest, "Merge sparse levels, or test with MLEEM and no auxiliary=")
-    enough = m > _IMPUTATIONS_TO_A_CONTRAST * k and tables.shape[1] <= QUICK_CELLS
+    # The pooled score test needs 5 imputations to a contrast to estimate their covariance.
+    enough = m > 5 * k and tables.shape[1] <= QUICK_CELLS
     return "score" if enough else "D4"
 
 

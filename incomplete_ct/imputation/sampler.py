@@ -102,13 +102,13 @@ def forgetting(rate: float, left: float) -> int:
     return math.ceil(math.log(left) / math.log(np.clip(rate, *_RATES)))
 
 
-def pairwise_rate(shown: Array, counts: Array, reported: int) -> float:
+def pairwise_rate(observed: Array, counts: Array, reported: int) -> float:
     """Approximate a chain's rate of convergence by the largest share of units that lack a pair.
 
-    A pair is one of the first `reported` columns and any column; a unit lacks it unless it shows
+    A pair is one of the first `reported` columns and any column; a unit lacks it unless it has
     both. The share stands in for the largest fraction of missing information.
     """
-    return float(1 - ((shown[:, : reported or None].T * counts) @ shown).min() / counts.sum())
+    return float(1 - ((observed[:, : reported or None].T * counts) @ observed).min() / counts.sum())
 
 
 _TRACED_CELLS = 256
@@ -132,13 +132,16 @@ class Tracer:
     @cached_property
     def _traced(self) -> list[Axes]:
         """The variables of each table that is traced."""
-        own, lacking = range(self.reported), np.flatnonzero(~self.patterns.exact.all(0)).tolist()
+        reported, lacking = (
+            range(self.reported),
+            np.flatnonzero(~self.patterns.exact.all(0)).tolist(),
+        )
         few = (
             self.reported > 0
             and math.prod(shape_of(self.patterns.variables[: self.reported])) <= _TRACED_CELLS
         )
-        cells: list[Axes] = [tuple(own)] if few else [(v,) for v in own]
-        return cells + [(v,) for v in lacking if v not in own]
+        cells: list[Axes] = [tuple(reported)] if few else [(v,) for v in reported]
+        return cells + [(v,) for v in lacking if v not in reported]
 
     def of_tables(self, tables: Array) -> Array:
         """Give the traced shares of a batch of joint tables."""
@@ -166,7 +169,7 @@ class Tracer:
                 labels += [f"P({variables[0].name}={level})" for level in variables[0].levels]
         return labels
 
-    def own(self, draw: Draw) -> Array:
+    def monitored(self, draw: Draw) -> Array:
         """Evaluate the user's statistic on a completed frame."""
         if self.monitor is None or self.fill is None:
             return np.zeros(0)
@@ -217,14 +220,14 @@ class Groups(NamedTuple):
         return cls(patterns, kept, pattern_of, counts, numbers, numeric)
 
     @property
-    def shown(self) -> Array:
-        """Whether each group shows each column."""
+    def observed(self) -> Array:
+        """Whether each column is observed in each group."""
         return np.hstack([self.patterns.exact[self.pattern_of], ~np.isnan(self.numbers)])
 
     @property
     def order(self) -> list[int] | None:
         """An order of the columns in which one pass can impute them, if there is one."""
-        return None if self.patterns.coarsened else monotone_order(self.shown)
+        return None if self.patterns.coarsened else monotone_order(self.observed)
 
     def numbers_of(self, draw: Draw) -> Array:
         """Give the completed numeric columns of a draw from `record`, one row for each entry."""
@@ -239,7 +242,7 @@ class Groups(NamedTuple):
         totals = draw.counts @ np.take_along_axis(self.numbers, draw.group[draw.donors], 0)
         draw = draw._replace(group=self.places[draw.group])
         shares = np.append(tracer.of_draw(draw), totals) / self.counts.sum()
-        return draw, np.append(shares, tracer.own(draw))
+        return draw, np.append(shares, tracer.monitored(draw))
 
     def chains(self, traces: Array, tracer: Tracer, each: int) -> MarkovChains:
         """Label the statistics from `record`; a chain gives `each` imputations."""

@@ -25,8 +25,8 @@ from incomplete_ct.data.source import AlreadyCounted, Data, Source
 from incomplete_ct.data.variable import Variable, shape_of
 from incomplete_ct.exceptions import DataError, OptionError
 from incomplete_ct.imputation.analysis import (
-    CompletedData,
     ImputedProblem,
+    ImputedRecords,
     PooledAnalysis,
     fit_imputed,
     pool_regressions,
@@ -205,7 +205,7 @@ class SuppliedImputations(Estimator):
         return pool_tables(self._formula, table)
 
     def _pooled_regressions(self, parts: list[Dataset]) -> PooledAnalysis:
-        each = [CompletedData(p.records.codes, p.records.numbers, p.record_weights) for p in parts]
+        each = [ImputedRecords(p.records.codes, p.records.numbers, p.record_weights) for p in parts]
         counts = np.concatenate([one.weights.counts for one in each]) / len(each)
         codes = np.vstack([one.codes for one in each])
         numbers = np.vstack([one.numbers for one in each])

@@ -25,7 +25,7 @@ from incomplete_ct.kernel.linalg import outer
 from incomplete_ct.kernel.replication import Replicates
 from incomplete_ct.kernel.views import is_partition
 from incomplete_ct.likelihood.linearisation import (
-    RIDGE_SLOPE,
+    FLAT_SLOPE,
     Linearisation,
     ModelCoordinates,
     WithCovariance,
@@ -125,7 +125,7 @@ class DeltaMethod(Uncertainty):
             gradient = view.pull(jacobian[part])
             roots.append(self._root(estimand, value, jacobian, part, linearisation, gradient))
             check_size(len(value), roots[0].shape[1] // 4)
-            flats.append(_ridge_slopes(linearisation, gradient))
+            flats.append(_flat_slopes(linearisation, gradient))
             shifts.append(linearisation.prior_shift(gradient))
         root = np.vstack(roots)
         if estimand.on_totals in self.total_roots:
@@ -162,14 +162,14 @@ class DeltaMethod(Uncertainty):
         return outer(np.vstack([self.linearisation.root(part) for part in rows]))
 
 
-def _ridge_slopes(linearisation: Linearisation, gradient: Array) -> Array:
-    """Give the slopes along the likelihood's ridges, scaled so that above 1 is unidentified."""
-    ridge_slopes, theta = linearisation.ridge_slopes(gradient), linearisation.theta
-    if not ridge_slopes.size:
-        return ridge_slopes
+def _flat_slopes(linearisation: Linearisation, gradient: Array) -> Array:
+    """Give the slopes along the flat directions, scaled so that above 1 is unidentified."""
+    flat_slopes, theta = linearisation.flat_slopes(gradient), linearisation.theta
+    if not flat_slopes.size:
+        return flat_slopes
     scale = np.linalg.norm(centred(gradient, theta) * np.sqrt(theta), axis=-1)
     floor = _LEAST_SPREAD * np.abs(gradient).max(-1) + TRACE
-    return ridge_slopes / (RIDGE_SLOPE * np.maximum(scale, floor))[:, None]
+    return flat_slopes / (FLAT_SLOPE * np.maximum(scale, floor))[:, None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -215,7 +215,9 @@ class Replicated(DeltaMethod):
 
     def _variances(self) -> Array:
         variances = self.scales @ (self.replicates - self.theta) ** 2
-        if not self.linearisation.identified:  # refits stay on a ridge, and so do not show it
+        if (
+            not self.linearisation.identified
+        ):  # refits stay where they start on a flat direction, and so hide it
             variances[np.isnan(super()._variances())] = np.nan
         return variances
 
@@ -266,15 +268,15 @@ class Sampling:
         """The degrees of freedom of the variance."""
         return math.inf
 
-    def root(self, own: Linearisation, gradient: Array) -> Array:
+    def root(self, estimator: Linearisation, gradient: Array) -> Array:
         """Give a root of the covariance of some linear functions under this sampling."""
-        return own.root(gradient)
+        return estimator.root(gradient)
 
-    def apply(self, own: Linearisation) -> Linearisation:
-        """Give the estimator's `own` linearisation the covariance that this design implies."""
+    def apply(self, estimator: Linearisation) -> Linearisation:
+        """Give the linearisation of an `estimator` the covariance that this design implies."""
         if self.independent:
-            return own
-        return WithCovariance(own.theta, own, np.asarray, partial(self.root, own))
+            return estimator
+        return WithCovariance(estimator.theta, estimator, np.asarray, partial(self.root, estimator))
 
     def total_roots(self, counts: Array, used: Array, replicates: Replicates | None) -> TotalRoots:
         """Give the `DeltaMethod.total_roots`: none, since the number of units is fixed."""
@@ -304,9 +306,9 @@ class SurveySampling(Sampling):
         """The degrees of freedom of the variance."""
         return self.totals.df
 
-    def root(self, own: Linearisation, gradient: Array) -> Array:
+    def root(self, estimator: Linearisation, gradient: Array) -> Array:
         """Give a root of the covariance of some linear functions under this sampling."""
-        return self.totals.root(own.influence(gradient))
+        return self.totals.root(estimator.influence(gradient))
 
     def total_roots(self, counts: Array, used: Array, replicates: Replicates | None) -> TotalRoots:
         """Give the `DeltaMethod.total_roots`, of the patterns `used` and of all."""

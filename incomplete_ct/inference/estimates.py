@@ -72,8 +72,8 @@ class Estimand:
 
         def derivative(small: Array) -> Array:
             table = source.values(small)
-            own = self.view.take(table)
-            slopes = self.jacobian(own, self.values(own).shape[-1])
+            viewed = self.view.take(table)
+            slopes = self.jacobian(viewed, self.values(viewed).shape[-1])
             return self.view.pull(slopes) @ source.jacobian(small, table.shape[-1])
 
         return Estimand(source.view, function, derivative, self.on_totals)
@@ -147,7 +147,7 @@ class MarginalEstimates:
 class JointEstimate:
     """Estimates with their joint covariance.
 
-    `ridge_slopes` has a row for each estimate: its slopes along the directions in which the
+    `flat_slopes` has a row for each estimate: its slopes along the directions in which the
     likelihood is flat, scaled so that a row longer than 1 marks an estimate as not identified.
     `prior_shift` is how far a prior has moved each, if one bears on them. After data augmentation
     they have a `posterior`.
@@ -155,7 +155,7 @@ class JointEstimate:
 
     value: Array
     cov: Array
-    ridge_slopes: Array
+    flat_slopes: Array
     df: float
     prior_shift: Array | None = field(default=None, kw_only=True)
     posterior: PosteriorSample | None = field(default=None, kw_only=True)
@@ -163,8 +163,8 @@ class JointEstimate:
     @property
     def unknown(self) -> Array:
         """Whether each estimate lacks a standard error, being infinite or not identified."""
-        on_ridge = (self.ridge_slopes**2).sum(-1) > 1
-        return ~np.isfinite(self.value + np.diagonal(self.cov)) | on_ridge
+        is_flat = (self.flat_slopes**2).sum(-1) > 1
+        return ~np.isfinite(self.value + np.diagonal(self.cov)) | is_flat
 
     def marginals(self) -> MarginalEstimates:
         """Give each estimate with its own variance, which is NaN where it is `unknown`."""
@@ -175,7 +175,7 @@ class JointEstimate:
         """Give the linear combinations of the estimates that the rows of `matrix` define."""
         cov = matrix @ self.cov @ matrix.T
         shift = None if self.prior_shift is None else matrix @ self.prior_shift
-        slopes = matrix @ self.ridge_slopes
+        slopes = matrix @ self.flat_slopes
         drawn = self.posterior and self.posterior.mapped(lambda draws: draws @ matrix.T)
         return JointEstimate(
             matrix @ self.value, cov, slopes, self.df, prior_shift=shift, posterior=drawn
@@ -183,7 +183,7 @@ class JointEstimate:
 
     def finite(self) -> JointEstimate:
         """Put zeros for what is not finite, so that it cannot spoil combinations of the rest."""
-        value, cov = (np.nan_to_num(own, posinf=0, neginf=0) for own in (self.value, self.cov))
+        value, cov = (np.nan_to_num(part, posinf=0, neginf=0) for part in (self.value, self.cov))
         return replace(self, value=value, cov=cov)
 
     def identified_rows(self) -> Array:
@@ -191,8 +191,8 @@ class JointEstimate:
         if not self.df:
             raise no_design_variance()
         rows = np.eye(len(self.value))
-        if self.ridge_slopes.size:
-            vectors, slopes, _ = np.linalg.svd(self.ridge_slopes)
+        if self.flat_slopes.size:
+            vectors, slopes, _ = np.linalg.svd(self.flat_slopes)
             rows = vectors.T[int((slopes > 1).sum()) :]
         if not len(rows) or not np.isfinite(self.cov).all():
             raise not_identified()
@@ -259,10 +259,6 @@ def precision_root(cov: Array) -> Array:
     return root
 
 
-# A function of a table is taken to need so many times the table's own memory.
-_WORKING_ROOM = 16
-
-
 @dataclass(frozen=True, eq=False)
 class PosteriorSample:
     """Draws from a posterior distribution; `draw` makes them, one a row."""
@@ -278,7 +274,8 @@ class PosteriorSample:
         """Give the posterior of a function, which takes a batch of these draws."""
 
         def draw() -> Array:
-            parts = chunks(len(self.values), _WORKING_ROOM * self.values.shape[1])
+            # A function of a table is taken to need 16 times the table's own memory.
+            parts = chunks(len(self.values), 16 * self.values.shape[1])
             with np.errstate(all="ignore"):
                 return np.concatenate([function(self.values[part]) for part in parts])
 

@@ -23,7 +23,7 @@ class ObservedUnits:
     They are `ignorable` if they are independent units, missing at random, and the fit used nothing
     else. Their likelihood can then stand in for the fit where its own tests fail. They are
     `surveyed` if a design weighs them. `sampled` has their plain counts, if it is known what they
-    showed.
+    had observed.
     """
 
     patterns: PatternCounts
@@ -55,18 +55,18 @@ class ObservedUnits:
 
     def patterns_of(self, variables: Sequence[Variable]) -> PatternCounts:
         """Give the patterns of some variables, matched by label."""
-        own, used = self.patterns, self.units > 0
-        axes = [own.names.index(variable.name) for variable in variables]
-        counted = PatternCounts(own.variables, own.codes[used], self.units[used]).select(axes)
+        read, used = self.patterns, self.units > 0
+        axes = [read.names.index(variable.name) for variable in variables]
+        counted = PatternCounts(read.variables, read.codes[used], self.units[used]).select(axes)
         # A table's variables may lack the coarsened labels, which then count as missing.
         codes = counted.recoded(variables)
         codes = np.where(codes < 0, [variable.missing for variable in variables], codes)
         return PatternCounts.merged(variables, codes, counted.counts)
 
     def complete_counts(self, variables: Sequence[Variable]) -> Array:
-        """Give the table of the units that show all these variables."""
-        own = self.patterns_of(variables)
-        return own.allocation.complete_table(own.counts)
+        """Give the table of the units in which all these variables are observed."""
+        patterns = self.patterns_of(variables)
+        return patterns.allocation.complete_table(patterns.counts)
 
     def possible(self, variables: Sequence[Variable], support: Array) -> Array:
         """Add to a table's `support` the cells of its levels that could occur, and did not."""
@@ -85,22 +85,23 @@ class ObservedUnits:
     ) -> list[Array]:
         """Give the level that each variable's levels count as in a test of `null_terms`, or -1.
 
-        A unit bears on the test if no one term holds all that it shows. The levels that only other
-        units show have no association of their own to test. Together they have one if some units
-        lack the variable and show the rest; they then count as one level, and otherwise as none.
+        A unit bears on the test if no one term holds all that is observed of it. The levels that
+        only other units have have no association of their own to test. Together they have one if
+        some units lack the variable and have the rest; they then count as one level, and otherwise
+        as none.
         """
         levels = [np.arange(size) for size in shape_of(variables)]
-        own = self.patterns_of(variables)
+        patterns = self.patterns_of(variables)
 
-        def bears(shown: Array) -> Array:
-            return np.all([np.any(np.delete(shown, term, axis=1), 1) for term in null_terms], 0)
+        def bears(observed: Array) -> Array:
+            return np.all([np.any(np.delete(observed, term, axis=1), 1) for term in null_terms], 0)
 
-        bearing = bears(own.shown)
+        bearing = bears(patterns.observed)
         if not bearing.any():
             return [np.full(len(each), -1) for each in levels]
-        for axis in np.flatnonzero(np.any(own.shown[bearing], 0)).tolist():
-            if (apart := variables[axis].levels_apart(own.codes[:, axis], bearing)).any():
-                lacking = own.shown[~own.shown[:, axis]]
+        for axis in np.flatnonzero(np.any(patterns.observed[bearing], 0)).tolist():
+            if (apart := variables[axis].levels_apart(patterns.codes[:, axis], bearing)).any():
+                lacking = patterns.observed[~patterns.observed[:, axis]]
                 informed = bears(lacking | (np.arange(len(variables)) == axis)).any()
                 levels[axis][apart] = apart.argmax() if informed else -1
         return levels

@@ -18,7 +18,7 @@ from incomplete_ct.kernel.views import Margin, View
 from incomplete_ct.likelihood.allocation import Allocation
 from incomplete_ct.likelihood.linearisation import Linearisation, viewed
 from incomplete_ct.likelihood.loglinear import hierarchical
-from incomplete_ct.likelihood.solver import Solver, rough_tolerance
+from incomplete_ct.likelihood.solver import Solver, loose_tolerance
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class PointFit(Refittable):
     refits: Array | None = None
 
     @cached_property
-    def own(self) -> Linearisation:
+    def linearisation(self) -> Linearisation:
         """The working table's linearisation, as if the units were independent."""
         return self.solver.linearisation(self.counts, self.working)
 
@@ -53,7 +53,12 @@ class PointFit(Refittable):
         """The estimate and how it varies."""
         sampling, replicates = self.sampling, self.replicates
         total = sampling.total_roots(self.counts, self.solver.used, replicates)
-        common = viewed(sampling.apply(self.own), self.view), self.model, sampling.df, total
+        common = (
+            viewed(sampling.apply(self.linearisation), self.view),
+            self.model,
+            sampling.df,
+            total,
+        )
         if replicates is None or self.refits is None:
             return DeltaMethod(*common)
         return Replicated(*common, replicates=self.view.take(self.refits), scales=replicates.scales)
@@ -73,9 +78,9 @@ class PointFit(Refittable):
         """Whether a covariance costs a fit for each pattern, which is as slow as resampling."""
         return self.solver.linearises_by_refitting
 
-    def rough(self, solver: Solver, allocation: Allocation) -> Solver:
-        """Set up a solver for tables like this one, of other patterns, as roughly as is safe."""
-        return replace(solver.rough(allocation), tol=rough_tolerance(self.complete_share))
+    def loosened(self, solver: Solver, allocation: Allocation) -> Solver:
+        """Set up a solver for tables like this one, of other patterns, as loosely as is safe."""
+        return replace(solver.loosened(allocation), tol=loose_tolerance(self.complete_share))
 
     def replicated(self, replicates: Replicates | None, tick: Tick = silent) -> PointFit:
         """Take the covariance from refits to these replicates."""
@@ -90,8 +95,10 @@ class PointFit(Refittable):
 
     def with_terms(self, terms: Iterable[Axes]) -> PointFit:
         """Fit another model in the same way."""
-        own, terms = self.solver.model, list(terms)
-        solver = self.solver.for_model(hierarchical(own.shape, terms, own.support), self.counts)
+        working_model, terms = self.solver.model, list(terms)
+        solver = self.solver.for_model(
+            hierarchical(working_model.shape, terms, working_model.support), self.counts
+        )
         working = solver.solve(self.counts[None]).theta[0]
         table = replace(self, model=self.model_of(terms), solver=solver, working=working)
         return table.replicated(self.replicates)
@@ -100,12 +107,12 @@ class PointFit(Refittable):
         """Give the counts of the complete units, in the reported table."""
         return self.view.take(self.solver.allocation.complete_table(self.counts))
 
-    def shown_counts(self, margin: Margin) -> Array:
+    def margin_counts(self, margin: Margin) -> Array:
         """Give a margin's counts among the units that are fully classified on its variables."""
         codes = self.solver.allocation.codes[:, list(margin.axes)]
-        shown = (codes < margin.sizes).all(1) & self.solver.used
-        cells = np.ravel_multi_index(tuple(codes[shown].T), margin.sizes)
-        return np.bincount(cells, self.counts[shown], math.prod(margin.sizes)) * 1.0
+        observed = (codes < margin.sizes).all(1) & self.solver.used
+        cells = np.ravel_multi_index(tuple(codes[observed].T), margin.sizes)
+        return np.bincount(cells, self.counts[observed], math.prod(margin.sizes)) * 1.0
 
     @cached_property
     def is_sparse(self) -> bool:
@@ -127,7 +134,7 @@ class PointFit(Refittable):
         complete = allocation.complete_table(self.counts) + added
         counts = np.append(complete[support], self.counts[partial])
         counts *= self.nobs / (self.nobs + added.sum())
-        solver = self.rough(self.solver, full)
+        solver = self.loosened(self.solver, full)
         working = solver.solve(counts[None]).theta[0]
         return DeltaMethod(viewed(solver.linearisation(counts, working), self.view), self.model)
 

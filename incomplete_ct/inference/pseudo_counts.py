@@ -50,23 +50,29 @@ def _estimates(fit: Uncertainty, estimand: Estimand | None) -> MarginalEstimates
     return fit.cells() if estimand is None else fit.estimate(estimand).marginals()
 
 
-def _replaced(own: MarginalEstimates, other: MarginalEstimates, marked: Array) -> MarginalEstimates:
-    value = np.where(marked, other.value, own.value)
-    return replace(own, value=value, variance=np.where(marked, other.variance, own.variance))
+def _replaced(
+    estimates: MarginalEstimates, other: MarginalEstimates, marked: Array
+) -> MarginalEstimates:
+    value = np.where(marked, other.value, estimates.value)
+    return replace(
+        estimates, value=value, variance=np.where(marked, other.variance, estimates.variance)
+    )
 
 
 def cautious_variances(
-    table: Table, estimand: Estimand, own: MarginalEstimates
+    table: Table, estimand: Estimand, estimates: MarginalEstimates
 ) -> MarginalEstimates:
-    """In a sparse table, give the estimates `own` the pseudo-count fit's variances if larger."""
+    """In a sparse table, give the `estimates` the pseudo-count fit's variances if larger."""
     if not table.is_sparse:
-        return own
+        return estimates
     other = with_pseudo_counts(table, estimand)
-    return replace(own, variance=np.maximum(own.variance, other.variance))
+    return replace(estimates, variance=np.maximum(estimates.variance, other.variance))
 
 
-def proportion_intervals(table: Table, estimand: Estimand | None, own: MarginalEstimates) -> Wilson:
-    """Make `Wilson` intervals for the estimates `own` of an estimand, or of the cells if None.
+def proportion_intervals(
+    table: Table, estimand: Estimand | None, estimates: MarginalEstimates
+) -> Wilson:
+    """Make `Wilson` intervals for the `estimates` of an estimand, or of the cells if None.
 
     The effective sample size is p (1 − p) / variance. The pseudo-count fit's is used where it is
     smaller: if the table is sparse, if a survey has few such units, or if an empty cell makes the
@@ -74,24 +80,24 @@ def proportion_intervals(table: Table, estimand: Estimand | None, own: MarginalE
     the pseudo-count fit's estimate. If a level that never occurs makes the estimate 0 or 1, the
     size is that of the units observed.
     """
-    size, second = effective_size(own), None
+    size, second = effective_size(estimates), None
     extreme = np.isinf(size)
-    thin = table.is_sparse | _few_in_a_survey(table, own, size)
+    thin = table.is_sparse | _few_in_a_survey(table, estimates, size)
     if thin.any() or (table.on_boundary and extreme.any()):
         other = _estimates(table.pseudo_count_fit, estimand)
         size = np.where(thin | extreme, np.minimum(size, effective_size(other)), size)
         # A cell held at zero sends the incomplete units elsewhere, and so shifts its neighbours.
         second = other.value if table.is_sparse and table.on_boundary else None
-    certain = np.isinf(size) & (own.value * (1 - own.value) < _CERTAIN)
+    certain = np.isinf(size) & (estimates.value * (1 - estimates.value) < _CERTAIN)
     trace = max(_TRACE_UNITS, _TRACE_SHARE * table.nobs)
     if certain.any() and (wider := table.with_unseen_levels(lambda possible: possible * trace)):
         size = np.where(certain, effective_size(_estimates(wider, estimand)), size)
-    return Wilson(own.value, size, own.df, second)
+    return Wilson(estimates.value, size, estimates.df, second)
 
 
-def _few_in_a_survey(table: Table, own: MarginalEstimates, size: Array) -> Array:
+def _few_in_a_survey(table: Table, estimates: MarginalEstimates, size: Array) -> Array:
     """Mark the proportions under a design whose rarer side has few effective units."""
-    rarer = np.minimum(own.value, 1 - own.value)
+    rarer = np.minimum(estimates.value, 1 - estimates.value)
     surveyed = table.observed is not None and table.observed.surveyed
     return np.asarray(surveyed & (rarer * np.where(np.isfinite(size), size, 0) < _FEW_WEIGHTS))
 
@@ -106,16 +112,16 @@ def effective_size(estimates: MarginalEstimates) -> Array:
 
 
 def replace_extremes(
-    table: Table, estimand: Estimand, own: MarginalEstimates, extreme: Array
+    table: Table, estimand: Estimand, estimates: MarginalEstimates, extreme: Array
 ) -> MarginalEstimates:
     """Replace the estimates marked `extreme`, and their variances, by the pseudo-count fit's."""
-    return _replaced(own, with_pseudo_counts(table, estimand), extreme)
+    return _replaced(estimates, with_pseudo_counts(table, estimand), extreme)
 
 
 def all_but_extreme(
     table: Table,
     estimand: Estimand,
-    own: MarginalEstimates,
+    estimates: MarginalEstimates,
     variance: Callable[[MarginalEstimates], Array] = lambda found: found.variance,
 ) -> Array:
     """Mark the estimates that rest on a cell which imputations leave nearly empty.
@@ -124,9 +130,11 @@ def all_but_extreme(
     evidence would give a wider interval (Hauck and Donner 1977).
     """
     if not table.nearly_empty:
-        return np.zeros(len(own.value), bool)
+        return np.zeros(len(estimates.value), bool)
     with np.errstate(all="ignore"):
-        return np.asarray(variance(own) > _SWAMPED * variance(with_pseudo_counts(table, estimand)))
+        return np.asarray(
+            variance(estimates) > _SWAMPED * variance(with_pseudo_counts(table, estimand))
+        )
 
 
 def less_significant(test: Callable[[Table], Statistic], table: Table) -> Statistic:

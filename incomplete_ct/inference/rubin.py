@@ -157,8 +157,8 @@ class RubinsRules(Uncertainty):
         """Give each completed data set's own uncertainty."""
         return self.parts
 
-    def _mean(self, own: Callable[[Uncertainty], Array]) -> Array:
-        return reduce(np.add, map(own, self._parts())) / len(self.thetas)
+    def _mean(self, statistic: Callable[[Uncertainty], Array]) -> Array:
+        return reduce(np.add, map(statistic, self._parts())) / len(self.thetas)
 
     def _within(self, estimand: Estimand, size: int) -> Array:
         return self._mean(lambda part: _finite(part.estimate(estimand)))

@@ -36,8 +36,6 @@ from incomplete_ct.likelihood.loglinear import LogLinear, saturated, separated
 SPARSE = 5
 # The pseudo-count of a cell, and the most that all cells get together.
 _PSEUDO_COUNT, MOST_PSEUDO_COUNTS = 0.5, 12
-# With so many complete units to a cell, a summary of a large table needs no pseudo-counts.
-_UNITS_TO_A_CELL = 2
 
 
 def pseudo_counts(support: Array) -> Array:
@@ -53,7 +51,8 @@ def pseudo_counts_would_swamp(table: Table) -> bool:
     cells, observed = table.model.support.sum(), table.observed
     if observed is None or _PSEUDO_COUNT * cells <= MOST_PSEUDO_COUNTS:
         return False
-    return bool(table.complete_units.sum() >= _UNITS_TO_A_CELL * cells)
+    # With 2 complete units to a cell, a summary of a large table needs no pseudo-counts.
+    return bool(table.complete_units.sum() >= 2 * cells)
 
 
 @dataclass(frozen=True)
@@ -211,14 +210,14 @@ class Table(Distribution):
 
     @cached_property
     def complete_units(self) -> Array:
-        """The counts of the units that show all its variables; estimated, without `observed`."""
+        """The counts of the units complete on its variables; estimated, without `observed`."""
         if self.observed is None:
             return self.theta * self.nobs
         return self.observed.complete_counts(self.variables)
 
     @property
     def fewest_complete(self) -> float:
-        """The least number of units, in a possible cell, that show all the table's variables."""
+        """The least number of units, in a possible cell, with all the variables observed."""
         if self.observed is None:
             return math.inf
         return float(self.complete_units[self.model.support].min())
@@ -452,8 +451,8 @@ class RandomPair:
         """Sort rows of the raters' `codes` into kinds; give each row's kind, and their tables."""
         (union, positions), raters = self._aligned, len(self.raters)
         choices = np.zeros((len(codes), len(union.levels)), np.int16)
-        for own, column in zip(positions, codes.T, strict=True):
-            choices[np.arange(len(codes)), own[column]] += 1
+        for places, column in zip(positions, codes.T, strict=True):
+            choices[np.arange(len(codes)), places[column]] += 1
         examples, kinds = group_rows(choices)
         counts = choices[examples] * 1.0
         pairs = counts[:, :, None] * (counts[:, None] - np.eye(len(union.levels)))

@@ -152,7 +152,7 @@ class TwoWay:
 
     @functools.cached_property
     def complete(self) -> Array:
-        """The counts of the units that show all the variables, by stratum, row and column."""
+        """The counts of the units with all the variables observed, by stratum, row and column."""
         return self.cube(self.table.complete_units)
 
     @functools.cached_property
@@ -160,7 +160,7 @@ class TwoWay:
         """A factor for a `cube`: 0 for a stratum that the data do not identify, and else 1."""
         kept = np.ones((len(self.estimate), 1, 1))
         if self.strata and not self.table.is_imputed:
-            for axis in (1, 2):  # only a level that no complete unit shows there can be the cause
+            for axis in (1, 2):  # only a level that no complete unit has there can be the cause
                 kept[((self.estimate.sum(axis) > 0) & (self.complete.sum(axis) == 0)).any(1)] = 0
             if not kept.all():
                 kept[~np.isnan(self.cube(self.table.cells.variance)).any((1, 2))] = 1

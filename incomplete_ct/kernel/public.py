@@ -95,7 +95,9 @@ def refusing(
             return function(*args, **kwargs)
 
         signature, hidden = inspect.signature(function), {*unlisted, *errors}
-        offered = [own for name, own in signature.parameters.items() if name not in hidden]
+        offered = [
+            parameter for name, parameter in signature.parameters.items() if name not in hidden
+        ]
         vars(checked)["__signature__"] = signature.replace(parameters=offered)
         return checked
 

@@ -58,7 +58,7 @@ class Answers:
         return len(self.x) > 1
 
     @property
-    def shown(self) -> Array:
+    def observed(self) -> Array:
         """Whether each row answers each item."""
         return np.asarray(self.codes < [len(mask) - 1 for mask in self.masks])
 
@@ -81,7 +81,7 @@ class Answers:
     def features(self) -> Array:
         """The predictors `x`, and below them an indicator of each label of `meaning`."""
         pairs = zip(self.codes.T, self.masks, strict=True)
-        return np.vstack([self.x, *(own == np.arange(len(m) - 1)[:, None] for own, m in pairs)])
+        return np.vstack([self.x, *(pair == np.arange(len(m) - 1)[:, None] for pair, m in pairs)])
 
     def with_codes(self, codes: Array, x: Array | None = None) -> Answers:
         """Make other rows of the same items; without `x`, they have no covariates."""
@@ -124,9 +124,9 @@ class ClassLikelihood:
 
         ℓ = Σ_i n_i log Σ_k π_k(x_i) Π_j ρ_jk(answer of row i)
 
-    The product is over the items that the row shows. The E-step spreads each row over the classes.
-    Without covariates the M-step is in closed form. With them, each class's coefficients take one
-    Newton step on their own, with the curvature Σ_i n_i π_k(x_i) x_i x_i'.
+    The product is over the items that are observed in the row. The E-step spreads each row over the
+    classes. Without covariates the M-step is in closed form. With them, each class's coefficients
+    take one Newton step on their own, with the curvature Σ_i n_i π_k(x_i) x_i x_i'.
 
     References
     ----------
@@ -160,8 +160,8 @@ class ClassLikelihood:
         for start in range(0, len(answers.codes), step):
             rows = slice(start, start + step)
             features, counts = answers.features[:, rows], self.counts[:, rows]
-            own, mass = _spread(logs, features, counts)
-            value += own
+            spread, mass = _spread(logs, features, counts)
+            value += spread
             sums += _totals(mass, features)
             if answers.has_covariates:
                 x = features[:width]

@@ -31,7 +31,7 @@ from incomplete_ct.latent.diagnostics import (
 )
 from incomplete_ct.latent.goodness import ClassGoodness
 from incomplete_ct.latent.identification import check_classes
-from incomplete_ct.latent.implied import LatentDistribution, ridges_of_profiles
+from incomplete_ct.latent.implied import LatentDistribution, flat_directions_of_profiles
 from incomplete_ct.latent.mixture import Mixture
 from incomplete_ct.latent.problem import STOPPING, ClassProblem, highest_mode, read_items
 from incomplete_ct.latent.results import ClassRegression, LatentFit
@@ -54,7 +54,7 @@ class LatentClass(Estimator):
     data : DataFrame or IncompleteTable
         The data, with NaN for a missing answer.
     items : list, optional
-        The categorical columns that show the class; by default all that have no other role.
+        The categorical columns that measure the class; by default all that have no other role.
     classes : int
         The number of classes.
     covariates : str or list of str, optional
@@ -151,7 +151,7 @@ def fit_classes(
     formula, encoding = problem.formulas.whole, problem.analysis.encoding
     with progress_bar(covariance.progress, "Fitting") as tick:
         fit, mixture, tested, modes = highest_mode(problem, n_starts, rng, tick)
-    flat, undetermined = ridges_of_profiles(fit, items)
+    flat, undetermined = flat_directions_of_profiles(fit, items)
     rows = CompletedRows(fit, problem.analysis.regression, flat=flat if undetermined else None)
 
     replicates, reweighting = covariance.replicates(data.record_weights, used, data.patterns)
@@ -173,8 +173,8 @@ def fit_classes(
     goodness = ClassGoodness(tested, dimensions.boundary_cells > 0, totals)
     model = ClassRegression(problem.analysis, distribution, tests, of_terms, STOPPING, goodness)
 
-    unidentified = unidentified_findings(model, [encoding.names[v] for v in undetermined])
-    findings = [*search_findings(fit.maximum, modes), *unidentified]
+    findings = search_findings(fit.maximum, modes)
+    findings += unidentified_findings(model, [encoding.names[v] for v in undetermined])
     if starts and not undetermined:
         findings += degree_findings(rows, resampled=True)
     elif not undetermined:  # the first reason is enough, since each has the same remedy
@@ -190,7 +190,7 @@ def fit_classes(
     columns, reading = range(len(encoding.names)), data.without_rows().request.reading
     predictor = ChainPredictor(distribution, encoding, columns, reading)
     fitted, empty = np.flatnonzero(used), np.flatnonzero(~used)
-    patterns, answered = problem.observed.patterns, np.any(data.records.shown[:, items], 1)
+    patterns, answered = problem.observed.patterns, np.any(data.records.observed[:, items], 1)
     return LatentFit(
         estimator="LatentClass",
         assumes=problem.assumes,

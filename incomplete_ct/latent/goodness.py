@@ -33,10 +33,6 @@ from incomplete_ct.measures.sparseness import warn_sparse
 _SATURATED_CELLS, _RESAMPLED_CELLS = 2**16, 1_024
 # G² is resampled by default if there is at least this much of a complete unit to a cell.
 _UNITS_TO_A_CELL = 0.5
-# Cochran's rule for the chi-square: no cell expects under one unit, and at most this share under 5.
-_SPARSE_SHARE = 0.2
-# A resample is fitted from the estimate, and from so many random starts.
-_OTHER_STARTS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +45,8 @@ class ClassGoodness:
 
     @property
     def df(self) -> int:
-        """The probabilities that the items can show, less the parameters of sizes and profiles."""
-        table = ObservableTable(self.mixture.answers.shape, self.mixture.answers.shown)
+        """The items' observable probabilities, less the parameters of sizes and profiles."""
+        table = ObservableTable(self.mixture.answers.shape, self.mixture.answers.observed)
         return table.dimension - table.n_parameters(self.mixture.classes)
 
     @property
@@ -61,12 +57,14 @@ class ClassGoodness:
 
     @property
     def _complete_units(self) -> float:
-        return float(self.mixture.counts @ self.mixture.answers.shown.all(1))
+        return float(self.mixture.counts @ self.mixture.answers.observed.all(1))
 
     @property
     def _is_well_filled(self) -> bool:
         expected = self.mixture.table * self._complete_units
-        return bool(expected.min() >= 1 and np.mean(expected < SPARSE) <= _SPARSE_SHARE)
+        # Cochran's rule for the chi-square: no cell expects under one unit, and at most 20% under
+        # 5.
+        return bool(expected.min() >= 1 and np.mean(expected < SPARSE) <= 0.2)
 
     @property
     def default(self) -> str:
@@ -85,7 +83,7 @@ class ClassGoodness:
                 "covariates and no design. Leave out method=, to test the pairs of items."
             )
         mixture = self.mixture
-        highest = _saturated(mixture.allocation, mixture.counts[None], rough=False)
+        highest = _saturated(mixture.allocation, mixture.counts[None], loose=False)
         return 2 * (float(highest[0]) - mixture.log_likelihood)
 
     def lrt(self, options: Options) -> Statistic:
@@ -110,9 +108,10 @@ class ClassGoodness:
 
         def deviances(size: int) -> Array:
             counts = draw_counts(expected, size, rng)
-            others = random_starts(answers, expected, mixture.classes, _OTHER_STARTS, rng)
+            # A resample is fitted from the estimate, and from 2 random starts.
+            others = random_starts(answers, expected, mixture.classes, 2, rng)
             fitted = highest_for_each(answers, counts, np.vstack([mixture.inside, others]))
-            return 2 * (_saturated(patterns, counts, rough=True) - fitted)
+            return 2 * (_saturated(patterns, counts, loose=True) - fitted)
 
         draws = resample(deviances, options.n_resamples or RESAMPLES, patterns.cost, options)
         return Resampled(f"{DEVIANCE}, parametric bootstrap", value, self.df, draws=draws)
@@ -130,11 +129,11 @@ class ClassGoodness:
         return pairs_by_design(self.mixture, self.totals, options)
 
 
-def _saturated(allocation: Allocation, counts: Array, *, rough: bool) -> Array:
+def _saturated(allocation: Allocation, counts: Array, *, loose: bool) -> Array:
     """Give the highest log-likelihood of any table, for each row of `counts`."""
     model = saturated(allocation.shape, np.ones(allocation.n_cells, bool))
     solver = MaximumLikelihood(allocation, model, exact_zeros=False)
-    theta = (solver.rough(allocation) if rough else solver).solve_many(counts).theta
+    theta = (solver.loosened(allocation) if loose else solver).solve_many(counts).theta
     return log_likelihood(counts, allocation.forward(theta))
 
 
@@ -147,7 +146,7 @@ def pairs_by_bootstrap(mixture: Mixture, options: Options) -> Resampled:
     Notes
     -----
     X² is Σ R² / (E + 1) over the cells of every pair of items. `_residuals` gives R, and E is the
-    count that the model expects among the units that show both items. The added unit keeps a cell
+    count that the model expects among the units that answer both items. The added unit keeps a cell
     that the model all but rules out from outweighing the rest.
 
     Fitted profiles are more extreme than the true ones, which makes their samples' X² too small.
@@ -201,9 +200,9 @@ def _studentised(mixture: Mixture) -> float:
 
 
 def _n_contrasts(answers: Answers) -> int:
-    """Count the free interactions of the pairs of items that some row shows together."""
-    shown, free = answers.shown * 1.0, np.subtract(answers.shape, 1)
-    return int(free @ np.triu(shown.T @ shown > 0, 1) @ free)
+    """Count the free interactions of the pairs of items that are ever observed together."""
+    observed, free = answers.observed * 1.0, np.subtract(answers.shape, 1)
+    return int(free @ np.triu(observed.T @ observed > 0, 1) @ free)
 
 
 def _cells(answers: Answers) -> Array:
@@ -214,7 +213,7 @@ def _cells(answers: Answers) -> Array:
 def _expected(mixture: Mixture) -> Array:
     """Give the count that the model expects in each of the `_cells`."""
     answers = mixture.answers
-    together = outer(answers.shown.T * np.sqrt(mixture.counts))
+    together = outer(answers.observed.T * np.sqrt(mixture.counts))
     chances = (mixture.profiles.T * mixture.sizes) @ mixture.profiles
     return np.asarray(chances * together[np.ix_(answers.item_of, answers.item_of)])[_cells(answers)]
 
@@ -238,7 +237,7 @@ def _residuals(mixture: Mixture) -> Array:
     labels = mixture.answers.features[len(mixture.answers.x) :]
     masses = mixture.posterior * mixture.counts
     parts = zip(_errors(mixture), masses, strict=True)
-    total = np.sum([own.T @ outer(labels * np.sqrt(mass)) @ own for own, mass in parts], 0)
+    total = np.sum([error.T @ outer(labels * np.sqrt(mass)) @ error for error, mass in parts], 0)
     return np.asarray(total[_cells(mixture.answers)])
 
 
@@ -247,7 +246,8 @@ def _errors(mixture: Mixture) -> list[Array]:
     answers = mixture.answers
     same_item = answers.item_of[answers.meaning.argmax(1), None] == answers.item_of
     return [
-        normalize(answers.meaning * (own + TRACE)) - same_item * own for own in mixture.profiles
+        normalize(answers.meaning * (profile + TRACE)) - same_item * profile
+        for profile in mixture.profiles
     ]
 
 
@@ -256,15 +256,11 @@ def _squares(mixture: Mixture) -> Array:
     answers, errors, chances = mixture.answers, _errors(mixture), mixture.posterior
     total = np.zeros((len(answers.item_of),) * 2)
     for rows in chunks(len(mixture.counts), mixture.profiles.size):
-        e = [own.T @ answers.features[len(answers.x) :, rows] for own in errors]
+        e = [error.T @ answers.features[len(answers.x) :, rows] for error in errors]
         for k, other in itertools.combinations_with_replacement(range(len(e)), 2):
             mass = (chances[k, rows] * chances[other, rows]) * mixture.counts[rows]
             total += (1 + (k != other)) * outer(e[k] * e[other] * np.sqrt(mass))
     return np.asarray(total[_cells(answers)])
-
-
-# The model that a resample was drawn from starts there, and from so many random points.
-_NULL_STARTS = 2
 
 
 def bootstrap_of_classes(
@@ -289,7 +285,8 @@ def bootstrap_of_classes(
     rng, total, draws = options.generator(), options.n_resamples or RESAMPLES, []
     with progress_bar(options.progress, "Resampling", total) as tick:
         for answers, counts in null.resamples(total, rng):
-            few = random_starts(answers, counts[0], null.classes, _NULL_STARTS, rng)
+            # The model that a resample was drawn from starts there, and from 2 random points.
+            few = random_starts(answers, counts[0], null.classes, 2, rng)
             many = random_starts(answers, counts[0], larger.classes, n_starts, rng)
             under_null = highest_for_each(answers, counts, np.vstack([inside, few]))
             draws.append(2 * np.maximum(highest_for_each(answers, counts, many) - under_null, 0))

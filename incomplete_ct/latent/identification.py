@@ -26,29 +26,29 @@ _COMPARED_SETS = 2_000
 
 @dataclass(frozen=True, eq=False)
 class ObservableTable:
-    """The table of some items, of which each row has `shown` a part."""
+    """The table of some items, of which each row has `observed` a part."""
 
     shape: Shape
-    shown: Array
+    observed: Array
 
     @cached_property
     def _sets(self) -> tuple[Axes, ...]:
-        """The largest sets of items that a row shows; if they are too many to list, all items."""
+        """The largest sets of items observed together; if they are too many to list, all items."""
         whole = (tuple(range(len(self.shape))),)
-        if self.shown.all(1).any():
+        if self.observed.all(1).any():
             return whole
-        distinct = self.shown[group_rows(self.shown.astype(np.int8))[0]]
+        distinct = self.observed[group_rows(self.observed.astype(np.int8))[0]]
         if len(distinct) > _COMPARED_SETS:
             return whole
         sets = maximal(np.flatnonzero(row).tolist() for row in distinct)
         return sets if self._patterns(sets) <= _LISTED_PATTERNS else whole
 
     def _patterns(self, sets: tuple[Axes, ...]) -> int:
-        return sum(math.prod(self.shape[v] for v in own) for own in sets)
+        return sum(math.prod(self.shape[v] for v in items) for items in sets)
 
     @property
     def dimension(self) -> int:
-        """The number of free probabilities that the rows could show."""
+        """The number of free probabilities that could be observed."""
         if len(self._sets) == 1:
             return self._patterns(self._sets) - 1
         return count_parameters(self.shape, self._sets)
@@ -77,33 +77,33 @@ class ObservableTable:
             return size <= self.dimension
         rng = np.random.default_rng(0)
         profiles = [rng.dirichlet(np.ones(levels), classes) for levels in self.shape]
-        jacobian = np.hstack([self._slopes(profiles, own) for own in self._sets])
+        jacobian = np.hstack([self._slopes(profiles, items) for items in self._sets])
         # The sizes of the classes are not held to a sum of one here, which adds a dimension.
         return bool(np.linalg.matrix_rank(jacobian) == size + 1)
 
     def _slopes(self, profiles: list[Array], items: Axes) -> Array:
         """Differentiate the chances of some items' patterns in the log sizes and in the logits."""
         codes = dict(zip(items, np.indices([self.shape[v] for v in items]), strict=True))
-        chances = np.prod([profiles[v][:, own.ravel()] for v, own in codes.items()], 0)
+        chances = np.prod([profiles[v][:, levels.ravel()] for v, levels in codes.items()], 0)
         slopes = [chances]
         for v, profile in enumerate(profiles):
             for level in range(1, self.shape[v]):
-                shows = codes[v].ravel() == level if v in codes else profile[:, [level]]
-                slopes.append(chances * (shows - profile[:, [level]]))
+                is_level = codes[v].ravel() == level if v in codes else profile[:, [level]]
+                slopes.append(chances * (is_level - profile[:, [level]]))
         return np.vstack(slopes)
 
 
 def check_classes(classes: int, answers: Answers, items: Sequence[Hashable]) -> None:
     """Refuse more classes than the items can identify, or than can be fitted."""
-    table = ObservableTable(answers.shape, answers.shown)
+    table = ObservableTable(answers.shape, answers.observed)
     size, rows = table.n_parameters(classes), len(answers.codes)
 
     def identifies(number: int) -> bool:
         if not answers.has_covariates:
             return table.identifies(number)
         # At best, the covariates tell of the class as much as one more item does.
-        shown = np.column_stack([table.shown, np.ones(rows, bool)])
-        return replace(table, shape=(*table.shape, number), shown=shown).identifies(number)
+        observed = np.column_stack([table.observed, np.ones(rows, bool)])
+        return replace(table, shape=(*table.shape, number), observed=observed).identifies(number)
 
     if not identifies(classes):
         most = next(number for number in range(1, classes) if not identifies(number + 1))

@@ -29,8 +29,6 @@ _SMALL_CHANCE, _PART_OF_A_UNIT = 1e-5, 1e-3
 # A direction is flat if its information is below the first, which is a standard error of 100 in
 # the log odds; or below the second for each unit, which is rounding.
 _NO_INFORMATION, _ROUNDING_BY_UNIT = 1e-4, 1e-9
-# A chance that moves by less than this along a flat direction is at its boundary, or not involved.
-_UNMOVED = 1e-4
 
 
 def least_chance(units: float) -> float:
@@ -61,7 +59,7 @@ class Profile(NamedTuple):
         return cls(normalize(chances * (chances > least_chance(fit.counts.sum()))), scores, place)
 
 
-def ridges_of_profiles(fit: ChainFit, items: Sequence[int]) -> tuple[Array, list[int]]:
+def flat_directions_of_profiles(fit: ChainFit, items: Sequence[int]) -> tuple[Array, list[int]]:
     """Give the directions in which the likelihood is flat, and the items whose profiles move there.
 
     A chance at its boundary has such a direction too, but does not move along it.
@@ -71,7 +69,9 @@ def ridges_of_profiles(fit: ChainFit, items: Sequence[int]) -> tuple[Array, list
     moving = []
     for item in items if flat.size else ():
         chances, scores, place = Profile.of(fit, item)
-        if np.abs(chances[..., None] * scores @ flat[place]).max() > _UNMOVED:
+        # A chance that moves by less than 1e-4 along a flat direction is at its boundary, or not
+        # involved.
+        if np.abs(chances[..., None] * scores @ flat[place]).max() > 1e-4:
             moving.append(item)
     return flat, moving
 
@@ -96,8 +96,8 @@ class ImpliedTabulation(Tabulation):
     @property
     def _order(self) -> list[int]:
         """The position among the `axes` of each variable of a `cube`, the class's first."""
-        own = [axis for axis in (*self.base.tabulation.axes, *self.items) if axis in self.axes]
-        return list(map(self.axes.index, own))
+        axes = [axis for axis in (*self.base.tabulation.axes, *self.items) if axis in self.axes]
+        return list(map(self.axes.index, axes))
 
     def used(self, item: int) -> Array:
         """Give the table's position of each of an item's levels."""
@@ -116,7 +116,7 @@ class ImpliedTabulation(Tabulation):
 
     def table(self, base: Array, given_class: Array) -> Array:
         """Multiply a base table by the items' distribution in each class."""
-        by_class = (own.reshape(len(given_class), -1) for own in (base, given_class))
+        by_class = (factor.reshape(len(given_class), -1) for factor in (base, given_class))
         cells = np.einsum("kz,ky->kzy" if 0 in self.axes else "kz,ky->zy", *by_class)
         cube = cells.reshape([self.shape[position] for position in self._order])
         return cube.transpose(np.argsort(self._order)).ravel()
@@ -163,8 +163,8 @@ class ImpliedTable(OfCounts):
             zip(tabulation.items, self._profiles, strict=True), 2
         ):
             of_logs = mass.sum(tuple(other for other in range(2, mass.ndim) if other != axis))
-            own = of_logs[..., tabulation.used(item)]
-            of_parameters[:, profile.place] = np.tensordot(own, profile.scores, 2)
+            of_levels = of_logs[..., tabulation.used(item)]
+            of_parameters[:, profile.place] = np.tensordot(of_levels, profile.scores, 2)
         return of_base, of_parameters
 
     def influence(self, gradient: Array) -> Array:
@@ -172,10 +172,12 @@ class ImpliedTable(OfCounts):
         of_base, of_parameters = self._pulled(gradient)
         return self._base.influence(of_base) + of_parameters @ self._rows.bread @ self._rows.scores
 
-    def ridge_slopes(self, gradient: Array) -> Array:
-        """Give each gradient's slopes along the ridges, where the likelihood is flat."""
+    def flat_slopes(self, gradient: Array) -> Array:
+        """Give each gradient's slopes along the directions in which the likelihood is flat."""
         of_base, of_parameters = self._pulled(gradient)
-        return np.asarray(self._base.ridge_slopes(of_base) + of_parameters @ self._rows.ridges)
+        return np.asarray(
+            self._base.flat_slopes(of_base) + of_parameters @ self._rows.flat_directions
+        )
 
     @property
     def identified(self) -> bool:

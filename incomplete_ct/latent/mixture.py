@@ -42,7 +42,7 @@ class Mixture:
     def fitted(cls, answers: Answers, counts: Array, start: Array) -> list[Mixture]:
         """Fit some rows to each row of `counts`, from one `start`."""
         thetas = climb(answers, counts, np.tile(start, (len(counts), 1)), REFIT_STEPS).theta
-        return [cls(answers, *own) for own in zip(counts, thetas, strict=True)]
+        return [cls(answers, *pair) for pair in zip(counts, thetas, strict=True)]
 
     @property
     def classes(self) -> int:
@@ -84,8 +84,8 @@ class Mixture:
     def table(self) -> Array:
         """The table of the items, if there are no covariates."""
         (joint,), (profiles,) = self.answers.split(self.theta[None])
-        for own in np.split(profiles, self.answers.starts[1:], 1):
-            joint = (joint[:, :, None] * own[:, None]).reshape(len(joint), -1)
+        for profile in np.split(profiles, self.answers.starts[1:], 1):
+            joint = (joint[:, :, None] * profile[:, None]).reshape(len(joint), -1)
         return np.asarray(joint.sum(0))
 
     @property

@@ -41,9 +41,6 @@ from incomplete_ct.latent.mixture import Mixture
 from incomplete_ct.latent.results import CLASS
 from incomplete_ct.results.fit import Dimensions
 
-# A numeric item that the user names may have so many values, as a rating from 0 to 20 has.
-_LONGEST_SCALE = 21
-
 
 class ClassFormulas(NamedTuple):
     """The names of the `items`, and the `regression` of the class on the covariates."""
@@ -114,7 +111,8 @@ def _require_categories(source: Source, name: Hashable, reading: Reading, *, cho
     size = count_distinct(source, name)
     looks = looks_like(source, name, size, reading)
     if not looks and is_measurement(source, name, reading):
-        looks = None if chosen and size <= _LONGEST_SCALE else "a measurement"
+        # A numeric item that the user names may have 21 values, as a rating from 0 to 20 has.
+        looks = None if chosen and size <= 21 else "a measurement"
     if looks:
         raise DataError(
             f"{name!r} looks like {looks}, and an item is categorical. Name the items in items=. "
@@ -168,8 +166,8 @@ class ClassProblem:
 
     @cached_property
     def used(self) -> Array:
-        """Whether each record shows anything."""
-        return np.asarray(self.observed.records.shown.any(1))
+        """Whether anything is observed in each record."""
+        return np.asarray(self.observed.records.observed.any(1))
 
     @cached_property
     def weights(self) -> Weights:
@@ -253,8 +251,8 @@ class ClassProblem:
         (weights,), (profiles,) = self.answers.split(theta[None])
         coefficients = np.log(np.maximum(weights, _LEAST_CHANCE)) @ self._predictors[1].T
         logs = np.split(np.log(np.maximum(profiles, _LEAST_CHANCE)).T, self.answers.starts[1:])
-        for target, own in enumerate([coefficients, *logs]):
-            parameters[chain.slice_of(target)] = (own[1:] - own[0]).ravel()
+        for target, log_odds in enumerate([coefficients, *logs]):
+            parameters[chain.slice_of(target)] = (log_odds[1:] - log_odds[0]).ravel()
         return parameters
 
     def from_mode(self, theta: Array, tick: Tick) -> ChainFit:
@@ -266,10 +264,10 @@ class ClassProblem:
         return fit_chain(chain, rows, STOPPING, tick, start, wanted=wanted)
 
     def dimensions(self, fit: ChainFit) -> Dimensions:
-        """Count the parameters of the class and the items, and what else the rows could show."""
+        """Count the parameters of the class and the items, and what else could be observed."""
         size = self.chain.size - self.chain.slice_of(0).start
         zeros = sum(np.count_nonzero(Profile.of(fit, v).chances == 0) for v in self.items)
-        observable = ObservableTable(self.answers.shape, self.answers.shown).dimension
+        observable = ObservableTable(self.answers.shape, self.answers.observed).dimension
         groups = self.analysis.n_groups
         return Dimensions(size, groups * observable - size, None, int(zeros))
 

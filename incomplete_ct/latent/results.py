@@ -108,7 +108,9 @@ class LatentFit(Fit):
     def profiles(self, alpha: float) -> pd.DataFrame:
         """Give each class's chance of each answer, with its standard error and interval."""
         each = (probabilities.conditional(self.distribution, [v], [CLASS]) for v in self.items)
-        frames = [own.frame(alpha)[["estimate", "std_err", "lower", "upper"]] for own in each]
+        frames = [
+            estimates.frame(alpha)[["estimate", "std_err", "lower", "upper"]] for estimates in each
+        ]
         labels = [
             (item, level, number)
             for item, frame in zip(self.items, frames, strict=True)
@@ -207,7 +209,9 @@ class LatentReport:
         """Give a row for each answer, and a column for each class."""
         found = self.fit.profiles(alpha)
         texts = found["estimate"].map("{:.3f}".format) + found["std_err"].map(" ({:.3f})".format)
-        columns = {f"{CLASS} {k}": own.droplevel(CLASS) for k, own in texts.groupby(CLASS)}
+        columns = {
+            f"{CLASS} {k}": of_class.droplevel(CLASS) for k, of_class in texts.groupby(CLASS)
+        }
         return without_repeats(pd.DataFrame(columns))
 
     @cached_property
@@ -243,8 +247,8 @@ class LatentReport:
         answers = [(item, level) for item in items for level in item.levels]
         shown = [len(item.levels) != 2 or level == item.levels[1] for item, level in answers]
         labels = pd.Index([f"{item.name}={level}" for item, level in answers])[shown]
-        for (number, own), size in zip(
+        for (number, of_class), size in zip(
             found.groupby(CLASS), self._sizes.marginals.value, strict=True
         ):
-            frames[f"{CLASS} {number} ({size:.0%})"] = own[shown].set_axis(labels)
+            frames[f"{CLASS} {number} ({size:.0%})"] = of_class[shown].set_axis(labels)
         return intervals(frames, "Chance of the answer in each class", ax)

@@ -18,8 +18,6 @@ from incomplete_ct.kernel.views import Grouping, Subset
 # Up to the first many entries A is a dense matrix. Up to the second many combinations of labels
 # it may be applied axis by axis, if that is cheaper than a sparse matrix.
 _DENSE_ENTRIES, _LABELLED_CELLS = 2**14, 2**26
-# From this many levels, copying is quicker than multiplying by a mask's identity block.
-_MANY_LEVELS = 64
 # Empty cells are skipped if at most the first share is in use, and listing the entries of A takes
 # at most the second many for each cell.
 _MOSTLY_EMPTY, _ENTRIES_TO_A_CELL = 0.5, 4
@@ -36,7 +34,7 @@ class Allocation:
     codes : ndarray
         The label of each variable in each pattern, one pattern a row. Rows are distinct.
     weights : ndarray, optional
-        A value for each of `entries`, in place of 1, when the chance of showing a pattern
+        A value for each of `entries`, in place of 1, when the chance of observing a pattern
         is known for every cell.
     """
 
@@ -49,14 +47,14 @@ class Allocation:
         self.complete: Array = np.all(codes < self.shape, 1)
 
     @cached_property
-    def shown(self) -> Array:
+    def observed(self) -> Array:
         """Whether each variable is observed in each pattern, exactly or coarsened."""
         return self.codes < np.subtract(self.label_shape, 1)
 
     @cached_property
     def informative(self) -> Array:
         """Whether each pattern's probability depends on θ; with `weights`, every one may."""
-        return np.any(self.shown, 1) | (self.weights is not None)
+        return np.any(self.observed, 1) | (self.weights is not None)
 
     @cached_property
     def complete_cells(self) -> Subset:
@@ -245,8 +243,10 @@ class _Labelling:
         batch, rest = table.shape[:-1], table.shape[-1]
         for extra in self._extras:
             rest //= sum(extra.shape)
-            own, others = np.split(table.reshape(-1, sum(extra.shape), rest), [extra.shape[1]], 1)
-            table = own + np.einsum("el,ber->blr", extra, others)
+            blocks, others = np.split(
+                table.reshape(-1, sum(extra.shape), rest), [extra.shape[1]], 1
+            )
+            table = blocks + np.einsum("el,ber->blr", extra, others)
         return table.reshape(*batch, math.prod(extra.shape[1] for extra in self._extras))
 
 
@@ -254,7 +254,8 @@ class _AxisByAxis:
     """The allocation as the Kronecker product of the masks, restricted to observed patterns."""
 
     def __init__(self, allocation: Allocation) -> None:
-        many = max(allocation.shape) >= _MANY_LEVELS
+        # From 64 levels, copying is quicker than multiplying by a mask's identity block.
+        many = max(allocation.shape) >= 64
         self.product = _Labelling(allocation.masks) if many else Kronecker(allocation.masks)
         self.cost = math.prod(allocation.label_shape)
         places = np.ravel_multi_index(tuple(allocation.codes.T), allocation.label_shape)

@@ -21,7 +21,7 @@ from incomplete_ct.kernel.linalg import (
 from incomplete_ct.kernel.views import Margin, View, on_cells
 from incomplete_ct.likelihood.allocation import Allocation, cells_in_use
 from incomplete_ct.likelihood.linearisation import (
-    RIDGE_SLOPE,
+    FLAT_SLOPE,
     Linearisation,
     Multinomial,
     centred,
@@ -48,7 +48,7 @@ def observed_shares(likelihood: Likelihood, model: Model, theta: Array) -> tuple
 class ObservedInformation(Linearisation):
     """The linearisation of a maximum-likelihood table, with cells at zero held fixed.
 
-    The subclasses in `inverse_information` differ in how they invert the information.
+    The subclasses differ in how they invert the information.
 
     Notes
     -----
@@ -194,23 +194,25 @@ class _Factorised(_Inverted):
         """Columns that span the directions without information."""
 
     @cached_property
-    def _ridges(self) -> Array:
+    def _flat_directions(self) -> Array:
         """The null directions, scaled so that each changes log θ by a mean square of one."""
         return self._null / np.sqrt(self.tangent.collapse(self.theta) @ self._null**2)
 
-    def ridge_slopes(self, gradient: Array) -> Array:
-        """Give each gradient's slopes along the ridges, where the likelihood is flat."""
+    def flat_slopes(self, gradient: Array) -> Array:
+        """Give each gradient's slopes along the directions in which the likelihood is flat."""
         return (
             no_slopes(gradient)
             if self.identified
-            else self.in_coefficients(gradient) @ self._ridges
+            else self.in_coefficients(gradient) @ self._flat_directions
         )
 
     def _saturated_variances(self, inverse_diagonal: Array) -> Array:
         """Give Var(θ_c) = θ_c² (I⁻¹_cc − 1/n), where 1/n is the Poisson total's part."""
-        mass, ridges = self.tangent.collapse(self.theta), self._ridges
+        mass, flat_directions = self.tangent.collapse(self.theta), self._flat_directions
         variances = mass**2 * np.maximum(inverse_diagonal - 1 / self.total, 0)
-        variances[mass * np.einsum("ij,ij->i", ridges, ridges) > RIDGE_SLOPE**2] = np.nan
+        variances[
+            mass * np.einsum("ij,ij->i", flat_directions, flat_directions) > FLAT_SLOPE**2
+        ] = np.nan
         return self.tangent.expand(variances)
 
 
@@ -263,7 +265,7 @@ class ByEigenvalues(ByCholesky):
         return basis[:, known] / np.sqrt(shares[known]), basis[:, ~known] * np.sqrt(self.total)
 
     @property
-    def _ridges(self) -> Array:
+    def _flat_directions(self) -> Array:
         return self._null
 
     def variances(self) -> Array:
@@ -312,7 +314,7 @@ class ByPatterns(_Inverted):
     -----
     With each cell scaled by √θ, the information is G'G, where G has a row of scores for each
     pattern. A function with the gradient u has the variance z'z for the shortest z that solves
-    G'z = u, and what no z reaches is its slope along the ridges. Only G G' is factorised.
+    G'z = u, and what no z reaches is its slope along the flat directions. Only G G' is factorised.
     """
 
     @cached_property
@@ -342,8 +344,8 @@ class ByPatterns(_Inverted):
         basis, singular = self._factors
         return self.tangent.expand(self.root(gradient) / singular @ basis.T / self._scale)
 
-    def ridge_slopes(self, gradient: Array) -> Array:
-        """Give each gradient's slopes along the ridges, where the likelihood is flat."""
+    def flat_slopes(self, gradient: Array) -> Array:
+        """Give each gradient's slopes along the directions in which the likelihood is flat."""
         scaled, basis = self.in_coefficients(gradient) / self._scale, self._factors[0]
         return np.asarray(scaled - scaled @ basis @ basis.T)
 
@@ -352,7 +354,7 @@ class ByPatterns(_Inverted):
         (basis, singular), mass = self._factors, self._scale**2
         inverse = np.einsum("ij,ij,j->i", basis, basis, singular**-2)
         variances = mass * np.maximum(inverse - mass / self.total, 0)
-        variances[1 - np.einsum("ij,ij->i", basis, basis) > RIDGE_SLOPE**2] = np.nan
+        variances[1 - np.einsum("ij,ij->i", basis, basis) > FLAT_SLOPE**2] = np.nan
         return self.tangent.expand(variances)
 
 
@@ -395,7 +397,7 @@ def identified_dimension(
     """Count the parameters, on the given cells, that data with these patterns can determine.
 
     An empty cell among the complete cases is a sampling zero, and does not lower the count. A level
-    that no complete case (of its stratum) shows may lower it, as may variables never seen together.
+    that no complete case (of its stratum) has may lower it, as may variables never seen together.
 
     Notes
     -----

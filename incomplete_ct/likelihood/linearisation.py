@@ -16,8 +16,8 @@ from incomplete_ct.likelihood.loglinear import LogLinear
 
 Map = Callable[[Array], Array]
 
-# A gradient is unidentified when its slope along a ridge is this share of its own spread.
-RIDGE_SLOPE = 1e-5
+# A gradient is unidentified when its slope along a flat direction is this share of its own spread.
+FLAT_SLOPE = 1e-5
 
 
 def centred(gradient: Array, theta: Array) -> Array:
@@ -26,7 +26,7 @@ def centred(gradient: Array, theta: Array) -> Array:
 
 
 def no_slopes(gradient: Array) -> Array:
-    """Give the slopes along no ridges; a slice of the gradients would keep them all in memory."""
+    """Give slopes along no direction; a slice of the gradients would keep them all in memory."""
     return np.zeros((*gradient.shape[:-1], 0))
 
 
@@ -50,8 +50,8 @@ class Linearisation(ABC):
     def root(self, gradient: Array) -> Array:
         """Give R such that R R' is the covariance of the functions with these gradients in θ."""
 
-    def ridge_slopes(self, gradient: Array) -> Array:
-        """Give each gradient's slopes along the ridges, where the likelihood is flat."""
+    def flat_slopes(self, gradient: Array) -> Array:
+        """Give each gradient's slopes along the directions in which the likelihood is flat."""
         return no_slopes(gradient)
 
     def prior_shift(self, gradient: Array) -> Array:
@@ -63,7 +63,7 @@ class Linearisation(ABC):
         raise TypeError(f"{type(self).__name__} is not a function of the counts")
 
     def condensed(self, partition: View) -> tuple[Linearisation, View]:
-        """Give the smallest table whose `root` and ridges serve for a `partition` of this one.
+        """Give the smallest table whose `root` and flat directions serve for a `partition`.
 
         Also returns the partition as a view of that table. Each gradient costs as much as the table
         has cells, so a margin of a vast table is best worked out in a smaller one.
@@ -86,9 +86,9 @@ class Linearisation(ABC):
         variances = np.zeros(len(self.theta))
         for part in chunks(len(cells), 8 * len(self.theta)):
             rows = Subset(cells[part], len(self.theta)).pull(np.eye(len(cells[part])))
-            slope = (self.ridge_slopes(rows) ** 2).sum(-1)
+            slope = (self.flat_slopes(rows) ** 2).sum(-1)
             variance = (self.root(rows) ** 2).sum(-1)
-            unidentified = slope > RIDGE_SLOPE**2 * self.theta[cells[part]]
+            unidentified = slope > FLAT_SLOPE**2 * self.theta[cells[part]]
             variances[cells[part]] = np.where(unidentified, np.nan, variance)
         return variances
 
@@ -157,10 +157,10 @@ class ChainRule(Linearisation):
         """Give R such that R R' is the covariance of the functions with these gradients in θ."""
         return self.inner.root(self.pull(gradient))
 
-    def ridge_slopes(self, gradient: Array) -> Array:
-        """Give each gradient's slopes along the ridges, where the likelihood is flat."""
+    def flat_slopes(self, gradient: Array) -> Array:
+        """Give each gradient's slopes along the directions in which the likelihood is flat."""
         return (
-            no_slopes(gradient) if self.identified else self.inner.ridge_slopes(self.pull(gradient))
+            no_slopes(gradient) if self.identified else self.inner.flat_slopes(self.pull(gradient))
         )
 
     def prior_shift(self, gradient: Array) -> Array:
@@ -286,7 +286,7 @@ class ModelCoordinates:
 
         variances = np.maximum(squares(linearisation.root), 0)
         if not linearisation.identified:
-            variances[squares(linearisation.ridge_slopes) > RIDGE_SLOPE**2 * self.theta] = np.nan
+            variances[squares(linearisation.flat_slopes) > FLAT_SLOPE**2 * self.theta] = np.nan
         return variances
 
 
@@ -301,44 +301,44 @@ def _through_fit(coefficients: ModelCoordinates, gradient: Array) -> Array:
 class FiniteDifferences(OfCounts):
     """An estimate whose `slopes` in the `counts` were found numerically, one pattern a row.
 
-    The rows of `ridges` are the moves of θ that the data leave undetermined.
+    The rows of `flat_directions` are the moves of θ that the data leave undetermined.
     """
 
     theta: Array
     counts: Array
     slopes: Array
-    ridges: Array
+    flat_directions: Array
 
     def influence(self, gradient: Array) -> Array:
         """Turn gradients in θ into derivatives with respect to the count of each pattern."""
         return gradient @ self.slopes.T
 
-    def ridge_slopes(self, gradient: Array) -> Array:
-        """Give each gradient's slopes along the ridges, where the likelihood is flat."""
-        return gradient @ self.ridges.T
+    def flat_slopes(self, gradient: Array) -> Array:
+        """Give each gradient's slopes along the directions in which the likelihood is flat."""
+        return gradient @ self.flat_directions.T
 
     @property
     def identified(self) -> bool:
         """Whether the data determine the whole table."""
-        return not len(self.ridges)
+        return not len(self.flat_directions)
 
 
 @dataclass
 class GivenRoot(Linearisation):
     """An estimate `theta`, and a root `matrix` of its covariance.
 
-    `pull` is how far a prior has moved each cell, and `ridges` has the moves of θ that the data
-    leave undetermined, one a column. All have one cell a row.
+    `pull` is how far a prior has moved each cell, and `flat_directions` has the moves of θ that the
+    data leave undetermined, one a column. All have one cell a row.
     """
 
     theta: Array
     matrix: Array
     pull: Array
-    ridges: Array
+    flat_directions: Array
 
     @classmethod
     def of(cls, theta: Array, matrix: Array, pull: Array | None = None) -> GivenRoot:
-        """Make an estimate that has no ridges."""
+        """Make an estimate that has no flat directions."""
         return cls(theta, matrix, 0 * theta if pull is None else pull, no_slopes(matrix))
 
     @classmethod
@@ -353,7 +353,7 @@ class GivenRoot(Linearisation):
 
     @property
     def _arrays(self) -> tuple[Array, ...]:
-        return self.theta, self.matrix, self.pull, self.ridges
+        return self.theta, self.matrix, self.pull, self.flat_directions
 
     def take(self, cells: Array | slice) -> GivenRoot:
         """Keep some cells."""
@@ -367,9 +367,9 @@ class GivenRoot(Linearisation):
         """Give R such that R R' is the covariance of the functions with these gradients in θ."""
         return gradient @ self.matrix
 
-    def ridge_slopes(self, gradient: Array) -> Array:
-        """Give each gradient's slopes along the ridges, where the likelihood is flat."""
-        return gradient @ self.ridges
+    def flat_slopes(self, gradient: Array) -> Array:
+        """Give each gradient's slopes along the directions in which the likelihood is flat."""
+        return gradient @ self.flat_directions
 
     def prior_shift(self, gradient: Array) -> Array:
         """Give how far a prior has moved the functions with these gradients in θ."""
@@ -378,7 +378,7 @@ class GivenRoot(Linearisation):
     @property
     def identified(self) -> bool:
         """Whether the data determine the whole table."""
-        return not self.ridges.size
+        return not self.flat_directions.size
 
     @property
     def has_prior(self) -> bool:

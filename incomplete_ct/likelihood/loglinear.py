@@ -262,7 +262,9 @@ class LogLinear:
 
     def contains(self, terms: Iterable[Axes]) -> bool:
         """Tell whether the model has all these terms."""
-        return all(any(set(term) <= set(own) for own in self.generators) for term in terms)
+        return all(
+            any(set(term) <= set(generator) for generator in self.generators) for term in terms
+        )
 
 
 def saturated(shape: Shape, support: Array) -> LogLinear:
@@ -301,10 +303,6 @@ def _count_margin(cells: Array, axes: Axes) -> int:
     return int(np.count_nonzero(keep_axes(cells, axes, cells.ndim)))
 
 
-# A cell with less than this has got nothing but the trace, and is empty.
-_ONLY_TRACE = 1e-80
-
-
 def given_margin(table: Array, margin: View, support: Array) -> Array:
     """Give each cell's share of its cell of the margin; equal shares where that is empty."""
     table = table + TRACE * support
@@ -339,7 +337,8 @@ class MarginalLogLinear:
         start = None if near is None or self.inner.closed_form else self.margin.take(near)
         fitted = self.margin.pull(self.inner.m_step(self.margin.take(table), start))
         theta = fitted * self.conditional(table)
-        return theta * (theta > _ONLY_TRACE)
+        # A cell with less than 1e-80 has got nothing but the trace, and is empty.
+        return theta * (theta > 1e-80)
 
     def tangent(self, theta: Array) -> LogLinearMatrix:
         """Give a model matrix whose columns span the moves of log θ, the constant included.

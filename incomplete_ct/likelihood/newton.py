@@ -11,10 +11,13 @@ from incomplete_ct.likelihood.multinomial import Likelihood, Solution, missing_i
 _PENALTY = 1e-12  # the information per unit is singular on the boundary
 _LONGEST_STEP = 8.0  # in log probability, so that no cell is thrown out of reach
 _ROUNDING = 1e-14  # of the log-likelihood per unit, and of its slope
-_PATIENCE = 30  # steps; along a ridge the table drifts for ever, and the likelihood gains nothing
+_PATIENCE = (
+    30  # steps; along a flat direction the table drifts for ever, and the likelihood gains nothing
+)
 # A cell whose log probability moves by more than this is still growing.
 _GROWING = 1e-3
-# A start's empty cell is given the first, and a step along a ridge is damped by the second.
+# A start's empty cell is given the first, and a step along a flat direction is damped by the
+# second.
 _LEAST_START, _LEAST_DAMPING = 1e-15, 1e-9
 # The change in a probability at which an M-step stops, and its most steps.
 _TOL, _MAXITER = 1e-10, 500
@@ -122,7 +125,7 @@ def _nearest(matrix: CornerMatrix | DenseMatrix, support: Array, table: Array) -
 
 
 def _damped_step(complete: Array, missing: Array, score: Array) -> Array:
-    """Give a damped Newton step, which goes uphill at a saddle and stays short along a ridge.
+    """Give a damped Newton step, which goes uphill at a saddle and is short in a flat direction.
 
     Relative to the `complete` information, each eigenvalue λ of the observed information is
     replaced by |λ| plus the length of the score, as in Levenberg and Marquardt's method.

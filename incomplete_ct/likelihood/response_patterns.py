@@ -1,4 +1,4 @@
-"""Every pattern that a unit could show, and its expected count under MCAR or MAR."""
+"""Every pattern that could be observed, and its expected count under MCAR or MAR."""
 
 from __future__ import annotations
 
@@ -10,23 +10,27 @@ from incomplete_ct.likelihood.allocation import Allocation
 
 def response_sets(allocation: Allocation) -> tuple[Array, Array]:
     """Give the distinct sets of observed variables, and the index of each pattern's set."""
-    example, kind = group_rows(allocation.shown, [2] * len(allocation.shape))
-    return allocation.shown[example], kind
+    example, kind = group_rows(allocation.observed, [2] * len(allocation.shape))
+    return allocation.observed[example], kind
 
 
 def all_patterns(allocation: Allocation, sets: Array) -> tuple[Allocation, Array]:
-    """Make the allocation of all patterns that show one of the `sets`; also give each one's set."""
+    """Make the allocation of all patterns of the observed `sets`; also give each one's set."""
     blocks = []
-    for shown in sets:
-        block = np.indices(np.where(shown, allocation.shape, 1).tolist()).reshape(len(shown), -1).T
-        blocks.append(np.where(shown, block, np.subtract(allocation.label_shape, 1)))
+    for observed in sets:
+        block = (
+            np.indices(np.where(observed, allocation.shape, 1).tolist())
+            .reshape(len(observed), -1)
+            .T
+        )
+        blocks.append(np.where(observed, block, np.subtract(allocation.label_shape, 1)))
     kind = np.repeat(np.arange(len(sets)), [len(block) for block in blocks])
     return Allocation(allocation.masks, np.concatenate(blocks)), kind
 
 
-def counts_among(full: Allocation, own: Allocation, counts: Array) -> Array:
-    """Place the `counts` of the patterns of `own` among those of `full`, with zeros elsewhere."""
-    kind = group_rows(np.vstack([full.codes, own.codes]), own.label_shape)[1]
+def counts_among(full: Allocation, part: Allocation, counts: Array) -> Array:
+    """Place the `counts` of the patterns of `part` among those of `full`, with zeros elsewhere."""
+    kind = group_rows(np.vstack([full.codes, part.codes]), part.label_shape)[1]
     return np.bincount(kind[full.n_patterns :], counts, len(kind))[kind[: full.n_patterns]]
 
 
@@ -39,14 +43,14 @@ def expected_under_mcar(
 
     Notes
     -----
-    If N_s units show the set of variables s, a pattern p of that set expects N_s (A θ)_p.
+    If N_s units have observed the set of variables s, a pattern p of that set expects N_s (A θ)_p.
 
     References
     ----------
     Fuchs (1982). Maximum likelihood estimation and model selection in contingency tables with
     missing data. Journal of the American Statistical Association 77.
     """
-    if (allocation.shown & (allocation.codes >= allocation.shape)).any():
+    if (allocation.observed & (allocation.codes >= allocation.shape)).any():
         return expected_under_mar(allocation, counts, theta)  # coarsening always depends on it
     sets, kind = response_sets(allocation)
     full, full_kind = all_patterns(allocation, sets)
@@ -62,10 +66,10 @@ def expected_under_mar(
 
     Notes
     -----
-    Under MAR a unit in any cell of an incomplete pattern p shows p with one chance, which is
-    estimated as n_p / (N (A θ)_p). A cell's chance of being complete is one less the sum of those
-    of its patterns. In a small sample that can leave nothing, so it is raised to at least
-    0.5 / (N θ_c + 1), and the cell's chances are rescaled to sum to one.
+    Under MAR a unit in any cell of an incomplete pattern p is observed as p with one chance, which
+    is estimated as n_p / (N (A θ)_p). A cell's chance of being complete is one less the sum of
+    those of its patterns. In a small sample that can leave nothing, so it is raised to at least 0.5
+    / (N θ_c + 1), and the cell's chances are rescaled to sum to one.
 
     References
     ----------
@@ -73,8 +77,8 @@ def expected_under_mar(
     counter-examples. Proceedings of the First Seattle Symposium in Biostatistics.
     """
     units = counts.sum() * theta
-    may_show = counts.sum() * allocation.forward(theta)
-    taken = allocation.transpose(ratio(counts * ~allocation.complete, may_show))
+    may_be_observed = counts.sum() * allocation.forward(theta)
+    taken = allocation.transpose(ratio(counts * ~allocation.complete, may_be_observed))
     complete = np.maximum(1 - taken, 0.5 / (units + 1))
     scaled = units / (complete + taken)
     cells = np.flatnonzero(theta)
@@ -83,8 +87,8 @@ def expected_under_mar(
     return full, np.concatenate([(scaled * complete)[cells], (counts * share)[partial]])
 
 
-def monotone_order(shown: Array) -> list[int] | None:
+def monotone_order(observed: Array) -> list[int] | None:
     """Give an order of the columns in which the missingness is monotone, or None."""
-    order = np.argsort(-shown.sum(0), kind="stable")
-    ordered = shown[:, order]
+    order = np.argsort(-observed.sum(0), kind="stable")
+    ordered = observed[:, order]
     return order.tolist() if (ordered[:, :-1] >= ordered[:, 1:]).all() else None

@@ -18,7 +18,7 @@ from incomplete_ct.likelihood.multinomial import Likelihood, Solution
 from incomplete_ct.likelihood.newton import MANY_PARAMETERS, newton
 
 # The change in a probability at which an iteration stops, and the same for a resample.
-TOL, ROUGH_TOL = 1e-10, 1e-6
+TOL, LOOSE_TOL = 1e-10, 1e-6
 MAXITER = 10_000
 # A step of EM is about the share of complete units, and a tolerance must be this far below that.
 _OF_A_STEP = 1e-3
@@ -28,9 +28,9 @@ _STEP = 1e-4
 _MANY_STARTS, _FEW_STARTS = 35, 3
 
 
-def rough_tolerance(complete_share: float) -> float:
+def loose_tolerance(complete_share: float) -> float:
     """Give the loosest tolerance that is safe for resamples with this share of complete units."""
-    return min(ROUGH_TOL, _OF_A_STEP * complete_share) or ROUGH_TOL
+    return min(LOOSE_TOL, _OF_A_STEP * complete_share) or LOOSE_TOL
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,9 @@ class Solver(ABC):
         """Set up the same estimator for counts whose estimate is close to θ."""
         return self
 
-    def rough(self, allocation: Allocation) -> Solver:
+    def loosened(self, allocation: Allocation) -> Solver:
         """Set up the same estimator for other patterns, with the looser tolerance of resamples."""
-        return replace(self, allocation=allocation, tol=ROUGH_TOL)
+        return replace(self, allocation=allocation, tol=LOOSE_TOL)
 
     def maximum_likelihood(self) -> MaximumLikelihood:
         """Set up maximum likelihood for the same model, which likelihood-based tests need."""
@@ -191,9 +191,9 @@ class MaximumLikelihood(Solver):
             self, starts=None if self.starts is None else inside(self.model, theta)[None]
         )
 
-    def rough(self, allocation: Allocation) -> MaximumLikelihood:
+    def loosened(self, allocation: Allocation) -> MaximumLikelihood:
         """Set up the same estimator for other patterns, with the looser tolerance of resamples."""
-        quick = replace(self, tol=ROUGH_TOL, maxiter=MAXITER, starts=None, exact_zeros=False)
+        quick = replace(self, tol=LOOSE_TOL, maxiter=MAXITER, starts=None, exact_zeros=False)
         return replace(quick, allocation=allocation)
 
     def maximum_likelihood(self) -> MaximumLikelihood:
@@ -260,11 +260,11 @@ class MaximumLikelihood(Solver):
 
     def linearisation(self, counts: Array, theta: Array) -> Linearisation:
         """Linearise the estimate θ by its observed information."""
-        own = invert_information(self.likelihood(counts), self.model, theta)
+        information = invert_information(self.likelihood(counts), self.model, theta)
         if self.prior is None:
-            return own
-        without = self.maximum_likelihood().rough(self.allocation).solve(counts[None]).theta[0]
-        return WithPrior(own.theta, own, np.asarray, without)
+            return information
+        without = self.maximum_likelihood().loosened(self.allocation).solve(counts[None]).theta[0]
+        return WithPrior(information.theta, information, np.asarray, without)
 
     def completed(self, counts: Array, theta: Array) -> Array:
         """Give the completed table: the complete counts plus the allocated ones."""

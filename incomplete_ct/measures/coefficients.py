@@ -122,12 +122,12 @@ def of_table(table: Table, formula: Formula) -> FormulaCoefficients:
         raise InferenceError("The model has no coefficients, since nothing in it has two levels.")
     if formula.has_response:
         shown.sort(key=lambda position: columns[position][0][1])
-        own = [columns[position][1:] for position in shown]
-        names = [name(column) for column in own[: len(own) // (len(used[0]) - 1)]]
+        products = [columns[position][1:] for position in shown]
+        names = [name(column) for column in products[: len(products) // (len(used[0]) - 1)]]
         title, index = logit_labels(formula.factors[0], table.variables[0], used[0], names)
     else:
-        own = [columns[position] for position in shown]
-        title, index = "Log-linear coefficients", pd.Index([name(column) for column in own])
+        products = [columns[position] for position in shown]
+        title, index = "Log-linear coefficients", pd.Index([name(column) for column in products])
     view = Subset(cells, len(table.theta))
     estimand = Estimand.logarithmic(view, inverse[shown])
     if not versions[:, cells].all():
@@ -146,7 +146,7 @@ def of_table(table: Table, formula: Formula) -> FormulaCoefficients:
                 "The standard errors are then so large that a strong effect has a large p-value. "
                 "Use odds_ratio() or compare_lr_test, or merge sparse levels."
             )
-    terms = [tuple(formula.factors[axis] for axis, _ in column) for column in own]
+    terms = [tuple(formula.factors[axis] for axis, _ in column) for column in products]
     joint = table.uncertainty.estimate(estimand)
     findings = (Finding("infinite_estimate", message),) if message else ()
     return FormulaCoefficients(title, index, terms, joint, known, findings)

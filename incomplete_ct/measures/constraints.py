@@ -188,8 +188,6 @@ def _parse_cells(table: Table, text: str) -> tuple[View, Array, Array]:
     return (Subset(np.array(list(cells)), len(table.theta)), parsed.coefs, parsed.constants.ravel())
 
 
-# Past this many factors, a term's name is known in the formula's order only.
-_MOST_PERMUTED = 4
 # Constraints of unit length repeat each other if a singular value is below this.
 _REPEATED = 1e-9
 BOTH_SIDES = ("the left side", "the right")
@@ -210,7 +208,7 @@ def coefficient_test(
     words = text if is_equation else f"{subject} are {null}"
     tested = {frozenset(t) for t in itertools.compress(coefficients.terms, np.any(matrix, 0)) if t}
     untested = {frozenset(term) for term in coefficients.terms if term} - tested
-    if any(own < term for own in tested for term in untested):
+    if any(inner < term for inner in tested for term in untested):
         words += ", whatever those of the interactions are"
     sides = BOTH_SIDES if is_equation else (text, null)
     return linear_test(coefficients, matrix, constants, words, sides, options)
@@ -255,11 +253,12 @@ def _names(coefficients: FormulaCoefficients) -> dict[str, list[int]]:
     names: dict[str, list[int]] = {}
     for position, label in enumerate(coefficients.index):
         term, parts = coefficients.terms[position], label if isinstance(label, tuple) else [label]
-        own = {*map(str, parts[1:]), ":".join(map(str, parts))}
+        spellings = {*map(str, parts[1:]), ":".join(map(str, parts))}
         if term:
-            for order in itertools.permutations(term) if len(term) <= _MOST_PERMUTED else [term]:
-                own |= {":".join(f.code for f in order), ":".join(str(f.name) for f in order)}
-        for name in own:
+            # Past 4 factors, a term's name is known in the formula's order only.
+            for order in itertools.permutations(term) if len(term) <= 4 else [term]:
+                spellings |= {":".join(f.code for f in order), ":".join(str(f.name) for f in order)}
+        for name in spellings:
             names.setdefault(name, []).append(position)
     return names
 

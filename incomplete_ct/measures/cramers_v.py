@@ -66,11 +66,13 @@ def cramers_v(distribution: Distribution, a: Hashable, b: Hashable) -> LabelledE
     if not df or joint.unknown.any():
         return found
     # Pooled imputations have a larger V than their mean table, since each adds its own noise.
-    own = replace(joint.marginals(), value=estimand.values(table.theta))
-    bias, unit = _bias_and_unit(layout, contrasts, df, own, most)
-    interval = Noncentral(own.value, 1 / unit, bias / unit, own.df, joint.value)
+    marginals = replace(joint.marginals(), value=estimand.values(table.theta))
+    bias, unit = _bias_and_unit(layout, contrasts, df, marginals, most)
+    interval = Noncentral(marginals.value, 1 / unit, bias / unit, marginals.df, joint.value)
     # The noise of every contrast but the one that the path follows is bias.
-    unbiased = replace(own, value=np.sqrt(np.maximum(own.value**2 - bias * (1 - 1 / df), 0)))
+    unbiased = replace(
+        marginals, value=np.sqrt(np.maximum(marginals.value**2 - bias * (1 - 1 / df), 0))
+    )
     wider = with_score_interval(interval, table, estimand, unbiased)
     note = (
         "Noise makes V too large, the more so in a table of many cells. The interval allows for "
@@ -80,7 +82,7 @@ def cramers_v(distribution: Distribution, a: Hashable, b: Hashable) -> LabelledE
 
 
 def _bias_and_unit(
-    layout: TwoWay, contrasts: Array, df: int, own: MarginalEstimates, most: int
+    layout: TwoWay, contrasts: Array, df: int, marginals: MarginalEstimates, most: int
 ) -> tuple[float, float]:
     """Give the bias of V², and the multiple of a noncentral chi-square that varies as it does.
 
@@ -96,8 +98,8 @@ def _bias_and_unit(
     variances = table.uncertainty.estimate(estimand).marginals().variance
     lengths = contrasts**2 @ layout.independence.m_step(table.theta)
     each = max(float(np.nan_to_num(variances).sum() / lengths.sum()) / most, plain)
-    least = each * max(1 - own.value.item() ** 2, 1 / table.nobs)
-    return each * df, max(own.variance.item(), least)
+    least = each * max(1 - marginals.value.item() ** 2, 1 / table.nobs)
+    return each * df, max(marginals.variance.item(), least)
 
 
 def _interactions(layout: TwoWay) -> tuple[Array, int]:

@@ -265,14 +265,11 @@ def _direction(layout: TwoWay, x: Array, y: Array, sums: Array) -> Direction | N
     return Direction(float(np.sign(sums[0])), f"the trend towards {' with '.join(highest)}")
 
 
-# A trend is resampled if it has fewer `effective_units` than this.
-_TREND_UNITS = 5
-
-
 def trend_default(layout: TwoWay, x: Array, y: Array) -> str:
     """Choose the test of a trend in the scores `x` and `y`, which may be summed over strata."""
     table, plain = layout.table, layout.independence.closed_form  # or structural zeros give a trend
-    if 0 < (units := effective_units(layout.complete, x, y)) < _TREND_UNITS:
+    # A trend is resampled if it has fewer than 5 `effective_units`.
+    if 0 < (units := effective_units(layout.complete, x, y)) < 5:
         if plain and can_resample_observed(table):
             return "bootstrap"
         cause = f"{'The trend' if len(x) * len(y) == 1 else 'A contrast'} rests on the equal of"
@@ -363,7 +360,7 @@ def mantel_bootstrap(
     def statistic(found: Residuals) -> Array:
         variances = mantel_variance(layout.cube(found.complete), x, y)
         sums = found.scores @ directions.T
-        values = [((own @ varying(v)) ** 2).sum() for own, v in zip(sums, variances, strict=True)]
+        values = [((row @ varying(v)) ** 2).sum() for row, v in zip(sums, variances, strict=True)]
         return np.array(values) * (np.sign(sums[:, 0]) if options.one_sided else 1)
 
     found = observed.quick_residuals(null, observed.counts[None])
@@ -374,7 +371,7 @@ def mantel_bootstrap(
 
 
 def _trend(layout: TwoWay, x: Array, y: Array) -> tuple[ObservedMargin, LogLinear, Array]:
-    """Give the observed counts, the null model and the directions of trends that they can show."""
+    """Give the observed counts, the null model and the directions of the testable trends."""
     observed = ObservedMargin.of(layout.table, layout.view.axes)
     if not varying(mantel_variance(layout.complete, x, y)).size:
         raise not_identified()

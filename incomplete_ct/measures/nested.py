@@ -221,7 +221,7 @@ def independence(table: Table, a: Names, b: Names, given: Names) -> NestedHypoth
     sizes = tuple(math.prod(model.shape[axis] for axis in group) for group in groups)
     if model.saturated or len(margin.axes) < len(model.shape):
         return NestedHypothesis(words, model.support, margin, null, terms, model.saturated, sizes)
-    kept = tuple(tuple(v for v in term if v in own) for term in model.generators for own in null)
+    kept = tuple(tuple(v for v in term if v in side) for term in model.generators for side in null)
     return NestedHypothesis(words, model.support, margin, kept, model.generators, True, sizes)
 
 

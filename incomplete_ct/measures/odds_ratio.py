@@ -184,11 +184,12 @@ def likelihood_correction(layout: TwoWay) -> tuple[float, float]:
     independent = layout.independence
     common = layout.table.model_of([*independent.generators, layout.view.axes[-2:]])
     theta, complete = fitted_to_observed(observed, common), observed.complete(observed.counts)
-    own = common.proportional_fitting(complete, common.support * 1.0, MAXITER)[0]
+    of_complete = common.proportional_fitting(complete, common.support * 1.0, MAXITER)[0]
     logs = [
-        log_mantel_haenszel(layout.cube(each)).item() for each in (observed.view.take(theta), own)
+        log_mantel_haenszel(layout.cube(each)).item()
+        for each in (observed.view.take(theta), of_complete)
     ]
-    cube = layout.cube(own)
+    cube = layout.cube(of_complete)
     information = (1 / (1 / cube[cube.all((1, 2))]).sum((1, 2))).sum()
     signs = np.array([[0.5, -0.5]])
     overall = efficient_information(

@@ -123,8 +123,10 @@ def marginal_homogeneity(
     union, positions = aligned(variables)
     check_size(len(union.levels) * len(variables), len(small))
     codes, levels = cell_codes(np.arange(len(small)), view.sizes), np.arange(len(union.levels))
-    shows = [own[code] == levels[:, None] for own, code in zip(positions, codes.T, strict=True)]
-    matrix = np.vstack([one * 1.0 - other for one, other in itertools.pairwise(shows)])
+    is_level = [
+        places[code] == levels[:, None] for places, code in zip(positions, codes.T, strict=True)
+    ]
+    matrix = np.vstack([one * 1.0 - other for one, other in itertools.pairwise(is_level)])
     # Only the contrasts that some discordant unit bears on can be tested.
     matrix = inverse_root((matrix * small) @ matrix.T)[0].T @ matrix
     if not len(matrix):

@@ -27,7 +27,7 @@ from incomplete_ct.likelihood.em import squarem
 from incomplete_ct.likelihood.loglinear import LogLinear, given_margin
 from incomplete_ct.likelihood.multinomial import Likelihood
 from incomplete_ct.likelihood.response_patterns import expected_under_mar
-from incomplete_ct.likelihood.solver import MAXITER, TOL, rough_tolerance
+from incomplete_ct.likelihood.solver import MAXITER, TOL, loose_tolerance
 from incomplete_ct.measures.nested import NestedHypothesis, Orientation
 from incomplete_ct.measures.resampling import BOOTSTRAPS, require_units, resample
 
@@ -157,7 +157,7 @@ class Residuals(NamedTuple):
         The margin as the fit completes it, less the counts that the fit expects. These are the
         likelihood's scores for its cells, and have mean zero under MAR.
     complete : ndarray
-        The margin's counts among the units that show all its variables.
+        The margin's counts among the units with all its variables observed.
     """
 
     scores: Array
@@ -188,22 +188,22 @@ class ObservedMargin:
             )
         names = {variable.name for variable in tested}
         variables = [*tested, *(v for v in observed.patterns.variables if v.name not in names)]
-        own = observed.patterns_of(variables)
-        possible = observed.possible(variables, own.support(observed.structural_zeros))
-        counts = own.counts * own.allocation.informative
-        view = leading(own.allocation.shape, len(axes))
-        return cls(own.allocation, counts, possible, view, observed.complete_share)
+        patterns = observed.patterns_of(variables)
+        possible = observed.possible(variables, patterns.support(observed.structural_zeros))
+        counts = patterns.counts * patterns.allocation.informative
+        view = leading(patterns.allocation.shape, len(axes))
+        return cls(patterns.allocation, counts, possible, view, observed.complete_share)
 
     def support(self, null: NullModel) -> Array:
         """Mark the cells that the null model and the structural zeros allow."""
         return self.possible & self.view.pull(null.support)
 
     def complete(self, counts: Array) -> Array:
-        """Give the margin's counts among the units that show all its variables."""
+        """Give the margin's counts among the units with all its variables observed."""
         codes, sizes = self.allocation.codes[:, : len(self.view.axes)], self.view.sizes
-        shown = np.all(codes < sizes, 1)
-        cells = np.ravel_multi_index(tuple(codes[shown].T), sizes)
-        return Grouping(np.asarray(cells), math.prod(sizes)).take(counts[..., shown])
+        observed = np.all(codes < sizes, 1)
+        cells = np.ravel_multi_index(tuple(codes[observed].T), sizes)
+        return Grouping(np.asarray(cells), math.prod(sizes)).take(counts[..., observed])
 
     def m_step(self, null: NullModel, tables: Array, near: Array | None = None) -> Array:
         """Fit the null to the margin of complete tables, and keep the rest as it is given that."""
@@ -219,7 +219,7 @@ class ObservedMargin:
         likelihood, m_step = Likelihood(self.allocation, counts), partial(self.m_step, null)
         tol, steps, share = TOL, MAXITER, self.complete_share
         if quick and share:
-            tol, steps = rough_tolerance(share), min(math.ceil(_QUICK_STEPS / share), MAXITER)
+            tol, steps = loose_tolerance(share), min(math.ceil(_QUICK_STEPS / share), MAXITER)
         return squarem(likelihood, m_step, start, tol=tol, maxiter=steps).theta
 
     def residuals(self, counts: Array, theta: Array) -> Residuals:
@@ -228,7 +228,7 @@ class ObservedMargin:
         return Residuals(self.view.take(scores), self.complete(counts))
 
     def quick_residuals(self, null: NullModel, counts: Array) -> Residuals:
-        """Give the residuals of each row of counts, from a fit as rough as a resample's."""
+        """Give the residuals of each row of counts, from a fit as loose as a resample's."""
         return self.residuals(counts, self.fit(null, counts, quick=True))
 
     def resampled(
@@ -296,9 +296,9 @@ def bootstrap_of_residuals(
         raise not_identified()
 
     def statistic(found: Residuals) -> Array:
-        own, _, standardised = _pearson(null, found)
+        values, _, standardised = _pearson(null, found)
         if orientation is not None:
-            return own * orientation.signs(found.scores)
+            return values * orientation.signs(found.scores)
         return value + (standardised - z) * math.sqrt(2 * df)  # on the scale of the observed X²
 
     draws = observed.resampled(null, statistic, options)

@@ -85,22 +85,24 @@ def margin(distribution: Distribution, names: Iterable[Any]) -> LabelledEstimate
 
 def conditional(distribution: Distribution, response: Names, given: Names) -> LabelledEstimates:
     """Estimate the distribution of some variables at each level of others."""
-    own, strata = distribution.axes(response, "response"), distribution.axes(given, "given")
-    if not own or not strata:
+    responses, strata = distribution.axes(response, "response"), distribution.axes(given, "given")
+    if not responses or not strata:
         raise OptionError("conditional() needs a response and given; margin() needs only one.")
-    table = distribution.table_of(strata, own)
-    if len(strata + own) > 2:
-        distribution.warn_if_lacking(strata, own)
-    view, size = leading(table.model.shape), math.prod(shape_of(distribution.pick(own)))
+    table = distribution.table_of(strata, responses)
+    if len(strata + responses) > 2:
+        distribution.warn_if_lacking(strata, responses)
+    view, size = leading(table.model.shape), math.prod(shape_of(distribution.pick(responses)))
 
     def shares(small: Array) -> Array:
         rows = small.reshape(*small.shape[:-1], -1, size)
         return (rows / rows.sum(-1, keepdims=True)).reshape(small.shape)
 
-    left, right = (in_words(v.name for v in distribution.pick(axes)) for axes in (own, strata))
+    left, right = (
+        in_words(v.name for v in distribution.pick(axes)) for axes in (responses, strata)
+    )
     index = cell_index(table.variables)
     found = proportions(f"P({left} | {right})", index, table, Estimand(view, shares))
-    return replace(found, of_outcome=len(own) == 1)
+    return replace(found, of_outcome=len(responses) == 1)
 
 
 def event_given_rest(table: Table, event: Array) -> LabelledEstimates:
@@ -179,10 +181,10 @@ class _TotalInterval:
 
     def __call__(self, alpha: float) -> Limits:
         lower, upper = (limit * self.size for limit in self.shares(alpha))
-        if (own := self.totals) is None:
+        if (totals := self.totals) is None:
             return lower, upper
-        positive = own.value > 0
-        spread = ratio(np.sqrt(own.variance) * positive, own.value)
+        positive = totals.value > 0
+        spread = ratio(np.sqrt(totals.variance) * positive, totals.value)
         with np.errstate(over="ignore"):  # a total that is all but zero has no upper limit
-            factor = np.exp(quantile(own.df, alpha) * spread)
-        return own.value / factor, np.where(positive, own.value * factor, upper)
+            factor = np.exp(quantile(totals.df, alpha) * spread)
+        return totals.value / factor, np.where(positive, totals.value * factor, upper)

@@ -62,14 +62,14 @@ def residuals(
     found = with_wald_intervals(
         "Observed less expected", index, table.uncertainty.estimate(estimand)
     )
-    own, gradients = found.marginals, slopes(theta) / units
+    marginals, gradients = found.marginals, slopes(theta) / units
     at_estimate, at_null = (
         (Multinomial(point, 1).root(gradients) ** 2).sum(-1)
         for point in (theta, null.m_step(theta))
     )
-    cautious = cautious_variances(table, estimand, own)
+    cautious = cautious_variances(table, estimand, marginals)
     effects = np.where(at_estimate > NO_VARIANCE, ratio(cautious.variance, at_estimate), 0)
-    found = tested_by(found, replace(own, variance=effects * at_null))
+    found = tested_by(found, replace(marginals, variance=effects * at_null))
     note = "Each test is of one cell, with no allowance for their number."
     return replace(found, findings=_thin_findings(layout), notes=(note,))
 

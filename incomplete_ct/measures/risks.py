@@ -275,18 +275,22 @@ class ComparedGroups(NamedTuple):
         exposure, outcome = layout.pair
         events = (outcome.levels[level] for level in layout.used[1][1:])
         each = (RiskArguments(outcome.name, exposure.name, [event], given) for event in events)
-        return cls([risks_by_exposure(distribution, own) for own in each], _sizes(layout))
+        return cls(
+            [risks_by_exposure(distribution, arguments) for arguments in each], _sizes(layout)
+        )
 
     def frame(self, alpha: float) -> pd.DataFrame:
         """Give a row for each event and group."""
         columns = ["estimate", "std_err", "lower", "upper"]
-        parts = (own.frame(alpha)[columns] for own in self.risks)
-        frame = pd.concat(pd.concat([self.sizes.set_axis(own.index), own], axis=1) for own in parts)
+        parts = (part.frame(alpha)[columns] for part in self.risks)
+        frame = pd.concat(
+            pd.concat([self.sizes.set_axis(part.index), part], axis=1) for part in parts
+        )
         return frame.rename(columns={"estimate": "risk"})
 
 
 def _sizes(layout: TwoWay) -> pd.DataFrame:
-    """Count the units that are known to be in each group, and those that show the outcome too."""
+    """Count the units known to be in each group, and those with an observed outcome too."""
     table, rows = layout.table, layout.used[0]
     if table.observed is None or (sampled := table.observed.sampled) is None:
         return pd.DataFrame(index=range(len(layout.estimate) * len(rows)))

@@ -35,7 +35,7 @@ def with_score_interval(
     interval: Interval,
     table: Table,
     estimand: Estimand,
-    own: MarginalEstimates,
+    estimates: MarginalEstimates,
     few: float = SPARSE,
 ) -> Interval:
     """If a cell has under `few` complete units, widen an `interval` to hold the score interval.
@@ -59,14 +59,17 @@ def with_score_interval(
     gradient = centred(estimand.jacobian(start, 1), start) * support
     actual = smoothed.estimate(Estimand.linear(estimand.view, gradient)).marginals().variance
     plain = _variances(table.theta, estimand.jacobian(table.theta, 1))
-    at_estimate = np.where(plain > NO_VARIANCE, ratio(own.variance, plain), 0)
+    at_estimate = np.where(plain > NO_VARIANCE, ratio(estimates.variance, plain), 0)
     factor = np.fmax(ratio(actual, _variances(start, gradient)), at_estimate)
-    if not (factor > 0 and gradient.any() and np.isfinite(own.value)):
+    if not (factor > 0 and gradient.any() and np.isfinite(estimates.value)):
         return interval
     tilts = np.concatenate([-_TILTS[::-1], _TILTS])[:, None]
     path = normalize(start * np.exp(tilts * gradient / np.abs(gradient).max()))
     errors = np.sqrt(factor * _variances(path, estimand.jacobian(path, 1)))[:, 0]
-    return Hull(interval, AlongPath(own.value.item(), estimand.values(path)[:, 0], errors, own.df))
+    return Hull(
+        interval,
+        AlongPath(estimates.value.item(), estimand.values(path)[:, 0], errors, estimates.df),
+    )
 
 
 def _variances(theta: Array, gradient: Array) -> Array:
@@ -124,13 +127,19 @@ def correlation_like(title: str, label: str, table: Table, estimand: Estimand) -
     """Report a measure that lies between -1 and 1, with an interval on Fisher's z scale."""
     joint = table.uncertainty.estimate(estimand)
     found = with_wald_intervals(title, pd.Index([label]), joint, 0.0, (-1, 1))
-    own = found.marginals
-    cautious = own if pseudo_counts_would_swamp(table) else cautious_variances(table, estimand, own)
+    marginals = found.marginals
+    cautious = (
+        marginals
+        if pseudo_counts_would_swamp(table)
+        else cautious_variances(table, estimand, marginals)
+    )
     found = tested_by(found, cautious)
-    nearly = all_but_extreme(table, estimand, own, lambda m: m.variance / (1 - m.value**2) ** 2)
-    if own.variance.item() < NO_VARIANCE or nearly.any():  # as when the agreement is perfect
+    nearly = all_but_extreme(
+        table, estimand, marginals, lambda m: m.variance / (1 - m.value**2) ** 2
+    )
+    if marginals.variance.item() < NO_VARIANCE or nearly.any():  # as when the agreement is perfect
         found, cautious = without_tests(found, nearly), with_pseudo_counts(table, estimand)
-    interval = with_score_interval(Fisher(own.value, cautious), table, estimand, own)
+    interval = with_score_interval(Fisher(marginals.value, cautious), table, estimand, marginals)
     return tested_by_intervals(replace(found, interval=interval))
 
 

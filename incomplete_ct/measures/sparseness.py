@@ -16,14 +16,10 @@ from incomplete_ct.kernel.views import Margin
 from incomplete_ct.likelihood.loglinear import count_parameters, maximal
 from incomplete_ct.measures.nested import NestedHypothesis
 
-# A likelihood ratio is inflated unless there are this many complete units to a nuisance parameter.
-_UNITS_TO_A_PARAMETER = 10
 # From this many small strata, a sum over their estimated tables has too small a variance.
 _MANY_STRATA = 10
 # Strata with fewer complete units than this, on average, are little more than matched pairs.
 _PAIRS = 3
-# A p-value below this stands, however discrete its statistic is.
-_DECISIVE = 0.005
 
 
 def smallest_expected(hypothesis: NestedHypothesis, counts: Array) -> float:
@@ -41,7 +37,7 @@ def smallest_expected(hypothesis: NestedHypothesis, counts: Array) -> float:
 
 
 def fewest_expected(table: Table, hypothesis: NestedHypothesis) -> float:
-    """Give the `smallest_expected` count of the observed units that show the tested margin."""
+    """Give the `smallest_expected` count of the units with the tested margin observed."""
     if table.observed is None:
         return math.inf
     counts = table.observed.complete_counts(table.pick(hypothesis.margin.axes))
@@ -61,12 +57,13 @@ def has_many_nuisance_parameters(hypothesis: NestedHypothesis, counts: Array) ->
     response count, and any of the tested ones may be.
     """
     null = hypothesis.null
-    own = count_parameters(null.shape, null.generators)
+    size = count_parameters(null.shape, null.generators)
     others = (
         count_parameters(null.shape, maximal(set(term) - {v} for term in null.generators))
         for v in set().union(*_tested_terms(hypothesis))
     )
-    return bool(_UNITS_TO_A_PARAMETER * (own - max(others)) > counts.sum())
+    # A likelihood ratio is inflated unless there are 10 complete units to a nuisance parameter.
+    return bool(10 * (size - max(others)) > counts.sum())
 
 
 def small_strata(layout: TwoWay) -> int:
@@ -140,7 +137,8 @@ def warn_if_discrete(table: Table, hypothesis: NestedHypothesis, test: Hypothesi
 
 def warn_of_discreteness(cause: str, test: HypothesisTest) -> None:
     """Warn that a statistic has too few likely values for any test to have exactly its level."""
-    if test.pvalue >= _DECISIVE:
+    # A p-value below 0.005 stands, however discrete its statistic is.
+    if test.pvalue >= 0.005:
         message = (
             f"{cause}, so the p-value turns on a unit or two, and no test rejects a true null just "
             "as often as it should. CompleteCase's test_independence(method='exact') never does "

@@ -58,13 +58,13 @@ class DropoutRules:
                 f"shift= takes the log odds of each group, as in {{{group.levels[-1]!r}: -1.0}}."
             )
         shifts = _by_group(shift or {}, group, 0.0)
-        for name, own in zip(names, shifts, strict=True):
-            if isinstance(own, bool) or not isinstance(own, numbers.Real) or math.isnan(own):
+        for name, size in zip(names, shifts, strict=True):
+            if isinstance(size, bool) or not isinstance(size, numbers.Real) or math.isnan(size):
                 raise OptionError(
-                    f"shift= takes one number for each group, not {own!r}. For a grid of them, "
+                    f"shift= takes one number for each group, not {size!r}. For a grid of them, "
                     "use tipping_point."
                 )
-            if own and name == "failure":
+            if size and name == "failure":
                 raise OptionError(
                     "A failure is certain, and has no log odds to shift. Give that group one of "
                     "after_dropout='failure' and shift=."
@@ -140,7 +140,7 @@ class DropoutRules:
         if len(groups) == 1:
             return next(iter(groups))
         return "; ".join(
-            f"{rule} in {self.group.name}={in_words(own)}" for rule, own in groups.items()
+            f"{rule} in {self.group.name}={in_words(levels)}" for rule, levels in groups.items()
         )
 
 
@@ -157,8 +157,6 @@ _FEW_SEEN, _MATERIAL_LOSS = 25, 0.2
 # A shift of the first size in log odds moves all but odds of about zero; it matters if those are
 # the second share of the units that lack the outcome.
 _VAST_SHIFT, _MATERIALLY_STUCK = 8, 0.2
-# A level of a covariate that the reference group lacks matters if it has this share of a group.
-_MATERIAL_SHARE = 0.05
 
 
 def thin_visit_findings(subjects: Subjects, attendance: Attendance) -> list[Finding]:
@@ -241,9 +239,11 @@ def _lacking_in_reference(subjects: Subjects, rules: Sequence[Continuation]) -> 
     for position, variable in enumerate(records.variables[1 : subjects.visits[0]], 1):
         counts = np.zeros((len(rules), variable.missing + 1))
         np.add.at(counts, (records.codes[:, 0], records.codes[:, position]), records.counts)
-        for own, rule in zip(counts, rules, strict=True):
+        for of_group, rule in zip(counts, rules, strict=True):
             if rule.source is not None:
-                lacking = (own > _MATERIAL_SHARE * own.sum()) & (counts[rule.source] == 0)
+                # A level of a covariate that the reference group lacks matters if it has 5% of a
+                # group.
+                lacking = (of_group > 0.05 * of_group.sum()) & (counts[rule.source] == 0)
                 levels = itertools.compress(variable.levels, lacking)
                 found += [f"{variable.name}={level}" for level in levels]
     if not found:

@@ -240,7 +240,10 @@ class FittedTrial:
         models = VisitModels(encoding.columns, subjects.covariates, subjects.visits, absorbing)
         groups = (records.codes[:, 0] == code for code in range(len(subjects.group.levels)))
         with progress_bar(progress, "Fitting") as tick:
-            arms = [Arm.fitted(models, np.flatnonzero(own), records.counts, tick) for own in groups]
+            arms = [
+                Arm.fitted(models, np.flatnonzero(members), records.counts, tick)
+                for members in groups
+            ]
         trial = Trial(arms, subjects.visits, used, len(subjects.outcome.levels))
         return cls(subjects, encoding, trial, attendance)
 
@@ -317,8 +320,8 @@ def fit_imputed_visits(
             for position in range(subjects.visits[0]):
                 columns[position] = encoding.used[position][columns[position]].astype(np.int16)
             outcomes = np.array([columns[v] for v in subjects.visits])
-            shows = outcomes == np.arange(shape[0])[:, None, None]
-            chances += np.add.reduceat(shows * 1.0, starts, -1) / (counts * m)
+            is_level = outcomes == np.arange(shape[0])[:, None, None]
+            chances += np.add.reduceat(is_level * 1.0, starts, -1) / (counts * m)
             draws.append(columns)
             parts.append(completed_cells(columns[0], outcomes.T, shape))
             tick(1)

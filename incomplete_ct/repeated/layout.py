@@ -148,8 +148,8 @@ def _for_outcome(reading: Reading, visits: Sequence[Hashable], outcome: Hashable
     options: dict[str, Any] = {}
     for option in ("missing_values", "levels", "coarsened"):
         if isinstance(given := getattr(reading, option), Mapping):
-            own = [value for name, value in given.items() if name in (*visits, outcome)]
-            if len({repr(value) for value in own}) > 1:
+            stated = [value for name, value in given.items() if name in (*visits, outcome)]
+            if len({repr(value) for value in stated}) > 1:
                 raise OptionError(
                     f"{option}= says different things of different visits, which share their "
                     f"levels. Give it once, as {{{outcome!r}: ...}}."
@@ -174,8 +174,8 @@ class VisitRows:
     ----------
     row_of : ndarray
         The row of each subject and visit in the long frame, or -1.
-    shown_in : dict
-        For the group and each covariate, a row of each subject that shows it if any does.
+    observed_in : dict
+        For the group and each covariate, a row of each subject that has it if any does.
     record_of, counts : ndarray
         Each subject's record, and the number of subjects that it stands for.
     """
@@ -183,7 +183,7 @@ class VisitRows:
     long: LongFrame
     time: Variable
     row_of: Array
-    shown_in: Mapping[Hashable, Array]
+    observed_in: Mapping[Hashable, Array]
     record_of: Array
     counts: Array
 
@@ -195,7 +195,7 @@ class VisitRows:
         changes between a subject's visits.
         """
         long, rows, n_visits = self.long, self.row_of.ravel(), self.row_of.shape[1]
-        any_row = np.repeat(next(iter(self.shown_in.values())), n_visits)
+        any_row = np.repeat(next(iter(self.observed_in.values())), n_visits)
         frame = long.frame.take(np.where(rows < 0, any_row, rows))
         if (rows < 0).any():
             frame = frame.reset_index(drop=True)
@@ -203,7 +203,7 @@ class VisitRows:
                 column = frame.iloc[:, position]
                 if not column.array.equals(long.frame.iloc[:, position].array.take(any_row)):
                     frame.isetitem(position, column.where(rows >= 0).array)
-        sources = {name: np.repeat(own, n_visits) for name, own in self.shown_in.items()}
+        sources = {name: np.repeat(row, n_visits) for name, row in self.observed_in.items()}
         sources[long.time] = np.tile(self.row_of.max(0), len(self.row_of))
         if long.subject is not None:
             sources[long.subject] = any_row

@@ -69,8 +69,8 @@ class Transition:
         upper, lower = (padded[k, paths] / shifted[y, paths] for k in (y + 1, y))
         scores = np.zeros((len(self.parameters), len(y)))
         for level, chance in enumerate(chances[:-1]):
-            own = family.density(x, np.full(len(y), level), self.parameters).scores()
-            scores += own * (chance * (upper * (level <= y) - lower * (level < y)))
+            of_level = family.density(x, np.full(len(y), level), self.parameters).scores()
+            scores += of_level * (chance * (upper * (level <= y) - lower * (level < y)))
         return scores
 
 

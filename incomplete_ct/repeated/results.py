@@ -71,15 +71,15 @@ class VisitReport:
             with suppress(IncompleteCTError):  # one group, or one level, has no test
                 tests["All visits"] = fit.model.overall_test(Options(prompt=True))
         at_last = {
-            label: own.iloc[len(time.levels) - 1 :: len(time.levels)].droplevel(1)
-            for label, own in self._risks(alpha).items()
+            label: each.iloc[len(time.levels) - 1 :: len(time.levels)].droplevel(1)
+            for label, each in self._risks(alpha).items()
         }
-        compared = {label: own.frame(alpha).droplevel(-1) for label, own in effects.items()}
+        compared = {label: each.frame(alpha).droplevel(-1) for label, each in effects.items()}
         parts = [compared, at_last]
         names = [f"At {time.name}={time.levels[-1]}", group.name]
         frames = [headed(pd.concat(part, names=names), alpha) for part in parts if part]
         frames += [self._who_was_seen(), frame_of_tests(tests)]
-        notes += [finding for own in effects.values() for finding in own.warnings]
+        notes += [finding for each in effects.values() for finding in each.warnings]
         notes = list(dict.fromkeys([*fit.findings, *notes, *notes_of_tests(tests), _TERMS]))
         return summary_of(f"{fit.estimator} Results", frames, self._facts(), notes)
 
@@ -118,14 +118,14 @@ class VisitReport:
             arguments = risks.RiskArguments(outcome.name, group.name, outcome.index[event].tolist())
             for measure in [risks.risk_difference, risks.risk_ratio][: 1 + (len(events) == 1)]:
                 with suppress(IncompleteCTError):  # one group, or one level, has no effect
-                    own = measure(last, arguments)
-                    found[f"{own.title}, {label}"] = own
+                    effect = measure(last, arguments)
+                    found[f"{effect.title}, {label}"] = effect
         return found
 
     def _who_was_seen(self) -> pd.DataFrame:
         """Give a row for each visit, with each group's numbers."""
-        (_, group, time), own = self.fit.table.variables, self.fit.attendance
-        counts = np.stack([own.seen, own.missed, own.dropped], -1)
+        (_, group, time), attendance = self.fit.table.variables, self.fit.attendance
+        counts = np.stack([attendance.seen, attendance.missed, attendance.dropped], -1)
         texts = [[" / ".join(f"{as_count(n):,}" for n in cell) for cell in row] for row in counts]
         columns = {
             f"{group.name}={level}": row for level, row in zip(group.levels, texts, strict=True)

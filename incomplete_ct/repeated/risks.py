@@ -18,7 +18,7 @@ from incomplete_ct.repeated.trial import Arm, Continuation, Trial
 
 # A group's dropouts share this many paths, but each may keep the second many.
 _PATHS, _PATHS_TO_A_SUBJECT = 2**15, 16
-# A cell with less than this of a subject is one that nobody shows, and only a prior fills.
+# A cell with less than this of a subject is one that nobody has, and only a prior fills.
 _VANISHING = 0.2
 
 
@@ -62,13 +62,15 @@ def group_cells(trial: Trial, group: int, rule: Continuation) -> GroupCells:
     arm, shape = trial.arms[group], (trial.n_levels, len(trial.visits))
     parameters = [each.fit.maximum.parameters for each in trial.arms]
     chances = np.zeros((*shape, len(arm.records)))
-    slopes = [np.zeros((*shape, len(own))) for own in parameters]
+    slopes = [np.zeros((*shape, len(of_arm))) for of_arm in parameters]
     for block, posterior, paths, outcomes in _followed(trial, group, rule):
         rows = block.repeat(np.arange(len(block.rows)))[paths.origin]
-        shows = outcomes == np.arange(trial.n_levels)[:, None, None]
-        means = Grouping(rows, len(block.rows)).take(shows * paths.weights)
+        is_level = outcomes == np.arange(trial.n_levels)[:, None, None]
+        means = Grouping(rows, len(block.rows)).take(is_level * paths.weights)
         chances[..., block.rows] = means
-        deviations = (shows - means[..., rows]) * (arm.fit.counts[block.rows][rows] * paths.weights)
+        deviations = (is_level - means[..., rows]) * (
+            arm.fit.counts[block.rows][rows] * paths.weights
+        )
         if not block.single:
             by_completion = Grouping(paths.origin, len(posterior.weights)).take(deviations)
             slopes[group] += by_completion @ posterior.scores().T
@@ -117,21 +119,21 @@ def _without_vanishing(
     subjects = chances @ counts
     kept = (subjects > _VANISHING * min(counts.min(), 1))[..., None]
     shares = subjects[..., None] * kept / (subjects[..., None] * kept).sum(0)
-    chances, *slopes = (own * kept + (own * ~kept).sum(0) * shares for own in (chances, *slopes))
+    chances, *slopes = (part * kept + (part * ~kept).sum(0) * shares for part in (chances, *slopes))
     return chances, slopes
 
 
 def _linearised(trial: Trial, group: int, chances: Array, slopes: Sequence[Array]) -> GivenRoot:
     """Give a group's cells, with a column of the root for each record and each prior."""
     size, total = chances[..., 0].size, trial.n_subjects * len(trial.visits)
-    own = chances.reshape(size, -1)
-    theta = own @ trial.arms[group].fit.counts / total
+    by_cell = chances.reshape(size, -1)
+    theta = by_cell @ trial.arms[group].fit.counts / total
     columns, pull = [], np.zeros(size)
     for number, (arm, slope) in enumerate(zip(trial.arms, slopes, strict=True)):
         carried = slope.reshape(size, -1) @ arm.sandwich.bread / total
         influence = carried @ arm.sandwich.scores - theta[:, None] / trial.n_subjects
         if number == group:
-            influence += own / total
+            influence += by_cell / total
         columns += [influence * np.sqrt(arm.fit.counts), carried @ arm.sandwich.prior_root]
         pull += carried @ arm.sandwich.prior_score
     return GivenRoot.of(theta, np.hstack(columns), pull)
@@ -153,8 +155,8 @@ def imputations(
     draws = [_parameter_draws(arm, rng) for arm in trial.arms]
     for parameters in zip(*draws, strict=False):
         parts = []
-        for arm, rule, own in zip(trial.arms, rules, parameters, strict=True):
-            rows, known = _gaps_filled(arm, own, rng)
+        for arm, rule, of_arm in zip(trial.arms, rules, parameters, strict=True):
+            rows, known = _gaps_filled(arm, of_arm, rng)
             paths, outcomes = trial.follow_up(
                 known, arm.stayed[rows], rule, parameters, Drawing(rng)
             )
@@ -183,8 +185,8 @@ def _parameter_draws(arm: Arm, rng: np.random.Generator) -> Iterator[Array]:
     kept: list[tuple[Values, list[Array]]] = []
 
     def derivatives(parameters: Array) -> Derivatives:
-        own = fit.likelihood.derivatives(counts, kept, parameters)
-        return own._replace(value=own.value + pull @ parameters, gradient=own.gradient + pull)
+        found = fit.likelihood.derivatives(counts, kept, parameters)
+        return found._replace(value=found.value + pull @ parameters, gradient=found.gradient + pull)
 
     while True:
         counts = rng.gamma(fit.counts)
@@ -199,11 +201,11 @@ def _gaps_filled(arm: Arm, parameters: Array, rng: np.random.Generator) -> tuple
     filled, rows, parts = arm.fit.filled, [], []
     for block, weights in zip(filled.blocks, filled.weights(parameters), strict=True):
         counts = np.rint(arm.fit.counts[block.rows]).astype(int)
-        own = np.repeat(np.arange(len(block.rows)), counts)
+        row_of = np.repeat(np.arange(len(block.rows)), counts)
         # Each row's weights sum to one, so row r takes up r to r + 1 of their running total.
-        chosen = np.searchsorted(np.cumsum(weights), own + rng.random(len(own)))
-        chosen = chosen.clip(block.starts[own], (block.starts + block.sizes - 1)[own])
-        rows.append(block.rows[own])
+        chosen = np.searchsorted(np.cumsum(weights), row_of + rng.random(len(row_of)))
+        chosen = chosen.clip(block.starts[row_of], (block.starts + block.sizes - 1)[row_of])
+        rows.append(block.rows[row_of])
         parts.append([column[chosen] for column in block.values(filled.columns)])
     values = [np.concatenate(column) for column in zip(*parts, strict=True)]
     return np.concatenate(rows), Paths(np.arange(len(values[0])), values, np.ones(len(values[0])))

@@ -30,8 +30,6 @@ from incomplete_ct.repeated.trial import visits_until_dropout
 
 # An outcome with more distinct numbers than this is a measurement, and no rating scale.
 _MOST_SCORES = 21
-# A level is taken as one that nobody leaves if it has been kept this many times, and never left.
-_OFTEN_KEPT = 20
 IN_WINDOWS = "If these are the times at which each subject came, group them into visits with pd.cut"
 
 
@@ -72,26 +70,28 @@ class Subjects:
         missing = [variable.missing for variable in baseline]
         values = np.hstack([np.where(codes[:, 2:] == missing, np.nan, codes[:, 2:]), numbers])
         columns = zip([*names[2:], *numeric], values.T, strict=True)
-        shown_in = {name: _row_that_shows(long, owners, name, own, group) for name, own in columns}
-        counts = weights[_row_that_shows(long, owners, "freq_weights=", weights, group)]
-        own = np.take_along_axis(values, np.column_stack(list(shown_in.values())), 0)
-        levels = np.where(np.isnan(own[:, : len(baseline)]), missing, own[:, : len(baseline)])
-        _require_groups(long, baseline[0], levels[:, 0], shown_in[group])
+        observed_in = {
+            name: _observed_row(long, owners, name, column, group) for name, column in columns
+        }
+        counts = weights[_observed_row(long, owners, "freq_weights=", weights, group)]
+        column = np.take_along_axis(values, np.column_stack(list(observed_in.values())), 0)
+        levels = np.where(np.isnan(column[:, : len(baseline)]), missing, column[:, : len(baseline)])
+        _require_groups(long, baseline[0], levels[:, 0], observed_in[group])
         row_of = _row_of_each_visit(long, owners, codes[:, 1], time)
         visits = np.where(row_of >= 0, codes[row_of, 0], outcome.missing)
-        variables = [*baseline, *_visit_variables(long, outcome, time, list(shown_in))]
+        variables = [*baseline, *_visit_variables(long, outcome, time, list(observed_in))]
         by_subject = np.hstack([levels, visits]).astype(np.int16)
         merged = PatternCounts.merged(variables, by_subject, counts)
         records, record_of = Records.merged(
-            merged, merged.locate(by_subject), numeric, own[:, len(baseline) :], counts
+            merged, merged.locate(by_subject), numeric, column[:, len(baseline) :], counts
         )
         findings += warn(*code_findings(numeric, numbers), *fractional_count_findings(merged))
         findings += [Finding("blank_rows", f"{blank:,} blank row(s) are ignored.", "note")] * bool(
             blank
         )
-        rows = VisitRows(long, time, row_of, shown_in, record_of, counts)
+        rows = VisitRows(long, time, row_of, observed_in, record_of, counts)
         found = cls(outcome, time, records, tuple(findings), rows)
-        found._require_all_shown()
+        found._require_all_observed()
         found._require_categories(reading)
         return found
 
@@ -120,11 +120,13 @@ class Subjects:
     def absorbing(self) -> list[int]:
         """The positions of the levels that are often kept and never left, as death is."""
         records, found = self.records, []
-        codes, shown = records.codes[:, self.visits], records.exact[:, self.visits]
+        codes, observed = records.codes[:, self.visits], records.exact[:, self.visits]
         for level in range(len(self.outcome.levels)):
-            later = np.logical_or.accumulate(codes == level, axis=1)[:, :-1] & shown[:, 1:]
-            is_kept = (codes[:, 1:] == level)[later].all() and (codes != level)[shown].any()
-            if is_kept and records.counts @ later.sum(1) >= _OFTEN_KEPT:
+            later = np.logical_or.accumulate(codes == level, axis=1)[:, :-1] & observed[:, 1:]
+            is_kept = (codes[:, 1:] == level)[later].all() and (codes != level)[observed].any()
+            # A level is taken as one that nobody leaves if it has been kept 20 times, and never
+            # left.
+            if is_kept and records.counts @ later.sum(1) >= 20:
                 found.append(level)
         return found
 
@@ -137,23 +139,26 @@ class Subjects:
 
     def _require_categories(self, reading: Reading) -> None:
         """Refuse a covariate whose levels are numbers as text, or too many to learn anything of."""
-        for own in self.records.variables[1 : self.visits[0]]:
-            too_fine = is_too_fine(len(own.levels), self.records.counts.sum())
-            if is_spoilt_measurement(own, reading) or (too_fine and not reading.declares(own.name)):
+        for variable in self.records.variables[1 : self.visits[0]]:
+            too_fine = is_too_fine(len(variable.levels), self.records.counts.sum())
+            if is_spoilt_measurement(variable, reading) or (
+                too_fine and not reading.declares(variable.name)
+            ):
                 raise DataError(
-                    f"The covariate {own.name!r} has no numeric dtype, so each of its "
-                    f"{len(own.levels):,} values, such as {listing(own.levels[-2:])}, would be a "
-                    "level. If it is a measurement, correct any text in it and convert it with "
-                    "pd.to_numeric. If it is a category, merge levels, or list them in levels=."
+                    f"The covariate {variable.name!r} has no numeric dtype, so each of its "
+                    f"{len(variable.levels):,} values, such as {listing(variable.levels[-2:])}, "
+                    "would be a level. If it is a measurement, correct any text in it and convert "
+                    "it with pd.to_numeric. If it is a category, merge levels, or list them in "
+                    "levels=."
                 )
 
-    def _require_all_shown(self) -> None:
-        """Refuse a visit or a covariate that nobody in some group shows."""
+    def _require_all_observed(self) -> None:
+        """Refuse a visit or a covariate that is never observed in some group."""
         records = self.records
         for code, level in enumerate(self.group.levels):
-            shown = np.any(records.shown[records.codes[:, 0] == code], axis=0)
+            observed = np.any(records.observed[records.codes[:, 0] == code], axis=0)
             nobody = f"Nobody with {self.group.name}={level!r} has"
-            if unseen := self.time.index[~shown[self.visits]].tolist():
+            if unseen := self.time.index[~observed[self.visits]].tolist():
                 is_last = unseen == [self.time.levels[-1]]
                 raise DataError(
                     f"{nobody} {self.outcome.name!r} observed at "
@@ -161,8 +166,8 @@ class Subjects:
                     "that group's risk there cannot be estimated. Leave out that visit or that "
                     "group, from any levels= too." + f" {IN_WINDOWS}." * (len(unseen) > 1)
                 )
-            if not shown.all():
-                name = records.names[shown.argmin()]
+            if not observed.all():
+                name = records.names[observed.argmin()]
                 raise DataError(f"{nobody} {name!r} observed. Leave it out of covariates=.")
 
 
@@ -189,8 +194,8 @@ def _rows_of_subjects(
     outcome, time = variables[:2]
     if len(time.levels) < 2:
         raise too_few_visits(f"{time.name!r} has")
-    shown = codes != [variable.missing for variable in variables]
-    blank = (long.subjects < 0) & ~shown.any(1)
+    observed = codes != [variable.missing for variable in variables]
+    blank = (long.subjects < 0) & ~observed.any(1)
     kept = ~blank & (weights > 0)
     if (nameless := kept & (long.subjects < 0)).any():
         raise DataError(
@@ -198,7 +203,7 @@ def _rows_of_subjects(
             f"{long.frame.index[nameless].tolist()[0]!r}. If it is written on a subject's first "
             "row alone, fill it down with ffill(); otherwise correct or drop those rows."
         )
-    if (undated := kept & shown[:, 0] & (codes[:, 1] >= len(time.levels))).any():
+    if (undated := kept & observed[:, 0] & (codes[:, 1] >= len(time.levels))).any():
         raise DataError(
             f"{undated.sum():,} row(s) show {outcome.name!r} at no known {time.name!r}, such as "
             f"one of {long.describe(undated.argmax())}. Fill in the visit, or drop those rows."
@@ -222,15 +227,18 @@ def _row_of_each_visit(long: LongFrame, owners: Array, visits: Array, time: Vari
     return row_of.reshape(-1, size)
 
 
-def _row_that_shows(
+def _observed_row(
     long: LongFrame, owners: Array, name: Hashable, values: Array, group: Hashable
 ) -> Array:
-    """Give a row of each subject that shows a baseline column, if any does; refuse two values."""
-    own, shown = np.flatnonzero(owners >= 0), np.flatnonzero((owners >= 0) & ~np.isnan(values))
+    """Give a row of each subject that has a baseline column, if any does; refuse two values."""
+    of_subjects, observed = (
+        np.flatnonzero(owners >= 0),
+        np.flatnonzero((owners >= 0) & ~np.isnan(values)),
+    )
     rows = np.empty(owners.max() + 1, np.int64)
-    rows[owners[own]] = own
-    rows[owners[shown]] = shown
-    if not len(differing := shown[values[shown] != values[rows[owners[shown]]]]):
+    rows[owners[of_subjects]] = of_subjects
+    rows[owners[observed]] = observed
+    if not len(differing := observed[values[observed] != values[rows[owners[observed]]]]):
         return rows
     count, example = len(np.unique(owners[differing])), long.describe(differing[0])
     if name == group:
@@ -284,11 +292,11 @@ class Attendance:
     def of(cls, subjects: Subjects) -> Attendance:
         """Count the subjects."""
         records, patterns = subjects.records, subjects.by_visit()
-        shown = records.shown[:, subjects.visits]
-        gone = np.arange(shown.shape[1]) >= visits_until_dropout(shown.T)[:, None]
+        observed = records.observed[:, subjects.visits]
+        gone = np.arange(observed.shape[1]) >= visits_until_dropout(observed.T)[:, None]
         groups = records.codes[:, 0] == np.arange(len(subjects.group.levels))[:, None]
         seen, missed, dropped = (
-            groups * records.counts @ marked for marked in (shown, ~shown & ~gone, gone)
+            groups * records.counts @ marked for marked in (observed, ~observed & ~gone, gone)
         )
         outcomes = patterns.allocation.complete_table(patterns.counts)
         return cls(outcomes.reshape(shape_of(subjects.variables)), seen, missed, dropped)

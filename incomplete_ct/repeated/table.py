@@ -105,8 +105,8 @@ class VisitTable(GivenTable):
         influence = (np.eye(n_levels)[..., None] - risks[:, None]) * np.sqrt(added) * shares / total
         of_added = np.block([[np.diag(each) for each in row] for row in influence])
         variances, vectors = np.linalg.eigh(self.uncertainty.covariance())
-        own = np.tile(kept, n_levels)[:, None] * vectors * np.sqrt(np.maximum(variances, 0))
-        smoothed = GivenRoot.of((risks * shares).ravel(), np.hstack([own, of_added]))
+        of_fit = np.tile(kept, n_levels)[:, None] * vectors * np.sqrt(np.maximum(variances, 0))
+        smoothed = GivenRoot.of((risks * shares).ravel(), np.hstack([of_fit, of_added]))
         return DeltaMethod(smoothed, self.model)
 
 
@@ -285,7 +285,7 @@ class ImputedVisits(ExpectedVisits, MultiplyImputed):
         if long.wide is None:
             repeats, source = len(visits), rows.due
             taken = (subject_of[:, None] * repeats + np.arange(repeats)).ravel()
-            codes = [np.repeat(own, repeats) for own in codes]
+            codes = [np.repeat(values, repeats) for values in codes]
             variables.append(self.subjects.outcome)
             codes.append(np.column_stack([columns[v] for v in visits]).ravel())
         else:

@@ -35,7 +35,7 @@ from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.progress import Tick
 from incomplete_ct.repeated.paths import Branching, Paths, Transition, continued
 
-# A column is modelled freely if every history has this many subjects that show the two together.
+# A column is modelled freely if every history has this many subjects with both observed.
 _SUBJECTS_TO_A_HISTORY = 3
 # A logit model should have this many subjects to a parameter, but may always have a few predictors.
 _SUBJECTS_TO_A_PARAMETER, _FEWEST_PREDICTORS = 5, 7
@@ -103,7 +103,7 @@ class VisitModels:
         Carpenter and Kenward (2013). Multiple Imputation and its Application, chapter 4.
         """
         lacking = [v for v in self.covariates if not rows.columns[v].exact.all()]
-        lacking.sort(key=lambda v: rows.units @ ~rows.columns[v].shown)
+        lacking.sort(key=lambda v: rows.units @ ~rows.columns[v].observed)
         order = [*(v for v in self.covariates if v not in lacking), *lacking, *self.visits]
         earlier = {target: order[: order.index(target)] for target in (*lacking, *self.visits)}
         all_free = self._free(rows, order[-1], order[:-1], empty_cells=True) is not None
@@ -133,9 +133,9 @@ class VisitModels:
         if family.size(histories) > self._most:
             return None
         matrix = ModelMatrix((bases,))
-        shown = np.all([rows.columns[v].exact for v in (*earlier, target)], axis=0)
+        observed = np.all([rows.columns[v].exact for v in (*earlier, target)], axis=0)
         values = [column.values for column in rows.columns]
-        cells = matrix(values) * (rows.units * shown) @ np.eye(family.levels)[values[target]]
+        cells = matrix(values) * (rows.units * observed) @ np.eye(family.levels)[values[target]]
         if cells.sum(1).min() < _SUBJECTS_TO_A_HISTORY or not (empty_cells or cells.all()):
             return None
         return Regression(target, family, matrix, no_prior(histories, rows.units.sum()))
@@ -144,12 +144,21 @@ class VisitModels:
         """Give the richest logit model of a visit that the subjects seen there can support."""
         target = self.columns[position := self.visits[visit]]
         free = MultinomialLogit(target.levels)
-        frugal = OrdinalLogit(target.levels) if target.ordered else free
-        ladder = [(free, 3), (free, 2), (free, 1), (frugal, 2), (frugal, 1), (frugal, 0)]
-        seen, least = rows.units @ rows.columns[position].shown, free.size(_FEWEST_PREDICTORS)
+        proportional = OrdinalLogit(target.levels) if target.ordered else free
+        candidate_models = [
+            (free, 3),
+            (free, 2),
+            (free, 1),
+            (proportional, 2),
+            (proportional, 1),
+            (proportional, 0),
+        ]
+        seen, least = rows.units @ rows.columns[position].observed, free.size(_FEWEST_PREDICTORS)
         ample = max(min(float(seen) / _SUBJECTS_TO_A_PARAMETER, self._most), least)
         kept = self._kept(rows, visit)
-        candidates = [self._candidate(visit, family, richness, kept) for family, richness in ladder]
+        candidates = [
+            self._candidate(visit, family, richness, kept) for family, richness in candidate_models
+        ]
         return next((each for each in candidates if each.size <= ample), candidates[-1])
 
     def _kept(self, rows: IncompleteRows, visit: int) -> Array:
@@ -220,9 +229,9 @@ class Continuation(NamedTuple):
     shift: float = 0.0
 
 
-def visits_until_dropout(shown: Array) -> Array:
-    """Count each row's visits up to the last one that is `shown`; the visits are on axis 0."""
-    return np.logical_or.accumulate(shown[::-1]).sum(0)
+def visits_until_dropout(observed: Array) -> Array:
+    """Count each row's visits up to the last one that is `observed`; the visits are on axis 0."""
+    return np.logical_or.accumulate(observed[::-1]).sum(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,7 +250,7 @@ class Arm:
         """Fit the chain to some of the records, whose `counts` are given for all."""
         columns = [column.of(column.data[records]) for column in models.columns]
         rows = IncompleteRows(columns, counts[records], counts[records])
-        stayed = visits_until_dropout(np.array([columns[v].shown for v in models.visits]))
+        stayed = visits_until_dropout(np.array([columns[v].observed for v in models.visits]))
         chain = models.chain(rows)
         wanted = np.ones((len(chain.regressions), len(records)), bool)
         wanted[-len(models.visits) :] = np.arange(len(models.visits))[:, None] < stayed

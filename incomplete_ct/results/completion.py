@@ -240,8 +240,8 @@ class TablePredictor:
         parts = (levels == np.arange(size)[part, None] for part in chunks(size, allocation.cost))
         mass = np.vstack([allocation.forward(self.theta * part) for part in parts]).T
         if axis < len(self.variables):
-            shown = codes[example, axis] < size
-            mass[shown] = np.eye(size)[codes[example[shown], axis]]
+            observed = codes[example, axis] < size
+            mass[observed] = np.eye(size)[codes[example[observed], axis]]
         total = mass.sum(1, keepdims=True)
         if not total.all():
             message = (

@@ -26,10 +26,6 @@ MATERIAL_SHARE = 0.05
 # Linearisation is trusted with this many degrees of freedom (Parker and others 2017), and for a
 # level that lies in the second many clusters. A trait of the clusters needs the third many degrees.
 _FEWEST_DF, _FEWEST_CLUSTERS, _DF_FOR_A_TRAIT = 8, 10, 20
-# A survey's regression needs this many events.
-_SURVEY_EVENTS = 20
-# A number is a trait of the clusters if they account for this share of its variance.
-_TRAIT_SHARE = 0.5
 # A regression of at least the first many coefficients is biased if each has fewer than the second
 # many events (Vittinghoff and McCulloch 2007), and the third many in all.
 _MANY_COEFFICIENTS, _EVENTS_TO_EACH, _UNITS_TO_EACH = 6, 5, 20
@@ -57,7 +53,7 @@ def never_observed_together(
     that fills in the missing values has both columns, which by default any two are; and of an
     auxiliary column, if the level has a material share of the `counts`.
     """
-    observed, found = patterns.shown, []
+    observed, found = patterns.observed, []
     incomplete = np.flatnonzero(~observed[:, :n_analysed].all(0))
     complete = np.all(observed[:, incomplete], 1)
     for column, (variable, codes) in enumerate(
@@ -115,7 +111,8 @@ def few_clusters(formula: Formula, data: Dataset) -> str | None:
         return None
     if totals.df < _FEWEST_DF:
         return f"The design has only {totals.df:g} degrees of freedom"
-    if formula.has_response and (events := _events(_responses(data))) < _SURVEY_EVENTS:
+    # A survey's regression needs 20 events.
+    if formula.has_response and (events := _events(_responses(data))) < 20:
         return f"Only {events:,.0f} responses lie outside the commonest level"
     confined = [*_confined_levels(data, totals), *_traits(formula, data, totals)]
     return f"Few clusters tell of {listing(confined, 4)}" if confined else None
@@ -137,9 +134,9 @@ def _confined_levels(data: Dataset, totals: DesignTotals) -> list[str]:
     records, found = data.records, []
     for axis, variable in enumerate(data.reported):
         for position, level in enumerate(variable.levels[: _FEWEST_CLUSTERS**2]):
-            shows = records.codes[:, axis] == position
-            clusters = np.count_nonzero(totals.by_cluster @ (shows * 1.0))
-            units = data.record_weights.units @ shows
+            is_level = records.codes[:, axis] == position
+            clusters = np.count_nonzero(totals.by_cluster @ (is_level * 1.0))
+            units = data.record_weights.units @ is_level
             if 1 < clusters < min(_FEWEST_CLUSTERS, units / SPARSE):
                 found.append(f"{variable.name}={level}")
     return found
@@ -150,13 +147,14 @@ def _traits(formula: Formula, data: Dataset, totals: DesignTotals) -> list[Hasha
     records, found = data.records, []
     for name in formula.measurements if totals.df < _DF_FOR_A_TRAIT else ():
         values = records.numbers[:, list(records.measurements).index(name)]
-        shown = ~np.isnan(values)
-        weights = totals.counts * shown
-        deviations = np.where(shown, values, 0) - shown * np.average(
-            values[shown], weights=weights[shown]
+        observed = ~np.isnan(values)
+        weights = totals.counts * observed
+        deviations = np.where(observed, values, 0) - observed * np.average(
+            values[observed], weights=weights[observed]
         )
-        between = ratio((totals.by_cluster @ deviations) ** 2, totals.by_cluster @ (shown * 1.0))
-        if between.sum() > _TRAIT_SHARE * (weights @ deviations**2):
+        between = ratio((totals.by_cluster @ deviations) ** 2, totals.by_cluster @ (observed * 1.0))
+        # A number is a trait of the clusters if they account for 50% of its variance.
+        if between.sum() > 0.5 * (weights @ deviations**2):
             found.append(name)
     return found
 
@@ -185,7 +183,7 @@ def few_event_findings(formula: Formula, data: Dataset, dimensions: Dimensions) 
 
 
 def _responses(data: Dataset) -> Array:
-    """Count the units that show each level of the response."""
+    """Count the units observed at each level of the response."""
     size = len(data.reported[0].levels)
     return np.bincount(data.records.codes[:, 0], data.record_weights.units, size)[:size]
 

@@ -21,8 +21,6 @@ _WIDTH = 78
 _RULED = "border-bottom: 1px solid"
 _TABLE = f"border-collapse: collapse; margin-bottom: 1em; border-top: 1px solid; {_RULED}"
 _CELL = "padding: 0.15em 0.5em; vertical-align: top"
-# A label of up to so many characters is never broken across lines.
-_SHORT = 16
 
 
 class Panel(NamedTuple):
@@ -50,7 +48,8 @@ class Panel(NamedTuple):
             inner = ""
             for position, text in enumerate(cells):
                 is_label = position < left
-                is_kept_whole = len(text) <= _SHORT or not (is_label or tag == "th")
+                # A label of up to 16 characters is never broken across lines.
+                is_kept_whole = len(text) <= 16 or not (is_label or tag == "th")
                 style = f"{_CELL}; text-align: {'left' if is_label else 'right'}"
                 style += "; white-space: nowrap" * is_kept_whole
                 inner += f'<{tag} style="{style}">{html.escape(text)}</{tag}>'

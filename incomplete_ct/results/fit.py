@@ -48,7 +48,7 @@ class Units:
         `counts` and the mask `used` have an entry for each pattern or record of `data`.
         """
         columns = list(columns)
-        complete, empty = data.exact[:, columns].all(1), ~data.shown[:, columns].any(1)
+        complete, empty = data.exact[:, columns].all(1), ~data.observed[:, columns].any(1)
         return cls(counts.sum(), *(np.dot(counts, among) for among in (complete, empty, used)))
 
 
@@ -205,7 +205,9 @@ class Fit:
             )
         mine, theirs = self.completion.patterns, other.completion.patterns
         columns, others = {*mine.names, *self.moments}, {*theirs.names, *other.moments}
-        sums = ((own, other.moments.get(name, own)) for name, own in self.moments.items())
+        sums = (
+            (moments, other.moments.get(name, moments)) for name, moments in self.moments.items()
+        )
         same = others <= columns and all(np.allclose(*pair, _SAME_SUM, atol=0) for pair in sums)
         if not fewer_columns:
             cells = {self.dimensions.possible_cells, other.dimensions.possible_cells} - {None}

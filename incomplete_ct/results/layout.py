@@ -37,8 +37,6 @@ MOST_ROWS = 48
 Note: TypeAlias = str | Finding
 # Outside this range, four decimals would show no digit or too many.
 _LEAST, _MOST = 1e-4, 1e6
-# From this many degrees of freedom, t is printed as the normal.
-_NORMAL_DF = 1e6
 _SIZES = '"n" counts the units known to be in a group, and "observed" those that show the outcome.'
 
 
@@ -102,7 +100,8 @@ def headed(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
     if "pvalue" in frame:
         frame = frame.assign(pvalue=[p_value(pvalue) for pvalue in frame["pvalue"]])
     if "df" in frame:
-        frame = frame.assign(df=[f"{df:.0f}" if df < _NORMAL_DF else "inf" for df in frame["df"]])
+        # From 1e6 degrees of freedom, t is printed as the normal.
+        frame = frame.assign(df=[f"{df:.0f}" if df < 1e6 else "inf" for df in frame["df"]])
     return frame.rename(columns=headings)
 
 

@@ -144,7 +144,7 @@ class Results(Measures, Hypotheses, Reported):
 
     @property
     def n_complete(self) -> float:
-        """The number of units that show every variable."""
+        """The number of units with every variable observed."""
         return as_count(self._fit.units.complete)
 
     @property
@@ -169,7 +169,7 @@ class Results(Measures, Hypotheses, Reported):
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, counting the units used that show something."""
+        """Schwarz's criterion, counting the units used with something observed."""
         return self._fit.bic
 
     @property
@@ -263,7 +263,7 @@ class Results(Measures, Hypotheses, Reported):
         return frame
 
     def predict(self, data: Data, variable: Hashable) -> pd.DataFrame:
-        """Give each row's probabilities of a variable's levels, given what the row shows.
+        """Give each row's probabilities of a variable's levels, given what is observed in it.
 
         Parameters
         ----------

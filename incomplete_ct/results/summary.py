@@ -207,7 +207,7 @@ def _wanted_tests(fit: Fit) -> dict[str, _WantedTest]:
 
 
 def _margin_frame(margins: list[LabelledEstimates], index: pd.Index, alpha: float) -> pd.DataFrame:
-    frame = pd.concat([own.frame(alpha) for own in margins], ignore_index=True)
+    frame = pd.concat([margin.frame(alpha) for margin in margins], ignore_index=True)
     return headed(frame.set_axis(index), alpha)
 
 
@@ -272,8 +272,8 @@ def facts(fit: Fit) -> dict[str, str]:
         del found["Formula"], found["Df model, resid"]
     if not math.isnan(fit.aic):
         of_table = " of the table" * fit.formula.has_response
-        own = " of the response" if by_regression(fit) else of_table
-        found["Log-likelihood"] = f"{fit.llf:.3f}{own} (AIC {fit.aic:.1f}, BIC {fit.bic:.1f})"
+        of_what = " of the response" if by_regression(fit) else of_table
+        found["Log-likelihood"] = f"{fit.llf:.3f}{of_what} (AIC {fit.aic:.1f}, BIC {fit.bic:.1f})"
         if fit.formula.has_response and not by_regression(fit) and fit.table.observed:
             llf, size = of_response(fit.table, fit.table.observed)
             found["Of the response"] = (
@@ -316,10 +316,11 @@ def of_response(table: Table, observed: ObservedUnits) -> tuple[float, int]:
     It is Σ n_p log(P(p) / P(p without the response)) over the patterns p. With complete data this
     is the log-likelihood of a logistic regression.
     """
-    own, model = observed.patterns_of(table.variables), table.model
-    predictors = Erasure((0,)).applied_to(own.allocation)
+    patterns, model = observed.patterns_of(table.variables), table.model
+    predictors = Erasure((0,)).applied_to(patterns.allocation)
     joint, given = (
-        log_likelihood(own.counts, a.forward(table.theta)) for a in (own.allocation, predictors)
+        log_likelihood(patterns.counts, a.forward(table.theta))
+        for a in (patterns.allocation, predictors)
     )
     intercepts = int(levels_used(table, 0).sum()) - 1
     null = table.model_of([(0,), tuple(range(1, len(model.shape)))])

@@ -156,7 +156,7 @@ def _with_given(variables: Names, event: Any, given: Any, options: DataOptions) 
 
 
 def _possible(read: Dataset) -> Array:
-    """Mark the cells in no structural zero: a missing value may be a level that no unit shows."""
+    """Mark the cells in no structural zero: a missing value may be an unobserved level."""
     variables, zeros = read.patterns.variables, read.request.structural_zeros
     ruled_out = [select_cells(variables, rule, "structural_zeros=") for rule in zeros]
     return np.asarray(read.support | ~np.any(ruled_out, axis=0))

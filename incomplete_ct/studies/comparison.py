@@ -88,9 +88,9 @@ class Comparison(Summarised):
         """
         texts = {name: frame.map(number_text) for name, frame in self._frames.items()}
         ratios, columns = self._first.log_axis, {}
-        for name, own in texts.items():
-            spread = own["lower"] + ", " + own["upper"] if ratios else own["std_err"]
-            columns[name] = own["estimate"] + " (" + spread + ")"
+        for name, text in texts.items():
+            spread = text["lower"] + ", " + text["upper"] if ratios else text["std_err"]
+            columns[name] = text["estimate"] + " (" + spread + ")"
         shown = f"{100 * (1 - self._alpha):g}% intervals" if ratios else "Standard errors"
         notes = [f"{shown} are in brackets."]
         return summary_of(self._title, [pd.DataFrame(columns)], notes=notes)

@@ -59,9 +59,9 @@ class DeltaAdjustment(Solver):
         """Whether each pattern bears on the estimate."""
         return np.ones(self.allocation.n_patterns, bool)
 
-    def rough(self, allocation: Allocation) -> DeltaAdjustment:
+    def loosened(self, allocation: Allocation) -> DeltaAdjustment:
         """Set up the same estimator for other patterns, as precisely as resampling needs."""
-        return replace(self, allocation=allocation, mar=self.mar.rough(allocation))
+        return replace(self, allocation=allocation, mar=self.mar.loosened(allocation))
 
     def parts(self, counts: Array) -> list[tuple[Array, Array]]:
         """Give two pairs of counts and cell factors: for units with the outcome, and without."""
@@ -113,10 +113,10 @@ class _AdjustedLinearisation(OfCounts):
         direct, by_cell = self._derivatives(gradient)
         return direct + self.mar.influence(by_cell)
 
-    def ridge_slopes(self, gradient: Array) -> Array:
+    def flat_slopes(self, gradient: Array) -> Array:
         if self.identified:
             return gradient[..., :0]
-        return self.mar.ridge_slopes(self._derivatives(gradient)[1])
+        return self.mar.flat_slopes(self._derivatives(gradient)[1])
 
     @property
     def identified(self) -> bool:
@@ -135,7 +135,7 @@ def shifted_tables(mar: PointFit, event: int) -> Shifted:
 
     def shifted(shifts: Array) -> PointFit:
         odds = np.exp(shifts[group] * (outcome == event))
-        # Only the odds within a group move; its share of the units that show nothing stays.
+        # Only the odds within a group move; its share of the units with nothing observed stays.
         odds *= within.pull(ratio(within.take(base), within.take(base * odds)))
         solver = DeltaAdjustment(allocation, model, mar=mar.solver, odds=odds)
         table = replace(mar, solver=solver, working=solver.tilt(mar.counts, mar.working))
@@ -148,7 +148,7 @@ def shifted_rows(mar: AveragedTable, event: int) -> Shifted:
     """Make the function that gives a chain's table under a shift for each level of the group.
 
     `event` is the position of the event among the outcome's levels. A group's cells depend on its
-    own shift alone, so each shift is worked out once.
+    size shift alone, so each shift is worked out once.
     """
     (n_levels, n_groups), sampling = mar.model.shape, mar.sample.sampling
     identity = np.eye(n_levels * n_groups)
@@ -157,11 +157,11 @@ def shifted_rows(mar: AveragedTable, event: int) -> Shifted:
     def cells(shift: float) -> GivenRoot:
         average = RowAverage(_reweighted(mar, event, shift), mar.tabulation, mar.sample.apart)
         root = average.root_by_row if sampling.independent else partial(sampling.root, average)
-        pull, ridges = average.prior_shift(identity), average.ridge_slopes(identity)
-        return GivenRoot(average.theta, root(identity), pull, ridges)
+        pull, flat_directions = average.prior_shift(identity), average.flat_slopes(identity)
+        return GivenRoot(average.theta, root(identity), pull, flat_directions)
 
     def shifted(shifts: Array) -> Table:
-        parts = [cells(own).take(slice(g, None, n_groups)) for g, own in enumerate(shifts)]
+        parts = [cells(size).take(slice(g, None, n_groups)) for g, size in enumerate(shifts)]
         estimate = DeltaMethod(GivenRoot.of_groups(parts, n_levels), mar.model, sampling.df)
         return GivenTable(mar.variables, mar.model, estimate, mar.nobs, observed=mar.observed)
 

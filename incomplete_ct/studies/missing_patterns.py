@@ -90,12 +90,15 @@ def missing_patterns(
 class MissingPatterns(Summarised):
     """The patterns of missingness in some columns, as `missing_patterns` returns them."""
 
-    def __init__(self, names: list[Hashable], shown: Array, counts: Array, sort: bool) -> None:
+    def __init__(self, names: list[Hashable], observed: Array, counts: Array, sort: bool) -> None:
         self._names = pd.Index(names, tupleize_cols=False)
-        self._order = np.argsort(counts @ ~shown * bool(sort), kind="stable")
-        rows = np.lexsort(~shown[:, self._order[::-1]].T)
+        self._order = np.argsort(counts @ ~observed * bool(sort), kind="stable")
+        rows = np.lexsort(~observed[:, self._order[::-1]].T)
         whole = (counts % 1 == 0).all()
-        self._shown, self._counts = shown[rows], counts[rows].astype(np.int64 if whole else float)
+        self._observed, self._counts = (
+            observed[rows],
+            counts[rows].astype(np.int64 if whole else float),
+        )
 
     @property
     def patterns(self) -> pd.DataFrame:
@@ -103,9 +106,9 @@ class MissingPatterns(Summarised):
 
         The columns run from the least to the most missing, unless ``sort=False``.
         """
-        frame = pd.DataFrame(self._shown[:, self._order] * 1, columns=self._names[self._order])
+        frame = pd.DataFrame(self._observed[:, self._order] * 1, columns=self._names[self._order])
         frame[unused_name("count", self._names)] = self._counts
-        frame[unused_name("n_missing", self._names)] = (~self._shown).sum(1)
+        frame[unused_name("n_missing", self._names)] = (~self._observed).sum(1)
         return frame
 
     @property
@@ -123,7 +126,7 @@ class MissingPatterns(Summarised):
 
     @cached_property
     def _pairs(self) -> dict[str, Array]:
-        flags = {"r": self._shown * 1.0, "m": ~self._shown * 1.0}
+        flags = {"r": self._observed * 1.0, "m": ~self._observed * 1.0}
         return {
             a + b: ((flags[a].T * self._counts) @ flags[b]).astype(self._counts.dtype)
             for a in flags
@@ -132,13 +135,13 @@ class MissingPatterns(Summarised):
 
     @property
     def inbound(self) -> pd.DataFrame:
-        """Of the units that lack the row's variable, the share that show the column's."""
+        """Of the units that lack the row's variable, the share that have the column's."""
         pairs = self.pairs
         return pairs["mr"] / (pairs["mr"] + pairs["mm"])
 
     @property
     def outbound(self) -> pd.DataFrame:
-        """Of the units that show the row's variable, the share that lack the column's."""
+        """Of the units that have the row's variable, the share that lack the column's."""
         pairs = self.pairs
         return pairs["rm"] / (pairs["rm"] + pairs["rr"])
 
@@ -148,28 +151,29 @@ class MissingPatterns(Summarised):
 
         ``pobs`` is its share observed. ``influx`` says how well its missing values connect to
         observed ones, and ``outflux`` the reverse. ``ainb`` and ``aout`` are its mean inbound
-        and outbound statistics, and ``fico`` the incomplete share of the units that show it.
+        and outbound statistics, and ``fico`` the incomplete share of the units where it is
+        observed.
 
         References
         ----------
         van Buuren (2018). Flexible Imputation of Missing Data, 2nd edition, section 4.1.
         """
         pairs, others = self.pairs, max(len(self._names) - 1, 1)
-        observed = pd.Series(self._counts @ self._shown, self._names)
+        observed = pd.Series(self._counts @ self._observed, self._names)
         columns = {
             "pobs": observed / self._counts.sum(),
             "influx": pairs["mr"].sum(axis=1) / (pairs["mr"] + pairs["rr"]).sum(axis=1),
             "outflux": pairs["rm"].sum(axis=1) / (pairs["rm"] + pairs["mm"]).sum(axis=1),
             "ainb": self.inbound.sum(axis=1) / others,
             "aout": self.outbound.sum(axis=1) / others,
-            "fico": (observed - self._counts @ self._shown.all(1)) / observed,
+            "fico": (observed - self._counts @ self._observed.all(1)) / observed,
         }
         return pd.DataFrame(columns)
 
     @property
     def monotone_order(self) -> list[Hashable] | None:
         """An order in which a unit that lacks a column lacks all later ones, or None."""
-        order = monotone_order(self._shown)
+        order = monotone_order(self._observed)
         return None if order is None else list(self._names[order])
 
     @property
@@ -184,12 +188,10 @@ class MissingPatterns(Summarised):
         -------
         statsmodels.iolib.summary.Summary
         """
-        order = self.monotone_order
+        order, complete = self.monotone_order, self._counts @ self._observed.all(1)
         facts = {
-            "Units": (
-                f"{self._counts.sum():,}, of which {self._counts @ self._shown.all(1):,} complete"
-            ),
-            "Missing values": f"{self._counts @ (~self._shown).sum(1):,}",
+            "Units": (f"{self._counts.sum():,}, of which {complete:,} complete"),
+            "Missing values": f"{self._counts @ (~self._observed).sum(1):,}",
             "Monotone": "no" if order is None else f"yes, in the order {in_words(order)}",
         }
         frames = [self.patterns.rename_axis("pattern"), self.flux.rename_axis("column")]
@@ -208,8 +210,8 @@ class MissingPatterns(Summarised):
         matplotlib.figure.Figure
         """
         rows = np.sort(np.argsort(-self._counts, kind="stable")[:_DRAWN_PATTERNS])
-        shown = self._shown[rows][:, self._order]
-        return pattern_map(shown, list(self._names[self._order]), self._counts[rows], ax)
+        observed = self._observed[rows][:, self._order]
+        return pattern_map(observed, list(self._names[self._order]), self._counts[rows], ax)
 
 
 def count_responses(
@@ -220,7 +222,7 @@ def count_responses(
         source.require(reading.missing_values)
     if isinstance(source.data, AlreadyCounted):
         patterns = source.read(names, reading, partial=True).patterns
-        shown, counts = patterns.shown, patterns.counts
+        observed, counts = patterns.observed, patterns.counts
     else:
         flags = isinstance(source.data, Engine) and reading.missing_values is None
         if flags:
@@ -234,8 +236,8 @@ def count_responses(
         if not counts.any():
             raise no_rows()
         gaps = [frame[n].to_numpy(bool) if flags else _missing(frame[n], reading) for n in names]
-        shown = ~np.column_stack(gaps)
-    return merge_rows(shown, [2] * len(names), counts)
+        observed = ~np.column_stack(gaps)
+    return merge_rows(observed, [2] * len(names), counts)
 
 
 def _missing(column: pd.Series, reading: Reading) -> Array:
@@ -255,17 +257,17 @@ def _missing(column: pd.Series, reading: Reading) -> Array:
     return np.append(missing, True)[numbers]
 
 
-def pattern_map(shown: Array, names: Sequence[Any], counts: Array, ax: Any) -> Any:
-    """Draw which columns each pattern shows."""
+def pattern_map(observed: Array, names: Sequence[Any], counts: Array, ax: Any) -> Any:
+    """Draw which columns are observed in each pattern."""
     patches = pyplot().matplotlib.patches
     require_few(len(names), "columns")
     labels = [fitted(name, 30, 2) for name in names]
     width = 3 + max(heights_of(labels).max(), min(0.5, 13 / len(names))) * len(names)
-    ax = axes_or_new(ax, width, 0.8 + inches(labels) + 0.28 * len(shown))
+    ax = axes_or_new(ax, width, 0.8 + inches(labels) + 0.28 * len(observed))
     colours = pyplot().matplotlib.colors.ListedColormap([RED, BLUE])
-    ax.pcolormesh(shown * 1, cmap=colours, vmin=0, vmax=1, edgecolors="white", linewidth=1)
+    ax.pcolormesh(observed * 1, cmap=colours, vmin=0, vmax=1, edgecolors="white", linewidth=1)
     ax.set_xticks(np.arange(len(names)) + 0.5, labels, rotation=90)
-    ax.set_yticks(np.arange(len(shown)) + 0.5, [f"{count:,.0f}" for count in counts])
-    ax.set(ylim=(len(shown), 0), ylabel="Units")
+    ax.set_yticks(np.arange(len(observed)) + 0.5, [f"{count:,.0f}" for count in counts])
+    ax.set(ylim=(len(observed), 0), ylabel="Units")
     add_legend(ax, [patches.Patch(color=BLUE), patches.Patch(color=RED)], ["observed", "missing"])
     return ax.figure

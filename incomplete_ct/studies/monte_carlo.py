@@ -401,9 +401,9 @@ def _positions(labels: pd.Index, wanted: pd.Index) -> Array | slice | None:
     if len(labels) != len(wanted):
         raise IncompleteCTError("A level did not occur, or the fit is of another table.")
     # A fit may rename one variable, as ComplexOutcome does.
-    own, theirs = set(labels.names) - set(wanted.names), set(wanted.names) - set(labels.names)
-    if len(own) == len(theirs) == 1:
-        labels = labels.set_names([next(iter(theirs)) if n in own else n for n in labels.names])
+    mine, theirs = set(labels.names) - set(wanted.names), set(wanted.names) - set(labels.names)
+    if len(mine) == len(theirs) == 1:
+        labels = labels.set_names([next(iter(theirs)) if n in mine else n for n in labels.names])
     labels = in_order_of(labels, wanted)
     # A symmetric measure of a pair, such as kappa, is labelled "a and b" or "b and a".
     pairs = [sorted(str(each[0]).split(" and ")) for each in (labels, wanted)]

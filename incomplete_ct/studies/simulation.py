@@ -51,7 +51,7 @@ class Population:
             )
         theta = normalize(truth.allocation.complete_table(truth.counts))
         mechanism = Mechanism.read({} if missing is None else missing, truth.variables)
-        every = all_patterns(truth.allocation, mechanism.shown)[0]
+        every = all_patterns(truth.allocation, mechanism.observed)[0]
         chances = mechanism.applied_to(every).forward(theta)
         found = PatternCounts.merged(truth.variables, every.codes.astype(np.int16), chances)
         return cls(truth.variables, theta, found.codes, normalize(found.counts))

@@ -180,7 +180,7 @@ class _UnderMar(NamedTuple):
     when : str
         The visit, in words.
     rests_on_prior : bool
-        Whether only a prior says what some units would have shown, so that no verdict stands.
+        Whether only a prior says what some units would have answered, so that no verdict stands.
     """
 
     table: Table
@@ -215,7 +215,7 @@ def _at_one_time(
     if fit.totals is not None and not fit.totals.df:
         raise no_design_variance()
     findings = list(fit.findings)
-    if fit.completion.patterns.shown[:, 0].all():
+    if fit.completion.patterns.observed[:, 0].all():
         message = (
             f"{outcome!r} is never missing, so there is nothing to shift. If the rows are visits, "
             "name subject= and time=. If the units that lack it were left out, or have no row, add "

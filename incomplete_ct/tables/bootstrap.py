@@ -138,7 +138,7 @@ def _observed_deviance(table: PointFit, hypothesis: NestedHypothesis) -> tuple[S
 def _deviance(
     table: PointFit, hypothesis: NestedHypothesis, full: Allocation, rng: np.random.Generator
 ) -> BatchStatistic:
-    solver = table.rough(table.solver, full)
+    solver = table.loosened(table.solver, full)
     view = Composition(table.view, hypothesis.margin)
 
     def statistic(counts: Array) -> Array:
@@ -146,10 +146,6 @@ def _deviance(
         return hypothesis.signed(hypothesis.deviance(tables), tables)
 
     return statistic
-
-
-# A null fit's margins are pulled by this many times the units that pull its rates.
-_MARGIN_PULL = 1.5
 
 
 def can_bootstrap(table: PointFit, hypothesis: NestedHypothesis) -> bool:
@@ -180,7 +176,8 @@ def pull_towards_even(null: Array, nobs: float) -> tuple[Array, float]:
         u / (u + `nobs`), by which to shrink the patterns' counts towards those that MCAR expects.
     """
     units = min((null > 0).sum(), MOST_PSEUDO_COUNTS)
-    return null * nobs + _MARGIN_PULL * units * normalize((null > 0) * 1.0), units / (units + nobs)
+    # A null fit's margins are pulled by 1.5 times the units that pull its rates.
+    return null * nobs + 1.5 * units * normalize((null > 0) * 1.0), units / (units + nobs)
 
 
 # The bootstraps that a default may take, in order of preference.
@@ -204,7 +201,7 @@ class SmallSampleRule:
         The complete units that every cell must expect, under the null, for `large_sample`.
     complete_counts : callable, optional
         Gives a margin's counts among the units that are complete for it, in place of
-        `PointFit.shown_counts`.
+        `PointFit.margin_counts`.
     """
 
     large_sample: str
@@ -214,7 +211,7 @@ class SmallSampleRule:
 
     def __call__(self, table: PointFit, hypothesis: NestedHypothesis) -> str:
         """Name the default test, and warn if it is a chi-square test that may not hold."""
-        counts = (self.complete_counts or type(table).shown_counts)(table, hypothesis.margin)
+        counts = (self.complete_counts or type(table).margin_counts)(table, hypothesis.margin)
         smallest = smallest_expected(hypothesis, counts)
         crowded = has_many_nuisance_parameters(hypothesis, counts)
         if smallest < self.enough or crowded:

@@ -312,18 +312,20 @@ class RandomDonors(Sampling):
     theta: Array
     independent = False
 
-    def apply(self, own: Linearisation) -> Linearisation:
+    def apply(self, estimator: Linearisation) -> Linearisation:
         """Give the linearisation of the drawn table, with the imputation variance added."""
-        drawn = super().apply(own)
+        drawn = super().apply(estimator)
         drawn.theta = self.theta
         return drawn
 
-    def root(self, own: Linearisation, gradient: Array) -> Array:
+    def root(self, estimator: Linearisation, gradient: Array) -> Array:
         """Give a root of the covariance of some linear functions under this sampling."""
         patterns, cells = self.allocation.entries
         means = gradient @ self.allocation.sparse(self.fractions).T
         spread = np.sqrt(self.counts[patterns] * self.fractions) / self.counts.sum()
-        return np.hstack([own.root(gradient), (gradient[:, cells] - means[:, patterns]) * spread])
+        return np.hstack(
+            [estimator.root(gradient), (gradient[:, cells] - means[:, patterns]) * spread]
+        )
 
 
 def draw_donors(table: PointFit, rng: Seed) -> tuple[PointFit, Array]:
@@ -397,7 +399,7 @@ def _imputed_deviance(
     random: bool,
 ) -> BatchStatistic:
     """Make the bootstrap's statistic, which imputes each resample and takes its G²."""
-    impute = _imputation(table, table.rough(table.solver, full), rng, random)
+    impute = _imputation(table, table.loosened(table.solver, full), rng, random)
 
     def statistic(counts: Array) -> Array:
         tables = hypothesis.margin.take(impute(counts))
@@ -440,7 +442,7 @@ def _same_cells(table: PointFit, axis: int) -> bool:
 def _equal_response(table: PointFit, axis: int) -> float:
     """Test that the groups have equal response rates, overall and in strata; give the smaller p."""
     allocation = table.solver.allocation
-    always = allocation.shown.all(0) & (np.arange(len(allocation.shape)) != axis)
+    always = allocation.observed.all(0) & (np.arange(len(allocation.shape)) != axis)
     columns = allocation.complete[:, None], allocation.codes[:, [axis]]
     overall = association(*columns, table.counts)
     within = association(*columns, table.counts, allocation.codes[:, always])
@@ -496,10 +498,10 @@ def corrected(
     ----------
     Olson Hunt (2014). PhD thesis, University of Pittsburgh, chapter 2.
     """
-    pooled, own = _pooled(table, axis, "corrected"), table.solver.allocation
-    allocation = Allocation(own.masks, pooled.codes)
+    pooled, with_groups = _pooled(table, axis, "corrected"), table.solver.allocation
+    allocation = Allocation(with_groups.masks, pooled.codes)
     outcome = table.view.pull(np.arange(len(table.theta))) // len(pooled.groups)
-    coarsened = (allocation.shown & (allocation.codes >= allocation.shape)).any()
+    coarsened = (allocation.observed & (allocation.codes >= allocation.shape)).any()
     if table.model.shape[0] != 2 or len(response_sets(allocation)[0]) > 2 or coarsened:
         raise InferenceError(
             "The closed-form correction is for a binary outcome and one pattern of missing "
@@ -541,7 +543,7 @@ def permutation(
     codes = np.repeat(pooled.codes, len(pooled.groups), axis=0)
     codes[:, axis] = np.tile(np.arange(len(pooled.groups)), len(pooled.codes))
     full = Allocation(table.solver.allocation.masks, codes)
-    # At full precision, since a rough solver would break ties with the observed table.
+    # At full precision, since a loose tolerance would break ties with the observed table.
     impute = _imputation(table, replace(table.solver, allocation=full), rng, random)
 
     def draw(size: int) -> Array:

@@ -49,8 +49,6 @@ from incomplete_ct.tables.problem import (
     require_complete_cases,
 )
 
-# Thin donor classes are warned of if more than this share of all units draw on them.
-_THIN_SHARE = 0.05
 _ONE_STEP_TESTS = corrected_tests(bootstrap_of_deviance(mcar=True))
 _ITERATED_TESTS = corrected_tests(bootstrap_at_maximum)
 
@@ -154,7 +152,8 @@ def thin_donor_findings(data: Dataset) -> list[Finding]:
     allocation, units = data.patterns.allocation, data.weights.units
     donors = allocation.forward(allocation.complete_table(units))
     thin = units @ ((donors < SPARSE) & ~allocation.complete)
-    if thin <= _THIN_SHARE * units.sum():
+    # Thin donor classes are warned of if more than 5% of all units draw on them.
+    if thin <= 0.05 * units.sum():
         return []
     message = (
         f"{thin:,.0f} incomplete units have fewer than {SPARSE} donors each, so standard errors "
@@ -174,7 +173,7 @@ _FURTHER = 1e5 * _NEAR
 class FractionalImputation(Solver):
     """Spread each incomplete unit over the complete cases that agree with it.
 
-    A unit that none agrees with is an orphan. It keeps what it shows, and takes the rest from
+    A unit that none agrees with is an orphan. It keeps its observed values, and takes the rest from
     the complete cases that differ from it in the fewest variables. With `iterate`, the other
     units are spread again over the completed table until it settles. The model is then fitted
     to the completed table.
@@ -186,7 +185,7 @@ class FractionalImputation(Solver):
 
         x · A'(n / A x)
 
-    Units that show nothing are left out, since spreading them would change no proportion.
+    Units with nothing observed are left out, since spreading them would change no proportion.
 
     References
     ----------

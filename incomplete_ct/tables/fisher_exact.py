@@ -15,13 +15,10 @@ from incomplete_ct.kernel.arrays import Array, is_whole, keep_axes
 from incomplete_ct.measures.nested import NestedHypothesis
 from incomplete_ct.measures.resampling import PERMUTATIONS, QUICK_CELLS, require_units, resample
 
-# Below this many units, every 2 x 2 table with the given margins is listed.
-_LISTED_UNITS = 1e7
-
 
 def pearson(table: PointFit, hypothesis: NestedHypothesis, options: Options) -> Statistic:
-    """Give Pearson's X², without a continuity correction, of the units that show the margin."""
-    counts = table.shown_counts(hypothesis.margin)
+    """Give Pearson's X², without a continuity correction, of the units complete on the margin."""
+    counts = table.margin_counts(hypothesis.margin)
     df = hypothesis.df(hypothesis.null.m_step(counts))
     return Statistic(PEARSON, float(hypothesis.pearson(counts)), df)
 
@@ -41,7 +38,7 @@ def fisher_exact(table: PointFit, hypothesis: NestedHypothesis, options: Options
     Freeman and Halton (1951). Note on an exact treatment of contingency, goodness of fit and other
     problems of significance. Biometrika 38.
     """
-    counts = table.shown_counts(hypothesis.margin)
+    counts = table.margin_counts(hypothesis.margin)
     require_units(counts, "exact")
     if not hypothesis.is_plain_independence:
         raise InferenceError(
@@ -56,7 +53,8 @@ def fisher_exact(table: PointFit, hypothesis: NestedHypothesis, options: Options
 
     value, df = float(improbability(special.gammaln(counts + 1).sum())), hypothesis.df(fitted)
     strata = np.moveaxis(np.rint(counts).reshape(*hypothesis.groups, -1), -1, 0)
-    if (square := _only_two_by_two(strata)) is not None and square.sum() < _LISTED_UNITS:
+    # Below 1e7 units, every 2 x 2 table with the given margins is listed.
+    if (square := _only_two_by_two(strata)) is not None and square.sum() < 1e7:
         return _listed(square, value, options)
     if options.one_sided:
         raise InferenceError(

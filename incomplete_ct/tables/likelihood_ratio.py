@@ -151,20 +151,20 @@ def _expected(
     table: PointFit, hypothesis: NestedHypothesis, null: Array, *, mcar: bool
 ) -> tuple[Allocation, Array]:
     """Give the patterns that a resample may have, and their expected counts under the null."""
-    own, counts = table.solver.allocation, table.counts * table.solver.used
+    allocation, counts = table.solver.allocation, table.counts * table.solver.used
     smoothed, weight = pull_towards_even(null, table.nobs)
     null = working_null(table, hypothesis).m_step(smoothed)
-    full, equal = expected_under_mcar(own, counts, null)
+    full, equal = expected_under_mcar(allocation, counts, null)
     if mcar:
         return full, equal
-    pulled = (1 - weight) * counts_among(full, own, counts) + weight * equal
+    pulled = (1 - weight) * counts_among(full, allocation, counts) + weight * equal
     return expected_under_mar(full, pulled, null)
 
 
 def _statistic(
     table: PointFit, hypothesis: NestedHypothesis, full: Allocation, rng: np.random.Generator
 ) -> BatchStatistic:
-    solver = table.rough(table.solver.maximum_likelihood(), full)
+    solver = table.loosened(table.solver.maximum_likelihood(), full)
     null = replace(solver, model=working_null(table, hypothesis))
 
     def statistic(counts: Array) -> Array:

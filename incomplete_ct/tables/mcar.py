@@ -38,7 +38,7 @@ from incomplete_ct.likelihood.allocation import Allocation
 from incomplete_ct.likelihood.information import identified_dimension
 from incomplete_ct.likelihood.loglinear import saturated
 from incomplete_ct.likelihood.response_patterns import all_patterns, counts_among, response_sets
-from incomplete_ct.likelihood.solver import MaximumLikelihood, rough_tolerance
+from incomplete_ct.likelihood.solver import MaximumLikelihood, loose_tolerance
 from incomplete_ct.measures.resampling import BOOTSTRAPS, resample
 from incomplete_ct.measures.sparseness import warn_sparse
 
@@ -148,8 +148,8 @@ class McarTable:
 
     Notes
     -----
-    If N_s units show the set of variables s, MCAR expects e_p = N_s (A θ)_p in each pattern p of
-    that set, where θ is the maximum-likelihood table. The statistics are::
+    If N_s units have observed the set of variables s, MCAR expects e_p = N_s (A θ)_p in each
+    pattern p of that set, where θ is the maximum-likelihood table. The statistics are::
 
         G² = 2 Σ n_p log(n_p / e_p)        X² = Σ (n_p − e_p)² / e_p
 
@@ -162,12 +162,12 @@ class McarTable:
     """
 
     def __init__(self, patterns: PatternCounts, support: Array, strata: Axes = ()) -> None:
-        own = patterns.allocation
-        # Units that show no more than their stratum fit any table.
-        shows = np.delete(own.shown, strata, axis=1).any(1)
-        allocation = Allocation(own.masks, own.codes[shows])
-        self.allocation, self.counts, self.strata = allocation, patterns.counts[shows], strata
-        self.solver = MaximumLikelihood(allocation, saturated(own.shape, support))
+        read = patterns.allocation
+        # Units of which only the stratum is observed fit any table.
+        informative = np.delete(read.observed, strata, axis=1).any(1)
+        allocation = Allocation(read.masks, read.codes[informative])
+        self.allocation, self.counts, self.strata = allocation, patterns.counts[informative], strata
+        self.solver = MaximumLikelihood(allocation, saturated(read.shape, support))
         self.theta = self.solver.solve(self.counts[None]).theta[0]
 
     def _expected(self, allocation: Allocation, counts: Array, theta: Array) -> Array:
@@ -179,7 +179,7 @@ class McarTable:
         return group.pull(group.take(counts)) * ratio(chance, share)
 
     def _groups(self, allocation: Allocation) -> tuple[Array, Grouping]:
-        """Give each pattern's stratum, and group the patterns by stratum and shown set."""
+        """Give each pattern's stratum, and group the patterns by stratum and observed set."""
         stratum = np.zeros(allocation.n_patterns, np.int64)
         for axis in self.strata:
             stratum = stratum * allocation.shape[axis] + allocation.codes[:, axis]
@@ -200,8 +200,8 @@ class McarTable:
         cells = self._cells_seen()
         free = 0
         for pattern in np.unique(group.group, return_index=True)[1]:
-            shown = np.flatnonzero(allocation.shown[pattern]).tolist()
-            possible = keep_axes(cells, shown, len(shape)) > 0
+            observed = np.flatnonzero(allocation.observed[pattern]).tolist()
+            possible = keep_axes(cells, observed, len(shape)) > 0
             free += int(keep_axes(possible, self.strata, len(shape)).ravel()[stratum[pattern]]) - 1
         model = self.solver.model
         parameters = identified_dimension(
@@ -210,13 +210,13 @@ class McarTable:
         return free - (parameters - (len(np.unique(stratum)) - 1))
 
     def _cells_seen(self) -> Array:
-        """Mark the possible cells, leaving out the levels that a stratum never shows."""
+        """Mark the possible cells, leaving out the levels that are never observed in a stratum."""
         allocation, shape = self.allocation, self.allocation.shape
         cells = self.solver.model.support.reshape(shape).copy()
         for axis in set(range(len(shape))) - set(self.strata):
             axes = sorted([*self.strata, axis])
             seen = np.zeros([size if v in axes else 1 for v, size in enumerate(shape)], bool)
-            codes = allocation.codes[allocation.shown[:, axis]]
+            codes = allocation.codes[allocation.observed[:, axis]]
             seen[tuple(codes[:, v] if v in axes else 0 for v in range(len(shape)))] = True
             cells &= seen
         return cells
@@ -234,9 +234,11 @@ class McarTable:
     @cached_property
     def fewest_expected(self) -> float:
         """The least count that MCAR expects in a pattern; or the mean, if they are too many."""
-        own = self.allocation
-        sets = response_sets(own)[0]
-        possible = sum(math.prod(itertools.compress(own.shape, shown)) for shown in sets)
+        allocation = self.allocation
+        sets = response_sets(allocation)[0]
+        possible = sum(
+            math.prod(itertools.compress(allocation.shape, observed)) for observed in sets
+        )
         if possible > np.clip(self.counts.sum(), _NOTED_CELLS, _LISTED_PATTERNS):
             return float(self.counts.sum() / possible)
         full, expected = self._all_expected()
@@ -245,15 +247,15 @@ class McarTable:
 
     def _all_expected(self) -> tuple[Allocation, Array]:
         """Give every pattern of the sets of variables that occur, and its expected count."""
-        own = self.allocation
-        full = all_patterns(own, response_sets(own)[0])[0]
-        return full, self._expected(full, counts_among(full, own, self.counts), self.theta)
+        allocation = self.allocation
+        full = all_patterns(allocation, response_sets(allocation)[0])[0]
+        return full, self._expected(full, counts_among(full, allocation, self.counts), self.theta)
 
     def sampler(self, rng: np.random.Generator) -> tuple[Callable[[int], Array], int]:
         """Give the function that draws values of G² under MCAR, and the `width` for `resample`."""
         full, expected = self._all_expected()
         share = self.counts @ self.allocation.complete / self.counts.sum()
-        solver = replace(self.solver.rough(full), tol=rough_tolerance(share))
+        solver = replace(self.solver.loosened(full), tol=loose_tolerance(share))
 
         def draw(size: int) -> Array:
             drawn = draw_counts(expected, size, rng)
@@ -281,8 +283,6 @@ def mcar_default(fewest_expected: float) -> str:
     return "lrt" if fewest_expected >= SPARSE else "little"
 
 
-# The variance of the statistic is taken as at least this share of a chi-square variable's.
-_LEAST_INFLATION = 0.5
 # A level's indicator is taken not to vary, beyond the others, below this variance.
 _CONSTANT = 1e-6
 
@@ -296,14 +296,14 @@ class _Stratum(NamedTuple):
 
 
 def little(allocation: Allocation, counts: Array, theta: Array, strata: Axes) -> Statistic:
-    """Test whether the units that show each set of variables have the same one-way margins.
+    """Test whether the units with each set of variables observed have the same one-way margins.
 
     `theta` is the maximum-likelihood table, and `strata` are its last axes.
 
     Notes
     -----
     Let y hold the indicators of every variable's levels, with the covariance Σ under θ. If n_s
-    units show the set of variables s, and have the mean ȳ_s::
+    units have observed the set of variables s, and have the mean ȳ_s::
 
         d² = min over μ of Σ_s n_s (ȳ_s − μ_s)' Σ_s⁻¹ (ȳ_s − μ_s)
 
@@ -326,27 +326,28 @@ def little(allocation: Allocation, counts: Array, theta: Array, strata: Axes) ->
         0
     ]
     parts = [
-        _in_stratum(tables[..., own], codes[stratum == own, :size], counts[stratum == own])
-        for own in np.unique(stratum)
+        _in_stratum(tables[..., number], codes[stratum == number, :size], counts[stratum == number])
+        for number in np.unique(stratum)
     ]
     value, df, excess = np.sum(parts, 0)
-    inflation = max(1 + excess / (2 * max(df, 1)), _LEAST_INFLATION)
+    # The variance of the statistic is taken as at least 50% of a chi-square variable's.
+    inflation = max(1 + excess / (2 * max(df, 1)), 0.5)
     return Statistic("Little's test of MCAR", value / inflation, df / inflation)
 
 
 def _in_stratum(table: Array, codes: Array, counts: Array) -> _Stratum:
-    """Compare the sets of variables that one stratum's units show; `table` is its estimate."""
+    """Compare the sets of variables that are observed in one stratum; `table` is its estimate."""
     mean, cov = _moments(table / table.sum())
     variable = np.repeat(np.arange(table.ndim), table.shape)
     level = np.concatenate([np.arange(size) for size in table.shape])
-    deviations, shown = (codes[:, variable] == level) - mean, codes < table.shape
-    example, kind = group_rows(shown, [2] * table.ndim)
+    deviations, observed = (codes[:, variable] == level) - mean, codes < table.shape
+    example, kind = group_rows(observed, [2] * table.ndim)
     value, df, excess, nobs = 0.0, 0, 0.0, counts.sum()
     score, information = np.zeros(len(mean)), np.zeros(cov.shape)
-    for number, own in enumerate(shown[example]):
-        kept, units = own[variable], counts[kind == number].sum()
+    for number, variables in enumerate(observed[example]):
+        kept, units = variables[variable], counts[kind == number].sum()
         whiten = inverse_root(cov[np.ix_(kept, kept)], _CONSTANT, scale=False)[0]
-        rows = shown[:, own].all(1)  # these show the set's variables, and perhaps others
+        rows = observed[:, variables].all(1)  # these have the set's variables, and perhaps others
         whitened, rank = deviations[np.ix_(rows, kept)] @ whiten, whiten.shape[1]
         total, loadings = (counts * (kind == number))[rows] @ whitened, cov[:, kept] @ whiten
         value, df = value + total @ total / units, df + rank

@@ -346,13 +346,10 @@ class MLEEM(StandardEstimator):
         )
 
 
-# A prior that adds more than this share of the units is warned of.
-_HEAVY_PRIOR = 0.2
-
-
 def heavy_prior_findings(added: Array, table: PointFit) -> list[Finding]:
     """Report a prior that counts for much beside the data, as any does in a large table."""
-    if added.sum() <= _HEAVY_PRIOR * table.nobs:
+    # A prior that adds more than 20% of the units is warned of.
+    if added.sum() <= 0.2 * table.nobs:
         return []
     message = (
         f"prior= adds {added.sum():,.0f} units to the {table.nobs:,.0f} observed, so it pulls the "

@@ -69,7 +69,7 @@ class ModifiedEM(Estimator):
     variables : list, optional
         Column names; by default every column that no other argument names.
     external : DataFrame, IncompleteTable or str, optional
-        A sample of the same population that shows the doubtful variables; or the name of a
+        A sample of the same population that observes the doubtful variables; or the name of a
         boolean column that marks a subsample recalled at random from *all* units.
     initial : Results or Series, optional
         Consistent estimates of the cell probabilities, in place of `external`.
@@ -331,10 +331,6 @@ def _doubtful_axes(study: PatternCounts, incomplete: list[Hashable]) -> Axes:
     return tuple(axes)
 
 
-# A cell with less than this has got nothing but the trace, and is empty.
-_ONLY_TRACE = 1e-50
-
-
 @dataclass(frozen=True)
 class ModifiedEMSolver(Solver):
     """EM on a study's incomplete counts, started from initial estimates of the whole table.
@@ -349,7 +345,7 @@ class ModifiedEMSolver(Solver):
 
         θᵗ⁺¹ = M-step of θᵗ · A'(n / A θᵗ)
 
-    If the model is saturated and the study's units show all the trusted variables and no others,
+    If the model is saturated and the study's units have all the trusted variables and no others,
     the first step gives the initial P(doubtful | trusted) times the study's P(trusted), and the
     iteration ends there.
 
@@ -391,7 +387,8 @@ class ModifiedEMSolver(Solver):
         active = np.arange(len(theta))
         for iteration in range(1, self.maxiter + 1):  # noqa: B007
             completed = allocation.allocate(study, theta + trace)
-            theta, before = model.m_step(completed * (completed > _ONLY_TRACE), theta), theta
+            # A cell with less than 1e-50 has got nothing but the trace, and is empty.
+            theta, before = model.m_step(completed * (completed > 1e-50), theta), theta
             done = np.abs(theta - before).max(-1) < self.tol
             tick(1)
             if done.any():
@@ -403,11 +400,11 @@ class ModifiedEMSolver(Solver):
         return Solution(found, converged, iteration)
 
     def linearisation(self, counts: Array, theta: Array) -> Linearisation:
-        """Linearise θ by finite differences, with ridges where the initial estimates are empty."""
+        """Linearise θ by finite differences; it is free where the initial estimates are empty."""
         return FiniteDifferences(theta, counts, self.slopes(counts), self._guesses(counts, theta))
 
     def _guesses(self, counts: Array, theta: Array) -> Array:
-        """Give the ridges, one a row: moves of θ within patterns that the start gave no mass."""
+        """Give the flat directions, one a row: moves of θ within patterns of no initial mass."""
         allocation = self.allocation
         unforeseen = (allocation.forward(self._start(counts)) == 0) & (counts > 0)
         moves = [np.zeros((0, len(theta)))]
@@ -427,7 +424,7 @@ _SUM_TO_ONE = 0.01
 
 
 class ExternalSample(NamedTuple):
-    """The outside information, as counts that show the doubtful variables.
+    """The outside information, as counts in which the doubtful variables are observed.
 
     Attributes
     ----------
@@ -453,7 +450,7 @@ def recalled_sample(patterns: PatternCounts) -> tuple[PatternCounts, ExternalSam
     """Split the units by the last variable: give the study, and the subsample that it marks."""
     marker = patterns.variables[-1]
     words = [str(label).casefold() for label in marker.labels]
-    if not set(words) <= _TRUE | _FALSE or not patterns.shown[:, -1].all():
+    if not set(words) <= _TRUE | _FALSE or not patterns.observed[:, -1].all():
         raise DataError(
             f"external={marker.name!r} must be True or False in every row. Fill it in, or convert "
             "it."
@@ -539,25 +536,25 @@ def sample_of_estimates(
 def matched_variables(
     study: PatternCounts, other: PatternCounts, doubtful: Sequence[int]
 ) -> tuple[Variable, ...]:
-    """Give each variable the levels of both sources; refuse a level that only the study shows."""
+    """Give each variable the levels of both sources; refuse a level that only the study has."""
     variables = []
-    for axis, (own, theirs) in enumerate(zip(study.variables, other.variables, strict=True)):
+    for axis, (mine, theirs) in enumerate(zip(study.variables, other.variables, strict=True)):
         seen, occurring = _levels_seen(other, axis), _levels_seen(study, axis)
-        union = own.union(theirs) if own.levels else theirs
+        union = mine.union(theirs) if mine.levels else theirs
         known = set(union.encode(seen).tolist())
         if lacking := [level for level in occurring if union.find(level) not in known]:
             raise DataError(
-                f"The study has {listing(lacking)} in {own.name!r}, and the outside information "
+                f"The study has {listing(lacking)} in {mine.name!r}, and the outside information "
                 f"only {listing(seen)}. Spell the labels alike in both, or merge rare levels."
             )
         if not seen and not occurring:
             raise DataError(
-                f"Column {own.name!r} has no observed value, in the study or in the outside "
+                f"Column {mine.name!r} has no observed value, in the study or in the outside "
                 "information. Check external= and missing_values=."
             )
         if axis not in doubtful and not occurring:
             raise DataError(
-                f"Column {own.name!r} has no observed value in the study. Name it in incomplete=."
+                f"Column {mine.name!r} has no observed value in the study. Name it in incomplete=."
             )
         variables.append(union)
     return tuple(variables)
@@ -572,7 +569,7 @@ def _differ(
 ) -> float:
     """Give the p-value of Pearson's test that two samples have the same margin over `axes`.
 
-    It uses the units that show that margin, and of `second` only the patterns `rows`.
+    It uses the units complete on that margin, and of `second` only the patterns `rows`.
     """
     codes = np.vstack([first.codes[:, axes], second.codes[rows][:, axes]])
     one, other = (each.counts * each.exact[:, axes].all(1) for each in (first, second))
@@ -669,8 +666,8 @@ class EstimatedCounts(Sampling):
     covariance_root: Array
     independent = False
 
-    def root(self, own: Linearisation, gradient: Array) -> Array:
+    def root(self, estimator: Linearisation, gradient: Array) -> Array:
         """Give a root of the covariance of some linear functions under this sampling."""
-        influence = own.influence(gradient)
+        influence = estimator.influence(gradient)
         sampled = (influence * np.sqrt(self.counts))[:, ~self.estimated]
         return np.hstack([sampled, influence[:, self.estimated] @ self.covariance_root])

@@ -108,18 +108,18 @@ class StatedMissingness:
 
 _OTHER_USES = "Codes that mean missing go in missing_values=, and CompleteCase drops rows."
 # A rate of missingness is doubted if it is off by so many standard errors, plus so many units.
-_DOUBTED_ERRORS, _DOUBTED_UNITS = 5, 3
+_OFF_BY_ERRORS, _OFF_BY_UNITS = 5, 3
 
 
 @dataclass(frozen=True)
 class Mechanism:
     """A known missingness mechanism, P(set of observed variables | cell).
 
-    `shown` marks the variables in each set, and `chances` has the set's probability in each cell.
-    Both have one set a row.
+    `observed` marks the variables in each set, and `chances` has the set's probability in each
+    cell. Both have one set a row.
     """
 
-    shown: Array
+    observed: Array
     chances: Array
 
     @classmethod
@@ -139,29 +139,29 @@ class Mechanism:
         if not any(exact):
             axes = [axis_of(variables, name) for name in missing]
             hidden = np.array(list(itertools.product([False, True], repeat=len(axes))), bool)
-            shown = np.ones((len(hidden), len(variables)), bool)
-            shown[:, axes] = ~hidden
-            return cls(shown, np.where(hidden[:, :, None], rates, 1 - rates).prod(1))
+            observed = np.ones((len(hidden), len(variables)), bool)
+            observed[:, axes] = ~hidden
+            return cls(observed, np.where(hidden[:, :, None], rates, 1 - rates).prod(1))
         if not all(exact):
             raise OptionError("missing= mixes columns and tuples of columns. Use one or the other.")
-        shown = np.ones((len(missing) + 1, len(variables)), bool)
+        observed = np.ones((len(missing) + 1, len(variables)), bool)
         for row, key in enumerate(missing, 1):
-            shown[row, [axis_of(variables, name) for name in key]] = False
-        if len(np.unique(shown, axis=0)) < len(shown) or rates.sum(0).max() > 1 + ROUNDING:
+            observed[row, [axis_of(variables, name) for name in key]] = False
+        if len(np.unique(observed, axis=0)) < len(observed) or rates.sum(0).max() > 1 + ROUNDING:
             raise OptionError(
                 "The tuples in missing= are exclusive patterns, so they must be distinct and not "
                 "empty, and their probabilities may sum to at most 1 in every cell."
             )
-        return cls(shown, np.vstack([np.maximum(1 - rates.sum(0), 0), rates]))
+        return cls(observed, np.vstack([np.maximum(1 - rates.sum(0), 0), rates]))
 
     def contradictions(
         self, patterns: PatternCounts, nobs: float, table: PointFit
     ) -> list[Finding]:
         """Check whether a variable's missing rate is far from what this implies."""
-        implied = (self.chances @ table.working) @ ~self.shown
-        found = patterns.counts @ ~patterns.shown / patterns.counts.sum()
+        implied = (self.chances @ table.working) @ ~self.observed
+        found = patterns.counts @ ~patterns.observed / patterns.counts.sum()
         error = np.sqrt(np.abs(implied * (1 - implied)) / nobs)
-        excess = np.abs(found - implied) - _DOUBTED_ERRORS * error - _DOUBTED_UNITS / nobs
+        excess = np.abs(found - implied) - _OFF_BY_ERRORS * error - _OFF_BY_UNITS / nobs
         if excess.max() <= 0:
             return []
         axis = int(excess.argmax())
@@ -176,19 +176,19 @@ class Mechanism:
 
         Notes
         -----
-        A pattern p that shows the set s then has the chance Σ_c θ_c P(s | c), summed over the cells
-        that p may be in.
+        A pattern p that observes the set s then has the chance Σ_c θ_c P(s | c), summed over the
+        cells that p may be in.
 
         References
         ----------
         Little and Rubin (2002). Statistical Analysis with Missing Data, 2nd edition, chapter 15.
         """
-        both = np.vstack([self.shown, allocation.shown])
+        both = np.vstack([self.observed, allocation.observed])
         example, kind = group_rows(both, [2] * both.shape[1])
         chances = np.zeros((len(example), allocation.n_cells))
-        chances[kind[: len(self.shown)]] = self.chances
+        chances[kind[: len(self.observed)]] = self.chances
         patterns, cells = allocation.entries
-        weights = chances[kind[len(self.shown) :][patterns], cells]
+        weights = chances[kind[len(self.observed) :][patterns], cells]
         return Allocation(allocation.masks, allocation.codes, weights)
 
 
@@ -221,7 +221,7 @@ class SelectionModel:
 
     Notes
     -----
-    The variables y and their indicators r have one log-linear model. A unit that shows the pattern
+    The variables y and their indicators r have one log-linear model. A unit observed as the pattern
     p, and so its r, has the likelihood Σ P(y, r), summed over the cells y of p.
 
     References
@@ -233,7 +233,7 @@ class SelectionModel:
     def __init__(self, formula: Formula, patterns: PatternCounts, support: Array) -> None:
         axes = tuple(formula.indicators)
         for axis in axes:
-            if patterns.shown[:, axis].all():
+            if patterns.observed[:, axis].all():
                 raise FormulaError(
                     f"{patterns.names[axis]!r} is never missing. Leave its missing() terms out of "
                     "the formula."
@@ -264,7 +264,7 @@ class SelectionModel:
         tables, highest = self.view.take(maxima.theta), heights.max()
         distinct = np.abs(tables - self.view.take(table.working)).max(1) > _DISTINCT
         rivals = distinct & maxima.converged & (heights > highest - _RIVAL)
-        if not rivals.any() or not table.own.identified:
+        if not rivals.any() or not table.linearisation.identified:
             return []
         message = (
             "The likelihood has another mode with a different table, only "
@@ -306,16 +306,18 @@ class SelectionFit(LogLinearFit):
 
     def compare(self, smaller: Formula, words: str, options: Options) -> HypothesisTest:
         """Test a smaller model against this one."""
-        table, own = self.distribution, self.distribution.solver.model
-        null = LogLinear(own.shape, self._terms_of(smaller), own.support)
-        df = min(own.dimension(own.support), self.observable - 1) - null.dimension(own.support)
+        table, model = self.distribution, self.distribution.solver.model
+        null = LogLinear(model.shape, self._terms_of(smaller), model.support)
+        df = min(model.dimension(model.support), self.observable - 1) - null.dimension(
+            model.support
+        )
         return _ratio(table, maximum(table), maximum(table, null), df, words, options)
 
     def goodness(self, words: str, options: Options) -> HypothesisTest:
         """Test the model against the table of what is observed."""
-        table, own = self.distribution, self.distribution.solver.model
-        free = MaximumLikelihood(table.solver.allocation, saturated(own.shape, own.support))
-        df = self.observable - 1 - own.dimension(own.support)
+        table, model = self.distribution, self.distribution.solver.model
+        free = MaximumLikelihood(table.solver.allocation, saturated(model.shape, model.support))
+        df = self.observable - 1 - model.dimension(model.support)
         full = free.solve(table.counts[None]).theta[0]
         return _ratio(table, full, maximum(table), df, words, options)
 
@@ -347,4 +349,4 @@ class MissingnessIndicators:
     def applied_to(self, allocation: Allocation) -> Allocation:
         """Add an axis, always observed, for each indicator."""
         masks = [*allocation.masks, *[np.array([[1.0, 0], [0, 1], [1, 1]])] * len(self.axes)]
-        return Allocation(masks, np.hstack([allocation.codes, ~allocation.shown[:, self.axes]]))
+        return Allocation(masks, np.hstack([allocation.codes, ~allocation.observed[:, self.axes]]))

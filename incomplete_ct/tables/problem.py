@@ -198,11 +198,11 @@ class SolvedProblem:
     def has_flat_direction(self) -> bool:
         """Whether the likelihood is flat in some direction, as far as can be told."""
         can_tell = self.problem.by_likelihood and self.solution.converged
-        return bool(can_tell and not self.table.own.identified)
+        return bool(can_tell and not self.table.linearisation.identified)
 
 
 def _observed(problem: TableProblem) -> ObservedUnits:
-    """Give the units used; a derived variable is taken as shown by the complete ones alone."""
+    """Give the units used; a derived variable is taken as observed in the complete ones alone."""
     working, zeros = problem.working, problem.data.request.structural_zeros
     patterns, units = working.patterns, working.weights.units * problem.solver.used
     sampled = replace(patterns, counts=units)
@@ -352,7 +352,7 @@ def log_linear(formula: Formula, patterns: PatternCounts, support: Array) -> Mod
 
 
 def require_complete_cases(patterns: PatternCounts, estimator: str) -> None:
-    """Refuse data in which no unit shows everything."""
+    """Refuse data in which no unit is complete."""
     if not patterns.allocation.complete.any():
         raise no_complete_cases(patterns.names, estimator)
 
@@ -366,7 +366,7 @@ def no_complete_cases(names: Sequence[object], estimator: str) -> DataError:
 
 
 def levels_without_complete_cases(patterns: PatternCounts, consequence: str) -> list[Finding]:
-    """Report levels that only incomplete units show; `consequence` ends the message."""
+    """Report levels that only incomplete units have; `consequence` ends the message."""
     complete, found = patterns.allocation.complete, []
     for variable, codes, exact in zip(
         patterns.variables, patterns.codes.T, patterns.exact.T, strict=True

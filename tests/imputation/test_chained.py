@@ -49,7 +49,7 @@ def test_the_centre_is_the_posterior_mode(monkeypatch):
     fit, x, matrix = problem(Levels(contrasts(3), 1))
     y = np.digitize(2 * matrix[1] + np.random.default_rng(1).logistic(size=400), [-1, 1])
     for _ in range(3):
-        fit.adapt(regression.Shown(x, y, np.ones(400)))
+        fit.adapt(regression.ObservedRows(x, y, np.ones(400)))
 
     def loss(flat):
         beta = flat.reshape(2, -1)
@@ -63,7 +63,7 @@ def test_the_prior_widens_for_a_term_that_the_data_show():
     fit, x, matrix = problem(Number())
     y = matrix[1] + np.random.default_rng(1).normal(0, 0.1, 400)
     for _ in range(8):
-        fit.adapt(regression.Shown(x, y, np.ones(400)))
+        fit.adapt(regression.ObservedRows(x, y, np.ones(400)))
     assert (fit.response.sd, fit.centre[0, 1] * fit.response.sd) == approx((0.1, 1), abs=0.02)
     assert fit.prior.precision[0, 1] ** -0.5 > 5 > 1.5 > fit.prior.precision[0, 2] ** -0.5
 

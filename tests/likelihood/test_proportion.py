@@ -125,7 +125,7 @@ def test_few_patterns_give_the_information_of_many_cells(monkeypatch, design):
 
     def errors(method):
         res = ict.MLEEM(data, list("abc"), design=design).fit()
-        assert isinstance(res._fit.table.own, method)
+        assert isinstance(res._fit.table.linearisation, method)
         return np.concatenate([res.bse, res.margin("a").bse, res.margin("b").bse])
 
     found = errors(information.ByPatterns)

@@ -1,4 +1,4 @@
-"""The predictors of chained equations: each column's smooth and rough part, and their products."""
+"""The predictors of chained equations: each column's line, the rest of it, and their products."""
 
 from __future__ import annotations
 
@@ -17,21 +17,17 @@ from incomplete_ct.kernel.arrays import Array
 
 # A piece of a model matrix with this many entries stays in the cache while it is used twice.
 _PIECE = 2**19
-# For up to so many rows, BLAS spends longer copying a matrix than multiplying them one by one.
-_FEW_ROWS = 12
-# Past this many rows single precision is faster, and its error is far below a draw's.
-_DOUBLE_PRECISION_ROWS = 1_000
 
 
 class Part(NamedTuple):
     """Some of a column's predictors.
 
-    The smooth part is the line of a number or of an ordered category's scores, and the `rough` part
-    what departs from that line. All the contrasts of an unordered category count as smooth.
+    The linear part is the line of a number or of an ordered category's scores, and the `nonlinear`
+    part what departs from that line. All the contrasts of an unordered category count as linear.
     """
 
     column: int
-    rough: bool = False
+    nonlinear: bool = False
 
 
 # A product of parts, in the order of their columns; the empty one is the intercept.
@@ -45,14 +41,14 @@ class Grouped(NamedTuple):
     term: Term = ()
 
 
-def level_predictors(column: Column, *, bent: bool = False) -> tuple[Array, int]:
-    """Give a column's predictors, the smooth ones first; and the number of those.
+def level_predictors(column: Column, *, one_knot: bool = False) -> tuple[Array, int]:
+    """Give a column's predictors, the linear ones first; and the number of those.
 
     Each row is a predictor. It has a value for each level of a category, or each row of a number,
-    whose spline has five knots, or three if it is `bent`.
+    whose spline has five knots, or three if it is `one_knot`.
     """
     if not column.levels:
-        return (column.bent if bent else column.flexible)(column.values), 1
+        return (column.one_knot if one_knot else column.flexible)(column.values), 1
     free = column.linear(np.arange(column.levels))
     if not column.ordered:
         return free, len(free)
@@ -76,35 +72,38 @@ class Coding:
         The lines of each part that has any.
     """
 
-    def __init__(self, columns: Sequence[Column], n_rows: int, bent: Collection[int] = ()) -> None:
-        dtype = np.float32 if n_rows > _DOUBLE_PRECISION_ROWS else np.float64
+    def __init__(
+        self, columns: Sequence[Column], n_rows: int, one_knot: Collection[int] = ()
+    ) -> None:
+        # Past 1,000 rows single precision is faster, and its error is far below a draw's.
+        dtype = np.float32 if n_rows > 1_000 else np.float64
         self.tables: list[Array] = []
         self.lines: list[slice] = []
         self.parts: dict[Part, range] = {}
         self.height, self.dtype = 1, dtype
         for v, column in enumerate(columns):
-            table, smooth = level_predictors(column, bent=v in bent)
-            own = range(self.height, self.height + len(table))
-            parts = {Part(v): own[:smooth], Part(v, True): own[smooth:]}
+            table, n_linear = level_predictors(column, one_knot=v in one_knot)
+            span = range(self.height, self.height + len(table))
+            parts = {Part(v): span[:n_linear], Part(v, True): span[n_linear:]}
             self.parts |= {part: lines for part, lines in parts.items() if lines}
             self.tables.append(table.astype(dtype))
-            self.lines.append(slice(own.start, own.stop))
-            self.height = own.stop
+            self.lines.append(slice(span.start, span.stop))
+            self.height = span.stop
 
     def matrix(self, values: Array) -> Array:
         """Give the main effects of rows with these levels and donors, one column's in each line."""
-        own = (table.take(at, axis=1) for table, at in zip(self.tables, values, strict=True))
-        return np.vstack([np.ones(values.shape[1], self.dtype), *own])
+        columns = (table.take(at, axis=1) for table, at in zip(self.tables, values, strict=True))
+        return np.vstack([np.ones(values.shape[1], self.dtype), *columns])
 
     def parts_of(self, column: int) -> list[Part]:
-        """List a column's parts, the smooth one first."""
+        """List a column's parts, the linear one first."""
         return [part for part in (Part(column), Part(column, True)) if part in self.parts]
 
     def terms_of(self, product: Product) -> list[Term]:
         """Split a term of a chain of regressions into the products of its columns' parts."""
         bases = sorted(product, key=lambda basis: basis.column)
-        own = (self.parts_of(basis.column)[: min(basis.width, 2)] for basis in bases)
-        return list(itertools.product(*own))
+        parts = (self.parts_of(basis.column)[: min(basis.width, 2)] for basis in bases)
+        return list(itertools.product(*parts))
 
     def width(self, term: Term) -> int:
         """Count a term's predictors."""
@@ -114,7 +113,9 @@ class Coding:
         """Give, for each predictor of some terms, the lines whose product it is; 0 fills up."""
         order = max([1, *map(len, terms)])
         products = (itertools.product(*(self.parts[part] for part in term)) for term in terms)
-        padded = [(*lines, *[0] * (order - len(lines))) for own in products for lines in own]
+        padded = [
+            (*lines, *[0] * (order - len(lines))) for product in products for lines in product
+        ]
         return np.array(padded, np.intp).reshape(-1, order)
 
 
@@ -174,16 +175,16 @@ class Layout:
         """Make the model matrix of some `rows` of the main effects."""
         step = max(_PIECE // len(self.factors), 256)
         for start in range(0, len(rows), step):
-            own = rows[start : start + step]
-            dense = np.empty((len(self.factors), len(own)), mains.dtype)
+            block = rows[start : start + step]
+            dense = np.empty((len(self.factors), len(block)), mains.dtype)
             for places, lines in self._runs:  # "wrap" spares numpy a second copy
-                mains[lines].take(own, axis=1, out=dense[places], mode="wrap")
+                mains[lines].take(block, axis=1, out=dense[places], mode="wrap")
             products = dense[len(dense) - len(self._products) :]
             for product, (first, second, *further) in zip(products, self._products, strict=True):
                 np.multiply(dense[first], dense[second], out=product)
                 for line in filter(None, further):
                     product *= dense[line]
-            yield Piece(slice(start, start + len(own)), dense, self._sparse(mains, own))
+            yield Piece(slice(start, start + len(block)), dense, self._sparse(mains, block))
 
     def _sparse(self, mains: Array, rows: Array) -> Any:
         if not self.random:
@@ -198,4 +199,5 @@ class Layout:
 
 
 def _few_rows_times(rows: Array, matrix: Array) -> Array:
-    return (rows[:, None] @ matrix)[:, 0] if len(rows) <= _FEW_ROWS else rows @ matrix
+    # For up to 12 rows, BLAS spends longer copying a matrix than multiplying them one by one.
+    return (rows[:, None] @ matrix)[:, 0] if len(rows) <= 12 else rows @ matrix

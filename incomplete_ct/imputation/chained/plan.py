@@ -38,8 +38,6 @@ from incomplete_ct.kernel.wording import listing
 from incomplete_ct.likelihood.loglinear import maximal
 from incomplete_ct.likelihood.model_matrix import closure
 
-# With fewer units than this to each other column, the prior weakens a column's associations.
-_UNITS_TO_A_COLUMN = 4
 # A poor equation does little harm to a column that lacks no more than this share of its values.
 _LITTLE_MISSING = 0.05
 # Donors are warned of if they move a mean by this many standard errors of complete data.
@@ -113,7 +111,10 @@ class EquationPlan:
 
     def chained(self) -> ChainedEquations:
         """Set up the equations."""
-        every, lacking = set(range(len(self.columns))), np.array([~c.shown for c in self.columns])
+        every, lacking = (
+            set(range(len(self.columns))),
+            np.array([~c.observed for c in self.columns]),
+        )
         if self.order:  # a row that lacks a column lacks all the later ones
             later = {v: self.order[k + 1 :] for k, v in enumerate(self.order)}
         else:
@@ -140,7 +141,8 @@ class EquationPlan:
         }
         if is_analysed and auxiliary and searches:
             terms = self._with_auxiliary(target, analysed, auxiliary, required) | terms
-        if self.needs.goes_by_data and self._seen(target) < _UNITS_TO_A_COLUMN * len(predictors):
+        # With fewer than 4 units to each other column, the prior weakens a column's associations.
+        if self.needs.goes_by_data and self._seen(target) < 4 * len(predictors):
             self._note_simplified(target)
         slopes = [(Part(v),) for v in analysed if is_analysed and Part(v) in self.coding.parts]
         random = self.design.random_effects(self.coding, slopes)
@@ -160,7 +162,7 @@ class EquationPlan:
         return [tuple(self.columns[v].linear for v in term) for term in ordered]
 
     def _seen(self, target: int) -> float:
-        return float(self.rows.units @ self.columns[target].shown)
+        return float(self.rows.units @ self.columns[target].observed)
 
     def _note_simplified(self, target: int) -> None:
         if self._seen(target) < (1 - _LITTLE_MISSING) * self.rows.units.sum():
@@ -180,14 +182,16 @@ class EquationPlan:
         specification = Specification(target, analysed, auxiliary, most, required)
         regression, sufficient = specification.choose(self.columns, self.rows.units)
         crossed = any(len(term) > 1 and term not in required for term in regression.matrix.terms)
-        varying = (any(Part(v) in self.coding.parts for v in own) for own in (analysed, auxiliary))
+        varying = (
+            any(Part(v) in self.coding.parts for v in columns) for columns in (analysed, auxiliary)
+        )
         if all(varying) and not crossed and not self.needs.goes_by_data:
             self._note_simplified(target)
         free = isinstance(regression.family, MultinomialLogit)
         # Among too many columns, only the data can say which main effects matter.
         wide = (product for product in regression.matrix.terms if sufficient or len(product) > 1)
         terms = (term for product in wide for term in self.coding.terms_of(product))
-        return dict.fromkeys(terms, Protection.ALL if free else Protection.SMOOTH)
+        return dict.fromkeys(terms, Protection.ALL if free else Protection.LINEAR)
 
     def kept(self, chained: ChainedEquations) -> KeptTerms:
         """Name the terms that the equations have come to have."""
@@ -258,9 +262,9 @@ class Blocks:
             mask = part.allocation.sparse()[:, possible].toarray()
             labels = part.locate(patterns.codes[:, list(block)])[groups.pattern_of]
             ordered = len(block) == 1 and part.variables[0].ordered
-            # Centred on the units that show it, a rare level's products stay apart from it.
-            shown = groups.counts * (~np.all(mask, 1) | np.all(mask))[labels]
-            columns.append(categorical_column(len(columns), labels, mask, ordered, shown))
+            # Centred on the units where it is observed, a rare level's products stay apart from it.
+            observed = groups.counts * (~np.all(mask, 1) | np.all(mask))[labels]
+            columns.append(categorical_column(len(columns), labels, mask, ordered, observed))
             cells.append(cell_codes(possible, part.allocation.shape).astype(np.int16))
         return cls(patterns, rules, blocks, cells, columns)
 
@@ -343,8 +347,12 @@ class DesignPredictors(NamedTuple):
             assert sample.supplied is not None
             change = sample.supplied.counts[:, inside] / weights - 1
             labels = [group_rows(np.digitize(change.T, [-_CHANGED, _CHANGED]))[1]]
-        groupings = [np.unique(own, return_inverse=True)[1] for own in labels]
-        useful = [own for own in groupings if 1 < own.max() + 1 <= len(own) / _UNITS_TO_A_GROUP]
+        groupings = [np.unique(groups, return_inverse=True)[1] for groups in labels]
+        useful = [
+            groups
+            for groups in groupings
+            if 1 < groups.max() + 1 <= len(groups) / _UNITS_TO_A_GROUP
+        ]
         return cls([weights] if np.ptp(weights) > ROUNDING * weights.max() else [], useful)
 
     def random_effects(self, coding: Coding, slopes: Sequence[Term]) -> list[Grouped]:
@@ -359,17 +367,9 @@ class DesignPredictors(NamedTuple):
 _SLOW = 0.7
 # Columns that are skipped together cost no further regression, so for them this rate is enough.
 _SLOW_IF_NESTED = 0.1
-# A set has at most so many columns.
-_LARGEST_SET = 30
 # So much is added to each predictor's sum of squares, so that rare levels link no columns. Where
 # other columns are held fixed it is less, since it then hides a link.
 _DAMPING, _PARTIAL_DAMPING = 1.25, 0.05
-# A set may need so many regressions, or two for each of its columns if that is more.
-_MOST_REGRESSIONS = 15
-# Partial correlations need so many complete rows to a predictor.
-_ROWS_TO_A_PREDICTOR = 4
-# A column is derived from another if it is missing in this share of the rows that lack the other.
-_NESTED = 0.9
 
 Pairs = dict[tuple[int, int], float]
 
@@ -386,10 +386,11 @@ def collapsing_order(
     started, whatever the rest of the row says, or drive each other to absurd values. So the first
     is drawn from a regression that leaves the second out: a collapsed Gibbs sampler (Liu 1994).
     """
-    lacking = np.array([~column.shown for column in columns])
+    lacking = np.array([~column.observed for column in columns])
     finder, together = _PairFinder(columns, coding, units), (lacking * units) @ lacking.T
     by_gaps = np.argsort(together.diagonal(), kind="stable").tolist()
-    nested = (together >= _NESTED * together.diagonal()[:, None]) & (together > 0)
+    # A column is derived from another if it is missing in 90% of the rows that lack the other.
+    nested = (together >= 0.9 * together.diagonal()[:, None]) & (together > 0)
     derived: dict[int, list[int]] = {v: [] for v in by_gaps}
     pairs = finder.partial(by_gaps)
     for first, second in pairs:
@@ -405,8 +406,8 @@ def collapsing_order(
         pair: slowness * together[pair] for pair, slowness in pairs.items() if together[pair]
     }
     sets = _sets(by_gaps, weighed, lacking)
-    sets.sort(key=lambda own: (not last.isdisjoint(own), by_gaps.index(own[-1])))
-    order, home = list(itertools.chain(*sets)), {v: own for own in sets for v in own}
+    sets.sort(key=lambda members: (not last.isdisjoint(members), by_gaps.index(members[-1])))
+    order, home = list(itertools.chain(*sets)), {v: members for members in sets for v in members}
     return {
         v: [later for later in order[k + 1 :] if later in home[v] or later in derived[v]]
         for k, v in enumerate(order)
@@ -430,13 +431,15 @@ def _sets(order: list[int], pairs: Pairs, lacking: Array) -> list[list[int]]:
     home, tried = {v: [v] for v in order}, set[tuple[int, ...]]()
     for a, b in sorted(pairs, key=pairs.__getitem__, reverse=True):
         both = sorted({*home[a], *home[b]}, key=order.index)
-        if tuple(both) in tried or len(both) > _LARGEST_SET:
+        # A set has at most 30 columns.
+        if tuple(both) in tried or len(both) > 30:
             continue
         tried.add(tuple(both))
         needed = sum(len(left_out(v, both[k + 1 :], lacking)) for k, v in enumerate(both))
-        if needed <= max(_MOST_REGRESSIONS, 2 * len(both)):
+        # A set may need 15 regressions, or two for each of its columns if that is more.
+        if needed <= max(15, 2 * len(both)):
             home |= dict.fromkeys(both, both)
-    return [own for v, own in home.items() if v == own[0]]
+    return [members for v, members in home.items() if v == members[0]]
 
 
 class _PairFinder:
@@ -452,16 +455,16 @@ class _PairFinder:
         }
 
     def marginal(self, among: list[int], limits: Array) -> Pairs:
-        """Judge each pair by the rows that show both, against its own rate in `limits`."""
+        """Judge each pair by the rows where both are observed, against its own rate in `limits`."""
         among = [v for v in among if v in self.predictors]
         if len(among) < 2:
             return {}
         seen, widths = self.seen[among], [len(self.predictors[v]) for v in among]
         x = np.vstack([self.predictors[v] * self.seen[v] for v in among])
         products = outer(x * np.sqrt(self.units).astype(x.dtype)) + _DAMPING * np.eye(len(x))
-        shown = np.maximum((seen * self.units) @ seen.T, 1)
+        observed = np.maximum((seen * self.units) @ seen.T, 1)
         return self._slow(
-            products / shown.repeat(widths, 0).repeat(widths, 1),
+            products / observed.repeat(widths, 0).repeat(widths, 1),
             among,
             limits[np.ix_(among, among)],
         )
@@ -470,7 +473,8 @@ class _PairFinder:
         """Judge each pair given the other columns: as many of the first as leave enough rows."""
         among = [v for v in among if v in self.predictors]
         complete = np.logical_and.accumulate(self.seen[among])
-        needed = _ROWS_TO_A_PREDICTOR * np.cumsum([len(self.predictors[v]) for v in among])
+        # Partial correlations need 4 complete rows to a predictor.
+        needed = 4 * np.cumsum([len(self.predictors[v]) for v in among])
         if (size := int((complete @ self.units >= needed).sum())) < 3:
             return {}
         among, rows = among[:size], complete[size - 1]

@@ -15,14 +15,12 @@ from incomplete_ct.kernel.arrays import TRACE, Array, ratio
 
 # Log odds span at most this, so that no chance is zero in single precision.
 LOG_RANGE = 60
-# A number is never taken to follow its predictors more closely than this, in standard deviations.
-_LEAST_SD = 0.02
 
 
 class Response(Protocol):
-    """The distribution of a response; `rough` marks the contrasts that depart from a line."""
+    """The distribution of a response; `nonlinear` marks the contrasts that depart from a line."""
 
-    rough: Array
+    nonlinear: Array
 
     def loss(self, eta: Array, y: Array, weights: Array) -> tuple[float, Array]:
         """Give the negative log-likelihood, and its derivative in each of the predictors `eta`."""
@@ -37,12 +35,12 @@ class Response(Protocol):
 class Levels:
     """A multinomial logit whose log odds are the `contrasts` of the levels times `eta`.
 
-    The first `smooth` contrasts are not rough. With an ordered category's line alone, it is the
+    The first `n_linear` contrasts are linear. With an ordered category's line alone, it is the
     adjacent-categories logit (Agresti 2013, section 8.3).
     """
 
-    def __init__(self, contrasts: Array, smooth: int) -> None:
-        self.contrasts, self.rough = contrasts, np.arange(len(contrasts)) >= smooth
+    def __init__(self, contrasts: Array, n_linear: int) -> None:
+        self.contrasts, self.nonlinear = contrasts, np.arange(len(contrasts)) >= n_linear
 
     def chances(self, eta: Array) -> Array:
         """Give the probability of each level, one level a row."""
@@ -56,9 +54,11 @@ class Levels:
     def loss(self, eta: Array, y: Array, weights: Array) -> tuple[float, Array]:
         """Give the negative log-likelihood, and its derivative in each of the predictors `eta`."""
         chances, places = self.chances(eta), y * len(y) + np.arange(len(y))
-        own = chances.take(places)
-        chances.ravel()[places] = own - 1
-        return -float(weights @ np.log(own)), self.contrasts.astype(eta.dtype) @ chances * weights
+        of_observed = chances.take(places)
+        chances.ravel()[places] = of_observed - 1
+        return -float(weights @ np.log(of_observed)), self.contrasts.astype(
+            eta.dtype
+        ) @ chances * weights
 
     def variances(self, eta: Array) -> Array:
         """Give each row's variance of each contrast."""
@@ -68,11 +68,11 @@ class Levels:
 
     def settle(self, eta: Array, y: Array, weights: Array, used: float) -> Array:
         """Turn the contrasts that share a prior until they are uncorrelated on average."""
-        chances, turn = self.chances(eta.astype(float)), np.eye(len(self.rough))
+        chances, turn = self.chances(eta.astype(float)), np.eye(len(self.nonlinear))
         spread = np.diag(chances @ weights) - (chances * weights) @ chances.T
-        for alike in (self.rough, ~self.rough):
-            own = self.contrasts[alike]
-            turn[np.ix_(alike, alike)] = np.linalg.eigh(own @ spread @ own.T)[1].T
+        for alike in (self.nonlinear, ~self.nonlinear):
+            group = self.contrasts[alike]
+            turn[np.ix_(alike, alike)] = np.linalg.eigh(group @ spread @ group.T)[1].T
         self.contrasts = turn @ self.contrasts
         return turn
 
@@ -83,7 +83,7 @@ class Number:
     Its coefficients are thus in residual standard deviations, and take the priors of log odds.
     """
 
-    rough = np.zeros(1, bool)
+    nonlinear = np.zeros(1, bool)
 
     def __init__(self) -> None:
         self.sd = 1.0
@@ -100,21 +100,23 @@ class Number:
     def settle(self, eta: Array, y: Array, weights: Array, used: float) -> Array:
         """Estimate the residual standard deviation, as if one more unit had a residual of one."""
         squares, before = weights @ (y - self.sd * eta[0]) ** 2, self.sd
-        self.sd = max(float((squares + 1) / (max(weights.sum() - used, 0) + 1)) ** 0.5, _LEAST_SD)
+        # A number is never taken to follow its predictors more than 0.02 closely, in standard
+        # deviations.
+        self.sd = max(float((squares + 1) / (max(weights.sum() - used, 0) + 1)) ** 0.5, 0.02)
         return np.array([[before / self.sd]])
 
 
-# The prior variance that an equation's smooth terms share, and that its rough ones share.
-_SMOOTH_TOTAL, _ROUGH_TOTAL = 15.0, 3.0
-# The least prior standard deviation of a protected term that is rough; a narrower one biases the
-# analysis. A smooth one has that of a chain of regressions.
+# The prior variance that an equation's linear terms share, and that its nonlinear ones share.
+_LINEAR_TOTAL, _NONLINEAR_TOTAL = 15.0, 3.0
+# The least prior standard deviation of a protected term that is nonlinear; a narrower one biases
+# the analysis. A linear one has that of a chain of regressions.
 _PROTECTED_SD = 1.5
 
 
 class Protection(IntEnum):
-    """The contrasts of a response for which a term's prior stays wide: none, the smooth, or all."""
+    """The contrasts of a response for which a term's prior stays wide: none, the linear, or all."""
 
-    NONE, SMOOTH, ALL = range(3)
+    NONE, LINEAR, ALL = range(3)
 
 
 class AdaptivePrior:
@@ -148,21 +150,21 @@ class AdaptivePrior:
         coding: Coding,
         terms: Sequence[Term],
         random: Sequence[Grouped],
-        rough: Array,
+        nonlinear: Array,
         protected: Mapping[Term, Protection],
     ) -> None:
         widths = [coding.width(term) for term in terms]
         widths += [coding.width(term) * (groups.max() + 1) for groups, term in random]
-        self.groups = 2 * np.repeat(np.arange(len(widths)), widths) + rough[:, None]
-        # One line for each term; its columns are the response's smooth and rough contrasts.
-        smooth = np.array([[not any(part.rough for part in term), False] for term in terms])
-        occurs = np.array([True, rough.any()])
-        shares = _SMOOTH_TOTAL / smooth.sum(), _ROUGH_TOTAL / max((~smooth & occurs).sum(), 1)
-        scale = np.minimum(np.where(smooth, *shares), WEAK_SD**2)
+        self.groups = 2 * np.repeat(np.arange(len(widths)), widths) + nonlinear[:, None]
+        # One line for each term; its columns are the response's linear and nonlinear contrasts.
+        linear = np.array([[not any(part.nonlinear for part in term), False] for term in terms])
+        occurs = np.array([True, nonlinear.any()])
+        shares = _LINEAR_TOTAL / linear.sum(), _NONLINEAR_TOTAL / max((~linear & occurs).sum(), 1)
+        scale = np.minimum(np.where(linear, *shares), WEAK_SD**2)
         guarded = np.array([protected.get(term, 0) for term in terms])[:, None] > np.arange(2)
-        least = guarded * np.where(smooth, WEAK_SD, _PROTECTED_SD) ** 2
+        least = guarded * np.where(linear, WEAK_SD, _PROTECTED_SD) ** 2
         least[0] = VAGUE_SD**2
-        of_random = [min(_SMOOTH_TOTAL / (each.groups.max() + 1), WEAK_SD**2) for each in random]
+        of_random = [min(_LINEAR_TOTAL / (each.groups.max() + 1), WEAK_SD**2) for each in random]
         self._scale = np.append(np.maximum(scale, least), np.repeat(of_random, 2))
         self._least = np.append(least, [0] * 2 * len(random))
         self.variances = self._scale.copy()
@@ -184,18 +186,16 @@ class AdaptivePrior:
 
 # A fit is close enough when what is left of it is this share of the posterior variance.
 CLOSE = 0.02
-# A curvature stays invertible, when counts dwarf the prior, with this many roundings added to it.
-_ROUNDINGS = 30
 # The rounding of a single-precision objective, by which a step may raise it.
 _OBJECTIVE_ROUNDING = 1e-6
 
 Kind = TypeVar("Kind", bound=Response)
-# A rough curvature is taken from no fewer rows than this, if there are so many.
-_ROUGH_ROWS = 3_000
+# A subsampled curvature is taken from no fewer rows than this, if there are so many.
+_SUBSAMPLE_ROWS = 3_000
 
 
-class Shown(NamedTuple):
-    """The rows that show a response: their model matrix, its values, and their numbers of units."""
+class ObservedRows(NamedTuple):
+    """The rows with an observed response: their model matrix, its values, and their units."""
 
     x: list[Piece]
     y: Array
@@ -234,7 +234,7 @@ class PosteriorRegression(Generic[Kind]):
         self.response, self.terms = response, sorted(terms, key=len)
         varying = [(groups, line) for groups, term in random for (line,) in coding.factors([term])]
         self.layout = Layout(coding.factors(self.terms), varying)
-        self.prior = AdaptivePrior(coding, self.terms, random, response.rough, protected)
+        self.prior = AdaptivePrior(coding, self.terms, random, response.nonlinear, protected)
         self.centre = np.zeros(self.prior.groups.shape)
         self._dtype = coding.dtype
         self._inverses = self._random_inverses = np.zeros(0)
@@ -253,27 +253,30 @@ class PosteriorRegression(Generic[Kind]):
         beta = beta.astype(self._dtype)
         return np.hstack([beta[:, :0], *(piece.times(beta) for piece in x)])
 
-    def adapt(self, shown: Shown, *, roughly: bool = False) -> None:
+    def adapt(self, observed: ObservedRows, *, subsampled: bool = False) -> None:
         """Update the prior, the mode from which chains start, and the curvature there.
 
-        If `roughly`, which will do until the last update, the curvature is taken from fewer rows.
+        If `subsampled`, which will do until the last update, the curvature is taken from fewer
+        rows.
         """
         used = 0.0
         if self._inverses.size:
             variances = np.hstack([np.einsum("kii->ki", self._inverses), self._random_inverses])
             used = self.prior.update(self.centre, variances)
-        eta = self.predictors(shown.x, self.centre)
-        turn = self.response.settle(eta, shown.y, shown.units, used)
+        eta = self.predictors(observed.x, self.centre)
+        turn = self.response.settle(eta, observed.y, observed.units, used)
         self.centre = turn @ self.centre
-        information = self.response.variances(turn.astype(eta.dtype) @ eta) * shown.units
-        self._curve(shown.x, information, max(len(shown.y) // _ROUGH_ROWS, 1) if roughly else 1)
-        self.centre = self.mode(shown, self.centre)
+        information = self.response.variances(turn.astype(eta.dtype) @ eta) * observed.units
+        self._curve(
+            observed.x, information, max(len(observed.y) // _SUBSAMPLE_ROWS, 1) if subsampled else 1
+        )
+        self.centre = self.mode(observed, self.centre)
 
-    def draw(self, shown: Shown, start: Array, rng: np.random.Generator) -> Array:
+    def draw(self, observed: ObservedRows, start: Array, rng: np.random.Generator) -> Array:
         """Draw coefficients from their approximate posterior, by the weighted bootstrap."""
         prior = rng.standard_normal(start.shape) / np.sqrt(self.prior.precision)
         # A row's weight is the sum of an exponential one for each of its units.
-        return self.mode(shown._replace(units=rng.standard_gamma(shown.units)), start, prior)
+        return self.mode(observed._replace(units=rng.standard_gamma(observed.units)), start, prior)
 
     def _curve(self, x: list[Piece], information: Array, stride: int) -> None:
         """Invert the curvature of each contrast on its own, and of each random effect.
@@ -291,7 +294,8 @@ class PosteriorRegression(Generic[Kind]):
             if sparse is not None:
                 random += information[:, rows] @ sparse.power(2)
         diagonal = np.einsum("kii->ki", grams)
-        diagonal += precision[:, :width] + _ROUNDINGS * np.finfo(self._dtype).eps * diagonal
+        # A curvature stays invertible, when counts dwarf the prior, with 30 roundings added to it.
+        diagonal += precision[:, :width] + 30 * np.finfo(self._dtype).eps * diagonal
         self._inverses, self._random_inverses = np.linalg.inv(grams).astype(self._dtype), 1 / random
 
     def _solve(self, slope: Array) -> Array:
@@ -299,16 +303,16 @@ class PosteriorRegression(Generic[Kind]):
         dense = self._inverses @ slope[:, :width, None].astype(self._dtype)
         return np.hstack([dense[..., 0], slope[:, width:] * self._random_inverses])
 
-    def mode(self, shown: Shown, start: Array, prior: Array | float = 0.0) -> Array:
+    def mode(self, observed: ObservedRows, start: Array, prior: Array | float = 0.0) -> Array:
         """Maximise the weighted log-likelihood under a normal prior whose mean is `prior`."""
-        weights, precision = shown.units.astype(self._dtype), self.prior.precision
+        weights, precision = observed.units.astype(self._dtype), self.prior.precision
 
         def objective(beta: Array) -> tuple[float, Array]:
             slope = (beta - prior) * precision
             value, beta = np.vdot(slope, beta - prior) / 2, beta.astype(self._dtype)
-            for piece in shown.x:
+            for piece in observed.x:
                 rows = piece.rows
-                loss, pull = self.response.loss(piece.times(beta), shown.y[rows], weights[rows])
+                loss, pull = self.response.loss(piece.times(beta), observed.y[rows], weights[rows])
                 value, slope = value + loss, slope + piece.cross(pull)
             return value, slope
 
@@ -328,12 +332,12 @@ def _minimise(
     history: list[tuple[Array, Array, float]] = []
     for _ in range(100):
         step, shares = slope, []
-        for moved, bent, scale in reversed(history):
+        for moved, slope_change, scale in reversed(history):
             shares.append(scale * np.vdot(moved, step))
-            step = step - shares[-1] * bent
+            step = step - shares[-1] * slope_change
         step = solve(step)
-        for moved, bent, scale in history:
-            step = step + (shares.pop() - scale * np.vdot(bent, step)) * moved
+        for moved, slope_change, scale in history:
+            step = step + (shares.pop() - scale * np.vdot(slope_change, step)) * moved
         if history and np.vdot(step, slope) < CLOSE * beta.size:
             return beta - step
         for _ in range(30):
@@ -354,9 +358,9 @@ _FALSE_FINDS = 1.0
 _MOST_ADDED, _TESTED_CONTRASTS = 40, 4
 
 
-def shown_terms(
+def supported_terms(
     regression: PosteriorRegression[Any],
-    shown: Shown,
+    observed: ObservedRows,
     coding: Coding,
     mains: Array,
     terms: Sequence[Term],
@@ -364,8 +368,8 @@ def shown_terms(
 ) -> list[Term]:
     """Find the products of one of the first `terms` of a regression and one of `parts`.
 
-    `mains` has the main effects of the rows `shown`. The best come first, as many as there is room
-    for.
+    `mains` has the main effects of the rows `observed`. The best come first, as many as there is
+    room for.
 
     Notes
     -----
@@ -378,25 +382,25 @@ def shown_terms(
     Boos (1992). On generalized score tests. The American Statistician 46.
     """
     response, singles = regression.response, [(part,) for part in parts]
-    eta = regression.predictors(shown.x, regression.centre)
-    residuals = response.loss(eta, shown.y, np.ones(len(shown.y), eta.dtype))[1]
+    eta = regression.predictors(observed.x, regression.centre)
+    residuals = response.loss(eta, observed.y, np.ones(len(observed.y), eta.dtype))[1]
     # An ordered response's line, and then the contrasts that are least well predicted.
-    tested = np.lexsort([-(residuals**2) @ shown.units, response.rough])[:_TESTED_CONTRASTS]
+    tested = np.lexsort([-(residuals**2) @ observed.units, response.nonlinear])[:_TESTED_CONTRASTS]
     lines, height = coding.factors(singles)[:, 0], len(coding.factors(terms))
     scores, variances = np.zeros((2, len(tested), height, len(lines)))
-    for rows, dense, _ in shown.x:
-        right, units = mains[lines, rows], shown.units[rows].astype(eta.dtype)
+    for rows, dense, _ in observed.x:
+        right, units = mains[lines, rows], observed.units[rows].astype(eta.dtype)
         for k, residual in enumerate(residuals[tested, rows]):
             left = dense[:height] * residual
             scores[k] += (left * units) @ right.T
             variances[k] += (left**2 * units) @ (right**2).T
-    widths = [np.array([coding.width(term) for term in own]) for own in (terms, singles)]
+    widths = [np.array([coding.width(term) for term in group]) for group in (terms, singles)]
     squares = ratio(scores**2, variances)
-    for axis, own in enumerate(widths, 1):
-        squares = np.add.reduceat(squares, own.cumsum() - own, axis)
+    for axis, group in enumerate(widths, 1):
+        squares = np.add.reduceat(squares, group.cumsum() - group, axis)
     sizes = np.outer(*widths)
     pvalues = special.chdtrc(sizes * len(tested), squares.sum(0))
-    if response.rough.any():
+    if response.nonlinear.any():
         pvalues = 2 * np.minimum(pvalues, special.chdtrc(sizes, squares[0]))
 
     # Most products can be formed in two ways. P-values that underflow go by their statistics.

@@ -39,10 +39,6 @@ from incomplete_ct.kernel.parallel import one_thread, spread
 from incomplete_ct.kernel.progress import Tick, silent
 from incomplete_ct.kernel.wording import listing
 
-# Up to this many rows times equations, a chain gets ten sweeps and not five.
-_CHEAP_SWEEP = 30_000
-
-
 # A run of more regressions than this is long enough to set up a batch of its chains.
 _MANY_REGRESSIONS = 800
 
@@ -53,10 +49,6 @@ _VAST_SAMPLE = 1e8
 
 # A batch of up to so many rows costs little more than one chain, so long chains are not shared.
 _SMALL_BATCH, _LONG_CHAIN = 20_000, 30
-
-
-# Imputations share chains only so far as leaves this many to compare.
-_FEWEST_CHAINS = 10
 
 
 class _ChainRun(NamedTuple):
@@ -91,7 +83,9 @@ class FcsSampler:
         )
         self.chained, self.one_pass = self.plan.chained(), order is not None
         self.words = "monotone regressions, in one pass" if self.one_pass else "chained equations"
-        self.rate = 0.0 if order else pairwise_rate(groups.shown, groups.counts, len(data.reported))
+        self.rate = (
+            0.0 if order else pairwise_rate(groups.observed, groups.counts, len(data.reported))
+        )
         self._fitted_to_own_imputations = bool(together) or patterns.coarsened
 
     def schedule(self, m: int, n_iter: int | None) -> Schedule:
@@ -102,12 +96,14 @@ class FcsSampler:
         of_start = forgetting(self.rate, 0.5 / math.sqrt(self.groups.counts.sum()))
         needed = max(forgetting(self.rate, FORGOTTEN), of_start - PILOT_SWEEPS + HELD_SWEEPS)
         needed *= 2 if self._fitted_to_own_imputations else 1
-        cheap = len(self.chained.rows.group) * len(self.chained.steps) <= _CHEAP_SWEEP
+        # Up to 30,000 rows times equations, a chain gets ten sweeps and not five.
+        cheap = len(self.chained.rows.group) * len(self.chained.steps) <= 30_000
         n_iter = n_iter or min(max(needed, 10 if cheap else 5), 100)
         shared = n_iter >= max(needed, 5)
         if n_iter >= _LONG_CHAIN and m * len(self.chained.rows.group) <= _SMALL_BATCH:
             shared = shared and ChainedTables.of(self.chained, m) is None
-        return Schedule(m, n_iter, max(m // _FEWEST_CHAINS, 1) if shared else 1)
+        # Imputations share chains only so far as leaves 10 to compare.
+        return Schedule(m, n_iter, max(m // 10, 1) if shared else 1)
 
     def run(self, schedule: Schedule, tracer: Tracer, rng: np.random.Generator, tick: Tick) -> Run:
         """Run the pilot, and then independent chains: as one batch if they are long and small."""
@@ -143,7 +139,9 @@ class FcsSampler:
         for sweep in itertools.islice(batch.chains(schedule.chains, rng), schedule.length):
             sweeps.append(sweep)
             tick(schedule.chains)
-        return [self._record(own, schedule, tracer, silent) for own in zip(*sweeps, strict=True)]
+        return [
+            self._record(chain, schedule, tracer, silent) for chain in zip(*sweeps, strict=True)
+        ]
 
     def _apart(
         self, schedule: Schedule, tracer: Tracer, rng: np.random.Generator, tick: Tick
@@ -316,11 +314,11 @@ class ChainedTables:
 
     def _logit(self, step: Step) -> TableLogit:
         """Restate a step's logit on the cells of its predictors."""
-        sizes, given, own = self.chained.sizes, step.equation.predictors, step.logit
+        sizes, given, logit = self.chained.sizes, step.equation.predictors, step.logit
         shape = tuple(size if v in given else 1 for v, size in enumerate(sizes))
         mains = self.chained.coding.matrix(cell_codes(np.arange(math.prod(shape)), shape).T)
-        x = mains[own.layout.factors].prod(1, dtype=float).T
-        return TableLogit(x, own.response.contrasts, own.prior.precision**-0.5)
+        x = mains[logit.layout.factors].prod(1, dtype=float).T
+        return TableLogit(x, logit.response.contrasts, logit.prior.precision**-0.5)
 
     def chains(self, n_chains: int, rng: np.random.Generator) -> Iterator[list[Draw]]:
         """Yield every chain's imputation after each sweep."""
@@ -341,8 +339,8 @@ class ChainedTables:
                 cells, size = row_keys([codes[u] for u in given], [sizes[u] for u in given])
                 if sweep >= 0:
                     slots = ((chain * sizes[v] + codes[v]) * size + cells).ravel()
-                    shown = (weights * rows.shown[v]).ravel()
-                    tables = np.bincount(slots, shown, n_chains * sizes[v] * size)
+                    observed = (weights * rows.observed[v]).ravel()
+                    tables = np.bincount(slots, observed, n_chains * sizes[v] * size)
                     beta[:] = logit.draw(tables.reshape(n_chains, -1, size), beta, rng)
                 chances = np.exp(np.maximum(logit.log_chances(beta), -LOG_RANGE)).swapaxes(0, 1)
                 step.gaps.redraw(chances[:, chain, cells[:, step.wanted]], codes[v], weights, rng)
@@ -350,4 +348,4 @@ class ChainedTables:
                 by_chain = zip(
                     np.moveaxis(codes, 0, -1).copy(), weights.astype(np.int64), strict=True
                 )
-                yield [Draw(rows.group, *own, donors) for own in by_chain]
+                yield [Draw(rows.group, *part, donors) for part in by_chain]

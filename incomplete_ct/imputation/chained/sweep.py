@@ -15,10 +15,10 @@ from incomplete_ct.imputation.chained.coding import Coding, Grouped, Term, level
 from incomplete_ct.imputation.chained.regression import (
     Levels,
     Number,
+    ObservedRows,
     PosteriorRegression,
     Protection,
-    Shown,
-    shown_terms,
+    supported_terms,
 )
 from incomplete_ct.imputation.imputations import Draw
 from incomplete_ct.kernel.arrays import BELOW_ONE, Array, Axes, normalize, spans
@@ -38,7 +38,7 @@ class ChainedEquations:
 
     Notes
     -----
-    One sweep takes every equation. It draws parameters β* from the rows that show the column y, and
+    One sweep takes every equation. It draws parameters β* from the rows with an observed y, and
     then the missing y from P(y | the other columns, β*). A pilot chain first settles each
     equation's terms and prior. These then stay fixed, so the chains are independent of each other.
     `WorkingRows` bounds the work, however many units there are.
@@ -74,7 +74,7 @@ class ChainedEquations:
         for sweep in range(length):
             for step in self.steps:
                 for _ in range(1 if sweep else 2):
-                    step.adapt(state, roughly=sweep < length - 1)
+                    step.adapt(state, subsampled=sweep < length - 1)
                 if sweep in _SEARCHING and step.equation.searches:
                     step.search(state)
                 step.impute(state, rng, proper=False)
@@ -96,8 +96,8 @@ class ChainedEquations:
     def _start(self, rng: np.random.Generator) -> State:
         """Start a chain by imputing each column from its own observed distribution."""
         rows = self.rows
-        own = np.tile(np.arange(len(rows.group)), (len(self.numbers_seen), 1))
-        values, weights = np.vstack([rows.codes, own], dtype=np.int32), rows.weights.copy()
+        itself = np.tile(np.arange(len(rows.group)), (len(self.numbers_seen), 1))
+        values, weights = np.vstack([rows.codes, itself], dtype=np.int32), rows.weights.copy()
         for v in range(len(self.sizes)):
             rows.gaps[v].redraw(rows.margin(v), values[v][None], weights[None], rng)
         for donors, seen in zip(values[len(self.sizes) :], self.numbers_seen, strict=True):
@@ -107,7 +107,7 @@ class ChainedEquations:
 
 # The most entries that one equation's inverse curvatures may have.
 _MOST_CURVATURES = 2**25
-# Past so many predictors, the rough main effects must show in the data to be kept; and past the
+# Past so many predictors, the nonlinear main effects must show in the data to be kept; and past the
 # second number, so must those of unordered categories with three or more levels.
 _ALL_MAINS, _ALL_SMOOTH = 200, 400
 # A number has at most so many bins, each with about so many units or more.
@@ -116,9 +116,6 @@ _MOST_BINS, _UNITS_TO_A_BIN = 5, 40
 _REACH = 1.0
 # The weight of the latest draw in their running mean.
 _RECENT = 0.3
-# The search for terms looks at no more rows than this. More would show ever smaller ones, and make
-# the time grow faster than the rows.
-_SEARCHED_ROWS = 15_000
 
 
 class Equation(NamedTuple):
@@ -173,19 +170,19 @@ class Step:
         self.seen, self.wanted = self._seen_and_wanted(column)
         response, terms = Levels(*level_predictors(self._categories(column))), self._first_terms()
         width = sum(map(coding.width, terms))
-        if width**2 * len(response.rough) > _MOST_CURVATURES:
+        if width**2 * len(response.nonlinear) > _MOST_CURVATURES:
             raise LimitError(
-                f"A chained equation would have {width:,} predictors for {len(response.rough) + 1} "
-                "levels. Merge levels, analyse fewer variables, or use a formula of lower order, "
-                "such as '(A + B + C)**2'."
+                f"A chained equation would have {width:,} predictors for "
+                f"{len(response.nonlinear) + 1} levels. Merge levels, analyse fewer variables, or "
+                "use a formula of lower order, such as '(A + B + C)**2'."
             )
         self.logit = self._regression(response, terms)
 
     def _seen_and_wanted(self, column: Column) -> tuple[Array, Array]:
-        """Give the rows that show the column, and those whose chances are needed."""
+        """Give the rows where the column is observed, and those whose chances are needed."""
         v = self.equation.target
         self.gaps = self.rows.gaps[v].among(self.equation.rows)
-        return np.flatnonzero(self.rows.shown[v]), self.gaps.rows
+        return np.flatnonzero(self.rows.observed[v]), self.gaps.rows
 
     def _categories(self, column: Column) -> Column:
         return column
@@ -198,7 +195,7 @@ class Step:
         coding, equation = self.coding, self.equation
         mains = [(part,) for v in equation.predictors for part in coding.parts_of(v)]
         if equation.searches and sum(map(coding.width, mains)) > _ALL_MAINS:
-            mains = [term for term in mains if not term[0].rough]
+            mains = [term for term in mains if not term[0].nonlinear]
             if sum(map(coding.width, mains)) > _ALL_SMOOTH:
                 mains = [term for term in mains if coding.width(term) == 1]
         needed = {(part,) for term in equation.terms for part in term}
@@ -208,29 +205,31 @@ class Step:
         equation = self.equation
         return PosteriorRegression(response, self.coding, terms, equation.terms, equation.random)
 
-    def _shown(self, state: State) -> Shown:
+    def _observed(self, state: State) -> ObservedRows:
         x = list(self.logit.layout.pieces(state.mains, self.seen))
-        return Shown(x, self._levels(state), state.weights[self.seen])
+        return ObservedRows(x, self._levels(state), state.weights[self.seen])
 
-    def adapt(self, state: State, *, roughly: bool) -> None:
+    def adapt(self, state: State, *, subsampled: bool) -> None:
         """Fit the regression and its prior to the current imputation."""
-        self._adapt(self._shown(state), roughly)
+        self._adapt(self._observed(state), subsampled)
 
-    def _adapt(self, shown: Shown, roughly: bool) -> None:
-        self.logit.adapt(shown, roughly=roughly)
+    def _adapt(self, observed: ObservedRows, subsampled: bool) -> None:
+        self.logit.adapt(observed, subsampled=subsampled)
 
     def search(self, state: State) -> None:
         """Add the main effects and the interactions that the data show."""
-        coding, terms, kept = self.coding, self.logit.terms, thinned(len(self.seen), _SEARCHED_ROWS)
+        # The search for terms looks at no more than 15,000 rows. More would show ever smaller ones,
+        # and make the time grow faster than the rows.
+        coding, terms, kept = self.coding, self.logit.terms, thinned(len(self.seen), 15_000)
         rows = self.seen[kept]
         x = list(self.logit.layout.pieces(state.mains, rows))
-        shown = Shown(x, self._levels(state)[kept], state.weights[rows])
+        observed = ObservedRows(x, self._levels(state)[kept], state.weights[rows])
         parts = [part for v in self.equation.predictors for part in coding.parts_of(v)]
         present = {term[0] for term in terms if len(term) == 1}
         mains, found = state.mains.take(rows, axis=1), list[Term]()
         for first, others in (terms[:1], set(parts) - present), (terms, present):
             if others:
-                found += shown_terms(self.logit, shown, coding, mains, first, sorted(others))
+                found += supported_terms(self.logit, observed, coding, mains, first, sorted(others))
         if found:
             self._extend([*terms, *found])
 
@@ -238,20 +237,20 @@ class Step:
         smaller, self.logit = self.logit, self._regression(self.logit.response, terms)
         self.logit.start_from(smaller)
 
-    def _draw(self, state: State, shown: Shown, rng: np.random.Generator) -> Array:
+    def _draw(self, state: State, observed: ObservedRows, rng: np.random.Generator) -> Array:
         """Draw the logit's coefficients.
 
         A fit stops a little short, so one that always started at the pilot's mode would pull the
         chain towards that.
         """
         start = state.near.get(self, self.logit.centre)
-        beta = self.logit.draw(shown, start, rng)
+        beta = self.logit.draw(observed, start, rng)
         state.near[self] = start + _RECENT * (beta - start)
         return beta
 
     def impute(self, state: State, rng: np.random.Generator, *, proper: bool) -> None:
         """Redraw the column: from a posterior draw if `proper`, and else from the mode."""
-        beta = self._draw(state, self._shown(state), rng) if proper else self.logit.centre
+        beta = self._draw(state, self._observed(state), rng) if proper else self.logit.centre
         x = self.logit.layout.pieces(state.mains, self.wanted)
         chances = self.logit.response.chances(self.logit.predictors(x, beta))
         if self.equation.allowed is not None:
@@ -296,9 +295,9 @@ class NumericStep(Step):
     def _levels(self, state: State) -> Array:
         return self.bins
 
-    def _adapt(self, shown: Shown, roughly: bool) -> None:
-        super()._adapt(shown, roughly)
-        self.line.adapt(shown._replace(y=self.standard), roughly=roughly)
+    def _adapt(self, observed: ObservedRows, subsampled: bool) -> None:
+        super()._adapt(observed, subsampled)
+        self.line.adapt(observed._replace(y=self.standard), subsampled=subsampled)
 
     def _extend(self, terms: list[Term]) -> None:
         super()._extend(terms)
@@ -307,21 +306,21 @@ class NumericStep(Step):
 
     def impute(self, state: State, rng: np.random.Generator, *, proper: bool) -> None:
         """Redraw the column: from a posterior draw if `proper`, and else from the mode."""
-        shown, logit, line = self._shown(state), self.logit, self.line
+        observed, logit, line = self._observed(state), self.logit, self.line
         beta, estimate, slopes = logit.centre, line.centre, line.centre
         if proper:
-            beta, numbers = self._draw(state, shown, rng), shown._replace(y=self.standard)
+            beta, numbers = self._draw(state, observed, rng), observed._replace(y=self.standard)
             estimate = line.mode(numbers, line.centre)
             slopes = line.draw(numbers, estimate, rng)
         x = list(logit.layout.pieces(state.mains, self.wanted))
-        means, targets = line.predictors(shown.x, estimate)[0], line.predictors(x, slopes)[0]
+        means, targets = line.predictors(observed.x, estimate)[0], line.predictors(x, slopes)[0]
         wanted = line.predictors(x, estimate)[0]
         if not proper:
             beyond = wanted - np.clip(wanted, means.min(), means.max())
             self.shortfall = float(state.weights[self.wanted] @ beyond * line.response.sd)
         chances = logit.response.chances(logit.predictors(x, beta))
         bins = pick(chances * self._within_reach(means, wanted), rng)
-        donors = matched_donors(means, self.bins, shown.units, targets, bins, rng)
+        donors = matched_donors(means, self.bins, observed.units, targets, bins, rng)
         state.values[self.equation.target, self.wanted] = self.seen[donors]
         self._recode(state)
 
@@ -330,8 +329,8 @@ class NumericStep(Step):
 
         So a non-smoker is never given cigarettes, though a logit leaves every bin some chance.
         """
-        by_bin = [means[self.bins == own] for own in range(self.bins.max() + 1)]
-        beyond = np.array([np.maximum(own.min() - wanted, wanted - own.max()) for own in by_bin])
+        by_bin = [means[self.bins == part] for part in range(self.bins.max() + 1)]
+        beyond = np.array([np.maximum(part.min() - wanted, wanted - part.max()) for part in by_bin])
         return np.asarray(beyond <= np.maximum(beyond.min(0), 0) + _REACH)
 
 
@@ -447,7 +446,7 @@ class WorkingRows:
         Each row's group, its starting level of each column (a column a line), and its weight.
     units : ndarray
         Each row's even share of its group's units.
-    known, shown : ndarray
+    known, observed : ndarray
         Whether each row has each column's exact level; and whether it has that or a coarsened one.
     gaps : list of Gaps
         What each column lacks.
@@ -477,7 +476,7 @@ class WorkingRows:
         # All of a listed group's units start in its first possible cell.
         self.weights = np.where(by_cell[group], counts[group] * (self.codes == first).all(0), 1.0)
         self.units = (counts / lengths)[group]
-        self.shown = [(~np.all(mask, 1))[labels][group] for mask, labels in columns]
+        self.observed = [(~np.all(mask, 1))[labels][group] for mask, labels in columns]
         self.gaps = []
         for v, (mask, labels) in enumerate(columns):
             units = np.flatnonzero(~self.known[v] & ~listed[v])

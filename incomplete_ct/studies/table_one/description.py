@@ -136,18 +136,21 @@ class Frequencies:
 
     @classmethod
     def of(cls, sample: Sample, name: Hashable) -> Frequencies:
-        """Count the units that show a column."""
-        own, is_numeric = sample.values(name), name not in sample.categories
-        shown = ~np.isnan(own)
+        """Count the units in which a column is observed."""
+        column, is_numeric = sample.values(name), name not in sample.categories
+        observed = ~np.isnan(column)
         if is_numeric:
-            distinct, codes = np.unique(own[shown], return_inverse=True)
+            distinct, codes = np.unique(column[observed], return_inverse=True)
             values = distinct[:, None]
         else:
-            values, codes = np.eye(len(sample.categories[name].levels)), own[shown].astype(int)
-        shape, cells = (len(sample.levels) + 1, len(values)), np.full(len(own), -1)
-        cells[shown] = sample.groups[shown] * len(values) + codes
+            values, codes = (
+                np.eye(len(sample.categories[name].levels)),
+                column[observed].astype(int),
+            )
+        shape, cells = (len(sample.levels) + 1, len(values)), np.full(len(column), -1)
+        cells[observed] = sample.groups[observed] * len(values) + codes
         counts, units = (
-            np.bincount(cells[shown], each[shown], math.prod(shape)).reshape(shape)
+            np.bincount(cells[observed], each[observed], math.prod(shape)).reshape(shape)
             for each in (sample.weights.counts, sample.weights.units)
         )
         totals = sample.weights.totals
@@ -259,8 +262,8 @@ class Description:
         each = [part.estimate() for part in self.parts]
         if len(each) == 1:
             return each[0]
-        within = np.mean([own.cov for own in each], 0)
-        return PooledEstimate.of(np.array([own.value for own in each]), within, each[0].df)
+        within = np.mean([found.cov for found in each], 0)
+        return PooledEstimate.of(np.array([found.value for found in each]), within, each[0].df)
 
 
 def _divided(top: Array, bottom: Array) -> Array:

@@ -71,12 +71,14 @@ def compare_numbers(
 
     Lumley and Scott (2013). Two-sample rank tests under complex sampling. Biometrika 100.
     """
-    own = description.ranked() if by_ranks else description
-    sizes, means, variances = (own.mean_of(n).ravel() for n in ("sizes", "means", "variances"))
+    described = description.ranked() if by_ranks else description
+    sizes, means, variances = (
+        described.mean_of(n).ravel() for n in ("sizes", "means", "variances")
+    )
     groups = np.flatnonzero(sizes[1:]) + 1
     sizes, means, variances = sizes[groups], means[groups], variances[groups]
     constant = sizes[~(variances > 0)]
-    is_plain = len(own.parts) == 1 and own.parts[0].totals is None
+    is_plain = len(described.parts) == 1 and described.parts[0].totals is None
     if len(groups) < 2:
         raise InferenceError("Fewer than two groups show it.")
     if is_plain and by_ranks:
@@ -89,7 +91,7 @@ def compare_numbers(
     elif is_plain:
         statistic = _anova(sizes, means, variances, equal=classical and len(groups) > 2)
     else:
-        found = own.estimate()
+        found = described.estimate()
         if not found.df:
             raise no_design_variance()
         df = found.df - len(groups) + 1

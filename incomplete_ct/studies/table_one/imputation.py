@@ -27,7 +27,7 @@ _MOST_HELPERS, _MOST_LEVELS, _LEAST_CORRELATION = 10, 20, 0.1
 _SAMPLED_ROWS = 20_000
 
 
-class Completed(NamedTuple):
+class ImputedSamples(NamedTuple):
     """The completed `samples`, the columns that were `imputed` in them, and their `helpers`."""
 
     samples: list[Sample]
@@ -44,7 +44,7 @@ def impute(
     m: int,
     rng: Seed,
     progress: bool | None,
-) -> Completed:
+) -> ImputedSamples:
     """Impute the groups and the columns `names`, where that is needed and can be done.
 
     The columns `others` help: all of them, or if it `screens` them those that predict best.
@@ -52,11 +52,11 @@ def impute(
     names, findings = imputable(sample, names)
     names = [sample.by] * (sample.by is not None) + names
     if not (incomplete := [name for name in names if sample.lacks(name)]):
-        return Completed([sample], findings=findings)
+        return ImputedSamples([sample], findings=findings)
     helpers, of_helpers = _helpers(sample, incomplete, others, screens)
     samples, of_fit = _imputations(sample, [*names, *helpers], m, rng, progress)
     # A complete column is shared out anew whenever the groups are.
-    return Completed(
+    return ImputedSamples(
         samples,
         names if sample.by in incomplete else incomplete,
         helpers,
@@ -112,11 +112,11 @@ def _helpers(
     lacking = {name: np.isnan(sample.values(name)) for name in incomplete}
     strengths, apart = {}, {name: list[str]() for name in incomplete}
     for other in others:
-        if own := _candidate(sample, other):
-            found = {name: levels_without(own, other, lacking[name]) for name in incomplete}
+        if candidate := _candidate(sample, other):
+            found = {name: levels_without(candidate, other, lacking[name]) for name in incomplete}
             apart = {name: apart[name] + found[name] for name in incomplete}
             if screens and not any(found.values()):  # or such a level would have no donors
-                strengths[other] = _strongest_correlation(_predictors(own, other), targets)
+                strengths[other] = _strongest_correlation(_predictors(candidate, other), targets)
     findings = (finding for name in incomplete for finding in inapplicable(name, apart[name]))
     strongest = sorted(strengths, key=strengths.__getitem__, reverse=True)[:_MOST_HELPERS]
     chosen = {name for name in strongest if strengths[name] > _LEAST_CORRELATION}
@@ -133,9 +133,9 @@ def _candidate(sample: Sample, name: Hashable) -> Sample | None:
         if looks_like(source, name, size, reading) or (size > _MOST_LEVELS and not is_numeric):
             return None
         counted = reading.weighted(sample.inside * 1.0)
-        own, _ = Sample.read(source, [name], [name] * is_numeric, None, counted, None)
-        if not findings and np.isnan(own.values(name)).mean() < 0.5:
-            return replace(own, weights=sample.weights)
+        candidate, _ = Sample.read(source, [name], [name] * is_numeric, None, counted, None)
+        if not findings and np.isnan(candidate.values(name)).mean() < 0.5:
+            return replace(candidate, weights=sample.weights)
     return None
 
 
@@ -152,14 +152,10 @@ def _strongest_correlation(x: Array, y: Array) -> float:
     """Give the largest correlation of a column of `x` with one of `y`, where both are seen."""
     x_seen, y_seen = ~np.isnan(x), ~np.isnan(y)
     x, y = (
-        np.where(seen, own - np.nansum(own, 0) / np.maximum(seen.sum(0), 1), 0)
-        for own, seen in ((x, x_seen), (y, y_seen))
+        np.where(seen, values - np.nansum(values, 0) / np.maximum(seen.sum(0), 1), 0)
+        for values, seen in ((x, x_seen), (y, y_seen))
     )
     return float(ratio(np.abs(x.T @ y), np.sqrt((x.T**2 @ y_seen) * (x_seen.T @ y**2))).max())
-
-
-# All of a level's units lack a column by design, and not by accident, if the chance is below this.
-_BY_ACCIDENT = 1e-4
 
 
 def levels_without(sample: Sample, name: Hashable, lacking: Array) -> list[str]:
@@ -170,7 +166,9 @@ def levels_without(sample: Sample, name: Hashable, lacking: Array) -> list[str]:
     codes = np.nan_to_num(sample.values(name), nan=variable.missing).astype(int)
     sizes = np.bincount(codes, units, variable.missing)[: len(variable.levels)]
     elsewhere = (units @ lacking - sizes + 1) / (units.sum() - sizes + 2)
-    by_design = np.clip(elsewhere, 0, 1) ** sizes < _BY_ACCIDENT
+    # All of a level's units lack a column by design, and not by accident, if the chance is below
+    # 1e-4.
+    by_design = np.clip(elsewhere, 0, 1) ** sizes < 1e-4
     apart = variable.levels_apart(codes, ~lacking) & by_design
     return [f"{name}={level}" for level in variable.index[apart]]
 
@@ -190,7 +188,7 @@ def imputable(sample: Sample, names: Sequence[Hashable]) -> tuple[list[Hashable]
     kept, findings, units = [], [], sample.weights.units
     for name in names:
         lacking = np.isnan(sample.values(name))
-        sizes, seen = (sample.by_group(own)[1:] for own in (units, units * ~lacking))
+        sizes, seen = (sample.by_group(weights)[1:] for weights in (units, units * ~lacking))
         groups = np.array([f"{sample.by}={level}" for level in sample.levels], object)
         if sizes[seen == 0].sum() >= SPARSE:
             message = (

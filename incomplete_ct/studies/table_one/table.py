@@ -43,7 +43,7 @@ from incomplete_ct.studies.table_one.description import (
     with_overall,
 )
 from incomplete_ct.studies.table_one.differences import standardised_difference
-from incomplete_ct.studies.table_one.imputation import Completed, impute
+from incomplete_ct.studies.table_one.imputation import ImputedSamples, impute
 
 Method = Literal["imputation", "observed"]
 
@@ -126,8 +126,8 @@ def table_one(
     _check_roles(by, tests, method, design)
     reading, source = Reading(freq_weights, missing_values, levels, ignore_case), Source(data)
     refuse_counts_in_design(design, reading)
-    helping, grouping = as_names(auxiliary, "auxiliary"), [] if by is None else [by]
-    taken = [*grouping, *helping, *design_columns(design)]
+    auxiliary_names, grouping = as_names(auxiliary, "auxiliary"), [] if by is None else [by]
+    taken = [*grouping, *auxiliary_names, *design_columns(design)]
     names = source.choose(variables, taken, reading)
     medians = as_names(median, "median")
     stated = [*as_names(numeric, "numeric"), *medians]
@@ -141,10 +141,10 @@ def table_one(
         findings += warn(*source.unit_findings([*names, *grouping], design))
         sample, of_reading = Sample.read(source, [*names, *grouping], numbers, by, reading, design)
     findings += warn(*numbers_as_text(sample, names), *empty_rows(sample, [*names, *grouping]))
-    completed = Completed([sample])
+    completed = ImputedSamples([sample])
     if method == "imputation":
         completed = impute(
-            sample, names, others if searches else helping, searches, m, rng, progress
+            sample, names, others if searches else auxiliary_names, searches, m, rng, progress
         )
     warn(*(finding for finding in held if finding not in completed.findings))
     columns, of_tests = [], list[Finding]()
@@ -238,8 +238,10 @@ def sorted_columns(
 
 def numbers_as_text(sample: Sample, names: Sequence[Hashable]) -> list[Finding]:
     """Report the columns of many numbers that only their dtype has made categories."""
-    variables = (own for name, own in sample.categories.items() if name in names)
-    found = [own.name for own in variables if is_spoilt_measurement(own, sample.reading)]
+    variables = (variable for name, variable in sample.categories.items() if name in names)
+    found = [
+        variable.name for variable in variables if is_spoilt_measurement(variable, sample.reading)
+    ]
     message = (
         f"{listing(found)} holds many numbers without a numeric dtype, so each is a level. For "
         "means, convert it with pd.to_numeric; for levels, make it a Categorical."
@@ -341,19 +343,19 @@ class DescribedColumn:
 
     def texts(self, digits: int | None) -> list[list[str]]:
         """Write each level's entry for each group."""
-        own = self.numbers
-        if "percent" in own:
+        numbers = self.numbers
+        if "percent" in numbers:
             template, parts = "{:,.0f} ({:.1f})", ["count", "percent"]
         else:
             number = f"{{:,.{self._decimals if digits is None else digits}f}}"
             template = "{0} [{0}, {0}]" if self.by_median else "{0} ({0})"
             template = template.format(number)
             parts = ["median", "q1", "q3"] if self.by_median else ["mean", "sd"]
-        cells = np.transpose([own[part] for part in parts])
+        cells = np.transpose([numbers[part] for part in parts])
         return [
             [
                 template.format(*cell).replace("nan", _NOTHING) if size else _NOTHING
-                for cell, size in zip(row, own["n"][:, 0], strict=True)
+                for cell, size in zip(row, numbers["n"][:, 0], strict=True)
             ]
             for row in cells
         ]
@@ -374,7 +376,7 @@ class TableOne(Summarised):
     def __init__(
         self,
         sample: Sample,
-        completed: Completed,
+        completed: ImputedSamples,
         columns: Sequence[DescribedColumn],
         digits: int | None,
         is_tested: bool,
@@ -384,10 +386,10 @@ class TableOne(Summarised):
         self._by, self._levels = sample.by, list(sample.levels)
         self._overall = unused_name("Overall", self._levels)
         self._sizes = {
-            "n": np.mean([own.by_group(own.weights.units) for own in completed.samples], 0)
+            "n": np.mean([each.by_group(each.weights.units) for each in completed.samples], 0)
         }
         if sample.design is not None:
-            weights = np.mean([own.by_group(own.weights.counts) for own in completed.samples], 0)
+            weights = np.mean([each.by_group(each.weights.counts) for each in completed.samples], 0)
             self._sizes["Sum of weights"] = weights * sample.unit
         self._notes = [
             *_how(sample, len(completed.samples), completed.helpers),
@@ -409,8 +411,10 @@ class TableOne(Summarised):
         for column in self._columns:
             shape = len(groups), len(column.levels)
             labels += itertools.product([column.name], column.levels, groups)
-            own = (np.broadcast_to(column.numbers.get(name, np.nan), shape) for name in _NUMBERS)
-            parts.append(np.column_stack([each.T.ravel() for each in own]))
+            entries = (
+                np.broadcast_to(column.numbers.get(name, np.nan), shape) for name in _NUMBERS
+            )
+            parts.append(np.column_stack([each.T.ravel() for each in entries]))
         return pd.DataFrame(
             np.vstack(parts), _index(labels, ["variable", "level", "group"]), _NUMBERS
         )
@@ -421,13 +425,17 @@ class TableOne(Summarised):
 
         That of a number is the later group less the earlier. That of a category has no sign.
         """
-        names = pd.Index([own.name for own in self._columns], name="variable", tupleize_cols=False)
-        return pd.DataFrame([own.differences for own in self._columns], names, self._pairs, float)
+        names = pd.Index(
+            [column.name for column in self._columns], name="variable", tupleize_cols=False
+        )
+        return pd.DataFrame(
+            [column.differences for column in self._columns], names, self._pairs, float
+        )
 
     @property
     def tests(self) -> dict[Hashable, HypothesisTest]:
         """The test of each variable that has one."""
-        return {own.name: own.test for own in self._columns if own.test is not None}
+        return {column.name: column.test for column in self._columns if column.test is not None}
 
     @property
     def notes(self) -> list[str]:
