@@ -126,6 +126,7 @@ CALLS = {
             "model",
             "identified",
             "on_boundary",
+            "findings",
             "notes",
             "fittedvalues",
             "imputations",

@@ -16,6 +16,7 @@ RETURNED = {
     "Crosstab",
     "Diagnostics",
     "Estimates",
+    "Finding",
     "HypothesisTest",
     "IncompleteTable",
     "MissingPatterns",

@@ -21,7 +21,7 @@ METHODS = {
     "data.clusters": "Clusters.root ClusterGroups.bootstrap",
     "imputation.augmentation": "posterior_draws smooth_shares",
     "imputation.chained.plan": "DesignPredictors",
-    "imputation.chained.regression": "PosteriorRegression AdaptivePrior shown_terms",
+    "imputation.chained.regression": "PosteriorRegression AdaptivePrior supported_terms",
     "imputation.chained.sweep": "ChainedEquations matched_donors",
     "imputation.mixing": "MarkovChains.rhat",
     "imputation.pooled_tests": "d2 d3 d4_statistic pooled_score",
