@@ -101,8 +101,11 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
     chain, simplified = plan_chain(formula, encoding, analysis, units)
     named = records.positions(formula.columns)
     analysed = named[:1] if analysis else named
-    findings = [*(analysis.findings if analysis else ()), *simplified_findings(simplified)]
-    findings += extrapolation_findings(encoding, units, named, analysed)
+    of_plan = warn(  # before the long work
+        *(analysis.findings if analysis else ()),
+        *simplified_findings(simplified),
+        *extrapolation_findings(encoding, units, named, analysed),
+    )
 
     with progress_bar(covariance.progress, "Fitting") as tick:
         incomplete = IncompleteRows(encoding.columns, counts, units)
@@ -139,7 +142,7 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
     tests = survey_tests_for(few_clusters=bool(few)) if totals else COMPLETED_ROWS
     distribution, model, undetermined = _modelled(problem, analysis, completed, tests)
 
-    findings += [
+    findings = [
         *convergence_findings(rows.converged, fit.maximum.n_iter),
         *undetermined,
         *of_pairs,
@@ -180,7 +183,7 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
         totals=totals,
         moments=data.records.moments,
         details={"Method": _describe(fit, encoding)},
-        findings=(*data.findings, *warn(*findings)),
+        findings=(*data.findings, *of_plan, *warn(*findings)),
     )
 
 

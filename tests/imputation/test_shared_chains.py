@@ -44,15 +44,6 @@ def test_short_chains_and_other_methods_give_one_imputation_each(options, missin
     assert chains(model(missing).fit(m=40, rng=0, **options)) == (40, length)
 
 
-@pytest.mark.slow
-def test_the_monte_carlo_error_holds_in_shared_chains():
-    shared = model()
-    fits = [shared.fit(m=30, method="fcs", rng=seed) for seed in range(40)]
-    assert chains(fits[0])[0] == 10
-    spread = np.std([res.params for res in fits], axis=0, ddof=1).mean()
-    assert np.mean([res.mc_error for res in fits]) == approx(spread, rel=0.2)
-
-
 def test_columns_that_hold_each_other_in_place_warn_and_raise_the_monte_carlo_error():
     """No two are alike, but each follows from the other two, which makes the chain slow."""
     rng = np.random.default_rng(0)

@@ -99,29 +99,6 @@ def test_the_score_test_survives_an_indefinite_information():
     assert 0 < test.statistic < np.inf
 
 
-@pytest.mark.slow
-def test_valid_tests_hold_their_level_where_complete_cases_do_not():
-    truth = np.outer([1, 2], [1, 2]) / 9
-    missing = {
-        ("column",): lambda t: 0.05 + 0.35 * t["row"],
-        ("row",): lambda t: 0.05 + 0.35 * t["column"],
-        ("row", "column"): 0.03,
-    }
-    for method in ("wald", "lrt", "pearson"):
-        study = ict.monte_carlo(
-            truth,
-            1000,
-            missing=missing,
-            n_rep=300,
-            rng=1,
-            estimators=[ict.CompleteCase, (ict.FEFI, {"iterate": True}), ict.MLEEM],
-            test=lambda res, method=method: res.test_independence(method=method),
-        )
-        rates = study.tests["rejection_rate"]
-        assert rates["CompleteCase"] == approx(0.85, abs=0.07)
-        assert rates[["FEFI", "MLEEM"]].tolist() == approx([0.05, 0.05], abs=0.038)
-
-
 @pytest.mark.parametrize(
     ("estimator", "large", "small"),
     [

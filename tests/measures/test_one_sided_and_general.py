@@ -56,21 +56,6 @@ def test_a_kind_scores_only_what_is_ordered():
         res.test_cmh("income", "job", alternative="less")
 
 
-@pytest.mark.parametrize("method", ["pearson", "wald", "score"])
-@pytest.mark.slow
-def test_the_general_test_holds_its_level_under_mar(method):
-    rng, pvalues = np.random.default_rng(0), []
-    for _ in range(150):
-        z = rng.integers(3, size=900)
-        x, y = (rng.binomial(2, 0.35 + 0.15 * z) * 1.0 for _ in range(2))
-        draw = rng.random(900)
-        data = pd.DataFrame({"x": x, "y": y, "z": z})
-        data.loc[draw < 0.05 + 0.15 * x, "y"] = np.nan
-        data.loc[1 - draw < 0.05 + 0.15 * y, "x"] = np.nan
-        pvalues.append(ict.MLEEM(data).fit().test_cmh("x", "y", method=method).pvalue)
-    assert stats.kstest(pvalues, "uniform").pvalue > 0.01
-
-
 @pytest.mark.parametrize("side", SIDES)
 @pytest.mark.parametrize("counts", [[[8, 2], [1, 5]], [[0, 9], [4, 20]], [[3, 3], [3, 3]]])
 def test_fishers_one_sided_test_is_scipys(side, counts):

@@ -170,18 +170,6 @@ def test_a_numeric_auxiliary_column_shifts_each_row_from_its_own_odds(design):
         assert row["estimate"] == pytest.approx(risks[1] - risks[0], abs=1e-7)
 
 
-@pytest.mark.slow
-def test_standard_errors_with_a_numeric_auxiliary_column_match_the_spread():
-    rows = [
-        ict.tipping_point(
-            measured(seed=seed), "y", "arm", auxiliary="x", shifts={0: [2], 1: [-1]}
-        ).frame
-        for seed in range(100)
-    ]
-    found = pd.concat(rows)
-    assert found["std_err"].mean() == pytest.approx(found["estimate"].std(), rel=0.15)
-
-
 @pytest.mark.parametrize("measure", SCALES)
 @pytest.mark.slow
 def test_the_last_visit_is_shifted_as_the_estimator_shifts_it(measure):

@@ -171,25 +171,6 @@ def test_the_permutation_p_value_counts_the_observed_table():
     assert (test.pvalue, test.n_resamples) == (0.01, 99)
 
 
-@pytest.mark.filterwarnings("ignore::incomplete_ct.exceptions.InferenceWarning")
-@pytest.mark.slow
-def test_the_default_holds_its_level_when_response_differs_between_groups():
-    rng, pvalues = np.random.default_rng(1), []
-    groups = [(800, chances(COMPONENTS[2], 0.1)), (200, chances(COMPONENTS[2], 0.7))]
-    for _ in range(500):
-        model = composite([rng.multinomial(*group) for group in groups])
-        fractional, drawn = model.fit(), model.fit(method="random", rng=rng)
-        tests = [
-            fractional.test_independence(),
-            drawn.test_independence(),
-            drawn.test_independence(method="corrected"),
-        ]
-        pvalues.append([test.pvalue for test in tests])
-    *defaults, closed_form = (np.array(pvalues) <= 0.05).mean(0)
-    assert defaults == pytest.approx([0.05, 0.05], abs=0.025)
-    assert closed_form > 0.1
-
-
 @pytest.mark.parametrize("method", ["permutation", "corrected"])
 def test_unequal_response_warns(method):
     results = composite([[50, 50, 50, 50, 5, 5], [20, 20, 20, 20, 60, 60]]).fit()

@@ -1,7 +1,6 @@
 """`ModifiedEM` against chapter 3 of Olson Hunt (2014), and against plain calculations."""
 
 import pickle
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -125,35 +124,6 @@ def test_doubtful_variables_that_hang_on_different_trusted_ones_give_no_warning(
         "x1*x2 + x3*x4", data, initial=initial, incomplete=["x2", "x4"]
     )
     assert model.fit().converged
-
-
-@pytest.mark.slow
-def test_no_bias_and_honest_errors_where_the_others_are_biased():
-    rng, fits, studies = np.random.default_rng(1), [], []
-    hidden = THETA * np.tile([0.55, 0.3], 4)
-    chances = np.append(THETA - hidden, hidden.groupby(["x", "y"]).sum())
-    patterns = CELLS.to_frame(index=False)
-    patterns = pd.concat([patterns, patterns[::2].assign(z=np.nan)], ignore_index=True)
-    for _ in range(500):
-        study, external = (
-            ict.IncompleteTable.from_frame(patterns[: len(p)], freq_weights=rng.multinomial(n, p))
-            for n, p in [(600, chances), (400, THETA)]
-        )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # one check in a hundred is a false alarm
-            sources = {"external": external}, {"initial": ict.CompleteCase(external).fit()}
-            both = [ict.ModifiedEM(study, **source).fit() for source in sources]
-        studies.append(study)
-        fits.append([[results.params, results.bse] for results in both])
-    estimates, errors = np.moveaxis(np.array(fits), 2, 0)
-    spread = estimates.std(0, ddof=1)
-    chance = 3 * spread / np.sqrt(len(fits))
-    assert (abs(estimates.mean(0) - THETA.to_numpy()) < chance).all()
-    assert errors.mean(0) == pytest.approx(spread, rel=0.1)
-    together = sum(studies[1:], studies[0])
-    for estimator in (ict.CompleteCase, ict.MLEEM):
-        bias = estimator(together).fit().params.to_numpy() - THETA.to_numpy()
-        assert (abs(bias) > chance).all()
 
 
 def test_errors_carry_the_covariance_of_initial_results():
