@@ -147,3 +147,38 @@ def test_a_rare_level_of_a_whole_frame_gets_a_note_and_no_warning():
         ("never_observed_together", "note")
     ]
     assert not res.identified
+
+
+def given(call):
+    """Give the codes of a call's warnings."""
+    with collected_warnings() as found:
+        call()
+    return [each.code for each in found]
+
+
+def test_a_group_with_few_observed_values_is_warned_of():
+    answers = ["no", "yes"] * 21 + [None] * 10
+    frame = pd.DataFrame({"arm": ["a"] * 40 + ["b"] * 12, "answer": answers})
+    assert "thin_group" in given(lambda: ict.table_one(frame, by="arm", m=2, rng=0))
+
+
+def test_estimates_that_are_matched_by_position_are_warned_of():
+    def renamed(table, rng):
+        frame = table.to_frame().set_axis(["x", "y", "count"], axis=1)
+        return ict.MLEEM(frame, freq_weights="count").fit()
+
+    study = {"estimators": [renamed], "n_rep": 2, "rng": 0}
+    assert given(lambda: ict.monte_carlo([[0.3, 0.2], [0.2, 0.3]], 200, **study)) == [
+        "labels_not_matched"
+    ]
+
+
+def test_a_test_of_selection_models_on_the_boundary_is_warned_of():
+    table = ict.IncompleteTable.from_counts([[40, 30], [20, 50]], row_only=[30, 1])
+    with collected_warnings():
+        larger, smaller = (
+            ict.MLEEM.from_formula(f"row * column + missing(column){terms}", table).fit()
+            for terms in (" * column", "")
+        )
+    assert "mechanism_on_boundary" in codes(larger)
+    assert given(lambda: larger.compare_lr_test(smaller)) == ["test_on_boundary"]

@@ -144,9 +144,7 @@ class PatternCounts:
 
     def levels_seen(self, axis: int) -> Array:
         """Mark the levels of a variable that are observed, exactly or coarsened."""
-        variable = self.variables[axis]
-        seen = np.bincount(self.codes[:, axis], minlength=variable.missing + 1)
-        return seen[:-1] @ variable.mask[:-1] > 0
+        return self.variables[axis].levels_among(self.codes[:, axis])
 
     def cells_seen(self, size: int | None = None) -> int:
         """Count the cells of the levels that occur: of the first `size` variables, or of all."""

@@ -16,7 +16,6 @@ from incomplete_ct.exceptions import DataError, LimitError, OptionError
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.findings import Finding, warn
-from incomplete_ct.kernel.views import Grouping
 from incomplete_ct.kernel.wording import in_words, listing, suggestion
 
 _FEW_NUMBERS = 20
@@ -115,15 +114,14 @@ class Variable:
     def levels_apart(self, codes: Array, marked: Array) -> Array:
         """Mark the levels that occur among some rows' `codes`, but in none of the rows `marked`.
 
-        If `marked` has several sets of rows, one a row, so has the result. A coarsened label
-        counts for each level that it may be.
+        A coarsened label counts for each level that it may be.
         """
-        by_label, stands_for = Grouping(codes.astype(np.intp), self.missing + 1), self.mask[:-1]
-        occur, together = (
-            by_label.take(rows * 1.0)[..., :-1] @ stands_for > 0
-            for rows in (np.ones(len(codes)), marked)
-        )
-        return np.asarray(occur & ~together)
+        together = self.levels_among(codes[marked])
+        return ~together if together.all() else self.levels_among(codes) & ~together
+
+    def levels_among(self, codes: Array) -> Array:
+        """Mark the levels that occur among some `codes`, exactly or coarsened."""
+        return np.asarray(np.bincount(codes, minlength=self.missing + 1)[:-1] @ self.mask[:-1] > 0)
 
     def position(self, level: Any) -> int:
         """Give the position of a level that the user names."""

@@ -56,17 +56,15 @@ def never_observed_together(
     observed, found = patterns.observed, []
     incomplete = np.flatnonzero(~observed[:, :n_analysed].all(0))
     complete = np.all(observed[:, incomplete], 1)
-    for column, (variable, codes) in enumerate(
-        zip(patterns.variables, patterns.codes.T, strict=True)
-    ):
+    for column, variable in enumerate(patterns.variables):
+        codes = patterns.codes[:, column]
         if not variable.levels_apart(codes, complete).any():  # as is usual, and quick to tell
             continue
         units = np.bincount(codes, counts, variable.missing + 1)[:-1] @ variable.mask[:-1]
         material = (column < n_analysed) | (units > MATERIAL_SHARE * counts.sum())
-        apart = variable.levels_apart(codes, observed[:, incomplete].T) & material
-        for other, levels in zip(incomplete.tolist(), apart, strict=True):
-            linked = terms is None or any({column, other} <= set(term) for term in terms)
-            if linked and levels.any():
+        for other in incomplete.tolist():
+            levels = variable.levels_apart(codes, observed[:, other]) & material
+            if levels.any() and (terms is None or any({column, other} <= set(t) for t in terms)):
                 free = _has_choice(patterns.select([column, other]), structural_zeros)
                 found += [
                     NeverTogether(column, level, other, units[level])

@@ -308,6 +308,8 @@ def _never_together(problem: TableProblem) -> list[Finding]:
         return []  # a stated mechanism may identify what is never observed
     working, zeros = problem.working, problem.data.request.structural_zeros
     patterns, of_formula = working.patterns, not (working.auxiliary or working.derived)
+    if np.count_nonzero(patterns.allocation.complete) == patterns.allocation.n_cells:
+        return []  # every cell has a complete unit, which is quicker to tell
     analysed = len(patterns.variables) - working.auxiliary
     terms = problem.formula.generators if of_formula else None
     pairs = never_observed_together(patterns, working.weights.counts, analysed, terms, zeros)
