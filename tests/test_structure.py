@@ -32,7 +32,7 @@ METHODS = {
     "inference.standardisation": "g_formula",
     "kernel.replication": "jackknife",
     "latent.em": "ClassLikelihood search",
-    "latent.goodness": "bootstrap_of_classes pairs_by_bootstrap",
+    "latent.goodness": "bootstrap_of_classes pairs_by_bootstrap pairs_by_design",
     "latent.identification": "ObservableTable.identifies",
     "likelihood.allocation": "Allocation.allocate",
     "likelihood.em": "squarem",

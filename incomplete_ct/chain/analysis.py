@@ -304,7 +304,7 @@ def check_columns(formula: Formula, data: Dataset, records: Records, units: Arra
         if not position:
             fix = "Check the data, or analyse another response"
         raise DataError(
-            f"{name!r} is {value!r} in every row that is used and shows it, so nothing can be "
+            f"{name!r} is {value!r} in every row that is used and has it, so nothing can be "
             f"said of it. {fix}."
         )
 
@@ -324,7 +324,7 @@ def check_collinearity(analysis: Analysis, counts: Array) -> None:
         if not crossed and _dependences(analysis, involved, counts):
             codes = dict.fromkeys(":".join(f.code for f in term) for term in factors if term)
             raise DataError(
-                f"The predictors {in_words(codes)} are collinear: in every row that shows them, "
+                f"The predictors {in_words(codes)} are collinear: in every row that has them, "
                 "one follows from the others. Leave one of them out of the formula."
             )
 

@@ -140,7 +140,8 @@ def plan(
     completions, after rounding down to a power of two. The categorical column `always_listed` is
     enumerated however many completions that makes.
     """
-    # Equal units share their draws, whose errors then do not cancel: they get up to 32 times more.
+    # Equal units share their draws, whose errors then do not cancel. So they get up to 32 times
+    # as many draws.
     doublings = np.log2(np.clip(effort, 1, 32)).astype(np.int16) * wanted.any(0)
     keys, unknown = [doublings], np.column_stack([~column.exact for column in columns])
     for column, fill in zip(columns, wanted, strict=True):
@@ -151,8 +152,7 @@ def plan(
         row = rows[0]
         options = {v: columns[v].possible(row) for v in np.flatnonzero(wanted[:, row]).tolist()}
         pattern = _pattern(columns, rows, options, 2 ** int(doublings[row]), always_listed)
-        # A draw is conditional on all that is observed in a row, so its rows must lack the same
-        # columns.
+        # A draw is conditional on all that is observed, so its rows must lack the same columns.
         parts = _alike(unknown[rows].astype(np.int16)) if pattern.drawn else [slice(None)]
         patterns += [pattern._replace(rows=rows[part]) for part in parts]
     return patterns

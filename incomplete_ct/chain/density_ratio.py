@@ -21,8 +21,8 @@ from incomplete_ct.kernel.linalg import outer
 _FEWEST_BINS, _MOST_BINS, _UNITS_TO_A_BIN = 10, 24, 20
 # The outer bins hold about this many units, or this share of them if that is more.
 _OUTER_UNITS, _OUTER_SHARE = 3, 0.003
-# The priors: of a bin's log odds, and how much wider the first tilt's is than a category's.
-_BIN_SD, _FIRST_TILT_WIDENING = 100.0, 10.0
+_BIN_SD = 100.0  # prior of a bin's log odds
+_FIRST_TILT_WIDENING = 10.0  # how much wider the first tilt's prior is than a category's
 
 
 @dataclass(frozen=True, eq=False)

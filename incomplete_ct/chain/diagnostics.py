@@ -37,7 +37,7 @@ def undetermined_findings(model: RegressionFit) -> list[Finding]:
         raise DataError(
             f"{response!r} is predicted perfectly by {cause} (complete separation), so no "
             "coefficient is finite. Leave out a predictor that is computed from the response or "
-            "that few rows show, or use fewer predictors."
+            "that is seldom observed, or use fewer predictors."
         )
     otherwise = f"{in_words(names)} predict it perfectly in some rows, or are collinear there"
     causes = _separated_levels(analysis) or [otherwise]
@@ -81,7 +81,7 @@ def _separated_levels(analysis: Analysis) -> list[str]:
             where = " and ".join(map(partial(_level, encoding), axes, cell))
             occurring = outcomes[seen[tuple(cell)]].tolist()
             values = f"only {listing(occurring)}" if occurring else "no value"
-            found.append(f"units with {where} show {values}")
+            found.append(f"units with {where} have {values}")
     return found
 
 
@@ -129,7 +129,7 @@ def extrapolation_findings(
     if not found:
         return []
     message = (
-        f"No unit shows {'; or '.join(found[:3])}. Its values there are extrapolated, so the "
+        f"No unit has {'; or '.join(found[:3])}. Its values there are extrapolated, so the "
         "estimates rest on the form of the model. Leave that column out"
     )
     # To drop rows by an analysed variable would bias the rest.

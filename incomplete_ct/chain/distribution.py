@@ -34,8 +34,7 @@ from incomplete_ct.kernel.replication import Replicates
 from incomplete_ct.likelihood.linearisation import Linearisation, projected
 from incomplete_ct.likelihood.loglinear import saturated
 
-# A combination of parameters is undetermined if this share of its length lies along a flat
-# direction.
+# A combination of parameters is undetermined if this share of it lies along a flat direction.
 _ALONG_FLAT = 1e-4
 
 

@@ -24,7 +24,7 @@ class CompletedRows:
 
     The `analysis` is one of the chain's regressions, unless auxiliary columns make the two differ.
     It then has a `separate` fit to the completed rows, and its parameters β follow the chain's φ.
-    `flat` has the `flat_directions` of a chain in which more than β is undetermined.
+    `flat` supplies the `flat_directions` if more than β is undetermined, as with latent classes.
 
     Notes
     -----
@@ -96,8 +96,7 @@ class CompletedRows:
         if self.analysis is None:
             return np.zeros((0, 0))
         directions, spreads, _ = np.linalg.svd(self.model_root, full_matrices=False)
-        # A direction is undetermined if the data add less than 1e3 times the precision of
-        # `no_prior`.
+        # A direction is undetermined if the data add under 1e3 times the precision of `no_prior`.
         return directions[:, spreads**2 * 1e3 > self.analysis.prior_sd[0] ** 2]
 
     @property

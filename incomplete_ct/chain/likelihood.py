@@ -33,7 +33,7 @@ class Derivatives(NamedTuple):
 
 
 def in_likelihood(chain: Chain, columns: Sequence[Column], asked: Collection[int] = ()) -> Array:
-    """Mark, for each regression, the rows that observe its column or one that depends on it.
+    """Mark each regression's rows: those where its column, or one that depends on it, is known.
 
     In any other row the regression's density integrates to one, and drops out of the likelihood.
     The columns `asked` about count as observed in every row.

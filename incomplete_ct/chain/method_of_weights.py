@@ -119,8 +119,7 @@ class ChainFit:
         found = np.zeros(len(self.counts), bool)
         for block, weights in zip(self.filled.blocks, self.weights, strict=True):
             effective = 1 / block.total(weights**2)
-            # A row whose draws are worth fewer than 3 equal ones no longer reflects its own
-            # uncertainty.
+            # Draws that are worth under 3 equal ones no longer reflect their row's uncertainty.
             found[block.rows] = block.drawn & (effective < 3)
         return found
 

@@ -87,7 +87,7 @@ class ChainPredictor:
             if column.mask is not None and (unseen := ~np.any(column.mask, 1)[column.data]).any():
                 labels = listing(frame[variable.name][unseen].unique().tolist())
                 raise DataError(
-                    f"Column {variable.name!r} has {labels}, which no unit of the fit shows. Set "
+                    f"Column {variable.name!r} has {labels}, which no unit of the fit has. Set "
                     "it to NaN."
                 )
         return frame.index, columns

@@ -125,8 +125,7 @@ class RowAverage(Linearisation):
         self._counts, self._total = rows.fit.counts, float(rows.fit.counts.sum())
         self.theta = tabulation.mean(rows)
         if rows.undetermined.size:
-            # Under separation, a cell that is fitted with fewer than 1e-5 units is on its way to
-            # zero.
+            # Under separation, a cell fitted with under 1e-5 units is on its way to zero.
             self.theta = normalize(self.theta * (self.theta * self._total > 1e-5))
         self._cells = np.flatnonzero(self.theta)
 
@@ -159,7 +158,8 @@ class RowAverage(Linearisation):
                     moved = (values[column] == level) & (values[other] == other_level)
                     shifted[:, number] += spread @ (block.deviations(moved, weights) * mass)
         order = np.argsort(np.concatenate([block.rows for block in fit.filled.blocks]))
-        # What is never observed is flat only for a quantity that it could move by a standard error.
+        # An unobserved association is a flat direction only if it could move the quantity by a
+        # standard error.
         shifted *= _WHOLE_SHIFT * FLAT_SLOPE * math.sqrt(self._total)
         flat_slopes = np.hstack([slopes @ rows.flat_directions, shifted])
         return _Parts(csr_array(hstack(pieces, "csr"))[:, order], slopes @ rows.bread, flat_slopes)
@@ -179,8 +179,7 @@ class RowAverage(Linearisation):
 
     def root(self, gradient: Array) -> Array:
         """Give R such that R R' is the covariance of the functions with these gradients in θ."""
-        # Up to 1,000 occupied cells, their covariance is formed once and the rows are not used
-        # again.
+        # Up to 1,000 occupied cells, their covariance is formed once, and spares the rows.
         if len(self._cells) <= 1_000:
             return centred(gradient, self.theta)[:, self._cells] @ self._compact_root
         return self.root_by_row(gradient)

@@ -278,8 +278,7 @@ class ClusterGroups:
 
     def _drawn(self, members: Array, size: int, replicates: int, rng: np.random.Generator) -> Array:
         """Give the weight that is drawn from each of a stratum's groups, as a share of its own."""
-        # Past 2,000 clusters, picking them one by one is several times as fast as a multinomial
-        # draw.
+        # Past 2,000 clusters, picking them one by one is much faster than a multinomial draw.
         if len(members) == size > 2_000:
             picks = (rng.integers(size, size=size - 1) for _ in range(replicates))
             return np.array([np.bincount(picked, minlength=size) for picked in picks])

@@ -212,7 +212,7 @@ def blank_total(patterns: PatternCounts) -> list[Finding]:
         return []
     message = (
         f"The count of {blank:,.0f} that has no labels is the sum of others, and is taken as units "
-        "that show nothing. If it is a total, as ROLLUP adds, drop it and the rows of subtotals."
+        "with nothing observed. If it is a total, as ROLLUP adds, drop it and any subtotals."
     )
     return [Finding("totals_as_data", message)]
 

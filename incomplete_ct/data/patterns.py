@@ -137,7 +137,7 @@ class PatternCounts:
         if len(impossible):
             first = impossible[0]
             raise DataError(
-                f"{self.counts[first]:g} unit(s) show {describe(self.variables, self.codes[first])}"
+                f"{self.counts[first]:g} unit(s) have {describe(self.variables, self.codes[first])}"
                 ", which structural_zeros= rules out. Correct those rows or the rule."
             )
         return possible

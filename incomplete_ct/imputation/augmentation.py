@@ -45,12 +45,10 @@ _PRIOR_UNITS, _PRIOR_SHARE = 12, 0.02
 _JEFFREYS = 0.5
 
 
-# The fewest and the most iterations of data augmentation. Within the second pair's limit, a chain
-# runs for so many times its memory, rate / (1 - rate), so that R-hat can judge it.
-_FEWEST_STEPS, _MOST_STEPS = 20, 500
-
-
-_MEMORIES, _MOST_FOR_RHAT = 25, 60
+_FEWEST_STEPS, _MOST_STEPS = 20, 500  # iterations of data augmentation
+# A chain runs for so many times its memory, rate / (1 - rate), so that R-hat can judge it.
+_MEMORIES = 25
+_MOST_FOR_RHAT = 60  # iterations that are run for that reason alone
 
 # The posterior is drawn by so many chains. Each gives the most draws if the table is small, and
 # otherwise as many as make up so much work, in pairs of a pattern and a cell, down to the fewest.

@@ -353,7 +353,7 @@ def flattening_findings(formula: Formula, method: str, data: Dataset) -> list[Fi
 def mixing_findings(run: Run, rate: float, n_iter: int) -> list[Finding]:
     """Report chains that look unmixed, or are too short for their rate."""
     unmixed = run.chains.unmixed()
-    # Chains are too short if their rate would leave 20% of their start.
+    # Chains are too short if 20% of the start's influence would remain.
     if not unmixed and rate**n_iter < 0.2:
         return []
     cause = f"see {listing(unmixed, 3)}" if unmixed else f"their rate is about {rate:.3f}"

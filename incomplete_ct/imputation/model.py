@@ -29,12 +29,12 @@ from incomplete_ct.likelihood.loglinear import LogLinear, maximal
 
 # Data augmentation is the default up to this many cells, and pairs of a pattern and a cell.
 _AUGMENTED_ENTRIES = 50_000
-# Chained equations keep every interaction of the variables up to the first number of cells; or up
-# to the second, if the formula is the full table.
-_SATURATED_CELLS, _FULL_TABLE_CELLS = 100, 1_000
-# The table of more variables than the first number is thin unless it is well filled, or has no more
-# cells than the second: most of its imputations would come from the prior.
-_THIN_VARIABLES, _NEVER_THIN = 4, 32
+# Chained equations keep every interaction of the variables in a table of up to so many cells.
+_SATURATED_CELLS = 100
+_FULL_TABLE_CELLS = 1_000  # the same, if the formula is the full table
+# A table of more variables is thin unless well filled: most imputations would come from the prior.
+_THIN_VARIABLES = 4
+_NEVER_THIN = 32  # cells of a table that is not thin, however many its variables
 
 
 def read_blocks(blocks: Any, patterns: PatternCounts) -> list[Axes]:

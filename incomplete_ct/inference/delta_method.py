@@ -215,9 +215,8 @@ class Replicated(DeltaMethod):
 
     def _variances(self) -> Array:
         variances = self.scales @ (self.replicates - self.theta) ** 2
-        if (
-            not self.linearisation.identified
-        ):  # refits stay where they start on a flat direction, and so hide it
+        # Refits do not move along a flat direction, so their spread misses it.
+        if not self.linearisation.identified:
             variances[np.isnan(super()._variances())] = np.nan
         return variances
 

@@ -125,12 +125,11 @@ def check_size(count: int, cells: int) -> None:
         )
 
 
-# A variance below the first is rounding for a proportion or a correlation; and one below the
-# second, for any quantity, which must then be fixed by the model or by an empty cell.
-NO_VARIANCE, FIXED_VARIANCE = 1e-20, 1e-24
-# A contrast does not vary if its variance is below the first times the largest, or all are below
-# the second; and it repeats the others if they leave less than the third of it.
-_RELATIVELY_FIXED, _ALL_FIXED, _REPEATED = 1e-14, 1e-26, 1e-10
+NO_VARIANCE = 1e-20  # less is rounding for a proportion or a correlation
+FIXED_VARIANCE = 1e-24  # less is rounding for any quantity: the model or an empty cell fixes it
+_RELATIVELY_FIXED = 1e-14  # a contrast with less of the largest variance does not vary
+_ALL_FIXED = 1e-26  # no contrast varies if all variances are less
+_REPEATED = 1e-10  # a contrast repeats the others if they leave less of it
 
 
 @dataclass(frozen=True)
@@ -228,7 +227,7 @@ def not_identified() -> InferenceError:
     """Make the error for a hypothesis that the data cannot bear on."""
     return InferenceError(
         "The data do not identify what this test is about, so it has no degrees of freedom. It "
-        "needs units that show the variables together, at two levels of each."
+        "needs the variables to be observed together, at two levels of each."
     )
 
 

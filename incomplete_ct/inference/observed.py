@@ -85,8 +85,8 @@ class ObservedUnits:
     ) -> list[Array]:
         """Give the level that each variable's levels count as in a test of `null_terms`, or -1.
 
-        A unit bears on the test if no one term holds all that is observed of it. The levels that
-        only other units have have no association of their own to test. Together they have one if
+        A unit bears on the test if no one term holds all that is observed of it. Levels found
+        only in other units have no association of their own to test. Together they have one if
         some units lack the variable and have the rest; they then count as one level, and otherwise
         as none.
         """

@@ -1,7 +1,7 @@
 """Findings: the one way in which the library says what it has noticed.
 
-A check returns its findings, and does not warn. Whatever runs the checks passes them to `warn`,
-and keeps them for `Results.findings` and the summary.
+The checks of a fit return their findings, which are passed to `warn` and kept for
+`Results.findings` and the summary. A measure or a test passes its own to `warn` when it is called.
 """
 
 import os
@@ -20,8 +20,7 @@ from incomplete_ct.exceptions import (
     InferenceWarning,
 )
 
-# Users' programs rely on the codes, so add to them and never rename one. docs/findings.md explains
-# each.
+# Users' programs rely on the codes of docs/findings.md, so add to them and never rename one.
 _CODES = {
     DataWarning: """
         assumed_at_random blank_rows column_left_out copies_as_units counts_as_units

@@ -63,9 +63,8 @@ def outer(root: Array) -> Array:
 
 # The squared residual, relative to the first, at which a system is solved; and the most steps.
 _SOLVED, _MOST_STEPS = 1e-18, 2_000
-# Along a flat direction there is no curvature and no solution. The first keeps the step finite
-# there, and the search is given up when the residual is the second times its goal.
-_LEAST_CURVATURE, _DIVERGED = 1e-12, 1e30
+_LEAST_CURVATURE = 1e-12  # keeps the step finite along a flat direction, which has no solution
+_DIVERGED = 1e30  # the residual, over its goal, at which the search is given up
 
 
 def conjugate_gradients(times: Callable[[Array], Array], diagonal: Array, target: Array) -> Array:

@@ -82,9 +82,8 @@ def entropy(mixture: Mixture) -> dict[str, str]:
 _UNDERSTATED, _CHECKING_RESAMPLES = 1.5, 30
 # Chances of zero that are at most this share of the parameters cannot do that.
 _FEW_ZEROS = 0.03
-# A mode is a rival if it is within the first of the highest log-likelihood, which the data cannot
-# tell apart, and the size of a class differs by the second.
-_NEARLY_AS_HIGH, _OTHER_SIZES = 2.0, 0.02
+_NEARLY_AS_HIGH = 2.0  # the data cannot tell apart log-likelihoods this close
+_OTHER_SIZES = 0.02  # such a mode is a rival if the size of a class differs by this much
 # Intervals cover 0.90 to 0.93 if a class has fewer units than this.
 _FEW_UNITS = 50
 

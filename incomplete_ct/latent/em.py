@@ -19,14 +19,12 @@ from incomplete_ct.kernel.arrays import TRACE, Array, chunks, ratio
 from incomplete_ct.kernel.progress import Tick, silent
 from incomplete_ct.likelihood.em import squarem
 
-# Rows are taken in pieces of about so many numbers, which stay in the processor's cache; but a
-# matrix product needs at least the second many rows to be quick.
-_PIECE, _FEWEST_ROWS = 2**16, 256
+_PIECE = 2**16  # numbers in a piece of the rows, which stays in the processor's cache
+_FEWEST_ROWS = 256  # in a piece, for a matrix product to be quick
 # The least log odds of a class in a row, since far smaller numbers make arithmetic slow.
 _LEAST_LOG_ODDS = -230.0
-# A Newton step adds the first to the curvature of each unit, in case a class is empty somewhere;
-# and moves the log odds by at most the second, in root mean square.
-_LEAST_CURVATURE, _LONGEST_STEP = 1e-4, 1.0
+_LEAST_CURVATURE = 1e-4  # added for each unit in a Newton step, in case a class is empty
+_LONGEST_STEP = 1.0  # in log odds, as a root mean square
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +78,8 @@ class Answers:
     @cached_property
     def features(self) -> Array:
         """The predictors `x`, and below them an indicator of each label of `meaning`."""
-        pairs = zip(self.codes.T, self.masks, strict=True)
-        return np.vstack([self.x, *(pair == np.arange(len(m) - 1)[:, None] for pair, m in pairs)])
+        items = zip(self.codes.T, self.masks, strict=True)
+        return np.vstack([self.x, *(code == np.arange(len(m) - 1)[:, None] for code, m in items)])
 
     def with_codes(self, codes: Array, x: Array | None = None) -> Answers:
         """Make other rows of the same items; without `x`, they have no covariates."""
@@ -209,14 +207,14 @@ def _totals(mass: Array, features: Array) -> Array:
 # EM stops when no probability moves by this much, which tells the modes apart. Newton's method
 # finishes the best.
 _TOL = 1e-6
-# The search takes rounds of the first many steps, up to the second many; and ends a start whose
-# round adds less than the third to its log-likelihood.
-_ROUND, _MOST_ROUNDS, _NO_GAIN = 30, 100, 1e-5
-# The starts of a resample all take the first many steps; the second many of them take the third.
-_HEAT, _FINALISTS, REFIT_STEPS = 60, 3, 300
-# Two starts have reached one mode if their log-likelihoods differ by less than the first plus the
-# second times their size.
-_SAME_HEIGHT, _SAME_SHARE = 2e-3, 1e-9
+_ROUND = 30  # steps in a round of the search
+_MOST_ROUNDS = 100
+_NO_GAIN = 1e-5  # a start ends when a round adds less to its log-likelihood
+_HEAT = 60  # steps that all the starts of a resample take
+_FINALISTS = 3  # the best starts, which go on
+REFIT_STEPS = 300  # their further steps
+_SAME_HEIGHT = 2e-3  # two starts have reached one mode if their log-likelihoods are this close
+_SAME_SHARE = 1e-9  # plus this share of their size
 
 
 class Modes(NamedTuple):

@@ -31,6 +31,7 @@ from incomplete_ct.measures.sparseness import warn_sparse
 
 # The most cells for which the saturated model is fitted once; and for each resample, by default.
 _SATURATED_CELLS, _RESAMPLED_CELLS = 2**16, 1_024
+_OTHER_STARTS = 2  # for a resample, whose highest mode may not be the estimate's
 # G² is resampled by default if there is at least this much of a complete unit to a cell.
 _UNITS_TO_A_CELL = 0.5
 
@@ -62,8 +63,7 @@ class ClassGoodness:
     @property
     def _is_well_filled(self) -> bool:
         expected = self.mixture.table * self._complete_units
-        # Cochran's rule for the chi-square: no cell expects under one unit, and at most 20% under
-        # 5.
+        # Cochran's rule: no cell expects under one unit, and at most 20% expect under five.
         return bool(expected.min() >= 1 and np.mean(expected < SPARSE) <= 0.2)
 
     @property
@@ -108,8 +108,8 @@ class ClassGoodness:
 
         def deviances(size: int) -> Array:
             counts = draw_counts(expected, size, rng)
-            # A resample is fitted from the estimate, and from 2 random starts.
-            others = random_starts(answers, expected, mixture.classes, 2, rng)
+            # A resample is fitted from the estimate, and from random starts.
+            others = random_starts(answers, expected, mixture.classes, _OTHER_STARTS, rng)
             fitted = highest_for_each(answers, counts, np.vstack([mixture.inside, others]))
             return 2 * (_saturated(patterns, counts, loose=True) - fitted)
 
@@ -173,6 +173,16 @@ def pairs_by_design(mixture: Mixture, totals: DesignTotals, options: Options) ->
 
     The effects come from refits to the design's own replicates, or else to bootstrap samples of
     its clusters.
+
+    Notes
+    -----
+    With V the residuals' covariance over the replicates and e their expected counts, the design
+    effects are the eigenvalues of diag(e + 1)^(-1/2) V diag(e + 1)^(-1/2).
+
+    References
+    ----------
+    Rao and Scott (1984). On chi-squared tests for multiway contingency tables with cell proportions
+    estimated from survey data. Annals of Statistics 12.
     """
     answers, size, drawn = mixture.answers, options.n_resamples or RESAMPLES, not totals.supplied
     everything = np.ones(len(mixture.counts), bool)
@@ -285,8 +295,8 @@ def bootstrap_of_classes(
     rng, total, draws = options.generator(), options.n_resamples or RESAMPLES, []
     with progress_bar(options.progress, "Resampling", total) as tick:
         for answers, counts in null.resamples(total, rng):
-            # The model that a resample was drawn from starts there, and from 2 random points.
-            few = random_starts(answers, counts[0], null.classes, 2, rng)
+            # The model that a resample was drawn from starts there, and from random points.
+            few = random_starts(answers, counts[0], null.classes, _OTHER_STARTS, rng)
             many = random_starts(answers, counts[0], larger.classes, n_starts, rng)
             under_null = highest_for_each(answers, counts, np.vstack([inside, few]))
             draws.append(2 * np.maximum(highest_for_each(answers, counts, many) - under_null, 0))

@@ -23,12 +23,10 @@ from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array, Axes, normalize
 from incomplete_ct.likelihood.linearisation import Linearisation, OfCounts
 
-# A chance below the first, of which the whole sample would expect under the second of a unit, is
-# on its way to zero.
-_SMALL_CHANCE, _PART_OF_A_UNIT = 1e-5, 1e-3
-# A direction is flat if its information is below the first, which is a standard error of 100 in
-# the log odds; or below the second for each unit, which is rounding.
-_NO_INFORMATION, _ROUNDING_BY_UNIT = 1e-4, 1e-9
+_SMALL_CHANCE = 1e-5  # a smaller chance is on its way to zero,
+_PART_OF_A_UNIT = 1e-3  # if the whole sample would also expect less than this of it
+_NO_INFORMATION = 1e-4  # a direction is flat with less: a standard error of 100 in the log odds
+_ROUNDING_BY_UNIT = 1e-9  # or with less than this for each unit, which is rounding
 
 
 def least_chance(units: float) -> float:
@@ -69,8 +67,7 @@ def flat_directions_of_profiles(fit: ChainFit, items: Sequence[int]) -> tuple[Ar
     moving = []
     for item in items if flat.size else ():
         chances, scores, place = Profile.of(fit, item)
-        # A chance that moves by less than 1e-4 along a flat direction is at its boundary, or not
-        # involved.
+        # A chance that a flat direction moves by under 1e-4 is at its boundary, or not involved.
         if np.abs(chances[..., None] * scores @ flat[place]).max() > 1e-4:
             moving.append(item)
     return flat, moving

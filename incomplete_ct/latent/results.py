@@ -51,13 +51,13 @@ _AS_HIGH = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class ClassRegression(RegressionFit):
-    """The logit of the class on the covariates, and the tests of the whole model's `fit`."""
+    """The logit of the class on the covariates, and the tests of the whole model's fit."""
 
-    fit: ClassGoodness
+    of_fit: ClassGoodness
 
     def coefficients(self) -> FormulaCoefficients:
         """Estimate the coefficients."""
-        if self.fit.mixture.classes == 1:
+        if self.of_fit.mixture.classes == 1:
             raise InferenceError("One class has no coefficients. Use profiles(), or more classes.")
         return super().coefficients()
 
@@ -72,15 +72,15 @@ class ClassRegression(RegressionFit):
 
     def goodness(self, words: str, options: Options) -> HypothesisTest:
         """Test that the items are independent within the classes."""
-        if self.fit.df <= 0:
+        if self.of_fit.df <= 0:
             raise InferenceError(
                 "The classes have as many parameters as the items can show, so nothing is left to "
                 "test them with. Add items, or fit fewer classes."
             )
-        name, test = _OF_FIT.look_up(options.method or self.fit.default)
+        name, test = _OF_FIT.look_up(options.method or self.of_fit.default)
         if options.prompt and name != "lrt":
             raise LimitError("The test takes too long to be run unasked.")
-        return test(self.fit, options).conclude(name, words, options)
+        return test(self.of_fit, options).conclude(name, words, options)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,7 +155,7 @@ class LatentFit(Fit):
                 "The test of the number of classes draws independent units, which a survey lacks. "
                 "Take the fewest classes whose test_fit() passes; it allows for the design."
             )
-        larger, smaller = self.model.fit.mixture, null.model.fit.mixture
+        larger, smaller = self.model.of_fit.mixture, null.model.of_fit.mixture
         if larger.log_likelihood < smaller.log_likelihood - _AS_HIGH:
             raise InferenceError(
                 "The fit with more classes has the lower likelihood, so it missed its highest "

@@ -15,12 +15,11 @@ from incomplete_ct.kernel.arrays import BELOW_ONE, Array, cell_codes, normalize,
 from incomplete_ct.kernel.linalg import Kronecker
 from incomplete_ct.kernel.views import Grouping, Subset
 
-# Up to the first many entries A is a dense matrix. Up to the second many combinations of labels
-# it may be applied axis by axis, if that is cheaper than a sparse matrix.
-_DENSE_ENTRIES, _LABELLED_CELLS = 2**14, 2**26
-# Empty cells are skipped if at most the first share is in use, and listing the entries of A takes
-# at most the second many for each cell.
-_MOSTLY_EMPTY, _ENTRIES_TO_A_CELL = 0.5, 4
+_DENSE_ENTRIES = 2**14  # up to so many entries, A is a dense matrix
+# Up to so many combinations of labels, A is applied axis by axis if a sparse matrix costs more.
+_LABELLED_CELLS = 2**26
+_MOSTLY_EMPTY = 0.5  # empty cells are skipped if at most this share is in use,
+_ENTRIES_TO_A_CELL = 4  # and if A lists at most so many entries for each cell
 
 
 class Allocation:

@@ -14,20 +14,18 @@ MStep = Callable[[Array, Array | None], Array]
 
 # The relative rounding of a log-likelihood, by which a leap may fall and still be taken.
 _LEAP_ROUNDING = 1e-14
-# A cell whose probability is below the first is as good as zero, but can show whether it would
-# grow. Growth below the second is never waited for.
-_DORMANT, _NO_GROWTH = 1e-30, 1e-60
-# A cell may be on its way to zero if it is below the first and holds under the second of a unit.
-_SMALL_CELL, _PART_OF_A_UNIT = 1e-3, 1e-2
+_DORMANT = 1e-30  # a cell below this is as good as zero, but can tell whether it would grow
+_NO_GROWTH = 1e-60  # less is never waited for
+_SMALL_CELL = 1e-3  # a smaller cell may be on its way to zero,
+_PART_OF_A_UNIT = 1e-2  # if it also holds less than this
 # A converged cell that holds less than this part of a unit is empty, but for rounding.
 _NO_UNIT = 1e-12
-# EM stops with an error of up to the first times its tolerance; and a dormant cell grows if it
-# does so by more than the second times the tolerance.
-_EM_ERROR, _GROWTH = 100, 1e3
+_EM_ERROR = 100  # EM stops with an error of up to so many tolerances
+_GROWTH = 1e3  # a dormant cell grows if it does so by more tolerances than this
 # Setting cells to zero may lower the log-likelihood by this relative and this absolute rounding.
 _RELATIVE_LOSS, _ABSOLUTE_LOSS = 1e-11, 1e-9
-# A leap's first reach, and the factor that changes it; and how far below EM it may put a cell.
-_REACH, _MOST_SHRINKING = 4.0, 100
+_REACH = 4.0  # of the first leap, and the factor by which the reach changes
+_MOST_SHRINKING = 100  # how far below EM a leap may put a cell
 
 
 class EStep(Protocol):

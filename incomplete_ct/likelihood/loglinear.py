@@ -35,11 +35,11 @@ from incomplete_ct.likelihood.newton import resume
 
 # Up to this many cells, a batch's margins are quicker by matrix products than by sums.
 _SMALL_TABLE = 100
-# A cell may be on the boundary if it is below the first, and below the second times an even share.
-_SMALL_CELL, _OF_EVEN_SHARE = 1e-6, 0.01
-# It is, if a free direction moves it by over the first share of the largest squared move, and all
-# such cells together hold less than the second.
-_MOVED, _VANISHING_MASS = 1e-9, 1e-5
+_SMALL_CELL = 1e-6  # a smaller cell may be on the boundary,
+_OF_EVEN_SHARE = 0.01  # if it also has less than this part of an even share
+# It is on the boundary if a free direction gives it this share of the largest squared move,
+_MOVED = 1e-9
+_VANISHING_MASS = 1e-5  # and all such cells together hold less than this
 # The most cycles of proportional fitting from an even table, and from an earlier fit.
 _CYCLES, _CYCLES_FROM_NEAR = 20, 2
 # Proportional fitting has converged when a cycle changes no cell by this share of itself.

@@ -11,14 +11,11 @@ from incomplete_ct.likelihood.multinomial import Likelihood, Solution, missing_i
 _PENALTY = 1e-12  # the information per unit is singular on the boundary
 _LONGEST_STEP = 8.0  # in log probability, so that no cell is thrown out of reach
 _ROUNDING = 1e-14  # of the log-likelihood per unit, and of its slope
-_PATIENCE = (
-    30  # steps; along a flat direction the table drifts for ever, and the likelihood gains nothing
-)
+_PATIENCE = 30  # steps; along a flat direction the table drifts for ever, and gains nothing
 # A cell whose log probability moves by more than this is still growing.
 _GROWING = 1e-3
-# A start's empty cell is given the first, and a step along a flat direction is damped by the
-# second.
-_LEAST_START, _LEAST_DAMPING = 1e-15, 1e-9
+_LEAST_START = 1e-15  # for a cell that the start leaves empty
+_LEAST_DAMPING = 1e-9  # of a step along a flat direction
 # The change in a probability at which an M-step stops, and its most steps.
 _TOL, _MAXITER = 1e-10, 500
 # From this much work in an E-step, the observed information costs a step for three parameters.

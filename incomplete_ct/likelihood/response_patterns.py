@@ -43,7 +43,7 @@ def expected_under_mcar(
 
     Notes
     -----
-    If N_s units have observed the set of variables s, a pattern p of that set expects N_s (A θ)_p.
+    If just the variables s are observed in N_s units, a pattern p of that set expects N_s (A θ)_p.
 
     References
     ----------
@@ -68,8 +68,8 @@ def expected_under_mar(
     -----
     Under MAR a unit in any cell of an incomplete pattern p is observed as p with one chance, which
     is estimated as n_p / (N (A θ)_p). A cell's chance of being complete is one less the sum of
-    those of its patterns. In a small sample that can leave nothing, so it is raised to at least 0.5
-    / (N θ_c + 1), and the cell's chances are rescaled to sum to one.
+    those of its patterns. In a small sample that can leave nothing, so it is raised to at least
+    0.5 / (N θ_c + 1), and the cell's chances are rescaled to sum to one.
 
     References
     ----------

@@ -118,8 +118,8 @@ _DONOR_TRACE, _INSIDE = 1e-9, 1e-7
 _OCCUPIED = 0.01
 # Maxima whose log-likelihoods differ by less than this, relative plus absolute, are as high.
 _AS_HIGH = 1e-10
-# The starts of a large selection model all get the first many steps, and the second many go on.
-_HEAT, _FINALISTS = 50, 3
+_HEAT = 50  # steps that all the starts of a large selection model take
+_FINALISTS = 3  # the best starts, which go on
 
 
 @dataclass(frozen=True)

@@ -28,9 +28,8 @@ from incomplete_ct.kernel.wording import listing
 from incomplete_ct.likelihood.model_matrix import closure
 
 ContrastProduct = tuple[tuple[int, int], ...]
-# A singular value below the first share of the largest is zero; and a coefficient is estimable
-# if the pseudo-inverse gives it back to within the second.
-_ZERO_SINGULAR, _RECOVERED = 1e-10, 1e-8
+_ZERO_SINGULAR = 1e-10  # a singular value below this share of the largest is zero
+_RECOVERED = 1e-8  # a coefficient is estimable if the pseudo-inverse gives it back so nearly
 # A cell that is empty in this share of the imputations has about one unit on average.
 _OFTEN = 1 / 3
 

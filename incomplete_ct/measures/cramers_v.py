@@ -125,8 +125,9 @@ def _interactions(layout: TwoWay) -> tuple[Array, int]:
 
 
 # Past this noncentrality, plus ten to a degree of freedom, the noncentral chi-square is slow to
-# invert, and its root is as good as normal. The second is the largest normal quantile used.
-_FAR_FROM_ZERO, _FARTHEST_QUANTILE = 1000, 7
+# invert, and its root is as good as normal.
+_FAR_FROM_ZERO = 1000
+_FARTHEST_QUANTILE = 7  # the largest normal quantile used
 
 
 @dataclass(frozen=True)

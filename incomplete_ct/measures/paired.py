@@ -166,7 +166,7 @@ def _as_hotelling(test: Callable[[Table], Statistic], table: Table, discordant: 
 
 def _no_discordant_units() -> InferenceError:
     return InferenceError(
-        "The variables agree in every unit that shows them together, so there is no difference to "
+        "The variables agree wherever both are observed, so there is no difference to "
         "test. Report the agreement, as with kappa()."
     )
 

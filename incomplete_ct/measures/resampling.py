@@ -57,9 +57,8 @@ _RESOLVED_SHARE = 1e-6
 # default draws the usual number of resamples. Past that it draws so many.
 _PROMPT_WORK, _USUAL_WORK = 20, 100
 _FEWER_RESAMPLES = {"bootstrap": 199, "pearson_bootstrap": 199, "permutation": 999}
-# A resample that is fitted under the null alone costs the first share as much, by
-# `resampling_work`; and the second times that if the null has no closed form.
-_NULL_ALONE, _CYCLING = 0.25, 10
+_NULL_ALONE = 0.25  # the share of `resampling_work` for a resample fitted under the null alone
+_CYCLING = 10  # the factor on it if the null has no closed form
 # The most cells for which a summary runs an exact test.
 _PROMPT_EXACT_CELLS = 200
 

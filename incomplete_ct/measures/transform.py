@@ -24,9 +24,8 @@ from incomplete_ct.measures.sparseness import turns_on_thin_cells
 # The relative step of a central difference, which balances its truncation against rounding; and
 # the share of a typical change below which a change is rounding alone.
 _STEP, _NOISE = 1e-5, 1e-8
-# A score interval calls the function many times for each cell, so it is for up to the first many.
-# Wald's is too short for a count of under the second many units.
-_TRACED_CELLS, _SKEWED = 12, 10
+_TRACED_CELLS = 12  # the most for a score interval, which calls the function often for each cell
+_SKEWED = 10  # Wald's interval is too short for a count of fewer units
 
 
 def transform(table: Table, function: Callable[[pd.Series], Any]) -> LabelledEstimates:

@@ -13,9 +13,8 @@ from incomplete_ct.kernel.linalg import outer
 from incomplete_ct.likelihood.linearisation import Multinomial, projected
 from incomplete_ct.measures.nested import NestedHypothesis, imposed
 
-# A combination is fixed if the model leaves it less than the first share of its variance; and
-# constraints that repeat each other disagree if their constants differ by more than the second.
-_FIXED, _DISAGREE = 1e-12, 1e-6
+_FIXED = 1e-12  # a combination is fixed if the model leaves it a smaller share of its variance
+_DISAGREE = 1e-6  # constraints that repeat each other disagree if their constants differ more
 
 
 def wald_statistic(table: Table, estimand: Estimand, *, full_rank: bool = False) -> Statistic:

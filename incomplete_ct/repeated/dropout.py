@@ -152,11 +152,10 @@ def _by_group(given: Any, group: Variable, default: Any) -> list[Any]:
     return [placed.get(position, default) for position in range(len(group.levels))]
 
 
-# Intervals are too narrow if fewer than the first are seen, at a visit that this share missed.
-_FEW_SEEN, _MATERIAL_LOSS = 25, 0.2
-# A shift of the first size in log odds moves all but odds of about zero; it matters if those are
-# the second share of the units that lack the outcome.
-_VAST_SHIFT, _MATERIALLY_STUCK = 8, 0.2
+_FEW_SEEN = 25  # intervals are too narrow if fewer subjects are seen at a visit,
+_MATERIAL_LOSS = 0.2  # and this share missed it
+_VAST_SHIFT = 8  # in log odds: it moves all but odds of about zero
+_MATERIALLY_STUCK = 0.2  # those matter if they are this share of the units without the outcome
 
 
 def thin_visit_findings(subjects: Subjects, attendance: Attendance) -> list[Finding]:
@@ -241,8 +240,7 @@ def _lacking_in_reference(subjects: Subjects, rules: Sequence[Continuation]) -> 
         np.add.at(counts, (records.codes[:, 0], records.codes[:, position]), records.counts)
         for of_group, rule in zip(counts, rules, strict=True):
             if rule.source is not None:
-                # A level of a covariate that the reference group lacks matters if it has 5% of a
-                # group.
+                # A covariate's level that the reference group lacks matters at 5% of a group.
                 lacking = (of_group > 0.05 * of_group.sum()) & (counts[rule.source] == 0)
                 levels = itertools.compress(variable.levels, lacking)
                 found += [f"{variable.name}={level}" for level in levels]

@@ -16,8 +16,8 @@ from incomplete_ct.likelihood.linearisation import GivenRoot
 from incomplete_ct.repeated.paths import Drawing, Paths, Pruning
 from incomplete_ct.repeated.trial import Arm, Continuation, Trial
 
-# A group's dropouts share this many paths, but each may keep the second many.
-_PATHS, _PATHS_TO_A_SUBJECT = 2**15, 16
+_PATHS = 2**15  # shared among a group's dropouts
+_PATHS_TO_A_SUBJECT = 16  # each may keep so many, however many they are
 # A cell with less than this of a subject is one that nobody has, and only a prior fills.
 _VANISHING = 0.2
 

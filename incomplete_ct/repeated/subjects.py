@@ -124,8 +124,7 @@ class Subjects:
         for level in range(len(self.outcome.levels)):
             later = np.logical_or.accumulate(codes == level, axis=1)[:, :-1] & observed[:, 1:]
             is_kept = (codes[:, 1:] == level)[later].all() and (codes != level)[observed].any()
-            # A level is taken as one that nobody leaves if it has been kept 20 times, and never
-            # left.
+            # A level is taken as absorbing if it has been kept 20 times, and never left.
             if is_kept and records.counts @ later.sum(1) >= 20:
                 found.append(level)
         return found
@@ -205,7 +204,7 @@ def _rows_of_subjects(
         )
     if (undated := kept & observed[:, 0] & (codes[:, 1] >= len(time.levels))).any():
         raise DataError(
-            f"{undated.sum():,} row(s) show {outcome.name!r} at no known {time.name!r}, such as "
+            f"{undated.sum():,} row(s) have {outcome.name!r} at no known {time.name!r}, such as "
             f"one of {long.describe(undated.argmax())}. Fill in the visit, or drop those rows."
         )
     return kept, int(blank.sum())

@@ -245,7 +245,7 @@ class TablePredictor:
         total = mass.sum(1, keepdims=True)
         if not total.all():
             message = (
-                f"{(total[kind] == 0).sum():,} row(s) show a pattern that the fit gives no "
+                f"{(total[kind] == 0).sum():,} row(s) have a pattern that the fit gives no "
                 "probability, so their predictions are NaN. Use a formula with fewer terms, or "
                 f"give MLEEM's fit the light prior=1 + 1/{len(self.theta)}."
             )

@@ -1,4 +1,4 @@
-"""The checks that every engine runs: of identification, and of too few clusters or events."""
+"""The checks that every estimator runs: of identification, and of too few clusters or events."""
 
 from __future__ import annotations
 
@@ -19,16 +19,15 @@ from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.wording import listing
 from incomplete_ct.results.fit import Dimensions
 
-# A level or a range that is never observed with some column matters if it has this share of the
-# units.
+# A level or a range that is never observed with some column matters at this share of the units.
 MATERIAL_SHARE = 0.05
 
-# Linearisation is trusted with this many degrees of freedom (Parker and others 2017), and for a
-# level that lies in the second many clusters. A trait of the clusters needs the third many degrees.
-_FEWEST_DF, _FEWEST_CLUSTERS, _DF_FOR_A_TRAIT = 8, 10, 20
-# A regression of at least the first many coefficients is biased if each has fewer than the second
-# many events (Vittinghoff and McCulloch 2007), and the third many in all.
-_MANY_COEFFICIENTS, _EVENTS_TO_EACH, _UNITS_TO_EACH = 6, 5, 20
+_FEWEST_DF = 8  # for linearisation to be trusted (Parker and others 2017)
+_FEWEST_CLUSTERS = 10  # that a level must lie in
+_DF_FOR_A_TRAIT = 20  # degrees of freedom for a trait of the clusters
+_MANY_COEFFICIENTS = 6  # a regression with so many is biased if each has too few events and units
+_EVENTS_TO_EACH = 5  # Vittinghoff and McCulloch (2007)
+_UNITS_TO_EACH = 20
 
 
 class NeverTogether(NamedTuple):
@@ -96,7 +95,7 @@ def never_together_findings(
     ]
     ending = consequence or "what is estimated of it rests on the model. Merge such levels."
     message = (
-        f"No unit shows {listing(named, 4)}, so the data do not identify that association, and "
+        f"No unit has {listing(named, 4)}, so the data do not identify that association, and "
         f"{ending}"
     )
     return [Finding("never_observed_together", message, "warning" if consequence else "note")]

@@ -136,7 +136,7 @@ class Fit:
 
     @property
     def identified(self) -> bool:
-        """Whether the data determine the model, as far as any engine has found."""
+        """Whether the data determine the model, as far as any check has found."""
         codes = {finding.code for finding in self.findings}
         return codes.isdisjoint({"never_observed_together", "not_identified", "separation"})
 

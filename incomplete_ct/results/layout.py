@@ -37,7 +37,7 @@ MOST_ROWS = 48
 Note: TypeAlias = str | Finding
 # Outside this range, four decimals would show no digit or too many.
 _LEAST, _MOST = 1e-4, 1e6
-_SIZES = '"n" counts the units known to be in a group, and "observed" those that show the outcome.'
+_SIZES = '"n" counts the units known to be in a group, and "observed" those with a known outcome.'
 
 
 def number_text(value: Any) -> str:

@@ -49,7 +49,7 @@ def mosaic_figure(fit: Fit, variables: Names, color: Hashable, ax: PlotAxes) -> 
     else:
         table = distribution.table_of(axes)
         completed, observed = table.theta * fit.counted, table.complete_units
-        if distribution.variables[0].latent:  # whose tables are all the model's
+        if any(v.latent for v in distribution.variables):  # then every table is the model's
             observed = 0 * completed
     if not shaded:
         return by_level(distribution.pick(axes), completed, observed, ax)

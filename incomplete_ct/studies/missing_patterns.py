@@ -44,7 +44,7 @@ _TERMS = [
     'where others are seen, and "outflux" if it is often seen where others are missing, which '
     "makes it useful for imputing them.",
     '"ainb" is the share of the other columns that are seen where it is missing, and "aout" the '
-    'share that are missing where it is seen. "fico" is the share of the units that show it which '
+    'share that are missing where it is seen. "fico" is the share of its observed values that '
     "a complete-case analysis would lose.",
 ]
 

@@ -22,9 +22,8 @@ from incomplete_ct.likelihood.allocation import Allocation
 from incomplete_ct.likelihood.response_patterns import all_patterns
 from incomplete_ct.tables.not_at_random import Mechanism
 
-# Probabilities must sum to one within the first. A census has as many units as the second, which
-# floats still count exactly.
-_SUM_TO_ONE, _CENSUS = 1e-6, 1e14
+_SUM_TO_ONE = 1e-6  # how nearly the probabilities must sum to one
+_CENSUS = 1e14  # units, which floats still count exactly
 
 
 @dataclass(frozen=True)

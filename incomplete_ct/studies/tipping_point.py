@@ -246,7 +246,7 @@ def _at_last_visit(fitted: FittedTrial, findings: list[Finding]) -> _UnderMar:
     outcome, time = fitted.subjects.outcome, fitted.subjects.time
     if not fitted.attendance.dropped.any():
         raise DataError(
-            f"Every subject shows {outcome.name!r} at the last visit, so there is nothing to "
+            f"Every subject has {outcome.name!r} at the last visit, so there is nothing to "
             "shift. If those who dropped out were left out, add their rows; if a code means "
             "missing, name it in missing_values=."
         )

@@ -152,7 +152,7 @@ def thin_donor_findings(data: Dataset) -> list[Finding]:
     allocation, units = data.patterns.allocation, data.weights.units
     donors = allocation.forward(allocation.complete_table(units))
     thin = units @ ((donors < SPARSE) & ~allocation.complete)
-    # Thin donor classes are warned of if more than 5% of all units draw on them.
+    # Thin donor classes do no harm while at most 5% of all units draw on them.
     if thin <= 0.05 * units.sum():
         return []
     message = (
@@ -270,6 +270,8 @@ def _margin_only(imputed: Linearisation, model: MarginalLogLinear, theta: Array)
 
 @dataclass
 class _Averaging:
+    """Carries a gradient in θ(v, w) to the margin θ(v), by averaging it over θ(w | v)."""
+
     model: MarginalLogLinear
     conditional: Array
 
@@ -283,10 +285,14 @@ class _FefiLinearisation(OfCounts):
 
     Notes
     -----
-    A count acts in two ways. As a recipient, pattern p brings the mean of the gradient over its
-    donors. A complete count also changes the share that its cell gets of every pattern. Iterated,
-    the table is a fixed point of EM, and the inverse information carries a change through to the
-    end.
+    A count acts in two ways. As a recipient, pattern p brings the mean ḡ_p of the centred gradient
+    g over its donors, who number d_p. A complete count n_c also changes the share that its cell
+    gets of every pattern that it may be in. So one step has the derivatives::
+
+        N ∂/∂n_p = ḡ_p        N ∂/∂n_c = g_c + Σ_p (n_p / d_p) (g_c − ḡ_p)
+
+    Iterated, the table is a fixed point of EM, and the inverse information carries a change
+    through to the end.
 
     References
     ----------

@@ -121,8 +121,8 @@ def mcar_test(
     statistic = table.statistic(chosen)
     if statistic.df <= 0:
         raise InferenceError(
-            "There is nothing to compare: MCAR can be tested only if some variable is shown both "
-            "by units that show a second one and by units that do not."
+            "There is nothing to compare: MCAR can be tested only if some variable is observed "
+            "both with a second one and without it."
         )
     if method == "bootstrap":
         require_whole(patterns, "The bootstrap")
@@ -148,7 +148,7 @@ class McarTable:
 
     Notes
     -----
-    If N_s units have observed the set of variables s, MCAR expects e_p = N_s (A θ)_p in each
+    If just the variables s are observed in N_s units, MCAR expects e_p = N_s (A θ)_p in each
     pattern p of that set, where θ is the maximum-likelihood table. The statistics are::
 
         G² = 2 Σ n_p log(n_p / e_p)        X² = Σ (n_p − e_p)² / e_p
@@ -302,8 +302,8 @@ def little(allocation: Allocation, counts: Array, theta: Array, strata: Axes) ->
 
     Notes
     -----
-    Let y hold the indicators of every variable's levels, with the covariance Σ under θ. If n_s
-    units have observed the set of variables s, and have the mean ȳ_s::
+    Let y hold the indicators of every variable's levels, with the covariance Σ under θ. If just
+    the variables s are observed in n_s units, which have the mean ȳ_s::
 
         d² = min over μ of Σ_s n_s (ȳ_s − μ_s)' Σ_s⁻¹ (ȳ_s − μ_s)
 

@@ -69,7 +69,7 @@ class ModifiedEM(Estimator):
     variables : list, optional
         Column names; by default every column that no other argument names.
     external : DataFrame, IncompleteTable or str, optional
-        A sample of the same population that observes the doubtful variables; or the name of a
+        A sample of the same population, with the doubtful variables observed; or the name of a
         boolean column that marks a subsample recalled at random from *all* units.
     initial : Results or Series, optional
         Consistent estimates of the cell probabilities, in place of `external`.

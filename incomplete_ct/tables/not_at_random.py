@@ -99,7 +99,7 @@ class StatedMissingness:
         allocation = mechanism.applied_to(patterns.allocation)
         if not (chance := allocation.forward(data.support * 1.0)).all():
             raise DataError(
-                f"Some units show {describe(patterns.variables, patterns.codes[chance.argmin()])}, "
+                f"Some units have {describe(patterns.variables, patterns.codes[chance.argmin()])}, "
                 "to which missing= gives no chance. Give that pattern a probability."
             )
         check = partial(mechanism.contradictions, patterns, data.weights.units.sum())
@@ -176,8 +176,8 @@ class Mechanism:
 
         Notes
         -----
-        A pattern p that observes the set s then has the chance Σ_c θ_c P(s | c), summed over the
-        cells that p may be in.
+        A pattern p whose observed variables are s then has the chance Σ_c θ_c P(s | c), summed over
+        the cells that p may be in.
 
         References
         ----------
@@ -208,9 +208,8 @@ def _probability(key: Any, rate: Any, variables: Sequence[Variable]) -> Array:
 
 
 _TESTS = FamilyOfTests(CORRECTED, "wald")
-# Modes differ if a probability does by the first. One within the second of the highest
-# log-likelihood is in a 95% likelihood interval (half the chi-square quantile 3.84).
-_DISTINCT, _RIVAL = 1e-3, 1.92
+_DISTINCT = 1e-3  # modes differ if a probability does by this much
+_RIVAL = 1.92  # a mode this near the highest is in a 95% likelihood interval (chi-square 3.84 / 2)
 
 
 class SelectionModel:

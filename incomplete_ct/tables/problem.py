@@ -362,7 +362,7 @@ def require_complete_cases(patterns: PatternCounts, estimator: str) -> None:
 def no_complete_cases(names: Sequence[object], estimator: str) -> DataError:
     """Make the error for an estimator that has nothing to start from."""
     return DataError(
-        f"No unit shows all of {listing(names)}, and {estimator} needs complete cases. MLEEM "
+        f"No unit is complete on {listing(names)}, and {estimator} needs complete cases. MLEEM "
         "estimates what the incomplete ones identify."
     )
 
@@ -377,7 +377,7 @@ def levels_without_complete_cases(patterns: PatternCounts, consequence: str) -> 
         found += [f"{variable.name}={variable.levels[p]}" for p in np.flatnonzero(apart)]
     if not found or not complete.any():
         return []
-    message = f"No complete unit shows {listing(found)}, so {consequence}."
+    message = f"No complete unit has {listing(found)}, so {consequence}."
     return [Finding("level_without_complete_cases", message)]
 
 

@@ -116,7 +116,7 @@ def test_complete_separation_names_its_cause(estimator):
 def test_a_separated_level_costs_its_own_coefficient_only(estimator):
     rare = (WHOLE["y"] == 0) & (WHOLE.index < 12)
     with pytest.warns(
-        IdentificationWarning, match=r"site\[T.zone\].*units with site=zone show only 0"
+        IdentificationWarning, match=r"site\[T.zone\].*units with site=zone have only 0"
     ):
         result = fit(data=WHOLE.assign(site=WHOLE["site"].mask(rare, "zone")), estimator=estimator)
     found, limit = result.coefficients().summary_frame(), fit(data=WHOLE[~rare]).coefficients()
@@ -136,7 +136,7 @@ def test_a_level_never_seen_with_the_outcome_is_named():
         result = ict.MLEEM(data, ["y", "site"], auxiliary="age").fit()
     assert result.risks("y", "site").bse.isna().tolist() == [False, False, True]
     assert result.margin("site").bse.notna().all()
-    with pytest.warns(IdentificationWarning, match="site=west show no value"):
+    with pytest.warns(IdentificationWarning, match="site=west have no value"):
         assert fit(data=data).risks("y", "site", adjust=True).bse.isna().tolist() == [
             False,
             False,

@@ -255,7 +255,7 @@ def test_what_a_model_fixes_has_no_p_value():
 
 def test_perfect_agreement_leaves_nothing_to_test():
     for test in (ict.Results.test_symmetry, ict.Results.test_homogeneity):
-        with pytest.raises(InferenceError, match="agree in every unit"):
+        with pytest.raises(InferenceError, match="agree wherever both are observed"):
             test(complete([[5, 0], [0, 5]]))
 
 

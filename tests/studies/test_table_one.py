@@ -161,7 +161,7 @@ def test_helpers_are_chosen_or_named():
 def test_a_column_that_a_group_lacks_is_not_made_up():
     data = cohort(300)[1]
     data["weight"] = data["weight"].where(data["arm"] == 0)
-    with pytest.warns(IdentificationWarning, match="'arm=1' shows 'weight', so it is not imputed"):
+    with pytest.warns(IdentificationWarning, match="'arm=1' has 'weight', so it is not imputed"):
         table = ict.table_one(data, by="arm", m=2, rng=0)
     assert table.frame.loc["weight"].equals(
         observed(data, ["weight"], by="arm").frame.loc["weight"]
@@ -173,7 +173,7 @@ def test_a_question_that_does_not_apply_is_warned_of():
     full = cohort(300)[0]
     data = full.assign(packs=full["weight"].where(full["smoker"] == "yes"))
     for variables, auxiliary in [(["smoker", "packs"], []), ("packs", None), ("packs", "smoker")]:
-        with pytest.warns(IdentificationWarning, match="'smoker=no' shows 'packs'"):
+        with pytest.warns(IdentificationWarning, match="'smoker=no' has 'packs'"):
             ict.table_one(data, variables, by="arm", auxiliary=auxiliary, m=2, rng=0)
 
 
@@ -276,4 +276,4 @@ def test_a_spoilt_measurement_and_blank_rows_do_not_pass_in_silence():
     data = PBC[["trt", "sex"]].assign(chol=PBC["chol"].map("{:,}".format, "ignore"))
     with pytest.warns(DataWarning, match="Left out: 'chol' looks like a measurement"):
         table = observed(data.reindex(range(420)), None)
-    assert "2 unit(s) show nothing at all" in table.notes[-1]
+    assert "2 unit(s) have nothing observed" in table.notes[-1]

@@ -1,4 +1,4 @@
-"""The predictors of chained equations: each column's line, the rest of it, and their products."""
+"""The predictors of chained equations: each column's linear and nonlinear parts, and products."""
 
 from __future__ import annotations
 

@@ -100,8 +100,7 @@ class Number:
     def settle(self, eta: Array, y: Array, weights: Array, used: float) -> Array:
         """Estimate the residual standard deviation, as if one more unit had a residual of one."""
         squares, before = weights @ (y - self.sd * eta[0]) ** 2, self.sd
-        # A number is never taken to follow its predictors more closely than 0.02 standard
-        # deviations.
+        # A number's residual spread is kept above 0.02 of its own standard deviation.
         self.sd = max(float((squares + 1) / (max(weights.sum() - used, 0) + 1)) ** 0.5, 0.02)
         return np.array([[before / self.sd]])
 

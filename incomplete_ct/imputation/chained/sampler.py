@@ -184,7 +184,7 @@ class FcsSampler:
 def _beyond_donors_findings(names: Sequence[Hashable]) -> list[Finding]:
     """Report numbers whose missing values are predicted to lie beyond all the observed ones."""
     message = (
-        f"The rows that lack {listing(names, 4)} lie beyond those that show it. A number is only "
+        f"The rows that lack {listing(names, 4)} lie beyond those that have it. A number is only "
         "ever imputed by an observed value, so its mean and its slopes are biased. Keep to the "
         "rows in whose range it is observed; or use MLEEM, which extrapolates."
     )

@@ -107,9 +107,10 @@ class ChainedEquations:
 
 # The most entries that one equation's inverse curvatures may have.
 _MOST_CURVATURES = 2**25
-# Past so many predictors, the nonlinear main effects must show in the data to be kept; and past the
-# second number, so must those of unordered categories with three or more levels.
-_ALL_MAINS, _ALL_SMOOTH = 200, 400
+# Past so many predictors, a nonlinear main effect is kept only if the data support it.
+_ALL_MAINS = 200
+# Past so many, so is that of an unordered category with three or more levels.
+_ALL_SMOOTH = 400
 # A number has at most so many bins, each with about so many units or more.
 _MOST_BINS, _UNITS_TO_A_BIN = 5, 40
 # A bin gives donors to means that lie up to so many residual standard deviations beyond its own.

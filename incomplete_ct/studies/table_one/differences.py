@@ -80,7 +80,7 @@ def compare_numbers(
     constant = sizes[~(variances > 0)]
     is_plain = len(described.parts) == 1 and described.parts[0].totals is None
     if len(groups) < 2:
-        raise InferenceError("Fewer than two groups show it.")
+        raise InferenceError("It is observed in fewer than two groups.")
     if is_plain and by_ranks:
         statistic = _kruskal_wallis(sizes, means, np.nan_to_num(variances))
     elif len(constant) > 1 or (constant < SPARSE).any():

@@ -22,17 +22,17 @@ from incomplete_ct.kernel.wording import listing
 from incomplete_ct.studies.table_one.description import Sample
 
 # The most columns that help unasked, the most levels of one, and its least correlation.
-_MOST_HELPERS, _MOST_LEVELS, _LEAST_CORRELATION = 10, 20, 0.1
+_MOST_AUXILIARY, _MOST_LEVELS, _LEAST_CORRELATION = 10, 20, 0.1
 # So many rows, evenly spread, are enough to choose them.
 _SAMPLED_ROWS = 20_000
 
 
 class ImputedSamples(NamedTuple):
-    """The completed `samples`, the columns that were `imputed` in them, and their `helpers`."""
+    """The completed `samples`, the columns `imputed` in them, and the `auxiliary` ones."""
 
     samples: list[Sample]
     imputed: Sequence[Hashable] = ()
-    helpers: Sequence[Hashable] = ()
+    auxiliary: Sequence[Hashable] = ()
     findings: Sequence[Finding] = ()
 
 
@@ -53,14 +53,14 @@ def impute(
     names = [sample.by] * (sample.by is not None) + names
     if not (incomplete := [name for name in names if sample.lacks(name)]):
         return ImputedSamples([sample], findings=findings)
-    helpers, of_helpers = _helpers(sample, incomplete, others, screens)
-    samples, of_fit = _imputations(sample, [*names, *helpers], m, rng, progress)
+    auxiliary, of_auxiliary = _auxiliary(sample, incomplete, others, screens)
+    samples, of_fit = _imputations(sample, [*names, *auxiliary], m, rng, progress)
     # A complete column is shared out anew whenever the groups are.
     return ImputedSamples(
         samples,
         names if sample.by in incomplete else incomplete,
-        helpers,
-        findings + of_helpers + of_fit,
+        auxiliary,
+        findings + of_auxiliary + of_fit,
     )
 
 
@@ -96,7 +96,7 @@ def _imputations(
     return list(map(sample.completed, results.imputations)), results.findings
 
 
-def _helpers(
+def _auxiliary(
     sample: Sample, incomplete: Sequence[Hashable], others: Sequence[Hashable], screens: bool
 ) -> tuple[list[Hashable], list[Finding]]:
     """Give the `others` to impute from: if it `screens` them, those that predict best.
@@ -118,10 +118,10 @@ def _helpers(
             if screens and not any(found.values()):  # or such a level would have no donors
                 strengths[other] = _strongest_correlation(_predictors(candidate, other), targets)
     findings = (finding for name in incomplete for finding in inapplicable(name, apart[name]))
-    strongest = sorted(strengths, key=strengths.__getitem__, reverse=True)[:_MOST_HELPERS]
+    strongest = sorted(strengths, key=strengths.__getitem__, reverse=True)[:_MOST_AUXILIARY]
     chosen = {name for name in strongest if strengths[name] > _LEAST_CORRELATION}
-    helpers = [name for name in others if name in chosen or not screens]
-    return helpers, list(warn(*findings))
+    auxiliary = [name for name in others if name in chosen or not screens]
+    return auxiliary, list(warn(*findings))
 
 
 def _candidate(sample: Sample, name: Hashable) -> Sample | None:
@@ -166,8 +166,7 @@ def levels_without(sample: Sample, name: Hashable, lacking: Array) -> list[str]:
     codes = np.nan_to_num(sample.values(name), nan=variable.missing).astype(int)
     sizes = np.bincount(codes, units, variable.missing)[: len(variable.levels)]
     elsewhere = (units @ lacking - sizes + 1) / (units.sum() - sizes + 2)
-    # All of a level's units lack a column by design, and not by accident, if the chance is below
-    # 1e-4.
+    # All of a level's units lack a column by design if the chance of an accident is below 1e-4.
     by_design = np.clip(elsewhere, 0, 1) ** sizes < 1e-4
     apart = variable.levels_apart(codes, ~lacking) & by_design
     return [f"{name}={level}" for level in variable.index[apart]]
@@ -176,7 +175,7 @@ def levels_without(sample: Sample, name: Hashable, lacking: Array) -> list[str]:
 def inapplicable(name: Hashable, levels: Sequence[str]) -> list[Finding]:
     """Check whether there are `levels_without` a column."""
     text = (
-        f"Nobody with {listing(levels, 4)} shows {name!r}, so their imputations rest on the model "
+        f"Nobody with {listing(levels, 4)} has {name!r}, so their imputations rest on the model "
         "alone. If it does not apply to them, leave them out, give them a level that says so, or "
         "pass method='observed'."
     )
@@ -192,7 +191,7 @@ def imputable(sample: Sample, names: Sequence[Hashable]) -> tuple[list[Hashable]
         groups = np.array([f"{sample.by}={level}" for level in sample.levels], object)
         if sizes[seen == 0].sum() >= SPARSE:
             message = (
-                f"Nobody with {listing(groups[(seen == 0) & (sizes > 0)], 4)} shows {name!r}, so "
+                f"Nobody with {listing(groups[(seen == 0) & (sizes > 0)], 4)} has {name!r}, so "
                 "it is not imputed, and is described where it is observed."
             )
             findings.append(Finding("never_observed_together", message))
@@ -203,7 +202,7 @@ def imputable(sample: Sample, names: Sequence[Hashable]) -> tuple[list[Hashable]
         findings += inapplicable(name, apart)
         if (thin := (seen < SPARSE) & (seen < sizes / 2)).any():
             message = (
-                f"Under five units with {listing(groups[thin], 4)} show {name!r}, so its "
+                f"Under five units with {listing(groups[thin], 4)} have {name!r}, so its "
                 "imputations there rest mostly on the other groups. Merge groups, or pass "
                 "method='observed'."
             )

@@ -252,7 +252,7 @@ def numbers_as_text(sample: Sample, names: Sequence[Hashable]) -> list[Finding]:
 def empty_rows(sample: Sample, names: Sequence[Hashable]) -> list[Finding]:
     """Note the units that lack their group and every column, since they may be blank lines."""
     count = sample.weights.units @ np.all([np.isnan(sample.values(name)) for name in names], 0)
-    note = f"{count:,.0f} unit(s) show nothing at all, and are counted in the overall n."
+    note = f"{count:,.0f} unit(s) have nothing observed, and are counted in the overall n."
     return [Finding("empty_units", note, "note")] * bool(count and sample.by is not None)
 
 
@@ -392,7 +392,7 @@ class TableOne(Summarised):
             weights = np.mean([each.by_group(each.weights.counts) for each in completed.samples], 0)
             self._sizes["Sum of weights"] = weights * sample.unit
         self._notes = [
-            *_how(sample, len(completed.samples), completed.helpers),
+            *_how(sample, len(completed.samples), completed.auxiliary),
             *self._terms(),
             *map(str, findings),
         ]
@@ -501,12 +501,12 @@ def _index(labels: Sequence[tuple[Hashable, ...]], names: list[str | None]) -> p
     return pd.MultiIndex(levels, codes, names=names)
 
 
-def _how(sample: Sample, m: int, helpers: Sequence[Hashable]) -> list[str]:
+def _how(sample: Sample, m: int, auxiliary: Sequence[Hashable]) -> list[str]:
     """Say what was done about missing values, and about a design."""
     ungrouped = sample.weights.units @ (sample.groups == len(sample.levels)) * bool(sample.levels)
     lacking = f" {as_count(ungrouped):,} unit(s) lack {sample.by}, and" * bool(ungrouped)
     if m > 1:
-        given = in_words(["the table's columns", *helpers])
+        given = in_words(["the table's columns", *auxiliary])
         note = (
             f"Pooled over {m} imputations, which assume that values are missing at random given "
             f"{given}. Counts include the imputed values, and are rounded."
