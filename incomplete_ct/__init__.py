@@ -13,6 +13,17 @@ if TYPE_CHECKING:
     from incomplete_ct.inference.statistic import HypothesisTest
     from incomplete_ct.kernel.findings import Finding
     from incomplete_ct.latent.estimator import LatentClass
+    from incomplete_ct.regression.functions import (
+        glm,
+        logit,
+        mnlogit,
+        ols,
+        ordinal,
+        poisson,
+        probit,
+    )
+    from incomplete_ct.regression.model import RegressionModel
+    from incomplete_ct.regression.results import RegressionResults
     from incomplete_ct.repeated.estimator import RepeatedOutcome
     from incomplete_ct.results.crosstab import Crosstab
     from incomplete_ct.results.estimates import Estimates
@@ -50,6 +61,8 @@ __all__ = [
     "ModifiedEM",
     "MonteCarlo",
     "MultipleImputation",
+    "RegressionModel",
+    "RegressionResults",
     "RepeatedOutcome",
     "Results",
     "SurveyDesign",
@@ -59,9 +72,16 @@ __all__ = [
     "compare",
     "datasets",
     "exceptions",
+    "glm",
+    "logit",
     "mcar_test",
     "missing_patterns",
+    "mnlogit",
     "monte_carlo",
+    "ols",
+    "ordinal",
+    "poisson",
+    "probit",
     "simulate",
     "table_one",
     "tipping_point",
@@ -80,6 +100,11 @@ _HOMES = {
     "ModifiedEM": "tables.modified_em",
     "MultipleImputation": "imputation.estimator",
     "RepeatedOutcome": "repeated.estimator",
+    "RegressionModel": "regression.model",
+    "RegressionResults": "regression.results",
+    **dict.fromkeys(
+        ["glm", "logit", "mnlogit", "ols", "ordinal", "poisson", "probit"], "regression.functions"
+    ),
     "HypothesisTest": "inference.statistic",
     "Crosstab": "results.crosstab",
     "Diagnostics": "imputation.mixing",

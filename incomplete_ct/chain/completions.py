@@ -75,9 +75,14 @@ class Block:
     drawn: Array
 
     @property
+    def size(self) -> int:
+        """The number of completions."""
+        return len(self.log_proposal)
+
+    @property
     def single(self) -> bool:
         """Whether every row has one completion."""
-        return len(self.log_proposal) == len(self.rows)
+        return self.size == len(self.rows)
 
     @cached_property
     def starts(self) -> Array:
@@ -218,7 +223,7 @@ def complete(
     blocks, waiting = [], list[Block]()
     for pattern in sorted(patterns, key=lambda pattern: pattern.size):
         for block in _blocks(columns, pattern, proposal, shifts):
-            full = sum(len(each.log_proposal) for each in [*waiting, block]) > _BLOCK
+            full = sum(each.size for each in [*waiting, block]) > _BLOCK
             if waiting and (full or waiting[0].single != block.single):
                 blocks.append(_joined(waiting, columns))
                 waiting = []

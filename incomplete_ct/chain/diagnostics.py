@@ -1,14 +1,14 @@
 """What a chain of regressions cannot be trusted for, as findings that name rows and levels."""
 
 import itertools
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Iterable, Sequence
+from typing import Protocol
 
 import numpy as np
 
 from incomplete_ct.chain.analysis import Analysis
-from incomplete_ct.chain.encoding import Encoding
-from incomplete_ct.chain.method_of_weights import ChainFit
+from incomplete_ct.chain.columns import Column
+from incomplete_ct.chain.method_of_weights import COLLAPSED_SHARE, ChainFit
 from incomplete_ct.chain.term_tests import RegressionFit
 from incomplete_ct.data.dataset import Dataset
 from incomplete_ct.exceptions import DataError
@@ -78,16 +78,11 @@ def _separated_levels(analysis: Analysis) -> list[str]:
         at_one_end = ~(seen[..., 1:].any(-1) & seen[..., :-1].any(-1))
         lacking = at_one_end if analysis.formula.ordinal else ~seen.all(-1)
         for cell in np.argwhere(lacking):
-            where = " and ".join(map(partial(_level, encoding), axes, cell))
+            where = " and ".join(map(encoding.level, axes, cell))
             occurring = outcomes[seen[tuple(cell)]].tolist()
             values = f"only {listing(occurring)}" if occurring else "no value"
             found.append(f"units with {where} have {values}")
     return found
-
-
-def _level(encoding: Encoding, axis: int, level: int) -> str:
-    variable = encoding.variables[axis]
-    return f"{variable.name}={variable.levels[encoding.used[axis][level]]}"
 
 
 def pairs_left_to_prior(
@@ -108,18 +103,44 @@ def pairs_left_to_prior(
     return by_prior, never_together_findings(data.patterns, by_prior, consequence)
 
 
-def extrapolation_findings(
-    encoding: Encoding, units: Array, named: Sequence[int], analysed: Sequence[int]
-) -> list[Finding]:
-    """Report a column that is never observed over much of another's range, and so extrapolated.
+class NamedColumns(Protocol):
+    """A chain's columns, with names for them and their levels."""
 
-    One of the two must be `named` in the formula. The `analysed` variables' pairs with categories
-    are left to `never_observed_together`, and a response's with its own predictors to the formula.
+    @property
+    def columns(self) -> Sequence[Column]:
+        """The columns."""
+
+    @property
+    def names(self) -> Sequence[object]:
+        """Their names."""
+
+    def level(self, position: int, level: int) -> str:
+        """Name a level of a column."""
+
+
+def pairs_to_check(
+    columns: Sequence[Column], named: Sequence[int], analysed: Sequence[int]
+) -> list[tuple[int, int]]:
+    """List the pairs of columns, one of them `named` in the formula, that may be extrapolated.
+
+    The `analysed` variables' pairs with categories are left to `never_observed_together`, and a
+    response's with its own predictors to the formula.
     """
+    return [
+        (target, other)
+        for target, other in itertools.permutations(range(len(columns)), 2)
+        if (target in named or other in named)
+        and not (target in analysed and (columns[other].levels or other in named))
+    ]
+
+
+def extrapolation_findings(
+    encoding: NamedColumns, units: Array, pairs: Iterable[tuple[int, int]], analysed: Sequence[int]
+) -> list[Finding]:
+    """Report any pair whose first column is never observed over much of the second's range."""
     columns, found, by_outcome = encoding.columns, [], False
-    for target, other in itertools.permutations(range(len(columns)), 2):
-        covered = target in analysed and (columns[other].levels or other in named)
-        if covered or columns[target].observed.all() or not (target in named or other in named):
+    for target, other in pairs:
+        if columns[target].observed.all():
             continue
         beyond, where = _beyond(encoding, other, columns[target].observed)
         # Up to 20 units may lie outside the range of the others by chance.
@@ -137,7 +158,7 @@ def extrapolation_findings(
     return [Finding("extrapolation", message + ending)]
 
 
-def _beyond(encoding: Encoding, position: int, seen: Array) -> tuple[Array, str]:
+def _beyond(encoding: NamedColumns, position: int, seen: Array) -> tuple[Array, str]:
     """Mark and describe the rows whose level or number lies beyond those of the rows `seen`."""
     column = encoding.columns[position]
     values = column.values[seen & column.exact]
@@ -145,7 +166,7 @@ def _beyond(encoding: Encoding, position: int, seen: Array) -> tuple[Array, str]
         return column.exact, f"{encoding.names[position]} is known"
     if column.levels:
         unseen = np.bincount(values, minlength=column.levels) == 0
-        return unseen[column.values] & column.exact, _level(encoding, position, unseen.argmax())
+        return unseen[column.values] & column.exact, encoding.level(position, unseen.argmax())
     outside = (column.values < values.min()) | (column.values > values.max())
     where = f"{encoding.names[position]} is outside {values.min():.4g} to {values.max():.4g}"
     return outside & column.exact, where
@@ -170,8 +191,7 @@ def collapse_findings(
     """Check whether a few completions carry all the weight of many rows; `instead` is a remedy."""
     units = np.concatenate([fit.rows.units for fit in fits])
     collapsed = units @ np.concatenate([fit.collapsed() for fit in fits])
-    # Weights may collapse in 5% of the units before standard errors are noticeably too small.
-    if collapsed <= 0.05 * units.sum():
+    if collapsed <= COLLAPSED_SHARE * units.sum():
         return []
     message = (
         f"{collapsed:,.0f} of {units.sum():,.0f} units lack so much that their weights "

@@ -68,6 +68,11 @@ class Encoding:
         """The names of the columns."""
         return [*(variable.name for variable in self.variables), *self.measurements]
 
+    def level(self, position: int, level: int) -> str:
+        """Name one of the levels that occur in a column."""
+        variable = self.variables[position]
+        return f"{variable.name}={variable.levels[self.used[position][level]]}"
+
     def columns_of(self, codes: Array, numbers: Array) -> list[Column]:
         """Encode new rows, given as category `codes` and `numbers`, like those that were fitted."""
         data = [*np.ascontiguousarray(codes.T), *np.ascontiguousarray(numbers.T)]

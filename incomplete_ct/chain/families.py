@@ -27,6 +27,10 @@ class Density(ABC):
     def scores(self) -> Array:
         """Give each row's score, the gradient of `log`, with one parameter a row."""
 
+    def gradient(self, weights: Array) -> Array:
+        """Give the weighted sum of the `scores`, which a subclass may find without forming them."""
+        return self.scores() @ weights
+
     @abstractmethod
     def information(self, weights: Array) -> Array:
         """Give the observed information: minus the Hessian of the weighted sum of `log`."""
@@ -106,6 +110,9 @@ class _MultinomialDensity(Density):
     def scores(self) -> Array:
         residuals = self._is_level - self._chances
         return (residuals[:, None] * self._x).reshape(-1, self._x.shape[1])
+
+    def gradient(self, weights: Array) -> Array:
+        return (((self._is_level - self._chances) * weights) @ self._x.T).ravel()
 
     def information(self, weights: Array) -> Array:
         x, chances, width = self._x, self._chances, len(self._x)

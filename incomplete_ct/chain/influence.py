@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from incomplete_ct.chain.likelihood import Maximum, Stopping, fit_regression
+from incomplete_ct.chain.completions import Block
+from incomplete_ct.chain.likelihood import Maximum, Posterior, Stopping, fit_regression
 from incomplete_ct.chain.method_of_weights import ChainFit
 from incomplete_ct.chain.regressions import Regression
 from incomplete_ct.kernel.arrays import Array, chunks
@@ -16,6 +17,44 @@ from incomplete_ct.kernel.linalg import outer
 
 # A regression's residuals are taken to have lost at most this share of their variance.
 _MOST_LEVERAGE = 0.5
+
+
+def covariance_within_rows(
+    weighted: Array, block: Block, posterior: Posterior, counts: Array
+) -> Array | float:
+    """Sum over a block's rows the covariance, among a row's completions, of u with the score.
+
+    `weighted` is u times each completion's weight. The sum is the slope of Σ n E[u | row] in the
+    chain's parameters.
+    """
+    if block.single:
+        return 0.0
+    centred = weighted - posterior.weights * block.repeat(block.total(weighted))
+    return (centred * block.repeat(counts[block.rows])) @ posterior.scores().T
+
+
+def leverage_factors(fit: ChainFit, inverse: Array) -> Array:
+    """Give each parameter's degrees-of-freedom correction (HC1), a factor for its scores.
+
+    Notes
+    -----
+    Each score is divided by √(1 − h). The mean leverage h is the effective number of predictors
+    under the prior over the number of units, and at most 1/2. A regression without a prior is
+    left as it is, so that its sandwich is that of other programs.
+
+    References
+    ----------
+    MacKinnon and White (1985). Some heteroskedasticity-consistent covariance matrix estimators
+    with improved finite sample properties. Journal of Econometrics 29.
+    """
+    factors = np.ones(len(inverse))
+    for regression, place in zip(fit.chain.regressions, fit.chain.slices, strict=True):
+        if regression.has_prior:
+            from_data = 1 - np.sum(inverse[place, place] * regression.precision) / regression.size
+            units = fit.rows.units @ fit.rows.columns[regression.target].observed
+            leverage = min(from_data * regression.matrix.width / units, _MOST_LEVERAGE)
+            factors[place] = (1 - leverage) ** -0.5
+    return factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,39 +161,12 @@ class CompletedRows:
             for block, values, posterior in fit.filled.posteriors(fit.maximum.parameters):
                 weighted = self.analysis.density(values, self.beta).scores() * posterior.weights
                 scores[size:, block.rows] = block.total(weighted)
-                if not block.single:
-                    deviations = block.deviations(posterior.scores(), posterior.weights)
-                    slope += (weighted * block.repeat(fit.counts[block.rows])) @ deviations.T
+                slope += covariance_within_rows(weighted, block, posterior, fit.counts)
             last = outer(self.separate.root)
             bread = np.block([[inverse, np.zeros(slope.T.shape)], [last @ slope @ inverse, last]])
-        scores[:size] *= self._leverage_factors(inverse)[:, None]
+        scores[:size] *= leverage_factors(fit, inverse)[:, None]
         scores -= (scores @ fit.counts / fit.counts.sum())[:, None]
         return scores, bread
-
-    def _leverage_factors(self, inverse: Array) -> Array:
-        """Give each parameter's degrees-of-freedom correction (HC1), a factor for its scores.
-
-        Notes
-        -----
-        Each score is divided by √(1 − h). The mean leverage h is the effective number of predictors
-        under the prior over the number of units, and at most 1/2. A regression without a prior is
-        left as it is, so that its sandwich is that of other programs.
-
-        References
-        ----------
-        MacKinnon and White (1985). Some heteroskedasticity-consistent covariance matrix estimators
-        with improved finite sample properties. Journal of Econometrics 29.
-        """
-        fit, factors = self.fit, np.ones(len(inverse))
-        for regression, place in zip(fit.chain.regressions, fit.chain.slices, strict=True):
-            if regression.has_prior:
-                from_data = (
-                    1 - np.sum(inverse[place, place] * regression.precision) / regression.size
-                )
-                units = fit.rows.units @ fit.rows.columns[regression.target].observed
-                leverage = min(from_data * regression.matrix.width / units, _MOST_LEVERAGE)
-                factors[place] = (1 - leverage) ** -0.5
-        return factors
 
     @property
     def scores(self) -> Array:

@@ -69,6 +69,10 @@ class Posterior(NamedTuple):
         parts = [each.scores() if mask.all() else each.scores() * mask for each, mask in pairs]
         return np.vstack(parts) if parts else np.zeros((0, len(self.weights)))
 
+    def mapped_scores(self, matrix: Array) -> Array:
+        """Give `matrix` times the `scores`."""
+        return matrix @ self.scores()
+
 
 @dataclass(frozen=True, eq=False)
 class ObservedLikelihood:
@@ -97,10 +101,14 @@ class ObservedLikelihood:
         """Give the fractional weights of a block's completions: the E-step."""
         densities = self.chain.densities(values, matrices, parameters)
         masks = block.repeat(self.active[:, block.rows])
-        log_density = np.zeros(len(block.log_proposal))
+        log_density = np.zeros(block.size)
         for density, mask in zip(densities, masks, strict=True):
             log_density += density.log * mask
         return Posterior(densities, masks, *block.posterior(log_density))
+
+    def posterior_of(self, block: Block, parameters: Array) -> Posterior:
+        """Give the E-step of one block."""
+        return self.posterior(block, *self._matrices(block), parameters)
 
     def posteriors(
         self, parameters: Array, kept: list[tuple[Values, list[Array]]] | None = None
@@ -117,15 +125,26 @@ class ObservedLikelihood:
     def weights(self, parameters: Array) -> list[Array]:
         """Give each completion's fractional weight, block by block."""
         return [
-            np.ones(len(block.rows))
-            if block.single
-            else self.posterior(block, *self._matrices(block), parameters).weights
+            np.ones(block.size) if block.single else self.posterior_of(block, parameters).weights
             for block in self.blocks
         ]
 
     def _matrices(self, block: Block) -> tuple[Values, list[Array]]:
         values = block.values(self.columns)
         return values, self.chain.matrices(values)
+
+    def gradient(
+        self, counts: Array, kept: list[tuple[Values, list[Array]]], parameters: Array
+    ) -> tuple[float, Array]:
+        """Give the log-likelihood and its score, which cost far less than the `derivatives`."""
+        value, gradient = 0.0, np.zeros(self.chain.size)
+        for block, _, posterior in self.posteriors(parameters, kept):
+            value += float(counts[block.rows] @ posterior.log_likelihood)
+            mass = block.repeat(counts[block.rows]) * posterior.weights
+            regressions = zip(posterior.densities, posterior.masks, self.chain.slices, strict=True)
+            for density, mask, part in regressions:
+                gradient[part] += density.gradient(mass * mask)
+        return value, gradient
 
     def derivatives(
         self, counts: Array, kept: list[tuple[Values, list[Array]]], parameters: Array
@@ -158,12 +177,13 @@ class ObservedLikelihood:
             value += float(block_counts @ posterior.log_likelihood)
             if not np.isfinite(value):
                 break
-            mass, scores = block.repeat(block_counts) * posterior.weights, posterior.scores()
-            gradient += scores @ mass
+            mass = block.repeat(block_counts) * posterior.weights
             regressions = zip(posterior.densities, posterior.masks, self.chain.slices, strict=True)
             for density, mask, part in regressions:
+                gradient[part] += density.gradient(mass * mask)
                 complete[part, part] += density.information(mass * mask)
             if not block.single:
+                scores = posterior.scores()
                 scores -= block.mean(scores, posterior.weights)
                 scores *= np.sqrt(mass)
                 missing += outer(scores)
@@ -173,7 +193,7 @@ class ObservedLikelihood:
 # Batches of completed rows, with the weight of each row.
 WeightedRows = Callable[[], Iterable[tuple[Values, Array]]]
 
-_HALVINGS = 40
+_HALVINGS, _MOST_CLIMBS = 40, 100
 # A fall in the log-likelihood of this relative size is rounding.
 _ROUNDING = 1e-12
 # A predicted rise below this counts as convergence if no step helps, or after so many of them.
@@ -271,6 +291,41 @@ def maximise(
     return Maximum(point, found.value, height(found, point), information, converged, n_iter)
 
 
+def climb(
+    gradient: Callable[[Array], tuple[float, Array]],
+    precision: Array,
+    start: Array,
+    root: Array,
+    rise: float,
+    tick: Tick = silent,
+) -> Array:
+    """Approach the maximum by L-BFGS, which needs no information, until about `rise` is left.
+
+    `root` is R such that R R' is roughly the inverse information. The search is over z in
+    φ = `start` + R z, where the function is nearly a sphere and few steps are needed.
+
+    References
+    ----------
+    Liu and Nocedal (1989). On the limited memory BFGS method for large scale optimization.
+    Mathematical Programming 45.
+    """
+    from scipy import optimize
+
+    def descent(z: Array) -> tuple[float, Array]:
+        point = start + root @ z
+        value, slope = gradient(point)
+        pull = precision @ point
+        tick(1)
+        if not np.isfinite(value):  # as with thresholds out of order
+            return np.inf, np.zeros(len(z))
+        return point @ pull / 2 - value, (pull - slope) @ root
+
+    options = {"gtol": np.sqrt(rise / len(start)), "ftol": 0, "maxfun": _MOST_CLIMBS, "maxcor": 30}
+    zero = np.zeros(len(start))
+    found = optimize.minimize(descent, zero, jac=True, method="L-BFGS-B", options=options)
+    return np.asarray(start + root @ found.x)
+
+
 def _step(found: Derivatives, precision: Array, slope: Array) -> Array:
     """Give Newton's step; or, if the information is not positive definite, a lengthened EM step."""
     if not slope.size:
@@ -306,6 +361,6 @@ def weighted_derivatives(
         value += float(weights @ density.log)
         if not np.isfinite(value):
             break
-        gradient += density.scores() @ weights
+        gradient += density.gradient(weights)
         information += density.information(weights)
     return Derivatives(value, gradient, information)

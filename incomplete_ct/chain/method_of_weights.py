@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy import linalg
 
 from incomplete_ct.chain.columns import Column, thinned
 from incomplete_ct.chain.completions import (
@@ -23,6 +24,7 @@ from incomplete_ct.chain.likelihood import (
     ObservedLikelihood,
     Stopping,
     WeightedRows,
+    climb,
     fit_regression,
     in_likelihood,
     maximise,
@@ -36,6 +38,11 @@ from incomplete_ct.kernel.progress import Tick, silent
 
 # The first fit only has to come close: the most rows that it takes, and its widest prior.
 _FIRST_ROWS, _FIRST_SD = 50_000, 5.0
+# Weights may collapse in this share of the units before standard errors are noticeably too small.
+COLLAPSED_SHARE = 0.05
+# With more parameters than this, Louis's information costs many gradients. So L-BFGS first
+# climbs until this little is left of twice the log-likelihood.
+_FEW_PARAMETERS, _CLIMBED = 80, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,11 +124,17 @@ class ChainFit:
         Kish (1965). Survey Sampling.
         """
         found = np.zeros(len(self.counts), bool)
+        if not any(block.drawn.any() for block in self.filled.blocks):
+            return found
         for block, weights in zip(self.filled.blocks, self.weights, strict=True):
             effective = 1 / block.total(weights**2)
             # Draws that are worth under 3 equal ones no longer reflect their row's uncertainty.
             found[block.rows] = block.drawn & (effective < 3)
         return found
+
+    def collapses(self) -> bool:
+        """Tell whether so many units' weights have `collapsed` that variances are too small."""
+        return bool(self.rows.units @ self.collapsed() > COLLAPSED_SHARE * self.rows.units.sum())
 
     def log_likelihood(self) -> float:
         """Give the log-likelihood, with the Jacobian of each transformed numeric column."""
@@ -183,7 +196,8 @@ class ChainFit:
             tuple(regression if r.target == target else r for r in self.chain.regressions)
         )
         before, _, after = np.split(self.maximum.parameters, [place.start, place.stop])
-        start = np.concatenate([before, _first_fit(regression, self.weighted_rows), after])
+        first = _first_fit(regression, self.weighted_rows).parameters
+        start = np.concatenate([before, first, after])
         derivatives = partial(replace(self.likelihood, chain=chain).derivatives, self.counts, [])
         return maximise(derivatives, chain.precision, start, stopping)
 
@@ -226,9 +240,17 @@ def fit_chain(
     if trailing := not np.array_equal(active, wanted):
         patterns = rows.planned(chain, active)
     likelihood = ObservedLikelihood(chain, rows.columns, rows.completions(patterns), active)
-    if start is None:
-        start = _start(chain, rows, active)
-    derivatives = partial(likelihood.derivatives, rows.counts, [])
+    kept: list[tuple[Values, list[Array]]] = []
+    if start is None and rows.lacking.any():
+        first = _first_fits(chain, rows, active)
+        start = np.concatenate([[], *(each.parameters for each in first)])
+        if chain.size > _FEW_PARAMETERS:
+            root = linalg.block_diag(*(each.root for each in first))
+            gradient = partial(likelihood.gradient, rows.counts, kept)
+            start = climb(gradient, chain.precision, start, root, _CLIMBED, tick)
+    elif start is None:
+        start = np.concatenate([[], *(each.start for each in chain.regressions)])
+    derivatives = partial(likelihood.derivatives, rows.counts, kept)
     maximum = maximise(derivatives, chain.precision, start, stopping, tick)
     blocks = rows.completions(everything) if trailing else likelihood.blocks
     filled = ObservedLikelihood(chain, rows.columns, blocks, wanted)
@@ -251,10 +273,8 @@ def _check_work(chain: Chain, patterns: Sequence[CompletionPlan]) -> None:
         )
 
 
-def _start(chain: Chain, rows: IncompleteRows, active: Array) -> Array:
+def _first_fits(chain: Chain, rows: IncompleteRows, active: Array) -> list[Maximum]:
     """Give starting values, by fitting each regression to one imputation of some rows."""
-    if not rows.lacking.any():
-        return np.concatenate([[], *(each.start for each in chain.regressions)])
     few = thinned(len(rows.counts), _FIRST_ROWS)
     columns = [column.of(column.data[few]) for column in rows.columns]
     patterns = one_draw(plan(columns, rows.lacking[:, few], np.ones(len(few))))
@@ -264,10 +284,10 @@ def _start(chain: Chain, rows: IncompleteRows, active: Array) -> Array:
         weights = (rows.counts * rows_used)[few]
         batches = [(values, weights[positions]) for positions, values in blocks]
         starts.append(_first_fit(regression, batches.copy))
-    return np.concatenate(starts)
+    return starts
 
 
-def _first_fit(regression: Regression, rows: WeightedRows) -> Array:
+def _first_fit(regression: Regression, rows: WeightedRows) -> Maximum:
     """Fit with a prior that keeps a start finite."""
     guarded = replace(regression, prior_sd=np.minimum(regression.prior_sd, _FIRST_SD))
-    return fit_regression(guarded, rows, LOOSE).parameters
+    return fit_regression(guarded, rows, LOOSE)

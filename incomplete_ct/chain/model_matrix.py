@@ -117,6 +117,24 @@ class NaturalSpline:
         return self._pieces(self.scale(values)).T
 
 
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """Step functions of a number; `matrix` has their values in the cells between the `edges`."""
+
+    column: int
+    edges: Array
+    matrix: Array
+
+    @property
+    def width(self) -> int:
+        """The number of predictors."""
+        return len(self.matrix)
+
+    def __call__(self, values: Array) -> Array:
+        """Give the functions at some numbers, one predictor a row."""
+        return self.matrix.take(np.searchsorted(self.edges, values), axis=1)
+
+
 # A product of bases; the empty one is the intercept.
 Product = tuple[Basis, ...]
 

@@ -19,7 +19,7 @@ from incomplete_ct.chain.likelihood import (
     fit_regression,
     in_likelihood,
 )
-from incomplete_ct.chain.method_of_weights import stacked_rows
+from incomplete_ct.chain.method_of_weights import IncompleteRows, stacked_rows
 from incomplete_ct.chain.model_matrix import Values
 from incomplete_ct.chain.regressions import OTHER_PARAMETERS, Chain, Regression, Specification
 from incomplete_ct.data.column_kinds import read_numbers
@@ -45,6 +45,43 @@ from incomplete_ct.results.completion import (
 _EFFORT = 4
 # So many imputations are enough to fit how the predictors depend on each other.
 _IMPUTATIONS = 5
+
+
+def out_of_range_findings(name: Hashable, fitted: Array, new: Array) -> list[Finding]:
+    """Report `new` rows whose numbers lie well beyond those that were `fitted`."""
+    low, high = np.nanmin(fitted), np.nanmax(fitted)
+    # A new number is far from those fitted if it is beyond them by 25% of their range.
+    room = 0.25 * (high - low)
+    outside = int(((new < low - room) | (new > high + room)).sum())
+    message = (
+        f"{outside:,} row(s) have {name!r} well outside the {low:.4g} to {high:.4g} that was "
+        "fitted, so their predictions rest on the form of the model. Check the units."
+    )
+    return [Finding("prediction_out_of_range", message)] if outside else []
+
+
+def posterior_completions(
+    chain: Chain,
+    parameters: Array,
+    columns: Sequence[Column],
+    fitted: IncompleteRows,
+    asked: Sequence[int],
+    listed: int | None = None,
+) -> Iterator[tuple[Block, Values, Array]]:
+    """Yield blocks of new rows, with their completed values and the posterior weight of each.
+
+    The `columns` that are `asked` about are filled in, and any others that their weights depend on.
+    The levels of the column `listed` are always enumerated. Draws follow the `fitted` rows.
+    """
+    active = in_likelihood(chain, columns, asked)
+    lacking = np.zeros((len(columns), len(columns[0].data)), bool)
+    for target, rows in zip(chain.targets, active, strict=True):
+        lacking[target] = rows & ~columns[target].exact
+    patterns = plan(columns, lacking, np.full(lacking.shape[1], _EFFORT), listed)
+    proposal = fitted.proposal if any(pattern.drawn for pattern in patterns) else None
+    likelihood = ObservedLikelihood(chain, columns, complete(columns, patterns, proposal), active)
+    for block, values, posterior in likelihood.posteriors(parameters):
+        yield block, values, posterior.weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +119,9 @@ class ChainPredictor:
         names = [encoding.measurements[v] for v in numeric]
         numbers[:, numeric] = read_numbers(frame, names, self.reading)
         columns = encoding.columns_of(codes, numbers)
-        self._warn_if_outside(numbers)
+        fitted = encoding.columns[size:]
+        for name, column, new in zip(encoding.measurements, fitted, numbers.T, strict=True):
+            warn(*out_of_range_findings(name, column.data, new))
         for variable, column in zip(encoding.variables, columns, strict=False):
             if column.mask is not None and (unseen := ~np.any(column.mask, 1)[column.data]).any():
                 labels = listing(frame[variable.name][unseen].unique().tolist())
@@ -92,42 +131,14 @@ class ChainPredictor:
                 )
         return frame.index, columns
 
-    def _warn_if_outside(self, numbers: Array) -> None:
-        """Warn of new rows whose numbers lie well beyond those that were fitted."""
-        encoding = self.encoding
-        fitted = encoding.columns[len(encoding.variables) :]
-        for name, column, new in zip(encoding.measurements, fitted, numbers.T, strict=True):
-            low, high = np.nanmin(column.data), np.nanmax(column.data)
-            # A new number is far from those fitted if it is beyond them by 25% of their range.
-            room = 0.25 * (high - low)
-            if outside := int(((new < low - room) | (new > high + room)).sum()):
-                message = (
-                    f"{outside:,} row(s) have {name!r} well outside the {low:.4g} to {high:.4g} "
-                    "that was fitted, so their predictions rest on the form of the model. Check "
-                    "the units."
-                )
-                warn(Finding("prediction_out_of_range", message))
-
     def completions(
         self, columns: Sequence[Column], asked: Sequence[int], listed: int | None = None
     ) -> Iterator[tuple[Block, Values, Array]]:
-        """Yield blocks of new rows, with their completed values and the posterior weight of each.
-
-        The columns `asked` about are filled in, and any others that their weights depend on. The
-        levels of the column `listed` are always enumerated, and never drawn.
-        """
-        chain, parameters = self._chain_for(columns, listed)
-        fit = self.distribution.samples[0].rows.fit
-        active = in_likelihood(chain, columns, asked)
-        lacking = np.zeros((len(columns), len(columns[0].data)), bool)
-        for target, rows in zip(chain.targets, active, strict=True):
-            lacking[target] = rows & ~columns[target].exact
-        patterns = plan(columns, lacking, np.full(lacking.shape[1], _EFFORT), listed)
-        proposal = fit.rows.proposal if any(pattern.drawn for pattern in patterns) else None
-        blocks = complete(columns, patterns, proposal)
-        likelihood = ObservedLikelihood(chain, columns, blocks, active)
-        for block, values, posterior in likelihood.posteriors(parameters):
-            yield block, values, posterior.weights
+        """Yield the `posterior_completions` of new rows."""
+        fitted = self.distribution.samples[0].rows.fit.rows
+        return posterior_completions(
+            *self._chain_for(columns, listed), columns, fitted, asked, listed
+        )
 
     def _chain_for(self, columns: Sequence[Column], target: int | None) -> tuple[Chain, Array]:
         """Give a chain that models all that new rows lack, and its parameters."""

@@ -16,6 +16,7 @@ from incomplete_ct.chain.diagnostics import (
     collapse_findings,
     extrapolation_findings,
     pairs_left_to_prior,
+    pairs_to_check,
     simplified_findings,
     undetermined_findings,
 )
@@ -104,7 +105,9 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
     of_plan = warn(  # before the long work
         *(analysis.findings if analysis else ()),
         *simplified_findings(simplified),
-        *extrapolation_findings(encoding, units, named, analysed),
+        *extrapolation_findings(
+            encoding, units, pairs_to_check(encoding.columns, named, analysed), analysed
+        ),
     )
 
     with progress_bar(covariance.progress, "Fitting") as tick:

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from types import FrameType
 from typing import Any, Literal
 
 from incomplete_ct.exceptions import (
@@ -39,8 +40,10 @@ _CODES = {
     """,
     InferenceWarning: """
         absorbing_level beyond_donors collapsed_weights column_test components_ignored
-        depends_on_start design_ignored discrete_test extrapolation failed_replicates faint_classes
-        few_clusters few_donors few_events impossible_pattern infinite_estimate influential_prior
+        depends_on_start design_ignored discrete_test estimated_likelihood extrapolation
+        failed_replicates faint_classes few_clusters few_donors few_events formula_fills_gaps
+        impossible_pattern imputed_instead infinite_estimate influential_prior model_based_errors
+        response_by_stratum
         labels_not_matched level_in_one_cluster level_not_in_reference marginal_prediction
         matched_pairs no_design_variance no_variance order_not_stated prediction_out_of_range
         reference_based_variance reference_not_stated response_reversed rows_dropped
@@ -78,6 +81,14 @@ class Finding:
 _collected: ContextVar[list[Finding] | None] = ContextVar("warnings", default=None)
 
 
+def callers_frame() -> tuple[FrameType, int]:
+    """Give the frame of the user's code, and its ``stacklevel`` from the function that asks."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
 def warn(*findings: Finding) -> tuple[Finding, ...]:
     """Give the warnings among some findings, at the user's line; return all the findings."""
     for finding in findings:
@@ -86,12 +97,9 @@ def warn(*findings: Finding) -> tuple[Finding, ...]:
         if (collected := _collected.get()) is not None:
             collected.append(finding)
             continue
-        frame, level = sys._getframe(), 1
-        while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-            frame, level = frame.f_back, level + 1
         warning = CATEGORIES[finding.code](finding.message)
         warning.code = finding.code
-        warnings.warn(warning, stacklevel=level)
+        warnings.warn(warning, stacklevel=callers_frame()[1])
     return findings
 
 

@@ -101,13 +101,19 @@ def never_together_findings(
     return [Finding("never_observed_together", message, "warning" if consequence else "note")]
 
 
+def few_degrees_of_freedom(totals: DesignTotals) -> str | None:
+    """Say that a design has too few degrees of freedom for linearisation, if it has."""
+    is_few = 0 < totals.df < _FEWEST_DF
+    return f"The design has only {totals.df:g} degrees of freedom" if is_few else None
+
+
 def few_clusters(formula: Formula, data: Dataset) -> str | None:
     """Say in what way a survey's clusters, or their events, are too few for its usual methods."""
     totals = data.record_weights.totals
     if totals is None or totals.clusters is None or not totals.df:
         return None
-    if totals.df < _FEWEST_DF:
-        return f"The design has only {totals.df:g} degrees of freedom"
+    if cause := few_degrees_of_freedom(totals):
+        return cause
     # A survey's regression needs 20 events.
     if formula.has_response and (events := _events(_responses(data))) < 20:
         return f"Only {events:,.0f} responses lie outside the commonest level"
@@ -164,17 +170,25 @@ def few_event_findings(formula: Formula, data: Dataset, dimensions: Dimensions) 
     if dimensions.possible_cells is not None:  # a table's parameters include its predictors' cells
         levels = (data.patterns.levels_seen(axis).sum() for axis in range(1, len(data.reported)))
         coefficients -= int(math.prod(levels)) - 1
-    if coefficients < _MANY_COEFFICIENTS:
-        return []
-    counts = _responses(data)
+    fix = (
+        "Use fewer terms; for many small strata, fit the table without a formula, and use "
+        "common_odds_ratio() and test_cmh()."
+    )
+    return too_few_events(_responses(data), coefficients, fix)
+
+
+def too_few_events(counts: Array, coefficients: int, fix: str) -> list[Finding]:
+    """Make that check from the `counts` of the response's levels."""
     events = _events(counts)
-    if events >= _EVENTS_TO_EACH * coefficients or counts.sum() >= _UNITS_TO_EACH * coefficients:
+    enough = (
+        events >= _EVENTS_TO_EACH * coefficients or counts.sum() >= _UNITS_TO_EACH * coefficients
+    )
+    if enough or coefficients < _MANY_COEFFICIENTS:
         return []
     message = (
         f"{coefficients:,} coefficients rest on {counts.sum():,.0f} responses, only {events:,.0f} "
         "of them outside the commonest level. They are biased away from zero, and their tests "
-        "reject too often. Use fewer terms; for many small strata, fit the table without a "
-        "formula, and use common_odds_ratio() and test_cmh()."
+        f"reject too often. {fix}"
     )
     return [Finding("few_events", message)]
 

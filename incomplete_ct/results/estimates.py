@@ -31,13 +31,13 @@ from incomplete_ct.results.forest_plot import estimates_figure
 from incomplete_ct.results.layout import Summarised, estimates_summary
 
 
-class _Absent(InferenceError, AttributeError):
+class Absent(InferenceError, AttributeError):
     """A member that this fit lacks; as an AttributeError it lets hasattr and debuggers work."""
 
 
 def not_imputed(what: str) -> InferenceError:
     """Make the error for what only multiple imputation has."""
-    return _Absent(
+    return Absent(
         f"{what} is for multiple imputation only. Fit MultipleImputation, or RepeatedOutcome with "
         "m=; for one completed data set from this fit, use fractional_data()."
     )
@@ -96,7 +96,7 @@ class Reported(Summarised):
         """
         found = self._estimates if self._may_have_draws else None
         if found is None or found.posterior is None:
-            raise _Absent(f"draws {NEEDS_AUGMENTATION}")
+            raise Absent(f"draws {NEEDS_AUGMENTATION}")
         frame = pd.DataFrame(found.posterior.values, columns=found.index.copy(), copy=True)
         return frame.rename_axis("draw")
 
@@ -199,7 +199,7 @@ class Estimates(Reported):
     def tvalues(self) -> pd.Series:
         """Each estimate less its null value, in standard errors; for ratios, on the log scale."""
         if self._estimates.tvalues is None:
-            raise _Absent(
+            raise Absent(
                 "These estimates have no natural null value. Use conf_int(), or the fit's "
                 "wald_test() or test_independence()."
             )

@@ -1,0 +1,193 @@
+"""The working model fitted to incomplete rows, and its part in the variance of what follows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from incomplete_ct.chain.completions import Block
+from incomplete_ct.chain.influence import covariance_within_rows, leverage_factors
+from incomplete_ct.chain.likelihood import (
+    ObservedLikelihood,
+    Stopping,
+    climb,
+    in_likelihood,
+    maximise,
+)
+from incomplete_ct.chain.method_of_weights import ChainFit, IncompleteRows, fit_chain
+from incomplete_ct.chain.regressions import Chain
+from incomplete_ct.chain.working_model import WorkingModel
+from incomplete_ct.exceptions import LimitError
+from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.linalg import outer
+from incomplete_ct.kernel.progress import Tick
+
+# The working model's error is then a few hundredths of a standard error at most.
+_STOPPING = Stopping(2e-3, 50)
+# The information of many rows is taken from about so many, with so many of each level.
+_PILOT_ROWS, _ROWS_OF_A_LEVEL = 25_000, 300
+# Among many rows, this much of twice the log-likelihood may be left, over all the parameters.
+_LEFT_AMONG_MANY = 1.0
+# The parameters of all the regressions; and what their square times the completions should stay
+# within, which is a second or two of work.
+_MOST_PARAMETERS, _INFORMATION_WORK = 1_200, 5e10
+# Fractional completion is given up past this many evaluations of a regression, in the pilot and
+# in all the rows; or if the required terms alone are this many times the work aimed at.
+_PILOT_EVALUATIONS, _EVALUATIONS, _TOO_MUCH_WORK = 2.5e6, 2e8, 10
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingFit:
+    """A fitted working model.
+
+    Attributes
+    ----------
+    fit : ChainFit
+        The fit to all the rows.
+    pilot, pilot_rows
+        The same parameters on a weighted subsample, which gives the information; and its rows.
+        Unless the rows are many, it is all of them.
+    """
+
+    fit: ChainFit
+    pilot: ChainFit
+    pilot_rows: Array
+
+    @classmethod
+    def of(cls, model: WorkingModel, needed: Sequence[int], tick: Tick) -> WorkingFit:
+        """Fit the model, and complete the columns `needed`; a `LimitError` if that is too much."""
+        rows = IncompleteRows(model.columns, model.counts, model.units)
+        few, chances = _subsample(rows)
+        pilot_rows = rows
+        if len(few) < len(rows.counts):
+            columns = [column.of(column.data[few]) for column in rows.columns]
+            weights = rows.counts[few] / chances
+            pilot_rows = IncompleteRows(columns, weights * chances.min(), rows.units[few])
+        chain = _affordable_chain(model, pilot_rows, len(rows.counts) / len(few))
+        pilot = fit_chain(
+            chain, pilot_rows, _STOPPING, tick, wanted=_wanted(chain, pilot_rows, needed)
+        )
+        if pilot_rows is rows:
+            return cls(pilot, pilot, few)
+        pilot = _informed(replace(pilot, counts=weights), pilot.maximum.parameters)
+        active, wanted = in_likelihood(chain, rows.columns), _wanted(chain, rows, needed)
+        likelihood, filled = (
+            ObservedLikelihood(chain, rows.columns, rows.completions(rows.planned(chain, m)), m)
+            for m in (active, wanted)
+        )
+        fit = ChainFit(rows, likelihood, filled, rows.counts, pilot.maximum)
+        parameters = _climbed(fit, rows.counts, _LEFT_AMONG_MANY, tick)
+        pilot = _informed(pilot, parameters)
+        return cls(replace(fit, maximum=pilot.maximum), pilot, few)
+
+    def refit(self, counts: Array) -> ChainFit:
+        """Fit to a replicate's counts; valid for the weights of completions, and no variances."""
+        # A jackknife multiplies a replicate's error by about the number of units.
+        parameters = _climbed(self.fit, counts, 1e-4 / len(counts), lambda _: None)
+        maximum = replace(self.fit.maximum, parameters=parameters)
+        return replace(self.fit, counts=counts, maximum=maximum)
+
+    @property
+    def n_completions(self) -> int:
+        """The number of completions of the incomplete rows."""
+        return sum(block.size for block in self.fit.filled.blocks if not block.single)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return outer(self.fit.maximum.root)
+
+    def sensitivity(self, weighted: Array) -> Array:
+        """Give A = C I⁻¹, which carries the working model's scores into Σ n E[u | row].
+
+        `weighted` is u times the weight of each completion of the `pilot`'s incomplete rows. C is the covariance
+        within rows of u with the model's score, and I the model's information.
+        """
+        pilot, start = self.pilot, 0
+        slope = np.zeros((len(weighted), pilot.chain.size))
+        for block in pilot.filled.blocks:
+            if not block.single:
+                part, start = weighted[:, start : start + block.size], start + block.size
+                posterior = pilot.filled.posterior_of(block, pilot.maximum.parameters)
+                slope += covariance_within_rows(part, block, posterior, pilot.counts)
+        return np.asarray(slope @ self._inverse)
+
+    def carried(self, sensitivity: Array) -> tuple[Array, Array]:
+        """Give A s for each row's score s, corrected for leverage; and the prior's covariance.
+
+        The prior counts as if it were further data, so that what it leaves open has a variance.
+        """
+        fit = self.fit
+        matrix = sensitivity * leverage_factors(fit, self._inverse)
+        found = np.empty((len(matrix), len(fit.counts)))
+        for block, _, posterior in fit.likelihood.posteriors(fit.maximum.parameters):
+            found[:, block.rows] = block.total(posterior.mapped_scores(matrix) * posterior.weights)
+        return found, sensitivity @ fit.chain.precision @ sensitivity.T
+
+    def posterior_weights(self, m: int, rng: np.random.Generator) -> Iterator[tuple[Block, Array]]:
+        """Yield each block with `m` rows of weights, each under a draw of the parameters.
+
+        Notes
+        -----
+        The parameters are drawn from N(φ̂, I⁻¹). A completion with the score s then has its weight
+        multiplied by exp(s'(φ − φ̂)), to first order; for a row's last missing column, exactly.
+        """
+        maximum = self.fit.maximum
+        departures = rng.standard_normal((m, len(maximum.root))) @ maximum.root.T
+        for block in self.fit.filled.blocks:
+            if block.single:
+                continue
+            posterior = self.fit.filled.posterior_of(block, maximum.parameters)
+            with np.errstate(divide="ignore"):
+                logs = np.log(posterior.weights) + posterior.mapped_scores(departures)
+            weights = np.exp(logs - block.repeat(np.maximum.reduceat(logs, block.starts, 1)))
+            yield block, weights / block.repeat(block.total(weights))
+
+
+def _wanted(chain: Chain, rows: IncompleteRows, needed: Sequence[int]) -> Array:
+    """Mark each regression's rows, in order to complete just the rows that lack a needed column."""
+    return in_likelihood(chain, rows.columns, needed) & rows.lacking[list(needed)].any(0)
+
+
+def _subsample(rows: IncompleteRows) -> tuple[Array, Array]:
+    """Pick rows systematically, more often at rare levels; give them and their chances."""
+    size = len(rows.counts)
+    if size <= 2 * _PILOT_ROWS:
+        return np.arange(size), np.ones(size)
+    chances = _PILOT_ROWS * rows.counts / rows.counts.sum()
+    for column in rows.columns:
+        labels = column.data if column.levels else column.exact.astype(int)
+        chances = np.maximum(chances, _ROWS_OF_A_LEVEL / np.bincount(labels)[labels])
+    chances = np.clip(chances, _PILOT_ROWS / size / 2, 1)
+    few = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
+    return few, chances[few]
+
+
+def _affordable_chain(model: WorkingModel, pilot: IncompleteRows, scale: float) -> Chain:
+    """Give the richest chain whose information takes little time, on `scale` times the `pilot`."""
+    order = model.order()
+    least = model.chain(order, 0)
+    patterns = pilot.planned(least, in_likelihood(least, pilot.columns))
+    completions = sum(len(pattern.rows) * pattern.size for pattern in patterns)
+    evaluations = completions * len(order)
+    if (
+        evaluations > min(_PILOT_EVALUATIONS, _EVALUATIONS / scale)
+        or completions * least.size**2 > _TOO_MUCH_WORK * _INFORMATION_WORK
+    ):
+        raise LimitError(f"the rows would have {completions * scale:,.0f} completions")
+    return model.chain(order, min(_MOST_PARAMETERS, math.sqrt(_INFORMATION_WORK / completions)))
+
+
+def _informed(fit: ChainFit, parameters: Array) -> ChainFit:
+    """Evaluate the information at some parameters, without moving them."""
+    derivatives = partial(fit.likelihood.derivatives, fit.counts, [])
+    found = maximise(derivatives, fit.chain.precision, parameters, Stopping(np.inf))
+    return replace(fit, maximum=replace(found, converged=fit.maximum.converged))
+
+
+def _climbed(fit: ChainFit, counts: Array, rise: float, tick: Tick) -> Array:
+    gradient, start = partial(fit.likelihood.gradient, counts, []), fit.maximum
+    return climb(gradient, fit.chain.precision, start.parameters, start.root, rise, tick)

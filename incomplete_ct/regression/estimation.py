@@ -1,0 +1,300 @@
+"""The three ways from a sample to coefficients: as it is, completed fractionally, or imputed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal, TypeAlias, cast
+
+import numpy as np
+
+from incomplete_ct.chain.working_fit import WorkingFit
+from incomplete_ct.exceptions import LimitError
+from incomplete_ct.inference.estimates import JointEstimate
+from incomplete_ct.inference.rubin import PooledEstimate
+from incomplete_ct.kernel.arrays import Array, chunks
+from incomplete_ct.kernel.checks import as_generator
+from incomplete_ct.kernel.findings import Finding, warn
+from incomplete_ct.kernel.linalg import outer
+from incomplete_ct.kernel.progress import progress_bar
+from incomplete_ct.kernel.replication import Replicates
+from incomplete_ct.kernel.wording import listing
+from incomplete_ct.regression.completion import Completer, Imputations
+from incomplete_ct.regression.covariance import Linearised, Sandwich, Scale
+from incomplete_ct.regression.families import Response
+from incomplete_ct.regression.solver import (
+    Batch,
+    Solution,
+    UndeterminedError,
+    batch_of,
+    batches_of,
+    explained,
+    solve,
+    solve_observed,
+)
+from incomplete_ct.regression.terms import Completions, Terms
+from incomplete_ct.results.estimator import Covariance
+from incomplete_ct.results.fit import convergence_findings
+
+RegressionCovType: TypeAlias = Literal["nonrobust", Sandwich, "jackknife", "bootstrap"]
+
+# Where fractional completion cannot serve, so many imputations are drawn from this seed.
+_IMPUTATIONS_INSTEAD, _SEED = 100, 0
+
+
+@dataclass(frozen=True, eq=False)
+class FittedFormula:
+    """A regression's coefficients, and the completed rows that they describe.
+
+    Attributes
+    ----------
+    joint : JointEstimate
+        The coefficients and their covariance. Its degrees of freedom are those of a t test, whether
+        or not one is used.
+    completions : Completions
+        All the rows, complete or completed.
+    cov_type, method : str
+        The covariance, and what was done about missing values, in words.
+    scale : float
+        The dispersion.
+    """
+
+    terms: Terms
+    solution: Solution
+    joint: JointEstimate
+    fmi: Array
+    completions: Completions
+    cov_type: str
+    method: str
+    scale: float
+    findings: Sequence[Finding] = ()
+    is_imputed: bool = False
+
+    @property
+    def response(self) -> Response:
+        """The kind of regression."""
+        return self.solution.response
+
+    def batches(self) -> list[Batch]:
+        """Compute the formula's terms for the completed rows."""
+        return batches_of(self.terms, self.response, self.completions)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimation:
+    """A formula, a sample, and the options of `fit`; `m` is None unless imputation is asked for."""
+
+    terms: Terms
+    response: Response
+    cov_type: RegressionCovType | None
+    resampling: Covariance
+    replicates: Replicates | None
+    scale: Scale
+    maxiter: int
+    m: int | None
+
+    def run(self) -> FittedFormula:
+        """Check the observed values, complete the rows if need be, and fit."""
+        start = solve_observed(self.terms, self.response, self.maxiter)
+        try:
+            found = (
+                self._completed()
+                if self.terms.incomplete
+                else self._as_observed(cast(Solution, start))
+            )
+        except UndeterminedError as error:
+            raise explained(self.terms, error) from None
+        unsettled = convergence_findings(found.solution.converged, found.solution.n_iter)
+        return replace(found, findings=(*found.findings, *warn(*unsettled)))
+
+    @property
+    def _counts(self) -> Array:
+        return self.terms.sample.weights.counts
+
+    @property
+    def _sandwich(self) -> Sandwich:
+        """The sandwich to use: as asked, a survey's plain one, or one corrected for leverage."""
+        if self.cov_type and self.cov_type.startswith("HC"):
+            return cast(Sandwich, self.cov_type)
+        return "HC0" if self.terms.sample.weights.totals else "HC2"
+
+    def _cov_words(self, analytic: str) -> str:
+        totals = self.terms.sample.weights.totals
+        return self.resampling.describe(self.cov_type or analytic, totals, self.replicates)
+
+    def _joint(self, value: Array, cov: Array) -> JointEstimate:
+        _, units, totals = self.terms.sample.weights
+        return JointEstimate(
+            value, cov, cov[:, :0], totals.df if totals else units.sum() - len(cov)
+        )
+
+    def _replicated(
+        self,
+        linearised: Linearised,
+        batches: Callable[[Array], list[Batch]],
+        through: Array | float = 0.0,
+    ) -> Array:
+        """Give the covariance of refits to the replicates, which `batches` completes.
+
+        A replicate that has no finite fit, as when it lacks a rare level, is linearised; `through`
+        is what each row adds to its score through the working model.
+        """
+        assert self.replicates is not None
+        start, deviations = linearised.solution, []
+        with progress_bar(
+            self.resampling.progress, "Replicates", len(self.replicates.scales)
+        ) as tick:
+            for counts in self.replicates.counts:
+                try:
+                    refit = solve(self.response, batches(counts), counts, self.maxiter, start)
+                    deviations.append(refit.coefficients - start.coefficients)
+                except UndeterminedError:
+                    change = (linearised.scores + through) @ (counts - self._counts)
+                    deviations.append(linearised.bread @ change)
+                tick(1)
+        return outer(np.transpose(deviations) * np.sqrt(self.replicates.scales))
+
+    def _of_complete_rows(
+        self, linearised: Linearised, batches: list[Batch], by_model: bool
+    ) -> Array:
+        """Give the covariance of rows that are, or are taken to be, all observed."""
+        if self.replicates is not None:
+            return self._replicated(linearised, lambda counts: batches)
+        if by_model and not linearised.weights.totals:
+            return linearised.model_based(self.scale)
+        return linearised.sandwich(self._sandwich)
+
+    def _as_observed(self, solution: Solution) -> FittedFormula:
+        rows = Completions.unchanged({}, [], np.arange(len(self._counts)))
+        batches = batches_of(self.terms, self.response, rows)
+        linearised = Linearised.of(solution, batches, self.terms.sample.weights)
+        cov = self._of_complete_rows(linearised, batches, self.cov_type in (None, "nonrobust"))
+        joint, scale = self._joint(solution.coefficients, cov), linearised.dispersion(self.scale)
+        words = self._cov_words("nonrobust")
+        return FittedFormula(
+            self.terms, solution, joint, np.zeros(len(cov)), rows, words, "", scale
+        )
+
+    def _completed(self) -> FittedFormula:
+        """Complete the rows by the working model, or by chained equations where it cannot serve."""
+        completer, progress = Completer.of(self.terms, self.response), self.resampling.progress
+        findings = list(warn(*completer.findings()))  # before the long work
+        incomplete = listing(self.terms.incomplete)
+        try:
+            with progress_bar(progress, "Fitting the working model") as tick:
+                working = completer.fit(tick)
+        except LimitError as error:
+            m, rng = self.m or _IMPUTATIONS_INSTEAD, self.resampling.rng if self.m else _SEED
+            imputations, of_chains = completer.chained(m, as_generator(rng), progress)
+            found = self._imputed(completer, imputations)
+            how = f"{m} imputations of {incomplete} by chained equations"
+            message = (
+                f"Fractional completion cannot serve, since {error}. The gaps are imputed by "
+                "chained equations" + ("." if self.m else ", with a fixed seed.")
+            )
+            findings += warn(Finding("imputed_instead", message, "note"), *of_chains)
+            return replace(
+                found, method=how + ", with a fixed seed" * (not self.m), findings=findings
+            )
+        maximum = working.fit.maximum
+        findings += warn(*convergence_findings(maximum.converged, maximum.n_iter))
+        if self.m is None:
+            found = self._fractional(completer, working)
+            how = f"fractional completion of {incomplete}"
+        else:
+            imputations = completer.drawn(working, self.m, as_generator(self.resampling.rng))
+            found = self._drawn(completer, working, imputations)
+            how = f"{self.m} imputations of {incomplete}"
+        return replace(found, method=f"{how}, under a flexible working model", findings=findings)
+
+    def _fractional(
+        self, completer: Completer, working: WorkingFit, terms: Terms | None = None
+    ) -> FittedFormula:
+        """Fit the formula to the weighted completions."""
+        filled = completer.fractional(working.fit, bounded=self.replicates is None)
+        rows = Completions.joined([completer.complete_rows, filled])
+        terms = terms or self.terms.learnt_from(filled)
+        as_batches = partial(batches_of, terms, self.response)
+        complete, batches = as_batches(completer.complete_rows), as_batches(filled)
+        solution = solve(self.response, complete + batches, self._counts, self.maxiter)
+        linearised = Linearised.of(solution, complete + batches, terms.sample.weights)
+        if len(filled.rows) != working.n_completions or working.pilot is not working.fit:
+            batches = as_batches(completer.fractional(working.pilot, working.pilot_rows))
+        weighted = np.hstack([solution.density(b).scores() * b.fractions for b in batches])
+        by_record, of_prior = working.carried(working.sensitivity(weighted))
+        carried = by_record[:, np.argsort(completer.order)], of_prior
+
+        def refitted(counts: Array) -> list[Batch]:
+            return complete + as_batches(
+                completer.fractional(working.refit(counts[completer.order]))
+            )
+
+        if self.replicates is not None:
+            cov = self._replicated(linearised, refitted, carried[0])
+        else:
+            cov = linearised.sandwich(self._sandwich, carried)
+        if self.cov_type == "nonrobust":
+            cov = linearised.trusting_the_model(cov, self.scale)
+        independent = linearised.sandwich("HC0", carried, by_design=False)
+        fmi = 1 - np.diagonal(linearised.complete_sandwich) / np.diagonal(independent)
+        joint, words = self._joint(solution.coefficients, cov), self._cov_words("sandwich")
+        scale = linearised.dispersion(self.scale)
+        return FittedFormula(terms, solution, joint, fmi.clip(0, 1), rows, words, "", scale)
+
+    def _drawn(
+        self, completer: Completer, working: WorkingFit, imputations: Imputations
+    ) -> FittedFormula:
+        """Pool imputations from the working model.
+
+        They know nothing of clusters, so Rubin's rules would understate a survey's variance. It is
+        then that of fractional completion, which the imputations' mean tends to, plus that mean's
+        Monte Carlo variance (Wang and Robins 1998). The same serves for replicates.
+        """
+        if self.replicates is None and not self.terms.sample.weights.totals:
+            return self._imputed(completer, imputations)
+        plain = replace(self, cov_type=None, replicates=None)
+        found = plain._imputed(completer, imputations)
+        fractional, pooled = (
+            self._fractional(completer, working, found.terms),
+            cast(PooledEstimate, found.joint),
+        )
+        joint = self._joint(pooled.value, fractional.joint.cov + pooled.between / pooled.m)
+        return replace(found, joint=joint, fmi=fractional.fmi, cov_type=fractional.cov_type)
+
+    def _imputed(self, completer: Completer, imputations: Imputations) -> FittedFormula:
+        """Fit the formula to each imputation, and pool by Rubin's rules."""
+        stacked, size = imputations.stacked(), len(imputations.rows)
+        terms = self.terms.learnt_from(stacked)
+        complete = batches_of(terms, self.response, completer.complete_rows)
+        solutions, within, scales = list[Solution](), [], []
+        with progress_bar(self.resampling.progress, "Fitting", len(imputations)) as tick:
+            for part in chunks(len(imputations), size * len(terms.right.matrix)):
+                numbers = range(part.start, part.stop)
+                whole = batch_of(terms, self.response, imputations.in_turn(numbers))
+                for place in range(len(numbers)):
+                    batches = [*complete, whole.take(slice(place * size, (place + 1) * size))]
+                    start = solutions[0] if solutions else None
+                    solutions.append(
+                        solve(self.response, batches, self._counts, self.maxiter, start)
+                    )
+                    linearised = Linearised.of(solutions[-1], batches, terms.sample.weights)
+                    within.append(
+                        self._of_complete_rows(linearised, batches, self.cov_type == "nonrobust")
+                    )
+                    scales.append(linearised.dispersion(self.scale))
+                    tick(1)
+        values = np.array([solution.coefficients for solution in solutions])
+        pooled = PooledEstimate.of(values, np.mean(within, 0), self._joint(values[0], within[0]).df)
+        mean = np.mean([solution.parameters for solution in solutions], 0)
+        solution = replace(
+            solutions[0], parameters=mean, converged=all(s.converged for s in solutions)
+        )
+        rows, fmi = (
+            Completions.joined([completer.complete_rows, stacked]),
+            pooled.marginals().extras["fmi"],
+        )
+        words = f"{self._cov_words('sandwich')}, pooled by Rubin's rules"
+        return FittedFormula(
+            terms, solution, pooled, fmi, rows, words, "", float(np.mean(scales)), is_imputed=True
+        )

@@ -1,0 +1,127 @@
+"""How well a regression fits its completed rows, and how much better than a smaller one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from incomplete_ct.inference.statistic import DEVIANCE, Statistic
+from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.measures.rao_scott import matched_to_chi_square
+from incomplete_ct.regression.covariance import Linearised
+from incomplete_ct.regression.estimation import FittedFormula
+from incomplete_ct.regression.families import Generalised, GeneralisedDensity
+from incomplete_ct.regression.solver import Batch, Solution, solve
+
+# A predictor lies in a larger model if less than this share of its sum of squares is left over.
+_LEFT_OVER = 1e-8
+_MAXITER = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Goodness:
+    """The statistics of a `solution` on completed rows.
+
+    With missing values, each estimates what the complete rows would have given.
+    """
+
+    fitted: FittedFormula
+    solution: Solution
+    batches: list[Batch]
+
+    @classmethod
+    def of(cls, fitted: FittedFormula) -> Goodness:
+        """Take a fit's own solution and rows."""
+        return cls(fitted, fitted.solution, fitted.batches())
+
+    def _weights(self, batch: Batch) -> Array:
+        return self.fitted.terms.sample.weights.counts[batch.rows] * batch.fractions
+
+    @cached_property
+    def linearised(self) -> Linearised:
+        """The estimating equations, with the deviance and Pearson's statistic."""
+        return Linearised.of(self.solution, self.batches, self.fitted.terms.sample.weights)
+
+    @cached_property
+    def kernel(self) -> float:
+        """The log-likelihood, but for a constant and any dispersion."""
+        return float(sum(self._weights(b) @ self.solution.density(b).log for b in self.batches))
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """The log-likelihood; of a normal linear model, at the maximum-likelihood variance."""
+        response, scale, total = self.solution.response, self.fitted.scale, 0.0
+        if not isinstance(response, Generalised):
+            return self.kernel
+        if response.is_gaussian and response.is_canonical:
+            scale = -2 * self.kernel / self.fitted.terms.sample.weights.counts.sum()
+        for batch in self.batches:
+            density = self.solution.density(batch)
+            assert isinstance(density, GeneralisedDensity)
+            total += response.log_likelihood(batch.y, density.mean, self._weights(batch), scale)
+        return total
+
+    def with_predictors(self, matrices: list[Array]) -> Goodness:
+        """Fit other predictors to the same rows; `matrices` has them for each batch."""
+        batches = [batch._replace(x=x) for batch, x in zip(self.batches, matrices, strict=True)]
+        counts = self.fitted.terms.sample.weights.counts
+        return Goodness(
+            self.fitted, solve(self.fitted.response, batches, counts, _MAXITER), batches
+        )
+
+    @cached_property
+    def null(self) -> Goodness:
+        """The fit of an intercept alone."""
+        return self.with_predictors([np.ones((1, len(batch.rows))) for batch in self.batches])
+
+    def constraints_to(self, matrices: list[Array]) -> Array | None:
+        """Give R such that R β = 0 leaves just the predictors `matrices`; None unless they nest.
+
+        The matrices are compared, and not the terms, so a line is inside its spline.
+        """
+        whiten, across, squares = self.solution.whiten, 0.0, 0.0
+        for batch, x in zip(self.batches, matrices, strict=True):
+            across += (x * self._weights(batch)) @ np.vstack([whiten @ batch.x, x]).T
+            squares += (whiten @ batch.x * self._weights(batch)) @ (whiten @ batch.x).T
+        across, own = np.hsplit(np.asarray(across), [len(whiten)])
+        within = np.linalg.solve(squares, across.T).T
+        if ((within * across).sum(1) < (1 - _LEFT_OVER) * np.diagonal(own)).any():
+            return None
+        left = linalg.null_space(within / np.linalg.norm(within, axis=1, keepdims=True), 1e-12)
+        return self.fitted.response.in_coefficients(np.linalg.solve(whiten, left).T)
+
+    @cached_property
+    def slopes(self) -> Array | None:
+        """The constraints that leave an intercept alone; None if the model has no constant."""
+        return self.constraints_to([np.ones((1, len(batch.rows))) for batch in self.batches])
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the sum of squares that is explained; about zero, if there is no constant."""
+        if self.slopes is not None:
+            return 1 - self.kernel / self.null.kernel
+        total = sum(self._weights(batch) @ batch.y[0] ** 2 for batch in self.batches)
+        return float(1 + 2 * self.kernel / total)
+
+    def corrected_ratio(self, smaller: Goodness, constraints: Array) -> Statistic:
+        """Give the likelihood ratio test of the completed rows, corrected by Rao and Scott's rule.
+
+        Completed rows are not data, so the statistic is too large. It is a sum of chi-squares with
+        the eigenvalues of V₀⁻¹ V as weights, where V is the covariance of the `constraints`, and V₀
+        what that would be with complete, independent rows and a true model.
+
+        References
+        ----------
+        Rao and Scott (1984). On chi-squared tests for multiway contingency tables with cell
+        proportions estimated from survey data. Annals of Statistics 12.
+        """
+        fitted, totals = self.fitted, self.fitted.terms.sample.weights.totals
+        covariances = fitted.joint.cov, self.linearised.model_based(fitted.scale)
+        actual, presumed = (constraints @ each @ constraints.T for each in covariances)
+        effects = np.maximum(linalg.eigh(actual, presumed, eigvals_only=True), 0)
+        value = 2 * (self.kernel - smaller.kernel) / fitted.scale
+        textbook = Statistic(DEVIANCE, value, len(constraints))
+        return matched_to_chi_square(textbook, effects, totals.df if totals else np.inf)

@@ -1,0 +1,249 @@
+"""A regression that is ready to fit: its formula, its rows, and what to do about the gaps."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct.data.reading import Reading
+from incomplete_ct.data.source import Source
+from incomplete_ct.exceptions import DataError, DesignError, OptionError
+from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.checks import as_names, check_choice, check_count, check_positive
+from incomplete_ct.kernel.findings import Finding, warn
+from incomplete_ct.kernel.public import public, refusing
+from incomplete_ct.kernel.types import Seed
+from incomplete_ct.kernel.wording import listing
+from incomplete_ct.likelihood.model_matrix import check_parameters
+from incomplete_ct.regression.covariance import Scale
+from incomplete_ct.regression.estimation import Estimation, RegressionCovType
+from incomplete_ct.regression.families import Generalised, Response
+from incomplete_ct.regression.formula import PatsyFormula
+from incomplete_ct.regression.results import RegressionResults
+from incomplete_ct.regression.sample import RowOptions, Sample, read_sample
+from incomplete_ct.regression.summary import RowCounts
+from incomplete_ct.regression.terms import Terms
+from incomplete_ct.results.diagnostics import (
+    few_cluster_findings,
+    few_degrees_of_freedom,
+    too_few_events,
+)
+from incomplete_ct.results.estimates import Absent
+from incomplete_ct.results.estimator import Covariance
+
+Missing: TypeAlias = Literal["fractional", "impute", "drop", "raise"]
+
+_IMPUTATIONS = 100
+_FOR_CLUSTERS = "For clustered rows, pass design=SurveyDesign(None, psu='column') with the formula."
+
+
+@public
+class RegressionModel:
+    """A regression that `logit` or one of its kin has set up. Call `fit`.
+
+    Examples
+    --------
+    >>> import incomplete_ct as ict
+    >>> ict.logit("independence ~ secession", ict.datasets.load_slovenia()).exog_names
+    ['Intercept', 'secession[T.yes]']
+    """
+
+    def __init__(self, response: Response, arguments: Mapping[str, Any]) -> None:
+        data, self._missing = arguments["data"], arguments["missing"]
+        check_choice(self._missing, Missing, "missing")
+        source = Source(pd.DataFrame(data) if isinstance(data, dict) else data)
+        is_ordinal = response.kind == "ordinal"
+        formula = PatsyFormula.of(arguments["formula"], source, arguments["eval_env"], is_ordinal)
+        options = _row_options(arguments)
+        self._read = read_sample(
+            source, formula, options, sorted_response=response.kind == "mnlogit"
+        )
+        needed = [name for name in self._read.fields if name not in options.auxiliary]
+        self._is_complete = ~self._read.lacking(needed)
+        self._terms = Terms.of(formula, self._rows_to_fit(needed))
+        observed = ~self._terms.sample.lacking(formula.responses)
+        self._response, findings = response.matched(
+            self._terms, self._terms.left.matrix[:, observed]
+        )
+        self._size = len(self._response.columns_of(len(self._terms.right.matrix)))
+        check_parameters(self._size)
+        if self._terms.sample.weights.units.sum() <= self._size:
+            raise DataError(
+                f"{self._terms.sample.weights.units.sum():g} rows cannot estimate {self._size:,} "
+                "coefficients and their errors. Use fewer terms, or more rows."
+            )
+        self._findings = [*self._read.findings, *warn(*findings, *self._few_events(observed))]
+
+    def _rows_to_fit(self, needed: list[Any]) -> Sample:
+        read, complete = self._read, self._is_complete
+        gaps = listing(name for name in needed if np.isnan(read.fields[name]).any())
+        if self._missing == "raise" and not complete.all():
+            raise DataError(
+                f"{(~complete).sum():,} row(s) lack one of {gaps}. Leave out missing='raise' to "
+                "keep them, or pass missing='drop'."
+            )
+        if self._missing != "drop":
+            return read.without_blank_rows()
+        if not complete.any():
+            raise DataError(f"Every row lacks one of {gaps}. Leave out missing='drop'.")
+        return read.take(complete)
+
+    def _few_events(self, observed: Array) -> list[Finding]:
+        response, terms = self._response, self._terms
+        y = response.read(terms.left.matrix[:, observed], np.zeros(observed.sum()))
+        if isinstance(response, Generalised):
+            if not response.is_binomial or (y[0] % 1).any() or (y[2] != 1).any():
+                return []
+            y = y[0].astype(int)
+        counts = np.bincount(y, terms.sample.weights.units[observed])
+        return too_few_events(counts, self._size, "Use fewer terms.")
+
+    @refusing(
+        cov_kwds=OptionError(f"cov_kwds= is not supported. {_FOR_CLUSTERS}"),
+        firth=OptionError("Firth's correction is not supported. Leave out firth=."),
+    )
+    def fit(
+        self,
+        *,
+        cov_type: RegressionCovType | None = None,
+        use_t: bool | None = None,
+        scale: Scale = None,
+        m: int | None = None,
+        n_resamples: int | None = None,
+        rng: Seed = None,
+        maxiter: int = 100,
+        method: str | None = None,
+        disp: bool | int | None = None,
+        progress: bool | None = None,
+    ) -> RegressionResults:
+        """Complete the incomplete rows, and estimate the coefficients.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "jackknife", "bootstrap"}, optional
+            By default ``"nonrobust"`` if nothing is missing, as in statsmodels; and otherwise a
+            sandwich, which holds when the formula is only an approximation. Each allows for what is
+            missing. ``"HC2"`` and ``"HC3"`` are for `ols`. A design has a covariance of its own,
+            or takes one of the last two.
+        use_t : bool, optional
+            Whether tests and intervals use t, and not the normal. By default they do under a design,
+            after imputation, and for `ols` unless a robust `cov_type` is named.
+        scale : {"X2", "dev"} or float, optional
+            The dispersion of a `glm` under ``"nonrobust"``: from Pearson's statistic, from the
+            deviance, or as stated.
+        m : int, optional
+            The number of imputations under ``missing="impute"``; by default 100.
+        n_resamples : int, optional
+            The number of bootstrap samples; by default 1,000.
+        rng : int or numpy.random.Generator, optional
+            The randomness of the imputations and of the bootstrap.
+        maxiter : int, default 100
+            The most of Newton's steps that the formula's fit takes.
+        method, disp : optional
+            Accepted, so that statsmodels' scripts run. They choose an optimiser and its printing,
+            and have no effect here.
+        progress : bool, optional
+            Whether to show a progress bar; by default on a terminal or in a notebook, after two
+            seconds.
+
+        Returns
+        -------
+        RegressionResults
+        """
+        cov_type = self._checked_covariance(cov_type, scale)
+        check_count(maxiter, "maxiter")
+        if m is not None and self._missing != "impute":
+            raise OptionError("m= counts imputations. Pass missing='impute' with the formula.")
+        if self._missing == "impute":
+            check_count(m := _IMPUTATIONS if m is None else m, "m", 2)
+        sample, terms = self._terms.sample, self._terms
+        resampled = cov_type if cov_type == "jackknife" or cov_type == "bootstrap" else None
+        resampling, totals = (
+            Covariance(resampled, n_resamples, rng, progress),
+            sample.weights.totals,
+        )
+        used = np.ones(len(sample), bool)
+        replicates = resampling.replicates(sample.weights, used, sample.patterns)[0]
+        few = few_degrees_of_freedom(totals) if totals and replicates is None else None
+        findings = [*self._findings, *warn(*few_cluster_findings(few))]
+        fitted = Estimation(
+            terms, self._response, cov_type, resampling, replicates, scale, maxiter, m
+        ).run()
+        if use_t is None:
+            is_classical = self._response.kind == "ols" and cov_type in (None, "nonrobust")
+            use_t = is_classical or totals is not None or fitted.is_imputed
+        rows = RowCounts(self._read, self._is_complete, self._missing == "drop")
+        return RegressionResults(self, fitted, rows, bool(use_t), [*findings, *fitted.findings])
+
+    def _checked_covariance(self, cov_type: Any, scale: Scale) -> RegressionCovType | None:
+        kind = self._response.kind
+        if isinstance(cov_type, str) and cov_type.upper().startswith("HC"):
+            cov_type = cov_type.upper()
+        if cov_type == "cluster":
+            raise OptionError(f"cov_type='cluster' is not supported. {_FOR_CLUSTERS}")
+        check_choice(cov_type, RegressionCovType, "cov_type", optional=True)
+        if cov_type in ("HC2", "HC3") and kind != "ols":
+            raise OptionError(
+                f"cov_type={cov_type!r} is for ols; for {kind}, statsmodels gives 'HC0' in its "
+                "place. Pass 'HC0', or 'jackknife' for a small sample."
+            )
+        is_surveyed = self._terms.sample.weights.totals is not None
+        if is_surveyed and cov_type not in (None, "jackknife", "bootstrap"):
+            raise DesignError(
+                "The design gives the covariance. Leave out cov_type=, or pass 'jackknife' or "
+                "'bootstrap'."
+            )
+        if scale is not None:
+            if kind != "glm":
+                raise OptionError(
+                    f"scale= is for glm. Leave it out, or pass {kind}'s family to glm."
+                )
+            if scale not in ("X2", "dev"):
+                check_positive(scale, "scale")
+        return cov_type  # type: ignore[no-any-return]
+
+    @property
+    def formula(self) -> str:
+        """The formula."""
+        return self._terms.formula.text
+
+    @property
+    def endog_names(self) -> str:
+        """The response, as the formula writes it."""
+        return self._terms.formula.response
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the model matrix's columns; of an ordinal model, slopes and thresholds."""
+        if self._response.kind == "ordinal":
+            return list(self._response.labels(self._terms))
+        return list(self._terms.right.info.column_names)
+
+    @property
+    def exog(self) -> Array:
+        """The model matrix, if no predictor is missing."""
+        terms = self._terms
+        if terms.sample.lacking(terms.formula.predictors).any():
+            raise Absent(
+                "exog is not one matrix, since some rows lack a predictor. The results' "
+                "fractional_data() has the completed rows, and missing='drop' keeps the complete."
+            )
+        return terms.right.matrix[self._response.kind == "ordinal" :].T.copy()
+
+    def __repr__(self) -> str:
+        return f"<{self._response.kind}: {self.formula}>"
+
+
+def _row_options(arguments: Mapping[str, Any]) -> RowOptions:
+    named = ("freq_weights", "missing_values", "levels", "ignore_case")
+    return RowOptions(
+        arguments["subset"],
+        as_names(arguments["auxiliary"], "auxiliary"),
+        arguments["design"],
+        arguments.get("offset"),
+        arguments.get("exposure"),
+        Reading(*(arguments[name] for name in named)),
+    )

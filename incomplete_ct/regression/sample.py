@@ -1,0 +1,334 @@
+"""A regression's rows: each column as numbers with NaNs, and the rows' weights."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from incomplete_ct.data import labels
+from incomplete_ct.data.arguments import refuse_counts_in_design
+from incomplete_ct.data.column_kinds import is_spoilt_measurement, read_numbers
+from incomplete_ct.data.counting import distinct_values
+from incomplete_ct.data.dataset import Dataset, Request, Weights
+from incomplete_ct.data.patterns import PatternCounts, unused_name
+from incomplete_ct.data.reading import Reading
+from incomplete_ct.data.source import Source
+from incomplete_ct.data.survey import SurveyDesign, design_columns
+from incomplete_ct.data.variable import Variable
+from incomplete_ct.exceptions import DataError, DesignError, OptionError
+from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.findings import Finding
+from incomplete_ct.kernel.wording import listing
+from incomplete_ct.regression.formula import PatsyFormula
+from incomplete_ct.results.completion import known_codes
+
+# Each column's values: its numbers, or the positions of its levels; NaN where missing.
+Fields = Mapping[Hashable, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    """A column of labels: its `levels` as the user spells them, and their `codes` as a variable."""
+
+    variable: Variable
+    levels: pd.Series
+    codes: Array
+
+    @classmethod
+    def of(cls, variable: Variable, column: pd.Series, is_bare: bool, by_patsy: bool) -> Labelled:
+        """Find the levels that occur in a column.
+
+        Without a stated order, levels are sorted `by_patsy`'s rule, or else by this library's. If
+        the column `is_bare`, nothing is computed from it, and patsy may have a faster Categorical.
+        """
+        values = distinct_values(column)[1]
+        spellings: dict[int, Any] = {}
+        for value, code in zip(values, variable.encode(values).tolist(), strict=True):
+            # Of several spellings, the tidy one is kept.
+            if 0 <= code < len(variable.levels) and (
+                code not in spellings or value == variable.levels[code]
+            ):
+                spellings[code] = value
+        occurring = np.array(sorted(spellings), int)
+        tidy = [spellings[code] for code in occurring]
+        is_stated = variable.categorical or variable.order == "stated"
+        if by_patsy and not is_stated and all(isinstance(value, str) for value in tidy):
+            order = sorted(range(len(tidy)), key=tidy.__getitem__)
+            occurring, tidy = occurring[order], [tidy[k] for k in order]
+        levels = pd.Series(tidy, dtype=object)
+        if not all(isinstance(value, str) for value in tidy):
+            levels = levels.infer_objects()
+        if is_stated or (is_bare and levels.dtype != bool):
+            ordered = variable.order == "stated"
+            levels = pd.Series(
+                pd.Categorical.from_codes(range(len(tidy)), pd.Index(levels), ordered)
+            )
+        return cls(variable, levels, occurring)
+
+    def positions(self, codes: Array) -> Array:
+        """Turn the variable's codes into positions among the levels; -1 if a level is not there."""
+        places = np.full(self.variable.missing + 1, -1.0)
+        places[self.codes], places[-1] = np.arange(len(self.codes)), np.nan
+        return places[codes]
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The rows that bear on a regression.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        Those rows as the user has them.
+    fields : dict
+        The values of the formula's columns, the auxiliary ones, and any `offset`.
+    labelled : dict
+        The columns that hold labels.
+    integers : set
+        The numeric columns that have an integer dtype.
+    strata : ndarray, optional
+        Each row's stratum and cluster, under a design that has them.
+    records : ndarray
+        Each row's place among the distinct rows, sorted; it does not depend on the rows' order.
+    n_blank : int
+        The number of rows that were left out since they have none of the columns.
+    """
+
+    frame: pd.DataFrame
+    fields: Fields
+    labelled: Mapping[Hashable, Labelled]
+    integers: frozenset[Hashable]
+    offset: Hashable | None
+    weights: Weights
+    strata: Array | None
+    records: Array
+    reading: Reading
+    patterns: PatternCounts
+    findings: Sequence[Finding]
+    n_blank: int = 0
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def lacking(self, names: Iterable[Hashable]) -> Array:
+        """Mark the rows that lack any of some columns."""
+        return lacking(self.fields, names, len(self))
+
+    def take(self, kept: Array) -> Sample:
+        """Keep the rows that a boolean array marks; a survey's design stays whole."""
+        if kept.all():
+            return self
+        fields = {name: values[kept] for name, values in self.fields.items()}
+        labelled = dict(self.labelled)
+        for name, column in self.labelled.items():
+            seen = ~np.isnan(fields[name])
+            used, fields[name][seen] = np.unique(
+                fields[name][seen].astype(int), return_inverse=True
+            )
+            levels = column.levels.take(used)
+            if isinstance(levels.dtype, pd.CategoricalDtype):
+                levels = levels.cat.remove_unused_categories()
+            labelled[name] = replace(column, levels=levels, codes=column.codes[used])
+        return replace(
+            self,
+            frame=self.frame[kept],
+            fields=fields,
+            labelled=labelled,
+            weights=self.weights.take(kept),
+            strata=None if self.strata is None else self.strata[:, kept],
+            records=self.records[kept],
+        )
+
+    def without_blank_rows(self) -> Sample:
+        """Leave out the rows that have none of the columns, unless a design says more of them."""
+        blank = np.all([np.isnan(values) for values in self.fields.values()], 0)
+        if self.weights.totals is not None or not blank.any():
+            return self
+        return replace(self.take(~blank), n_blank=int(blank.sum()))
+
+    def series(self, name: Hashable, values: Array, index: pd.Index | None = None) -> pd.Series:
+        """Turn a field's values, none of them missing, into a column as the user would have it."""
+        if name in self.labelled:
+            found = self.labelled[name].levels.take(values.astype(int))
+            return found.set_axis(pd.RangeIndex(len(values)) if index is None else index)
+        is_whole = name in self.integers and not (values % 1).any()
+        return pd.Series(values.astype(np.int64) if is_whole else values, index, copy=False)
+
+    def read_new(self, frame: pd.DataFrame, names: Sequence[Hashable]) -> dict[Hashable, Array]:
+        """Read some columns of new rows as the fitted ones were read."""
+        fields = {}
+        for name in names:
+            if name not in self.labelled:
+                fields[name] = read_numbers(frame, [name], self.reading)[:, 0]
+                continue
+            column = self.labelled[name]
+            fields[name] = column.positions(known_codes(frame, [column.variable], [0])[:, 0])
+            if (unseen := fields[name] < 0).any():
+                raise DataError(
+                    f"Column {name!r} has {listing(frame[name][unseen].unique().tolist())}, which "
+                    "no row of the fit has. Set it to NaN to average over the known levels."
+                )
+        return fields
+
+
+def lacking(fields: Fields, names: Iterable[Hashable], size: int) -> Array:
+    """Mark those of `size` rows that lack any of some columns."""
+    found = np.zeros(size, bool)
+    for name in names:
+        found |= np.isnan(fields[name])
+    return found
+
+
+@dataclass(frozen=True)
+class RowOptions:
+    """The arguments that say which rows and columns to read, as `logit` documents them."""
+
+    subset: Any
+    auxiliary: Sequence[Hashable]
+    design: SurveyDesign | None
+    offset: Any
+    exposure: Any
+    reading: Reading
+
+
+def read_sample(
+    source: Source, formula: PatsyFormula, options: RowOptions, *, sorted_response: bool
+) -> Sample:
+    """Read the rows that have a weight; `sorted_response` puts its labels in patsy's order."""
+    reading, design, auxiliary = options.reading, options.design, list(options.auxiliary)
+    refuse_counts_in_design(design, reading)
+    if not formula.columns:
+        raise DataError("The formula names no column of the data. Write the columns' bare names.")
+    source.choose(formula.columns, [*auxiliary, *_not_analysed(design, formula)], reading)
+    names = [*formula.columns, *auxiliary]
+    findings = source.unit_findings(names, design)
+    named = [each for each in (options.offset, options.exposure) if isinstance(each, str)]
+    others = [*named, *design_columns(design), *reading.columns, reading.weight_column]
+    frame = source.frame([*names, *(name for name in others if name is not None)], "A regression")
+    chosen = _subset(frame, options)
+    counts = reading.freq_weights
+    if counts is not None and reading.weight_column is None:
+        reading = replace(reading, freq_weights=per_row(counts, frame, chosen, "freq_weights"))
+    offset = offset_of(options.offset, options.exposure, frame, chosen, reading)
+    frame = frame.copy(deep=False) if options.subset is None else frame.take(chosen)
+    numeric = [name for name in names if _holds_numbers(frame[name], reading)]
+    categorical = [name for name in names if name not in numeric]
+    data = Dataset.read(
+        Source(frame), Request(categorical, [], numeric, reading, [], design), findings
+    )
+    rows, places = data.rows_and_records()
+    if offset is not None and len(rows.frame) < len(frame):  # a survey's blank rows are left out
+        offset = offset[frame.notna().any(axis=1).to_numpy()]
+    kept = (places >= 0) & (rows.weights > 0)
+    frame, records = rows.frame if kept.all() else rows.frame[kept], places[kept]
+    fields = dict(zip(numeric, data.records.numbers[records].T.copy(), strict=True))
+    labelled = {}
+    for variable, codes in zip(data.records.variables, data.records.codes[records].T, strict=True):
+        name, is_bare = variable.name, formula.is_only_bare(variable.name)
+        if is_bare and is_spoilt_measurement(variable, reading):
+            raise _numbers_as_text(variable)
+        by_patsy = sorted_response or name not in formula.responses
+        labelled[name] = Labelled.of(variable, frame[name], is_bare, by_patsy)
+        fields[name] = labelled[name].positions(codes)
+    offset_name = None if offset is None else unused_name("offset", names)
+    if offset is not None:
+        fields[offset_name] = offset[kept]
+    survey, strata = data.sample, None
+    if survey is not None and survey.clusters is not None:
+        strata = np.array([survey.clusters.stratum[survey.cluster], survey.cluster])[:, kept]
+    return Sample(
+        frame,
+        fields,
+        labelled,
+        frozenset(name for name in numeric if frame[name].dtype.kind in "iu"),
+        offset_name,
+        Weights.of(rows.weights[kept], survey, np.where(kept, np.cumsum(kept) - 1, -1)),
+        strata,
+        records,
+        replace(reading, freq_weights=None),
+        data.patterns,
+        (*source.findings, *data.findings),
+    )
+
+
+def _not_analysed(design: SurveyDesign | None, formula: PatsyFormula) -> list[Hashable]:
+    """List a design's columns, apart from those that are predictors too, as strata often are."""
+    return [name for name in design_columns(design) if name not in formula.columns]
+
+
+def _holds_numbers(column: pd.Series, reading: Reading) -> bool:
+    """Tell whether a column has numbers, if only as the objects that None makes of them."""
+    if reading.declares(column.name) or isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    kinds = ("integer", "floating", "mixed-integer-float", "decimal")
+    return column.dtype.kind in "iuf" or pd.api.types.infer_dtype(column) in kinds
+
+
+def _numbers_as_text(variable: Variable) -> DataError:
+    name = variable.name
+    words = [level for level in variable.levels if labels.as_number(level) is None]
+    among = f", among them {listing(words, 3)}" if words else ""
+    return DataError(
+        f"Column {name!r} holds numbers as text{among}, so each would get a coefficient of its "
+        "own. Read the file with skiprows=, decimal=, thousands= or na_values=, or convert it with "
+        f"pd.to_numeric. If they are categories, write C({name}) or name them in levels=."
+    )
+
+
+def _subset(frame: pd.DataFrame, options: RowOptions) -> Array:
+    """Give the positions of the rows that ``data.loc[subset]`` has."""
+    positions = np.arange(len(frame))
+    if options.subset is None:
+        return positions
+    if options.design is not None:
+        raise DesignError(
+            "To leave rows out of a survey changes its standard errors. In place of subset=, pass "
+            "subpopulation= to the SurveyDesign."
+        )
+    try:
+        subset = options.subset(frame) if callable(options.subset) else options.subset
+        return np.atleast_1d(pd.Series(positions, frame.index).loc[subset])
+    except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:
+        raise OptionError(
+            f"subset= takes one True or False for each row, or labels of the index: {error}"
+        ) from None
+
+
+def per_row(given: Any, frame: pd.DataFrame, chosen: Array, argument: str) -> Array:
+    """Give the `chosen` rows' values of an argument, which has one for each or for every row."""
+    values = np.asarray(given, object if isinstance(given, list | tuple) else None)
+    for index, rows in ((frame.index, chosen), (frame.index[chosen], slice(None))):
+        is_aligned = not isinstance(given, pd.Series) or given.index.equals(index)
+        if values.shape == index.shape and is_aligned:
+            return values[rows]
+    raise DataError(
+        f"{argument}= takes a column's name, or one number for each of the {len(frame):,} rows. A "
+        "Series must have the data's index; to match by position, pass its .to_numpy()."
+    )
+
+
+def offset_of(
+    offset: Any, exposure: Any, frame: pd.DataFrame, chosen: Array, reading: Reading
+) -> Array | None:
+    """Give the `chosen` rows' offset plus the logarithm of their exposure; None without either."""
+    total = None
+    for argument, given in (("offset", offset), ("exposure", exposure)):
+        if given is None:
+            continue
+        name = given if isinstance(given, str) else argument
+        if isinstance(given, str):
+            Source(frame).require([given])
+        values = frame[name] if isinstance(given, str) else given
+        values = np.full(len(frame), values) if np.ndim(values) == 0 else values
+        column = pd.DataFrame({name: per_row(values, frame, chosen, argument)})
+        how = reading if isinstance(given, str) else Reading()
+        numbers = read_numbers(column.infer_objects(), [name], how)[:, 0]
+        if argument == "exposure" and (numbers <= 0).any():
+            raise DataError("exposure= must be above zero. Leave out the rows that have none.")
+        numbers = np.log(numbers) if argument == "exposure" else numbers
+        total = numbers if total is None else total + numbers
+    return total
