@@ -168,8 +168,19 @@ class _BinnedDensity(Density):
         return scores
 
     def gradient(self, weights: Array) -> Array:
-        of_bins = np.bincount(self._y, weights, len(self._chances)) - self._chances @ weights
-        return np.append(of_bins[1:], ((self._residuals * weights) @ self._x.T)[self._has])
+        by_row = np.atleast_2d(weights)
+        observed = [np.bincount(self._y, each, len(self._chances)) for each in by_row]
+        parts = [(observed - by_row @ self._chances.T)[:, 1:]]
+        for residuals, reach in zip(self._residuals, self._reach, strict=True):
+            parts.append((by_row * residuals) @ self._x[:reach].T)
+        return np.hstack(parts).reshape(*weights.shape[:-1], -1)
+
+    def mapped_scores(self, matrix: Array) -> Array:
+        of_bins = np.insert(matrix[:, : len(self._chances) - 1], 0, 0, axis=1)
+        found = of_bins.take(self._y, axis=1) - of_bins @ self._chances
+        for residuals, reach, place in zip(self._residuals, self._reach, self._places, strict=True):
+            found += matrix[:, place] @ self._x[:reach] * residuals
+        return found
 
     def information(self, weights: Array) -> Array:
         x, tilts, means, chances = self._x, self._tilts, self._means, self._chances

@@ -28,8 +28,12 @@ class Density(ABC):
         """Give each row's score, the gradient of `log`, with one parameter a row."""
 
     def gradient(self, weights: Array) -> Array:
-        """Give the weighted sum of the `scores`, which a subclass may find without forming them."""
-        return self.scores() @ weights
+        """Sum the `scores` with `weights`, or with each row of them; a subclass may be faster."""
+        return weights @ self.scores().T
+
+    def mapped_scores(self, matrix: Array) -> Array:
+        """Give `matrix` times the `scores`; a subclass may be faster."""
+        return matrix @ self.scores()
 
     @abstractmethod
     def information(self, weights: Array) -> Array:
@@ -112,7 +116,14 @@ class _MultinomialDensity(Density):
         return (residuals[:, None] * self._x).reshape(-1, self._x.shape[1])
 
     def gradient(self, weights: Array) -> Array:
-        return (((self._is_level - self._chances) * weights) @ self._x.T).ravel()
+        weighted = (self._is_level - self._chances) * weights[..., None, :]
+        return np.tensordot(weighted, self._x, (-1, 1)).reshape(*weights.shape[:-1], -1)
+
+    def mapped_scores(self, matrix: Array) -> Array:
+        found, width = np.zeros((len(matrix), self._x.shape[1])), len(self._x)
+        for level, residuals in enumerate(self._is_level - self._chances):
+            found += matrix[:, level * width : (level + 1) * width] @ self._x * residuals
+        return found
 
     def information(self, weights: Array) -> Array:
         x, chances, width = self._x, self._chances, len(self._x)

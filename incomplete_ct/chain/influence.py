@@ -21,16 +21,14 @@ _MOST_LEVERAGE = 0.5
 
 def covariance_within_rows(
     weighted: Array, block: Block, posterior: Posterior, counts: Array
-) -> Array | float:
+) -> Array:
     """Sum over a block's rows the covariance, among a row's completions, of u with the score.
 
     `weighted` is u times each completion's weight. The sum is the slope of Σ n E[u | row] in the
     chain's parameters.
     """
-    if block.single:
-        return 0.0
     centred = weighted - posterior.weights * block.repeat(block.total(weighted))
-    return (centred * block.repeat(counts[block.rows])) @ posterior.scores().T
+    return posterior.gradient(centred * block.repeat(counts[block.rows]), posterior.varying)
 
 
 def leverage_factors(fit: ChainFit, inverse: Array) -> Array:

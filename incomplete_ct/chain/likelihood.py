@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from incomplete_ct.chain.cases import Cases, cases_of
 from incomplete_ct.chain.columns import Column
 from incomplete_ct.chain.completions import Block
 from incomplete_ct.chain.families import Density
@@ -20,7 +21,7 @@ from incomplete_ct.kernel.linalg import outer, relative_eigen
 from incomplete_ct.kernel.progress import Tick, silent
 
 # Model matrices are kept between iterations up to this many entries, and rebuilt past it.
-_KEPT_ENTRIES = 2**24
+_KEPT_ENTRIES = 2**25
 
 
 class Derivatives(NamedTuple):
@@ -50,28 +51,47 @@ class Posterior(NamedTuple):
 
     Attributes
     ----------
-    densities : list of Density
-        Each regression, evaluated on the completions.
+    densities, slices : list
+        Each regression, evaluated on the completions; and the place of its parameters.
     masks : ndarray
         Whether each regression counts in each completion's likelihood.
+    varying : list of int
+        The regressions whose scores differ among the completions of some row.
     weights, log_likelihood : ndarray
         Each completion's fractional weight, and each row's observed-data log-likelihood.
     """
 
     densities: list[Density]
+    slices: list[slice]
     masks: Array
+    varying: list[int]
     weights: Array
     log_likelihood: Array
 
-    def scores(self) -> Array:
-        """Give the complete-data score of each completion, one parameter a row."""
-        pairs = zip(self.densities, self.masks, strict=True)
+    def scores(self, among: Sequence[int] | None = None) -> Array:
+        """Give each completion's complete-data score, one parameter a row; of some regressions."""
+        among = range(len(self.densities)) if among is None else among
+        pairs = ((self.densities[k], self.masks[k]) for k in among)
         parts = [each.scores() if mask.all() else each.scores() * mask for each, mask in pairs]
         return np.vstack(parts) if parts else np.zeros((0, len(self.weights)))
 
-    def mapped_scores(self, matrix: Array) -> Array:
-        """Give `matrix` times the `scores`."""
-        return matrix @ self.scores()
+    def mapped_scores(self, matrix: Array, among: Sequence[int] | None = None) -> Array:
+        """Give `matrix` times the scores of all the regressions, or of some."""
+        found = np.zeros((len(matrix), len(self.weights)))
+        for k in range(len(self.densities)) if among is None else among:
+            found += self.densities[k].mapped_scores(matrix[:, self.slices[k]]) * self.masks[k]
+        return found
+
+    def gradient(self, weights: Array, among: Sequence[int] | None = None) -> Array:
+        """Sum the scores with `weights`, or with each row of them; 0 unless `among` has them."""
+        found = np.zeros((*weights.shape[:-1], self.slices[-1].stop if self.slices else 0))
+        for k in range(len(self.densities)) if among is None else among:
+            found[..., self.slices[k]] = self.densities[k].gradient(weights * self.masks[k])
+        return found
+
+
+# The completed columns, and the regressions' cases, of the blocks that are cached.
+Kept = list[tuple[Values, list[Cases]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,60 +115,52 @@ class ObservedLikelihood:
     blocks: Sequence[Block]
     active: Array
 
-    def posterior(
-        self, block: Block, values: Values, matrices: list[Array], parameters: Array
-    ) -> Posterior:
-        """Give the fractional weights of a block's completions: the E-step."""
-        densities = self.chain.densities(values, matrices, parameters)
-        masks = block.repeat(self.active[:, block.rows])
+    def _posterior(self, block: Block, cases: list[Cases], parameters: Array) -> Posterior:
+        chain, masks = self.chain, block.repeat(self.active[:, block.rows])
+        parts = zip(cases, chain.regressions, chain.slices, strict=True)
+        densities = [each.density(model, parameters[at], block.size) for each, model, at in parts]
         log_density = np.zeros(block.size)
         for density, mask in zip(densities, masks, strict=True):
             log_density += density.log * mask
-        return Posterior(densities, masks, *block.posterior(log_density))
+        varying = [k for k, each in enumerate(cases) if each.varies]
+        return Posterior(densities, chain.slices, masks, varying, *block.posterior(log_density))
 
-    def posterior_of(self, block: Block, parameters: Array) -> Posterior:
-        """Give the E-step of one block."""
-        return self.posterior(block, *self._matrices(block), parameters)
+    def posterior(self, block: Block, parameters: Array) -> Posterior:
+        """Give the fractional weights of a block's completions: the E-step."""
+        return self._posterior(block, self._cases(block)[1], parameters)
 
     def posteriors(
-        self, parameters: Array, kept: list[tuple[Values, list[Array]]] | None = None
+        self, parameters: Array, kept: Kept | None = None
     ) -> Iterator[tuple[Block, Values, Posterior]]:
         """Yield each block, its completed columns and its E-step; `kept` caches model matrices."""
         entries = 0
         for number, block in enumerate(self.blocks):
-            values, matrices = kept[number] if kept and kept[number:] else self._matrices(block)
-            entries += sum(matrix.size for matrix in matrices)
+            values, cases = kept[number] if kept and number < len(kept) else self._cases(block)
+            entries += sum(each.x.size for each in cases) + len(values) * block.size
             if kept is not None and number == len(kept) and entries <= _KEPT_ENTRIES:
-                kept.append((values, matrices))
-            yield block, values, self.posterior(block, values, matrices, parameters)
+                kept.append((values, cases))
+            yield block, values, self._posterior(block, cases, parameters)
 
     def weights(self, parameters: Array) -> list[Array]:
         """Give each completion's fractional weight, block by block."""
         return [
-            np.ones(block.size) if block.single else self.posterior_of(block, parameters).weights
+            np.ones(block.size) if block.single else self.posterior(block, parameters).weights
             for block in self.blocks
         ]
 
-    def _matrices(self, block: Block) -> tuple[Values, list[Array]]:
-        values = block.values(self.columns)
-        return values, self.chain.matrices(values)
+    def _cases(self, block: Block) -> tuple[Values, list[Cases]]:
+        values, masks = block.values(self.columns), block.repeat(self.active[:, block.rows])
+        return values, cases_of(self.chain.regressions, block, values, masks)
 
-    def gradient(
-        self, counts: Array, kept: list[tuple[Values, list[Array]]], parameters: Array
-    ) -> tuple[float, Array]:
+    def gradient(self, counts: Array, kept: Kept, parameters: Array) -> tuple[float, Array]:
         """Give the log-likelihood and its score, which cost far less than the `derivatives`."""
         value, gradient = 0.0, np.zeros(self.chain.size)
         for block, _, posterior in self.posteriors(parameters, kept):
             value += float(counts[block.rows] @ posterior.log_likelihood)
-            mass = block.repeat(counts[block.rows]) * posterior.weights
-            regressions = zip(posterior.densities, posterior.masks, self.chain.slices, strict=True)
-            for density, mask, part in regressions:
-                gradient[part] += density.gradient(mass * mask)
+            gradient += posterior.gradient(block.repeat(counts[block.rows]) * posterior.weights)
         return value, gradient
 
-    def derivatives(
-        self, counts: Array, kept: list[tuple[Values, list[Array]]], parameters: Array
-    ) -> Derivatives:
+    def derivatives(self, counts: Array, kept: Kept, parameters: Array) -> Derivatives:
         """Give the log-likelihood ℓ, its score, and the two parts of Louis's information.
 
         `kept` is a list, empty at first, that caches model matrices between calls.
@@ -178,15 +190,16 @@ class ObservedLikelihood:
             if not np.isfinite(value):
                 break
             mass = block.repeat(block_counts) * posterior.weights
+            gradient += posterior.gradient(mass)
             regressions = zip(posterior.densities, posterior.masks, self.chain.slices, strict=True)
             for density, mask, part in regressions:
-                gradient[part] += density.gradient(mass * mask)
                 complete[part, part] += density.information(mass * mask)
-            if not block.single:
-                scores = posterior.scores()
+            if posterior.varying:
+                scores = posterior.scores(posterior.varying)
                 scores -= block.mean(scores, posterior.weights)
                 scores *= np.sqrt(mass)
-                missing += outer(scores)
+                places = np.r_[tuple(self.chain.slices[k] for k in posterior.varying)]
+                missing[np.ix_(places, places)] += outer(scores)
         return Derivatives(value, gradient, complete, missing)
 
 
@@ -298,8 +311,10 @@ def climb(
     root: Array,
     rise: float,
     tick: Tick = silent,
-) -> Array:
-    """Approach the maximum by L-BFGS, which needs no information, until about `rise` is left.
+) -> tuple[Array, bool]:
+    """Approach the maximum by L-BFGS, which needs no information; also tell whether it got near.
+
+    It is near when about `rise` is left in twice the log-likelihood, and then takes one more step.
 
     `root` is R such that R R' is roughly the inverse information. The search is over z in
     φ = `start` + R z, where the function is nearly a sphere and few steps are needed.
@@ -311,19 +326,29 @@ def climb(
     """
     from scipy import optimize
 
-    def descent(z: Array) -> tuple[float, Array]:
-        point = start + root @ z
+    def height(point: Array) -> tuple[float, Array]:
         value, slope = gradient(point)
         pull = precision @ point
         tick(1)
         if not np.isfinite(value):  # as with thresholds out of order
-            return np.inf, np.zeros(len(z))
-        return point @ pull / 2 - value, (pull - slope) @ root
+            return -np.inf, np.zeros(len(point))
+        return value - point @ pull / 2, (slope - pull) @ root
 
-    options = {"gtol": np.sqrt(rise / len(start)), "ftol": 0, "maxfun": _MOST_CLIMBS, "maxcor": 30}
+    # scipy's first step has the length 1, so z is measured in the length of Newton's.
+    at_start = height(start)
+    length = max(float(np.linalg.norm(at_start[1])), np.sqrt(rise))
+
+    def descent(z: Array) -> tuple[float, Array]:
+        value, slope = height(start + root @ z * length) if z.any() else at_start
+        return (at_start[0] - value) / length**2, -slope / length
+
+    # The largest of many slopes is about three times their root mean square.
+    steepest = min(3 / np.sqrt(len(start)), 1) * np.sqrt(rise) / length
+    options = {"gtol": steepest, "ftol": 0, "maxfun": _MOST_CLIMBS, "maxcor": 30}
     zero = np.zeros(len(start))
     found = optimize.minimize(descent, zero, jac=True, method="L-BFGS-B", options=options)
-    return np.asarray(start + root @ found.x)
+    is_near = bool(np.abs(found.jac).max() <= steepest)
+    return start + root @ (found.x - is_near * found.jac) * length, is_near
 
 
 def _step(found: Derivatives, precision: Array, slope: Array) -> Array:

@@ -20,6 +20,7 @@ from incomplete_ct.chain.completions import (
 )
 from incomplete_ct.chain.likelihood import (
     LOOSE,
+    Kept,
     Maximum,
     ObservedLikelihood,
     Stopping,
@@ -42,16 +43,21 @@ _FIRST_ROWS, _FIRST_SD = 50_000, 5.0
 COLLAPSED_SHARE = 0.05
 # With more parameters than this, Louis's information costs many gradients. So L-BFGS first
 # climbs until this little is left of twice the log-likelihood.
-_FEW_PARAMETERS, _CLIMBED = 80, 1e-3
+_FEW_PARAMETERS, _CLIMBED = 80, 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class IncompleteRows:
-    """Distinct rows, with their `counts` (weights, in a survey) and their numbers of `units`."""
+    """Distinct rows, with their `counts` (weights, in a survey) and their numbers of `units`.
+
+    Completions are listed by column, or in the `order` of a chain, whose earlier regressions then
+    meet long runs of the same values.
+    """
 
     columns: Sequence[Column]
     counts: Array
     units: Array
+    order: Sequence[int] = ()
 
     @cached_property
     def lacking(self) -> Array:
@@ -74,7 +80,12 @@ class IncompleteRows:
         to_fill[chain.targets] &= wanted
         patterns = plan(self.columns, to_fill, self.units, self.latent)
         _check_work(chain, patterns)
-        return patterns
+        if not self.order:
+            return patterns
+        return [
+            each._replace(listed={v: each.listed[v] for v in self.order if v in each.listed})
+            for each in patterns
+        ]
 
     def completions(self, patterns: Sequence[CompletionPlan]) -> list[Block]:
         """Complete the rows as planned."""
@@ -240,14 +251,14 @@ def fit_chain(
     if trailing := not np.array_equal(active, wanted):
         patterns = rows.planned(chain, active)
     likelihood = ObservedLikelihood(chain, rows.columns, rows.completions(patterns), active)
-    kept: list[tuple[Values, list[Array]]] = []
+    kept: Kept = []
     if start is None and rows.lacking.any():
-        first = _first_fits(chain, rows, active)
+        first = _first_fits(chain, rows)
         start = np.concatenate([[], *(each.parameters for each in first)])
         if chain.size > _FEW_PARAMETERS:
             root = linalg.block_diag(*(each.root for each in first))
             gradient = partial(likelihood.gradient, rows.counts, kept)
-            start = climb(gradient, chain.precision, start, root, _CLIMBED, tick)
+            start = climb(gradient, chain.precision, start, root, _CLIMBED, tick)[0]
     elif start is None:
         start = np.concatenate([[], *(each.start for each in chain.regressions)])
     derivatives = partial(likelihood.derivatives, rows.counts, kept)
@@ -273,15 +284,15 @@ def _check_work(chain: Chain, patterns: Sequence[CompletionPlan]) -> None:
         )
 
 
-def _first_fits(chain: Chain, rows: IncompleteRows, active: Array) -> list[Maximum]:
-    """Give starting values, by fitting each regression to one imputation of some rows."""
+def _first_fits(chain: Chain, rows: IncompleteRows) -> list[Maximum]:
+    """Fit each regression to some rows that have its response, with one draw for other gaps."""
     few = thinned(len(rows.counts), _FIRST_ROWS)
     columns = [column.of(column.data[few]) for column in rows.columns]
     patterns = one_draw(plan(columns, rows.lacking[:, few], np.ones(len(few))))
     blocks = [(b.rows, b.values(columns)) for b in complete(columns, patterns, rows.proposal)]
     starts = []
-    for regression, rows_used in zip(chain.regressions, active, strict=True):
-        weights = (rows.counts * rows_used)[few]
+    for regression in chain.regressions:
+        weights = (rows.counts * rows.columns[regression.target].observed)[few]
         batches = [(values, weights[positions]) for positions, values in blocks]
         starts.append(_first_fit(regression, batches.copy))
     return starts

@@ -165,13 +165,17 @@ class ModelMatrix:
         evaluated, size = {} if evaluated is None else evaluated, len(values[0])
         matrix, start = np.empty((self.width, size)), 0
         for term, width in zip(self.terms, self.widths, strict=True):
-            product = np.ones((1, 1))
-            for position, basis in enumerate(term if width else ()):
+            rows, start = matrix[start : start + width], start + width
+            for basis in term if width else ():
                 if basis not in evaluated:
                     evaluated[basis] = basis(values[basis.column])
-                factor = evaluated[basis]
-                product = (factor[:, None] * product).reshape(-1, size) if position else factor
-            matrix[start : start + width], start = product, start + width
+            if len(term) < 2 or not width:
+                rows[:] = evaluated[term[0]] if term and width else 1
+                continue
+            product, *middle, last = (evaluated[basis] for basis in term)
+            for factor in middle:
+                product = (factor[:, None] * product).reshape(-1, size)
+            np.multiply(last[:, None], product, rows.reshape(len(last), len(product), size))
         return matrix
 
 

@@ -19,7 +19,7 @@ from incomplete_ct.chain.families import (
     NormalLinear,
     OrdinalLogit,
 )
-from incomplete_ct.chain.model_matrix import Basis, ModelMatrix, Product, Values, width_of
+from incomplete_ct.chain.model_matrix import ModelMatrix, Product, Values, width_of
 from incomplete_ct.kernel.arrays import Array, subsets
 
 # A regression without a prior has this precision for each unit, up to a million: too little to
@@ -56,7 +56,7 @@ class Regression:
         """Whether its prior is more than that of `no_prior`."""
         return bool((self.prior_sd < no_prior(1, math.inf)).any())
 
-    @property
+    @cached_property
     def parents(self) -> set[int]:
         """The columns that predict it."""
         return {basis.column for term in self.matrix.terms for basis in term}
@@ -113,18 +113,6 @@ class Chain:
     def precision(self) -> Array:
         """The prior's precision."""
         return linalg.block_diag(np.zeros((0, 0)), *(each.precision for each in self.regressions))
-
-    def matrices(self, values: Values) -> list[Array]:
-        """Give each regression's model matrix."""
-        evaluated: dict[Basis, Array] = {}
-        return [regression.matrix(values, evaluated) for regression in self.regressions]
-
-    def densities(self, values: Values, matrices: list[Array], parameters: Array) -> list[Density]:
-        """Evaluate each regression's log density on completed rows, given its model matrix."""
-        parts = zip(self.regressions, matrices, self.slices, strict=True)
-        return [
-            each.family.density(x, values[each.target], parameters[at]) for each, x, at in parts
-        ]
 
 
 # Standard deviations of the normal priors. A narrower one on the interactions biases effects

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.linalg import lapack
 
 from incomplete_ct.chain.completions import Block
 from incomplete_ct.chain.influence import covariance_within_rows, leverage_factors
@@ -16,7 +17,6 @@ from incomplete_ct.chain.likelihood import (
     Stopping,
     climb,
     in_likelihood,
-    maximise,
 )
 from incomplete_ct.chain.method_of_weights import ChainFit, IncompleteRows, fit_chain
 from incomplete_ct.chain.regressions import Chain
@@ -24,14 +24,16 @@ from incomplete_ct.chain.working_model import WorkingModel
 from incomplete_ct.exceptions import LimitError
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.linalg import outer
-from incomplete_ct.kernel.progress import Tick
+from incomplete_ct.kernel.progress import Tick, silent
 
-# The working model's error is then a few hundredths of a standard error at most.
-_STOPPING = Stopping(2e-3, 50)
+# So much of twice the log-likelihood may be left: a few hundredths of a standard error at most.
+_LEFT = 2e-3
+_AT_ONCE = Stopping(rise=2.0, maxiter=50)
 # The information of many rows is taken from about so many, with so many of each level.
 _PILOT_ROWS, _ROWS_OF_A_LEVEL = 25_000, 300
-# Among many rows, this much of twice the log-likelihood may be left, over all the parameters.
-_LEFT_AMONG_MANY = 1.0
+# Among many rows, so much may be left for each parameter, which adds at most that share to the
+# working model's part of a variance. The last step, which is not checked, takes away most of it.
+_LEFT_OF_A_PARAMETER = 0.1
 # The parameters of all the regressions; and what their square times the completions should stay
 # within, which is a second or two of work.
 _MOST_PARAMETERS, _INFORMATION_WORK = 1_200, 5e10
@@ -60,36 +62,28 @@ class WorkingFit:
     @classmethod
     def of(cls, model: WorkingModel, needed: Sequence[int], tick: Tick) -> WorkingFit:
         """Fit the model, and complete the columns `needed`; a `LimitError` if that is too much."""
-        rows = IncompleteRows(model.columns, model.counts, model.units)
+        rows = IncompleteRows(model.columns, model.counts, model.units, model.order())
         few, chances = _subsample(rows)
-        pilot_rows = rows
+        part = rows
         if len(few) < len(rows.counts):
             columns = [column.of(column.data[few]) for column in rows.columns]
-            weights = rows.counts[few] / chances
-            pilot_rows = IncompleteRows(columns, weights * chances.min(), rows.units[few])
-        chain = _affordable_chain(model, pilot_rows, len(rows.counts) / len(few))
-        pilot = fit_chain(
-            chain, pilot_rows, _STOPPING, tick, wanted=_wanted(chain, pilot_rows, needed)
-        )
-        if pilot_rows is rows:
-            return cls(pilot, pilot, few)
-        pilot = _informed(replace(pilot, counts=weights), pilot.maximum.parameters)
-        active, wanted = in_likelihood(chain, rows.columns), _wanted(chain, rows, needed)
-        likelihood, filled = (
-            ObservedLikelihood(chain, rows.columns, rows.completions(rows.planned(chain, m)), m)
-            for m in (active, wanted)
-        )
-        fit = ChainFit(rows, likelihood, filled, rows.counts, pilot.maximum)
-        parameters = _climbed(fit, rows.counts, _LEFT_AMONG_MANY, tick)
-        pilot = _informed(pilot, parameters)
-        return cls(replace(fit, maximum=pilot.maximum), pilot, few)
+            counts = rows.counts[few] * chances.min() / chances
+            part = IncompleteRows(columns, counts, rows.units[few], rows.order)
+        chain = _affordable_chain(model, part, len(rows.counts) / len(few))
+        # Newton's method is only to evaluate the information, which then guides the last steps.
+        pilot = fit_chain(chain, part, _AT_ONCE, tick, wanted=_wanted(chain, part, needed))
+        information = _scaled_up(pilot.maximum.information, chain.precision, 1 / chances.min())
+        pilot = replace(pilot, counts=rows.counts[few] / chances)
+        fit = pilot if part is rows else _on_all(pilot, rows, needed)
+        fit = replace(fit, maximum=replace(fit.maximum, information=information))
+        rise = _LEFT if part is rows else _LEFT_OF_A_PARAMETER * chain.size
+        fit = _climbed(fit, rows.counts, rise, tick)
+        return cls(fit, fit if part is rows else replace(pilot, maximum=fit.maximum), few)
 
     def refit(self, counts: Array) -> ChainFit:
         """Fit to a replicate's counts; valid for the weights of completions, and no variances."""
         # A jackknife multiplies a replicate's error by about the number of units.
-        parameters = _climbed(self.fit, counts, 1e-4 / len(counts), lambda _: None)
-        maximum = replace(self.fit.maximum, parameters=parameters)
-        return replace(self.fit, counts=counts, maximum=maximum)
+        return _climbed(self.fit, counts, _LEFT / len(counts), silent)
 
     @property
     def n_completions(self) -> int:
@@ -111,7 +105,7 @@ class WorkingFit:
         for block in pilot.filled.blocks:
             if not block.single:
                 part, start = weighted[:, start : start + block.size], start + block.size
-                posterior = pilot.filled.posterior_of(block, pilot.maximum.parameters)
+                posterior = pilot.filled.posterior(block, pilot.maximum.parameters)
                 slope += covariance_within_rows(part, block, posterior, pilot.counts)
         return np.asarray(slope @ self._inverse)
 
@@ -140,9 +134,11 @@ class WorkingFit:
         for block in self.fit.filled.blocks:
             if block.single:
                 continue
-            posterior = self.fit.filled.posterior_of(block, maximum.parameters)
+            posterior = self.fit.filled.posterior(block, maximum.parameters)
             with np.errstate(divide="ignore"):
-                logs = np.log(posterior.weights) + posterior.mapped_scores(departures)
+                logs = np.log(posterior.weights) + posterior.mapped_scores(
+                    departures, posterior.varying
+                )
             weights = np.exp(logs - block.repeat(np.maximum.reduceat(logs, block.starts, 1)))
             yield block, weights / block.repeat(block.total(weights))
 
@@ -168,7 +164,7 @@ def _subsample(rows: IncompleteRows) -> tuple[Array, Array]:
 
 def _affordable_chain(model: WorkingModel, pilot: IncompleteRows, scale: float) -> Chain:
     """Give the richest chain whose information takes little time, on `scale` times the `pilot`."""
-    order = model.order()
+    order = pilot.order
     least = model.chain(order, 0)
     patterns = pilot.planned(least, in_likelihood(least, pilot.columns))
     completions = sum(len(pattern.rows) * pattern.size for pattern in patterns)
@@ -181,13 +177,35 @@ def _affordable_chain(model: WorkingModel, pilot: IncompleteRows, scale: float) 
     return model.chain(order, min(_MOST_PARAMETERS, math.sqrt(_INFORMATION_WORK / completions)))
 
 
-def _informed(fit: ChainFit, parameters: Array) -> ChainFit:
-    """Evaluate the information at some parameters, without moving them."""
-    derivatives = partial(fit.likelihood.derivatives, fit.counts, [])
-    found = maximise(derivatives, fit.chain.precision, parameters, Stopping(np.inf))
-    return replace(fit, maximum=replace(found, converged=fit.maximum.converged))
+def _on_all(pilot: ChainFit, rows: IncompleteRows, needed: Sequence[int]) -> ChainFit:
+    """Put the pilot's parameters to all the rows."""
+    chain = pilot.chain
+    likelihood, filled = (
+        ObservedLikelihood(chain, rows.columns, rows.completions(rows.planned(chain, mask)), mask)
+        for mask in (in_likelihood(chain, rows.columns), _wanted(chain, rows, needed))
+    )
+    return ChainFit(rows, likelihood, filled, rows.counts, pilot.maximum)
 
 
-def _climbed(fit: ChainFit, counts: Array, rise: float, tick: Tick) -> Array:
+def _scaled_up(information: Array, precision: Array, factor: float) -> Array:
+    """Multiply the data's part of some `information`, and keep the sum positive.
+
+    Louis's information can be negative along a direction that the data hardly bear on.
+    """
+    root = np.linalg.cholesky(precision)
+    found = factor * (information - precision) + precision
+    if not lapack.dpotrf(found - precision / 2)[1]:
+        return np.asarray(found)
+    inverse = np.linalg.inv(root)
+    ratios, directions = np.linalg.eigh(inverse @ found @ inverse.T)
+    return outer(root @ directions * np.sqrt(np.maximum(np.abs(ratios), 1 / 2)))
+
+
+def _climbed(fit: ChainFit, counts: Array, rise: float, tick: Tick) -> ChainFit:
+    """Maximise for some counts, from a nearby fit and with its information."""
     gradient, start = partial(fit.likelihood.gradient, counts, []), fit.maximum
-    return climb(gradient, fit.chain.precision, start.parameters, start.root, rise, tick)
+    found, converged = climb(
+        gradient, fit.chain.precision, start.parameters, start.root, rise, tick
+    )
+    maximum = replace(start, parameters=found, converged=converged)
+    return replace(fit, counts=counts, maximum=maximum)

@@ -285,7 +285,7 @@ class WorkingModel:
         flexible = flexible_terms([pair for pair in codings if pair[1] < Role.TERM])
         widths = least + np.cumsum([width_of(term) for term in flexible])
         terms = {(): VAGUE_SD} | required
-        terms |= dict.fromkeys(flexible[:(widths <= width).sum()], _FLEXIBLE_SD) | terms
+        terms |= dict.fromkeys(flexible[: (widths <= width).sum()], _FLEXIBLE_SD) | terms
         matrix = ModelMatrix(tuple(terms))
         if column.binned:
             family = replace(column.binned, reach=np.minimum(reach, matrix.width - 1).astype(int))

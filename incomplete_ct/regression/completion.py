@@ -163,7 +163,7 @@ class Completer:
         kept = max(_MOST_COMPLETIONS // max(sum(len(b.rows) for b in blocks), 1), _FEWEST_KEPT)
         parts = [self.complete_rows.take(slice(0))]
         for block in blocks:
-            weights = fit.filled.posterior_of(block, fit.maximum.parameters).weights
+            weights = fit.filled.posterior(block, fit.maximum.parameters).weights
             part = self._completions(block, weights, fit, order)
             parts.append(
                 part.resampled(kept) if many and block.size > kept * len(block.rows) else part
