@@ -10,9 +10,10 @@ import numpy as np
 
 from incomplete_ct.chain.density_ratio import DensityRatio
 from incomplete_ct.chain.model_matrix import Basis, Contrasts, Line, NaturalSpline, Scale, contrasts
-from incomplete_ct.chain.ranks import KNOTS
 from incomplete_ct.kernel.arrays import Array
 
+# Five knots give four degrees of freedom; these quantiles are Harrell's (2015, section 2.4.6).
+_KNOTS = (0.05, 0.275, 0.5, 0.725, 0.95)
 # The knots of cr(x, df=2), which is all but a parabola.
 _ONE_BEND = (0, 0.5, 1)
 # A curve of height one with less variance than this is not scaled up any further.
@@ -33,7 +34,7 @@ class _Splines:
 
     @cached_property
     def flexible(self) -> Basis:
-        return _orthogonal_spline(self.line, self.numbers, self.weights, KNOTS)
+        return _orthogonal_spline(self.line, self.numbers, self.weights, _KNOTS)
 
     @cached_property
     def one_knot(self) -> Basis:

@@ -175,6 +175,9 @@ class _BinnedDensity(Density):
             parts.append((by_row * residuals) @ self._x[:reach].T)
         return np.hstack(parts).reshape(*weights.shape[:-1], -1)
 
+    def working_weights(self) -> Array:
+        return np.maximum(self._tilts[0] ** 2 @ self._chances - self._means[0] ** 2, 0)
+
     def mapped_scores(self, matrix: Array) -> Array:
         of_bins = np.insert(matrix[:, : len(self._chances) - 1], 0, 0, axis=1)
         found = of_bins.take(self._y, axis=1) - of_bins @ self._chances

@@ -31,6 +31,10 @@ class Density(ABC):
         """Sum the `scores` with `weights`, or with each row of them; a subclass may be faster."""
         return weights @ self.scores().T
 
+    def working_weights(self) -> Array:
+        """Give the w in a row's information w x x' on its slopes; with several, a typical one."""
+        return np.ones(len(self.log))
+
     def mapped_scores(self, matrix: Array) -> Array:
         """Give `matrix` times the `scores`; a subclass may be faster."""
         return matrix @ self.scores()
@@ -118,6 +122,9 @@ class _MultinomialDensity(Density):
     def gradient(self, weights: Array) -> Array:
         weighted = (self._is_level - self._chances) * weights[..., None, :]
         return np.tensordot(weighted, self._x, (-1, 1)).reshape(*weights.shape[:-1], -1)
+
+    def working_weights(self) -> Array:
+        return np.asarray((self._chances * (1 - self._chances)).sum(0) / max(len(self._chances), 1))
 
     def mapped_scores(self, matrix: Array) -> Array:
         found, width = np.zeros((len(matrix), self._x.shape[1])), len(self._x)

@@ -9,9 +9,11 @@ import numpy as np
 from incomplete_ct.chain.model_matrix import NaturalSpline, Scale, Steps
 from incomplete_ct.kernel.arrays import Array
 
-# Five knots give four degrees of freedom; these quantiles are Harrell's (2015, section 2.4.6).
-KNOTS = (0.05, 0.275, 0.5, 0.725, 0.95)
-_CURVES = NaturalSpline(0, Scale(0.0, 1.0), np.array(KNOTS), np.eye(len(KNOTS))[:, [2, 1, 3]])
+# The knots are closer in the tails, where relations bend most. The splines pass through Legendre's
+# polynomials of degree two and up, so that they run from the smoothest to the roughest.
+_KNOTS = np.array([0.025, 0.1, 0.275, 0.5, 0.725, 0.9, 0.975])
+_HEIGHTS = np.polynomial.legendre.legvander(2 * _KNOTS - 1, len(_KNOTS) - 1)[:, 2:]
+_CURVES = NaturalSpline(0, Scale(0.0, 1.0), _KNOTS, _HEIGHTS)
 # Ranks are taken in about this many cells, so that a function of them is a table to look up.
 _CELLS = 200
 # A spike is a value with this share of the units, and this many times its neighbours' mean share.

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from incomplete_ct.chain.completions import Block
-from incomplete_ct.chain.influence import covariance_within_rows, leverage_factors
+from incomplete_ct.chain.influence import covariance_within_rows
 from incomplete_ct.chain.likelihood import (
     ObservedLikelihood,
     Stopping,
@@ -28,6 +28,8 @@ from incomplete_ct.kernel.progress import Tick, silent
 
 # So much of twice the log-likelihood may be left: a few hundredths of a standard error at most.
 _LEFT = 2e-3
+# A leverage is taken to be at most this, since it is only approximate.
+_MOST_LEVERAGE = 0.5
 _AT_ONCE = Stopping(rise=2.0, maxiter=50)
 # The information of many rows is taken from about so many, with so many of each level.
 _PILOT_ROWS, _ROWS_OF_A_LEVEL = 25_000, 300
@@ -110,15 +112,20 @@ class WorkingFit:
         return np.asarray(slope @ self._inverse)
 
     def carried(self, sensitivity: Array) -> tuple[Array, Array]:
-        """Give A s for each row's score s, corrected for leverage; and the prior's covariance.
+        """Give A s / (1 − h) for each row's score s and leverage h; and the prior's covariance.
 
-        The prior counts as if it were further data, so that what it leaves open has a variance.
+        The divisor is the jackknife's: a flexible model follows its own rows closely, most of all
+        where few are observed. The prior counts as if it were further data, so that what it leaves open has a variance.
         """
         fit = self.fit
-        matrix = sensitivity * leverage_factors(fit, self._inverse)
-        found = np.empty((len(matrix), len(fit.counts)))
+        factors = np.ones((len(fit.chain.regressions), len(fit.counts)))
+        if fit is self.pilot:  # among many rows, none has much leverage
+            factors /= 1 - _leverages(fit)
+        found = np.empty((len(sensitivity), len(fit.counts)))
         for block, _, posterior in fit.likelihood.posteriors(fit.maximum.parameters):
-            found[:, block.rows] = block.total(posterior.mapped_scores(matrix) * posterior.weights)
+            masks = posterior.masks * block.repeat(factors[:, block.rows])
+            mapped = posterior._replace(masks=masks).mapped_scores(sensitivity)
+            found[:, block.rows] = block.total(mapped * posterior.weights)
         return found, sensitivity @ fit.chain.precision @ sensitivity.T
 
     def posterior_weights(self, m: int, rng: np.random.Generator) -> Iterator[tuple[Block, Array]]:
@@ -141,6 +148,33 @@ class WorkingFit:
                 )
             weights = np.exp(logs - block.repeat(np.maximum.reduceat(logs, block.starts, 1)))
             yield block, weights / block.repeat(block.total(weights))
+
+
+def _leverages(fit: ChainFit) -> Array:
+    """Give each row's leverage in each regression, with a typical value for what it lacks.
+
+    Notes
+    -----
+    With the working weights w and the prior's precision P, h_i = w_i x_i' (Σ w x x' + P)⁻¹ x_i.
+
+    References
+    ----------
+    Pregibon (1981). Logistic regression diagnostics. Annals of Statistics 9.
+    """
+    columns, found = fit.rows.columns, np.zeros((len(fit.chain.regressions), len(fit.counts)))
+    for leverages, regression, at in zip(
+        found, fit.chain.regressions, fit.chain.slices, strict=True
+    ):
+        rows = np.flatnonzero(columns[regression.target].exact)
+        values = [column.values[rows] for column in columns]
+        x = regression.matrix(values)
+        density = regression.family.density(
+            x, values[regression.target], fit.maximum.parameters[at]
+        )
+        x = x * np.sqrt(density.working_weights() * fit.counts[rows])
+        root = np.linalg.cholesky(outer(x) + np.diag(regression.prior_sd**-2.0))
+        leverages[rows] = ((np.linalg.inv(root) @ x) ** 2).sum(0) / fit.rows.units[rows]
+    return np.minimum(found, _MOST_LEVERAGE)
 
 
 def _wanted(chain: Chain, rows: IncompleteRows, needed: Sequence[int]) -> Array:

@@ -33,12 +33,13 @@ from incomplete_ct.kernel.arrays import Array, subsets
 from incomplete_ct.kernel.linalg import inverse_root
 
 # Standard deviations of the priors, in log odds for predictors that are scaled as 0/1 columns are.
-_LINEAR_SD, _FLEXIBLE_SD = 5.0, 1.5
+_LINEAR_SD, _CURVE_SD, _PRODUCT_SD = 5.0, 4.0, 2.0
 # A number may follow a straight line far more closely than a category does.
 _SLOPE_SD = 20.0
 # For the tilts by a number's value, its rank, a jump and a curve: the widest prior, and the share
 # of the regression's parameters.
 _WIDEST, _CLAIMS = (_SLOPE_SD, 4.0, 2.5, 1.0), (3, 3, 2, 1)
+_CURVED_TILTS = 3
 # A regression has a parameter for so many units, within these limits.
 _UNITS_TO_A_PARAMETER, _FEWEST_PARAMETERS, _MOST_PARAMETERS = 3, 60, 300
 # A category with more levels than this enters no products.
@@ -222,7 +223,8 @@ class WorkingModel:
         ranks = self._ranks[position]
         assert ranks is not None
         edges, points, shares = binned(*self._observed(position), ranks.breaks)
-        bases = [self._plain[position].linear, ranks.score, ranks.jumps, ranks.curves]
+        smooth = replace(ranks.curves, matrix=ranks.curves.matrix[:_CURVED_TILTS])
+        bases = [self._plain[position].linear, ranks.score, ranks.jumps, smooth]
         tilts = standardised(np.vstack([basis(points) for basis in bases]), shares)
         kept, widths = independent(tilts, shares), [basis.width for basis in bases]
         claims, widest = (np.repeat(each, widths)[kept] for each in (_CLAIMS, _WIDEST))
@@ -285,7 +287,8 @@ class WorkingModel:
         flexible = flexible_terms([pair for pair in codings if pair[1] < Role.TERM])
         widths = least + np.cumsum([width_of(term) for term in flexible])
         terms = {(): VAGUE_SD} | required
-        terms |= dict.fromkeys(flexible[: (widths <= width).sum()], _FLEXIBLE_SD) | terms
+        for term in flexible[: (widths <= width).sum()]:
+            terms.setdefault(term, _CURVE_SD if len(term) == 1 else _PRODUCT_SD)
         matrix = ModelMatrix(tuple(terms))
         if column.binned:
             family = replace(column.binned, reach=np.minimum(reach, matrix.width - 1).astype(int))
@@ -304,7 +307,7 @@ class WorkingModel:
                 is_slope = basis is self.columns[v].linear and not self.columns[target].levels
                 terms[(basis,)] = _SLOPE_SD if is_slope else _LINEAR_SD
                 if self.variates[v].role == Role.STRATA:
-                    terms[(basis,)] = _FLEXIBLE_SD
+                    terms[(basis,)] = _PRODUCT_SD
         for product in self._implied(target, earlier):
             terms[tuple(self.columns[v].linear for v in product)] = _LINEAR_SD
         kept = sorted(filter(width_of, terms), key=lambda term: width_of(term) >= _MANY_LEVELS)

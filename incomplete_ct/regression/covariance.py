@@ -66,9 +66,8 @@ class Linearised:
             _add_by_row(scores, by_completion, batch)
             meat += outer(by_completion * np.sqrt(mass * each_unit[batch.rows]))
             information += (observed := density.information(mass))
-            spreads.append(np.ones(len(mass)))
+            spreads.append(density.working_weights())
             if isinstance(density, GeneralisedDensity):
-                spreads[-1] = density.expected_weights
                 pearson += mass @ density.pearson
                 deviance -= 2 * mass @ density.log
             gram += (of_batch := (x * (mass * spreads[-1])) @ x.T)

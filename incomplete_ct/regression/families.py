@@ -314,9 +314,8 @@ class GeneralisedDensity(Density):
         """Each row's squared Pearson residual."""
         return np.asarray(self._trials * (self._y - self.mean) ** 2 / self._variance)
 
-    @property
-    def expected_weights(self) -> Array:
-        """The w in each row's expected information, w x x'."""
+    def working_weights(self) -> Array:
+        """Give the w in each row's expected information, w x x'."""
         return np.asarray(self._trials * self._ratio**2 * self._variance)
 
     def scores(self) -> Array:
@@ -329,7 +328,7 @@ class GeneralisedDensity(Density):
 
     def expected_information(self, weights: Array) -> Array:
         """Give the expected information."""
-        return (self._x * (weights * self.expected_weights)) @ self._x.T
+        return (self._x * (weights * self.working_weights())) @ self._x.T
 
     def information(self, weights: Array) -> Array:
         """Give the observed information, which has also −(y − μ) d(μ' / V)/dη."""
@@ -339,7 +338,7 @@ class GeneralisedDensity(Density):
         with np.errstate(all="ignore"):
             bend = family.link.inverse_deriv2(self._linear) / self._variance
             bend = np.nan_to_num(bend - self._ratio**2 * family.variance.deriv(self.mean))
-        observed = self.expected_weights - self._trials * (self._y - self.mean) * bend
+        observed = self.working_weights() - self._trials * (self._y - self.mean) * bend
         return (self._x * (weights * observed)) @ self._x.T
 
 
