@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -257,11 +257,18 @@ def _centred_spline(
 
 
 def encoded(
-    formula: Formula, data: Dataset, records: Records, weights: Weights
+    formula: Formula,
+    data: Dataset,
+    records: Records,
+    weights: Weights,
+    auxiliary: Sequence[Hashable] = (),
 ) -> tuple[Encoding, Analysis | None]:
-    """Check the records, and give their coding and the formula's regression, if it has one."""
+    """Check the records, and give their coding and the formula's regression, if it has one.
+
+    The `auxiliary` numbers are not taken to be normal.
+    """
     check_columns(formula, data, records, weights.units)
-    encoding = Encoding.of(records, weights.counts, formula.measurements)
+    encoding = Encoding.of(records, weights.counts, formula.measurements, (), auxiliary)
     if not formula.has_response:
         return encoding, None
     analysis = Analysis.of(formula, encoding, weights.counts)

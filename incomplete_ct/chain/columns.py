@@ -62,6 +62,8 @@ class Column:
         For a number, the scale on which it is most nearly normal.
     binned : DensityRatio, optional
         For a number that is not taken as normal, its bins and density ratio model.
+    spiked : Basis, optional
+        For a number whose units pile up at some values, what takes the place of its spline.
     """
 
     data: Array
@@ -71,11 +73,12 @@ class Column:
     scale: Scale | None = None
     splines: _Splines | None = None
     binned: DensityRatio | None = None
+    spiked: Basis | None = None
 
     @property
     def flexible(self) -> Basis:
         """The richest coding: a category's contrasts, or a number's spline with five knots."""
-        return self.splines.flexible if self.splines else self.linear
+        return self.spiked or (self.splines.flexible if self.splines else self.linear)
 
     @property
     def one_knot(self) -> Basis:

@@ -17,6 +17,8 @@ from incomplete_ct.chain.columns import (
 )
 from incomplete_ct.chain.density_ratio import DensityRatio
 from incomplete_ct.chain.likelihood import LOOSE, Derivatives, maximise
+from incomplete_ct.chain.model_matrix import Joined
+from incomplete_ct.chain.ranks import Ranks
 from incomplete_ct.chain.regressions import WEAK_SD
 from incomplete_ct.data.patterns import Records
 from incomplete_ct.data.variable import Variable
@@ -40,12 +42,14 @@ class Encoding:
         counts: Array,
         analysed: Sequence[Hashable],
         shared: Sequence[int] = (),
+        auxiliary: Sequence[Hashable] = (),
     ) -> Encoding:
         """Find the levels that occur, and the shape of each numeric column's distribution.
 
         `analysed` names the formula's numeric columns, which get a free shape if not normal. The
         variables at the positions `shared` each take the levels that occur in any of them, and
-        a latent one takes all its own.
+        a latent one takes all its own. The `auxiliary` numbers get a free shape too, and jumps at
+        their spikes.
         """
         patterns = records.categories
         used = [
@@ -60,7 +64,9 @@ class Encoding:
         ]
         for numbers in np.ascontiguousarray(records.numbers.T):
             columns.append(numeric_column(len(columns), numbers, counts))
-        shaped = with_shapes(columns, counts, records.positions(analysed))
+        shaped = with_shapes(columns, counts, records.positions([*analysed, *auxiliary]))
+        for position in records.positions(auxiliary):
+            shaped[position] = _with_spikes(shaped[position], position, counts)
         return cls(records.variables, records.measurements, used, shaped)
 
     @property
@@ -113,6 +119,15 @@ def with_shapes(
     return chosen
 
 
+def _with_spikes(column: Column, position: int, counts: Array) -> Column:
+    """Let a number's effect jump where its units pile up, which a spline cannot follow."""
+    ranks = Ranks.of(position, column.data[column.exact], counts[column.exact], np.zeros(0))
+    if not ranks.jumps.width:
+        return column
+    bend = replace(ranks.curves, matrix=ranks.curves.matrix[:1])
+    return replace(column, spiked=Joined(position, (column.linear, ranks.score, ranks.jumps, bend)))
+
+
 def _best_tilts(
     columns: Sequence[Column], position: int, counts: Array, rows: Array
 ) -> DensityRatio:
@@ -128,7 +143,7 @@ def _best_tilts(
     def criterion(family: DensityRatio) -> float:
         def derivatives(parameters: Array) -> Derivatives:
             density = family.density(x, column.data[rows], parameters)
-            gradient = density.scores() @ weights
+            gradient = density.gradient(weights)
             return Derivatives(weights @ density.log, gradient, density.information(weights))
 
         precision = family.precision(np.full(len(x), WEAK_SD))

@@ -284,7 +284,7 @@ def maximise(
     point, found, n_iter, crawling = start, derivatives(start), 0, 0
     while True:
         slope, reached = found.gradient - precision @ point, height(found, point)
-        step = _step(found, precision, slope)
+        step = newton_step(found, precision, slope)
         rise, noise = float(slope @ step), _ROUNDING * abs(reached)
         crawling += rise < _STALLED
         converged = rise < max(stopping.rise, _ROUNDING * noise) or crawling > _MOST_CRAWLING
@@ -351,7 +351,7 @@ def climb(
     return start + root @ (found.x - is_near * found.jac) * length, is_near
 
 
-def _step(found: Derivatives, precision: Array, slope: Array) -> Array:
+def newton_step(found: Derivatives, precision: Array, slope: Array) -> Array:
     """Give Newton's step; or, if the information is not positive definite, a lengthened EM step."""
     if not slope.size:
         return slope

@@ -135,6 +135,23 @@ class Steps:
         return self.matrix.take(np.searchsorted(self.edges, values), axis=1)
 
 
+@dataclass(frozen=True, eq=False)
+class Joined:
+    """Several bases of one column, one after the other."""
+
+    column: int
+    bases: tuple[Basis, ...]
+
+    @property
+    def width(self) -> int:
+        """The number of predictors."""
+        return sum(basis.width for basis in self.bases)
+
+    def __call__(self, values: Array) -> Array:
+        """Give all their predictors, one a row."""
+        return np.concatenate([basis(values) for basis in self.bases])
+
+
 # A product of bases; the empty one is the intercept.
 Product = tuple[Basis, ...]
 

@@ -25,6 +25,7 @@ from incomplete_ct.chain.encoding import Encoding
 from incomplete_ct.chain.influence import CompletedRows
 from incomplete_ct.chain.likelihood import Stopping
 from incomplete_ct.chain.method_of_weights import ChainFit, IncompleteRows, fit_chain
+from incomplete_ct.chain.misspecification import omitted_terms, sandwich_findings, shift_findings
 from incomplete_ct.chain.prediction import ChainPredictor, WeightedRecords
 from incomplete_ct.chain.regressions import (
     ANALYSED_PARAMETERS,
@@ -40,6 +41,7 @@ from incomplete_ct.chain.term_tests import (
 )
 from incomplete_ct.data.dataset import Dataset, Weights
 from incomplete_ct.data.formula import Formula
+from incomplete_ct.exceptions import IncompleteCTError
 from incomplete_ct.inference.observed import ObservedUnits
 from incomplete_ct.inference.table import Distribution, Refittable
 from incomplete_ct.kernel.arrays import Array
@@ -97,7 +99,8 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
     """Check the data, fit the chain by the method of weights, and make the `Fit`."""
     formula, data, used = problem.formula, problem.data, problem.used
     records, (counts, units, totals) = data.records.take(used), data.record_weights.take(used)
-    encoding, analysis = encoded(formula, data, records, Weights(counts, units))
+    auxiliary = [name for name in records.measurements if name not in formula.columns]
+    encoding, analysis = encoded(formula, data, records, Weights(counts, units), auxiliary)
     replicates, reweighting = covariance.replicates(data.record_weights, used, data.patterns)
     chain, simplified = plan_chain(formula, encoding, analysis, units)
     named = records.positions(formula.columns)
@@ -151,6 +154,11 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
         *of_pairs,
     ]
     findings += collapse_findings([fit], "MultipleImputation with method='fcs'")
+    if analysis and not problem.complete_only and rows.converged and not rows.undetermined.size:
+        errors = np.sqrt(np.diagonal(sample.estimate(analysis.to_coefficients).cov))
+        findings += shift_findings(rows, analysis, errors)
+        if sample.has_likelihood and replicates is None:
+            findings += sandwich_findings(rows, analysis, errors)
     dimensions = _dimensions(formula, encoding, analysis, units)
     findings += few_event_findings(formula, data, dimensions)
     findings += few_cluster_findings(few) if replicates is None else []
@@ -188,6 +196,26 @@ def fit_regressions(problem: RegressionProblem, covariance: Covariance) -> Fit:
         details={"Method": _describe(fit, encoding)},
         findings=(*data.findings, *of_plan, *warn(*findings)),
     )
+
+
+def shift_findings_of_table(
+    formula: Formula, data: Dataset, errors: Callable[[], Array]
+) -> list[Finding]:
+    """Check a logit that a table fits, by way of the chain; `errors` gives the table's own."""
+    used = np.any(data.records.observed, 1)
+    records, (counts, units, _) = data.records.take(used), data.record_weights.take(used)
+    if len(formula.generators) == 1 or records.measurements or records.exact.all():
+        return []
+    try:
+        encoding, analysis = encoded(formula, data, records, Weights(counts, units))
+        if analysis is None or not omitted_terms(analysis, counts):
+            return []
+        chain, _ = plan_chain(formula, encoding, analysis, units)
+        fit = fit_chain(chain, IncompleteRows(encoding.columns, counts, units), Stopping())
+    except IncompleteCTError:  # a table takes some data that the chain refuses
+        return []
+    rows = CompletedRows.of(fit, analysis.regression, Stopping())
+    return [] if rows.undetermined.size else shift_findings(rows, analysis, errors())
 
 
 def _modelled(

@@ -107,11 +107,6 @@ class Coding(NamedTuple):
         factors: list[Basis] = [ranks.score, replace(ranks.curves, matrix=bends)]
         return cls([column.linear, ranks.score, ranks.jumps], [ranks.curves], factors)
 
-    @property
-    def flexible(self) -> list[Basis]:
-        """The predictors beyond a straight line."""
-        return [basis for basis in [*self.main[1:], *self.curves] if basis.width]
-
 
 def flexible_terms(codings: Sequence[tuple[Coding, Role]]) -> list[Product]:
     """List the columns' curves and pairwise products, from the most to the least needed."""

@@ -69,7 +69,8 @@ def bare_slopes(
             if too_fine:
                 raise FormulaError(
                     f"The response {name!r} has {n_values:,} distinct numbers, and must be "
-                    f"categorical. Group it with pd.cut, or write ordered({code}) or C({code})."
+                    f"categorical. Group it with pd.cut, or write ordered({code}) or C({code}). "
+                    "For a measurement or a count, use ict.ols or ict.poisson."
                 )
         elif too_fine:
             slopes.append(name)
@@ -81,7 +82,8 @@ def bare_slopes(
         else:
             message = (
                 f"Each of the {n_values} numbers in {name!r} is taken as a level of its own. Write "
-                f"I({code}) for one slope, or C({code}) if they are categories."
+                f"I({code}) for one slope, or C({code}) if they are categories. In ict.logit and "
+                "its kin, as in statsmodels, a bare number has a slope."
             )
             findings.append(Finding("numbers_as_levels", message))
     return slopes, findings

@@ -157,7 +157,8 @@ def _not_a_name(code: str, columns: Sequence[Hashable]) -> FormulaError:
     return FormulaError(
         f"{code!r} is not a column name, and formulas run no code. Write an odd name as "
         f"{example}, and compute a new column before the fit. Only Q(), C(), I(), cr(), "
-        "ordered() and missing() are understood, each around one name."
+        "ordered() and missing() are understood, each around one name. ict.logit and its kin take "
+        "all that statsmodels does."
     )
 
 

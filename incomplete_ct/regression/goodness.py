@@ -56,7 +56,9 @@ class Goodness:
         response, scale, total = self.solution.response, self.fitted.scale, 0.0
         if not isinstance(response, Generalised):
             return self.kernel
-        if response.is_gaussian and response.is_canonical:
+        # statsmodels' GLM keeps its own dispersion for a smaller model's likelihood.
+        is_own = response.kind == "ols" or self.solution is self.fitted.solution
+        if response.is_gaussian and response.is_canonical and is_own:
             scale = -2 * self.kernel / self.fitted.terms.sample.weights.counts.sum()
         for batch in self.batches:
             density = self.solution.density(batch)

@@ -65,7 +65,8 @@ class CoefficientTests:
         """Test each constraint by itself."""
         joint, null = self.constrained(constraints)
         found = joint.marginals()
-        errors = np.sqrt(found.variance)
+        # statsmodels keeps one constraint's error as a matrix.
+        errors = np.sqrt(joint.cov if len(null) == 1 else found.variance)
         common = {"effect": found.value, "sd": errors}
         if not (self.use_t if use_t is None else use_t):
             statistic = (found.value - null) / errors

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from incomplete_ct.chain.choice import check_method, has_table, table_suffices
 from incomplete_ct.chain.likelihood import Stopping
-from incomplete_ct.chain.problem import RegressionProblem, fit_regressions
+from incomplete_ct.chain.problem import RegressionProblem, fit_regressions, shift_findings_of_table
 from incomplete_ct.data.arguments import Accepts, DataOptions
 from incomplete_ct.data.cells import cell_index, in_order_of
 from incomplete_ct.data.dataset import Dataset
@@ -25,7 +25,7 @@ from incomplete_ct.inference.point_fit import PointFit
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.checks import check_count, check_positive
-from incomplete_ct.kernel.findings import Finding
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.public import VARIABLES_IN_FORMULA, public, refusing
 from incomplete_ct.kernel.types import (
     Coarsened,
@@ -44,7 +44,8 @@ from incomplete_ct.likelihood.loglinear import Model
 from incomplete_ct.likelihood.solver import MAXITER, TOL, MaximumLikelihood, highest_maxima, inside
 from incomplete_ct.measures.family import FamilyOfTests
 from incomplete_ct.results.estimator import Covariance, Self, StandardEstimator, with_formula
-from incomplete_ct.results.fit import FittedModel
+from incomplete_ct.results.fit import Fit, FittedModel
+from incomplete_ct.results.nonresponse import stratum_findings
 from incomplete_ct.results.results import Results
 from incomplete_ct.tables.bootstrap import SmallSampleRule
 from incomplete_ct.tables.likelihood_ratio import BY_LIKELIHOOD, likelihood_tests
@@ -242,10 +243,13 @@ class MLEEM(StandardEstimator):
         has_choice = formula.has_response or bool(data.request.auxiliary)
         free_to_choose = method == "auto" and not table_only and has_choice
         by_table = table_suffices(formula, data) if free_to_choose else method != "regression"
+        of_strata = warn(*stratum_findings(data)) if self._missingness is None else ()
         if by_table:
             point = self._solve_table(prior, start, tol, maxiter, progress)
             if not free_to_choose or not point.has_flat_direction:
-                return Results(fit_table(point, covariance), self)
+                fit = fit_table(point, covariance)
+                of_formula = () if table_only or not formula.has_response else self._shift(fit)
+                return self._results(fit, *of_strata, *of_formula)
         bare = self._without_data()
         reserve = partial(bare._table_model, tol, maxiter)
         problem = RegressionProblem(
@@ -256,7 +260,18 @@ class MLEEM(StandardEstimator):
             stopping=Stopping(tol / _FINER, maxiter),
             table=reserve if has_table(formula, data) else None,
         )
-        return Results(fit_regressions(problem, covariance), self)
+        return self._results(fit_regressions(problem, covariance), *of_strata)
+
+    def _results(self, fit: Fit, *findings: Finding) -> Results:
+        return Results(replace(fit, findings=(*fit.findings, *findings)) if findings else fit, self)
+
+    def _shift(self, fit: Fit) -> tuple[Finding, ...]:
+        """Warn if the products that a table's logit lacks would move its coefficients."""
+
+        def errors() -> Array:
+            return np.sqrt(fit.model.coefficients().estimate.marginals().variance)
+
+        return warn(*shift_findings_of_table(self._formula, self._data, errors))
 
     def _table_only(self, prior: Any, start: Any) -> str | None:
         """Name an option that was given and that only the joint table supports, if there is one."""
