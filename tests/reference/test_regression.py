@@ -56,3 +56,33 @@ def test_earlier_visits_as_auxiliary_columns(case):
     )
     assert found.params.item() == approx(-0.05, abs=0.01)
     assert found.bse.item() == approx(0.033, abs=0.002)
+
+
+def as_regression(case, missing):
+    frame, options = pd.read_csv(FOLDER / "data" / case["data"]), {}
+    if "design" in case:
+        frame["weight"] *= frame.eval(case["subpopulation"])
+        options["design"] = ict.SurveyDesign(**case["design"])
+    response, right = case["formula"].split(" ~ ")
+    terms = [term if term.startswith("I(") else f"C({term})" for term in right.split(" + ")]
+    regression = ict.ordinal if "ordered" in response else ict.logit
+    formula = f"{response.removeprefix('ordered')} ~ {' + '.join(terms)}"
+    found = regression(formula, frame, missing=missing, **options).fit().summary_frame()
+    names = found.index.str.replace(r"\[T\.|(\.0)?\]|[IC]\(|\)", "", regex=True)
+    return found.set_axis(names.str.replace("Intercept", "(Intercept)"))
+
+
+@each("regression_")
+def test_the_formula_functions_on_complete_cases(case):
+    expected = pd.DataFrame(case["complete_case"]).set_index("name")
+    found = as_regression(case, "drop").loc[expected.index]
+    assert_allclose((found["estimate"] - expected["estimate"]) / expected["se"], 0, atol=1e-5)
+    assert_allclose(found["std_err"], expected["se"], 1e-3 if "ordered" in case["formula"] else 1e-4)
+
+
+@each("regression_pbc", "regression_bfi")
+def test_the_formula_functions_on_all_rows(case):
+    expected = pd.DataFrame(case["imputed"]).set_index("name")
+    found = as_regression(case, "fractional").loc[expected.index]
+    assert_allclose((found["estimate"] - expected["estimate"]) / expected["se"], 0, atol=1 / 3)
+    assert_allclose(found["std_err"], expected["se"], rtol=0.15)
