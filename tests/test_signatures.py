@@ -21,6 +21,8 @@ RETURNED = {
     "IncompleteTable",
     "MissingPatterns",
     "MonteCarlo",
+    "RegressionModel",
+    "RegressionResults",
     "Results",
     "TableOne",
     "TippingPoint",

@@ -145,8 +145,9 @@ class _BinnedDensity(Density):
         self._places = [slice(*pair) for pair in itertools.pairwise(ends)]
         slopes = np.zeros(self._has.shape)
         slopes[self._has] = parameters[later:]
-        log_odds = tilts.T @ (slopes @ x)
-        log_odds[1:] += parameters[:later, None]
+        # The baseline is the slope of a tilt of its own, so that one product gives the log odds.
+        by_bin = np.vstack([tilts, np.append(0, parameters[:later])]).T
+        log_odds = by_bin @ np.vstack([slopes @ x, np.ones(len(y))])
         log_odds -= log_odds.max(0)
         self.log = log_odds[y, np.arange(len(y))]
         self._chances = np.exp(log_odds, out=log_odds)
@@ -182,7 +183,9 @@ class _BinnedDensity(Density):
         of_bins = np.insert(matrix[:, : len(self._chances) - 1], 0, 0, axis=1)
         found = of_bins.take(self._y, axis=1) - of_bins @ self._chances
         for residuals, reach, place in zip(self._residuals, self._reach, self._places, strict=True):
-            found += matrix[:, place] @ self._x[:reach] * residuals
+            part = matrix[:, place] @ self._x[:reach]
+            part *= residuals
+            found += part
         return found
 
     def information(self, weights: Array) -> Array:

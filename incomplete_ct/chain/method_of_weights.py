@@ -43,7 +43,7 @@ _FIRST_ROWS, _FIRST_SD = 50_000, 5.0
 COLLAPSED_SHARE = 0.05
 # With more parameters than this, Louis's information costs many gradients. So L-BFGS first
 # climbs until this little is left of twice the log-likelihood.
-_FEW_PARAMETERS, _CLIMBED = 80, 0.1
+FEW_PARAMETERS, _CLIMBED = 80, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,12 +74,17 @@ class IncompleteRows:
         """The position of a column that is never observed, if there is one."""
         return next((v for v, column in enumerate(self.columns) if not column.observed.any()), None)
 
-    def planned(self, chain: Chain, wanted: Array) -> list[CompletionPlan]:
-        """Plan to fill in what the rows lack, where `wanted` marks a row for a regression."""
+    def planned(
+        self, chain: Chain, wanted: Array, *, with_information: bool = True
+    ) -> list[CompletionPlan]:
+        """Plan to fill in what the rows lack, where `wanted` marks a row for a regression.
+
+        Far more completions are allowed if their information will not be taken.
+        """
         to_fill = self.lacking.copy()
         to_fill[chain.targets] &= wanted
         patterns = plan(self.columns, to_fill, self.units, self.latent)
-        _check_work(chain, patterns)
+        _check_work(chain, patterns, with_information)
         if not self.order:
             return patterns
         return [
@@ -255,7 +260,7 @@ def fit_chain(
     if start is None and rows.lacking.any():
         first = _first_fits(chain, rows)
         start = np.concatenate([[], *(each.parameters for each in first)])
-        if chain.size > _FEW_PARAMETERS:
+        if chain.size > FEW_PARAMETERS:
             root = linalg.block_diag(*(each.root for each in first))
             gradient = partial(likelihood.gradient, rows.counts, kept)
             start = climb(gradient, chain.precision, start, root, _CLIMBED, tick)[0]
@@ -268,7 +273,7 @@ def fit_chain(
     return ChainFit(rows, likelihood, filled, rows.counts, maximum)
 
 
-def _check_work(chain: Chain, patterns: Sequence[CompletionPlan]) -> None:
+def _check_work(chain: Chain, patterns: Sequence[CompletionPlan], with_information: bool) -> None:
     if chain.size > limits.PARAMETERS:
         raise LimitError(
             f"The regressions have {chain.size:,} parameters, and the limit is "
@@ -276,7 +281,8 @@ def _check_work(chain: Chain, patterns: Sequence[CompletionPlan]) -> None:
             "use MultipleImputation."
         )
     completions = sum(len(p.rows) * p.size for p in patterns if p.size > 1)
-    if completions > limits.COMPLETIONS or completions * chain.size**2 > limits.CHAIN_WORK:
+    work = completions * chain.size ** (2 if with_information else 1)
+    if completions > limits.COMPLETIONS or work > limits.CHAIN_WORK:
         raise LimitError(
             f"The rows lack so much that they have {completions:,} completions, for "
             f"{chain.size:,} parameters. Use MultipleImputation with method='fcs', or leave out "

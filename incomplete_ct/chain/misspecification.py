@@ -18,7 +18,7 @@ from incomplete_ct.chain.method_of_weights import ChainFit
 from incomplete_ct.chain.model_matrix import ModelMatrix, Product, width_of
 from incomplete_ct.chain.ranks import Ranks
 from incomplete_ct.chain.regressions import Chain
-from incomplete_ct.chain.working_model import Coding, Role, flexible_terms
+from incomplete_ct.chain.working_model import FlexibleCoding, Role, flexible_terms
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.linalg import outer
@@ -42,9 +42,9 @@ def omitted_terms(analysis: Analysis, counts: Array) -> list[Product]:
         column, ranks = columns[position], None
         if not column.levels:
             ranks = Ranks.of(position, column.data[column.exact], counts[column.exact], np.zeros(0))
-        codings.append((Coding.of(column, ranks), Role.PREDICTOR))
+        codings.append((FlexibleCoding.of(column, ranks), Role.PREDICTOR))
     stated = [{basis.column for basis in term} for term in analysis.regression.matrix.terms]
-    terms = [(basis,) for coding, _ in codings for basis in coding.main[1:] if basis.width]
+    terms: list[Product] = [(b,) for coding, _ in codings for b in coding.main[1:] if b.width]
     terms += [
         term
         for term in flexible_terms(codings)

@@ -1,4 +1,4 @@
-"""Predictors from a number's ranks: curves that a long tail cannot dominate, and jumps at spikes."""
+"""Predictors from a number's ranks: curves that a long tail cannot rule, and jumps at spikes."""
 
 from __future__ import annotations
 
@@ -82,7 +82,7 @@ def standardised(functions: Array, shares: Array) -> Array:
 
 
 def orthonormal(functions: Array, shares: Array, least: float = _NEW) -> Array:
-    """Apply Gram-Schmidt under `shares`; zero a function if under `least` of its variance is left."""
+    """Apply Gram-Schmidt under `shares`; zero a function with under `least` of its variance."""
     found = standardised(functions, shares)
     for position, function in enumerate(found):
         function -= (found[:position] @ (shares * function)) @ found[:position]

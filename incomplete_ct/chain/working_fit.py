@@ -18,7 +18,12 @@ from incomplete_ct.chain.likelihood import (
     climb,
     in_likelihood,
 )
-from incomplete_ct.chain.method_of_weights import ChainFit, IncompleteRows, fit_chain
+from incomplete_ct.chain.method_of_weights import (
+    FEW_PARAMETERS,
+    ChainFit,
+    IncompleteRows,
+    fit_chain,
+)
 from incomplete_ct.chain.regressions import Chain
 from incomplete_ct.chain.working_model import WorkingModel
 from incomplete_ct.exceptions import LimitError
@@ -30,6 +35,8 @@ from incomplete_ct.kernel.progress import Tick, silent
 _LEFT = 2e-3
 # A leverage is taken to be at most this, since it is only approximate.
 _MOST_LEVERAGE = 0.5
+# Imputations' weights are raked over at least so many draws, until so little of a row is misplaced.
+_FEWEST_DRAWS, _RAKED, _MOST_RAKINGS, _WIDEST_LOG = 50, 1e-3, 100, 100.0
 _AT_ONCE = Stopping(rise=2.0, maxiter=50)
 # The information of many rows is taken from about so many, with so many of each level.
 _PILOT_ROWS, _ROWS_OF_A_LEVEL = 25_000, 300
@@ -72,8 +79,10 @@ class WorkingFit:
             counts = rows.counts[few] * chances.min() / chances
             part = IncompleteRows(columns, counts, rows.units[few], rows.order)
         chain = _affordable_chain(model, part, len(rows.counts) / len(few))
-        # Newton's method is only to evaluate the information, which then guides the last steps.
-        pilot = fit_chain(chain, part, _AT_ONCE, tick, wanted=_wanted(chain, part, needed))
+        # With many parameters, Newton's method is only to evaluate the information, which then
+        # guides the last steps.
+        stopping = _AT_ONCE if chain.size > FEW_PARAMETERS else Stopping(_LEFT)
+        pilot = fit_chain(chain, part, stopping, tick, wanted=_wanted(chain, part, needed))
         information = _scaled_up(pilot.maximum.information, chain.precision, 1 / chances.min())
         pilot = replace(pilot, counts=rows.counts[few] / chances)
         fit = pilot if part is rows else _on_all(pilot, rows, needed)
@@ -99,8 +108,8 @@ class WorkingFit:
     def sensitivity(self, weighted: Array) -> Array:
         """Give A = C I⁻¹, which carries the working model's scores into Σ n E[u | row].
 
-        `weighted` is u times the weight of each completion of the `pilot`'s incomplete rows. C is the covariance
-        within rows of u with the model's score, and I the model's information.
+        `weighted` is u times the weight of each completion of the `pilot`'s incomplete rows. C is
+        the covariance within rows of u with the model's score, and I the model's information.
         """
         pilot, start = self.pilot, 0
         slope = np.zeros((len(weighted), pilot.chain.size))
@@ -111,11 +120,12 @@ class WorkingFit:
                 slope += covariance_within_rows(part, block, posterior, pilot.counts)
         return np.asarray(slope @ self._inverse)
 
-    def carried(self, sensitivity: Array) -> tuple[Array, Array]:
+    def carried(self, sensitivity: Array, places: Array) -> tuple[Array, Array]:
         """Give A s / (1 − h) for each row's score s and leverage h; and the prior's covariance.
 
         The divisor is the jackknife's: a flexible model follows its own rows closely, most of all
-        where few are observed. The prior counts as if it were further data, so that what it leaves open has a variance.
+        where few are observed. The prior counts as if it were further data, so that what it leaves
+        open has a variance. The rows are put in their `places`.
         """
         fit = self.fit
         factors = np.ones((len(fit.chain.regressions), len(fit.counts)))
@@ -125,7 +135,7 @@ class WorkingFit:
         for block, _, posterior in fit.likelihood.posteriors(fit.maximum.parameters):
             masks = posterior.masks * block.repeat(factors[:, block.rows])
             mapped = posterior._replace(masks=masks).mapped_scores(sensitivity)
-            found[:, block.rows] = block.total(mapped * posterior.weights)
+            found[:, places[block.rows]] = block.total(mapped * posterior.weights)
         return found, sensitivity @ fit.chain.precision @ sensitivity.T
 
     def posterior_weights(self, m: int, rng: np.random.Generator) -> Iterator[tuple[Block, Array]]:
@@ -135,19 +145,38 @@ class WorkingFit:
         -----
         The parameters are drawn from N(φ̂, I⁻¹). A completion with the score s then has its weight
         multiplied by exp(s'(φ − φ̂)), to first order; for a row's last missing column, exactly.
+
+        The normal draws give far too much weight to a completion that the data all but rule out
+        (White, Daniel and Royston 2010). So the weights are raked, until over the draws they
+        average the fit's own.
         """
         maximum = self.fit.maximum
-        departures = rng.standard_normal((m, len(maximum.root))) @ maximum.root.T
+        normal = rng.standard_normal((max(m, _FEWEST_DRAWS), len(maximum.root)))
+        departures = normal @ maximum.root.T
         for block in self.fit.filled.blocks:
-            if block.single:
-                continue
-            posterior = self.fit.filled.posterior(block, maximum.parameters)
-            with np.errstate(divide="ignore"):
-                logs = np.log(posterior.weights) + posterior.mapped_scores(
-                    departures, posterior.varying
-                )
-            weights = np.exp(logs - block.repeat(np.maximum.reduceat(logs, block.starts, 1)))
-            yield block, weights / block.repeat(block.total(weights))
+            if not block.single:
+                posterior = self.fit.filled.posterior(block, maximum.parameters)
+                logs = posterior.mapped_scores(departures, posterior.varying)
+                yield block, _raked(block, logs, posterior.weights)[:m]
+
+
+def _raked(block: Block, logs: Array, means: Array) -> Array:
+    """Turn log factors, one draw a row, into weights that have these `means` over the draws.
+
+    References
+    ----------
+    Deming and Stephan (1940). On a least squares adjustment of a sampled frequency table when the
+    expected marginal totals are known. Annals of Mathematical Statistics 11.
+    """
+    weights = np.exp(np.clip(logs - logs.mean(0), -_WIDEST_LOG, _WIDEST_LOG))
+    reached = np.ones(block.size)
+    for _ in range(_MOST_RAKINGS):
+        weights *= np.divide(means, reached, where=reached > 0, out=np.zeros(block.size))
+        weights /= block.repeat(block.total(weights))
+        reached = weights.mean(0)
+        if np.abs(reached - means).sum() < _RAKED * len(block.rows):
+            break
+    return weights
 
 
 def _leverages(fit: ChainFit) -> Array:
@@ -214,10 +243,13 @@ def _affordable_chain(model: WorkingModel, pilot: IncompleteRows, scale: float) 
 def _on_all(pilot: ChainFit, rows: IncompleteRows, needed: Sequence[int]) -> ChainFit:
     """Put the pilot's parameters to all the rows."""
     chain = pilot.chain
-    likelihood, filled = (
-        ObservedLikelihood(chain, rows.columns, rows.completions(rows.planned(chain, mask)), mask)
-        for mask in (in_likelihood(chain, rows.columns), _wanted(chain, rows, needed))
-    )
+
+    def completed(mask: Array) -> ObservedLikelihood:
+        blocks = rows.completions(rows.planned(chain, mask, with_information=False))
+        return ObservedLikelihood(chain, rows.columns, blocks, mask)
+
+    likelihood = completed(in_likelihood(chain, rows.columns))
+    filled = completed(_wanted(chain, rows, needed))
     return ChainFit(rows, likelihood, filled, rows.counts, pilot.maximum)
 
 

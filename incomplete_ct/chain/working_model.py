@@ -88,7 +88,7 @@ class Variate(NamedTuple):
         return np.nan_to_num(self.values, nan=self.levels).astype(np.int16)
 
 
-class Coding(NamedTuple):
+class FlexibleCoding(NamedTuple):
     """A column's predictors: `main` effects, `curves`, and the `factors` of its products.
 
     The first factor is a rank or a set of contrasts, and any others bend it.
@@ -99,7 +99,7 @@ class Coding(NamedTuple):
     factors: list[Basis]
 
     @classmethod
-    def of(cls, column: Column, ranks: Ranks | None) -> Coding:
+    def of(cls, column: Column, ranks: Ranks | None) -> FlexibleCoding:
         """Code a category, or a number that has these `ranks`."""
         if ranks is None:
             return cls([column.linear], [], [column.linear] * (0 < column.levels <= _MANY_LEVELS))
@@ -108,7 +108,7 @@ class Coding(NamedTuple):
         return cls([column.linear, ranks.score, ranks.jumps], [ranks.curves], factors)
 
 
-def flexible_terms(codings: Sequence[tuple[Coding, Role]]) -> list[Product]:
+def flexible_terms(codings: Sequence[tuple[FlexibleCoding, Role]]) -> list[Product]:
     """List the columns' curves and pairwise products, from the most to the least needed."""
     ranked: list[tuple[int, Product]] = [
         (role, (curve,)) for coding, role in codings for curve in coding.curves
@@ -180,8 +180,8 @@ class WorkingModel:
         ]
 
     @cached_property
-    def _codings(self) -> list[Coding]:
-        return list(map(Coding.of, self._plain, self._ranks))
+    def _codings(self) -> list[FlexibleCoding]:
+        return list(map(FlexibleCoding.of, self._plain, self._ranks))
 
     @cached_property
     def columns(self) -> list[Column]:
@@ -239,7 +239,8 @@ class WorkingModel:
             column = self.columns[v]
             later = np.any([self.columns[w].exact for w in left], 0)
             choices = math.log(column.levels or MOST_BINS)
-            return choices * (self.units @ (later & ~column.exact)), self.units @ ~column.exact
+            lacking = self.units * ~column.exact
+            return choices * float(lacking @ later), float(lacking.sum())
 
         while left:
             waits = any(roles[v] == Role.PREDICTOR for v in left)

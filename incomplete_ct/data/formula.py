@@ -296,8 +296,7 @@ def _check_roles(text: str, left: list[Term], right: list[Term]) -> None:
         raise FormulaError(f"In {text!r}, put one response left of '~', and not on the right.")
     if left[0][0].numeric:
         raise FormulaError(
-            f"The response of {text!r} must be categorical. Group it with pd.cut; or impute with "
-            "MultipleImputation, and pool a linear regression."
+            f"The response of {text!r} must be categorical. For a number, use ict.ols or ict.glm."
         )
     for number, other in itertools.product(numeric, predictors):
         if other.name == number.name and not other.numeric:

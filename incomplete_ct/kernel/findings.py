@@ -42,14 +42,13 @@ _CODES = {
         absorbing_level beyond_donors collapsed_weights column_test components_ignored
         depends_on_start design_ignored discrete_test estimated_likelihood extrapolation
         failed_replicates faint_classes few_clusters few_donors few_events formula_fills_gaps
-        impossible_pattern imputed_instead infinite_estimate influential_prior model_based_errors
-        response_by_stratum
-        labels_not_matched level_in_one_cluster level_not_in_reference marginal_prediction
-        matched_pairs no_design_variance no_variance order_not_stated prediction_out_of_range
-        reference_based_variance reference_not_stated response_reversed rows_dropped
-        shared_replicate_weights shift_without_effect singular_covariance small_class small_strata
-        sparse_table term_not_imputed test_on_boundary thin_visit too_many_columns uncertain_classes
-        undefined_estimate undetermined_conclusion unequal_response uneven_scale
+        impossible_pattern imputed_instead infinite_estimate influential_prior labels_not_matched
+        level_in_one_cluster level_not_in_reference marginal_prediction matched_pairs
+        model_based_errors no_design_variance no_variance order_not_stated prediction_out_of_range
+        reference_based_variance reference_not_stated response_by_stratum response_reversed
+        rows_dropped shared_replicate_weights shift_without_effect singular_covariance small_class
+        small_strata sparse_table term_not_imputed test_on_boundary thin_visit too_many_columns
+        uncertain_classes undefined_estimate undetermined_conclusion unequal_response uneven_scale
     """,
 }
 CATEGORIES = {code: category for category, codes in _CODES.items() for code in codes.split()}

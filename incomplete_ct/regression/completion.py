@@ -25,7 +25,7 @@ from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.findings import Finding, collected_warnings
 from incomplete_ct.kernel.progress import Tick
 from incomplete_ct.kernel.wording import listing
-from incomplete_ct.regression.families import Response
+from incomplete_ct.regression.families import ResponseModel
 from incomplete_ct.regression.sample import Fields
 from incomplete_ct.regression.terms import Completions, Terms, pick
 from incomplete_ct.regression.variates import Recoding, further_variates, interactions, recodings
@@ -35,7 +35,7 @@ _MOST_COMPLETIONS, _FEWEST_KEPT = 1_000_000, 4
 
 
 @dataclass(frozen=True, eq=False)
-class Imputations:
+class ImputedValues:
     """Imputed values: for each incomplete column, one imputation a row and one of `rows` a column.
 
     `rows` has each incomplete row once for each of its units, whose share of it is in `fractions`.
@@ -51,9 +51,8 @@ class Imputations:
     def in_turn(self, numbers: range) -> Completions:
         """Give some imputations, one after the other."""
         values = {name: each[list(numbers)].ravel() for name, each in self.values.items()}
-        return Completions(
-            *np.tile([self.rows], len(numbers)), np.tile(self.fractions, len(numbers)), values
-        )
+        times = len(numbers)
+        return Completions(np.tile(self.rows, times), np.tile(self.fractions, times), values)
 
     def stacked(self) -> Completions:
         """Give the imputations as one fractional data set; of very many rows, the first few."""
@@ -70,7 +69,7 @@ def completions_in(
     fields: Fields,
     rows: Array,
 ) -> Completions:
-    """Give a block's completions of the `recoded` columns; `rows` has its rows among the `fields`."""
+    """Give a block's completions of the `recoded` columns; its `rows` are among the `fields`."""
     rows, values = block.repeat(rows), {}
     for position, recoding in recoded.items():
         own = fields[recoding.name][rows]
@@ -95,7 +94,7 @@ class Completer:
     order: Array
 
     @classmethod
-    def of(cls, terms: Terms, response: Response) -> Completer:
+    def of(cls, terms: Terms, response: ResponseModel) -> Completer:
         """Set up the working model."""
         sample, names = terms.sample, list(terms.sample.fields)
         recoded, order = (
@@ -178,7 +177,7 @@ class Completer:
             block, weights, fit.rows.columns, self.needed, fields, order[block.rows]
         )
 
-    def drawn(self, working: WorkingFit, m: int, rng: np.random.Generator) -> Imputations:
+    def drawn(self, working: WorkingFit, m: int, rng: np.random.Generator) -> ImputedValues:
         """Draw the working model's parameters, and then a completion for each unit, `m` times."""
         rows, parts = [], []
         self._check_room(m)
@@ -195,7 +194,7 @@ class Completer:
 
     def chained(
         self, m: int, rng: np.random.Generator, progress: bool | None
-    ) -> tuple[Imputations, list[Finding]]:
+    ) -> tuple[ImputedValues, list[Finding]]:
         """Impute by chained equations, whose work grows only in step with the columns."""
         self._check_room(m)
         model, units = (
@@ -273,8 +272,8 @@ class Completer:
                 "missing='fractional' with fewer incomplete columns."
             )
 
-    def _imputations(self, rows: Array, values: dict[Hashable, Array]) -> Imputations:
-        return Imputations(rows, 1 / self.terms.sample.weights.units[rows], values)
+    def _imputations(self, rows: Array, values: dict[Hashable, Array]) -> ImputedValues:
+        return ImputedValues(rows, 1 / self.terms.sample.weights.units[rows], values)
 
 
 _OF_CHAINS = ("chains_not_mixed", "too_many_columns", "few_donors", "beyond_donors")

@@ -12,7 +12,7 @@ from incomplete_ct.data.dataset import Weights
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.linalg import outer
 from incomplete_ct.regression.families import GeneralisedDensity
-from incomplete_ct.regression.solver import Batch, Solution
+from incomplete_ct.regression.solver import Batch, WhitenedFit
 
 Sandwich: TypeAlias = Literal["HC0", "HC1", "HC2", "HC3"]
 Scale: TypeAlias = Literal["X2", "dev"] | float | None
@@ -42,7 +42,7 @@ class Linearised:
         Those statistics of the completed rows, for a generalised linear model.
     """
 
-    solution: Solution
+    solution: WhitenedFit
     weights: Weights
     scores: Array
     leverage: Array
@@ -53,7 +53,7 @@ class Linearised:
     deviance: float
 
     @classmethod
-    def of(cls, solution: Solution, batches: Sequence[Batch], weights: Weights) -> Linearised:
+    def of(cls, solution: WhitenedFit, batches: Sequence[Batch], weights: Weights) -> Linearised:
         """Evaluate the equations on the completed rows."""
         counts, size = weights.counts, len(solution.parameters)
         scores, leverage = np.zeros((size, len(counts))), np.zeros(len(counts))
@@ -129,13 +129,16 @@ class Linearised:
         with improved finite sample properties. Journal of Econometrics 29.
         """
         counts, units, totals = self.weights
-        scores, of_prior = self.scores, 0.0
-        if kind in _LEVERAGE_POWER:
-            scores = scores / np.maximum(1 - self.leverage, _LEAST_LEFT) ** _LEVERAGE_POWER[kind]
+        left = np.maximum(1 - self.leverage, _LEAST_LEFT) ** _LEVERAGE_POWER.get(kind, 0)
+        scores, of_prior = self.scores / left, np.zeros_like(self.information)
         if carried is not None:
             through, of_prior = carried
-            scores = scores + through - (through @ counts / counts.sum())[:, None]
-        root = totals.root(scores) if totals and by_design else scores * (counts / np.sqrt(units))
+            scores += through
+            scores -= (through @ counts / counts.sum())[:, None]
+        if totals and by_design:
+            root = totals.root(scores)
+        else:
+            root = np.multiply(scores, counts / np.sqrt(units), out=scores)
         # statsmodels corrects for degrees of freedom in least squares only.
         is_corrected = kind == "HC1" and self.solution.response.kind == "ols"
         factor = units.sum() / self.df_resid if is_corrected else 1

@@ -20,13 +20,13 @@ from incomplete_ct.kernel.linalg import outer
 from incomplete_ct.kernel.progress import progress_bar
 from incomplete_ct.kernel.replication import Replicates
 from incomplete_ct.kernel.wording import listing
-from incomplete_ct.regression.completion import Completer, Imputations
+from incomplete_ct.regression.completion import Completer, ImputedValues
 from incomplete_ct.regression.covariance import Linearised, Sandwich, Scale
-from incomplete_ct.regression.families import Response
+from incomplete_ct.regression.families import ResponseModel
 from incomplete_ct.regression.solver import (
     Batch,
-    Solution,
     UndeterminedError,
+    WhitenedFit,
     batch_of,
     batches_of,
     explained,
@@ -61,7 +61,7 @@ class FittedFormula:
     """
 
     terms: Terms
-    solution: Solution
+    solution: WhitenedFit
     joint: JointEstimate
     fmi: Array
     completions: Completions
@@ -72,7 +72,7 @@ class FittedFormula:
     is_imputed: bool = False
 
     @property
-    def response(self) -> Response:
+    def response(self) -> ResponseModel:
         """The kind of regression."""
         return self.solution.response
 
@@ -86,7 +86,7 @@ class Estimation:
     """A formula, a sample, and the options of `fit`; `m` is None unless imputation is asked for."""
 
     terms: Terms
-    response: Response
+    response: ResponseModel
     cov_type: RegressionCovType | None
     resampling: Covariance
     replicates: Replicates | None
@@ -98,11 +98,10 @@ class Estimation:
         """Check the observed values, complete the rows if need be, and fit."""
         start = solve_observed(self.terms, self.response, self.maxiter)
         try:
-            found = (
-                self._completed()
-                if self.terms.incomplete
-                else self._as_observed(cast(Solution, start))
-            )
+            if self.terms.incomplete:
+                found = self._completed()
+            else:
+                found = self._as_observed(cast(WhitenedFit, start))
         except UndeterminedError as error:
             raise explained(self.terms, error) from None
         unsettled = convergence_findings(found.solution.converged, found.solution.n_iter)
@@ -165,7 +164,7 @@ class Estimation:
             return linearised.model_based(self.scale)
         return linearised.sandwich(self._sandwich)
 
-    def _as_observed(self, solution: Solution) -> FittedFormula:
+    def _as_observed(self, solution: WhitenedFit) -> FittedFormula:
         rows = Completions.unchanged({}, [], np.arange(len(self._counts)))
         batches = batches_of(self.terms, self.response, rows)
         linearised = Linearised.of(solution, batches, self.terms.sample.weights)
@@ -222,8 +221,7 @@ class Estimation:
         if len(filled.rows) != working.n_completions or working.pilot is not working.fit:
             batches = as_batches(completer.fractional(working.pilot, working.pilot_rows))
         weighted = np.hstack([solution.density(b).scores() * b.fractions for b in batches])
-        by_record, of_prior = working.carried(working.sensitivity(weighted))
-        carried = by_record[:, np.argsort(completer.order)], of_prior
+        carried = working.carried(working.sensitivity(weighted), completer.order)
 
         def refitted(counts: Array) -> list[Batch]:
             return complete + as_batches(
@@ -243,7 +241,7 @@ class Estimation:
         return FittedFormula(terms, solution, joint, fmi.clip(0, 1), rows, words, "", scale)
 
     def _drawn(
-        self, completer: Completer, working: WorkingFit, imputations: Imputations
+        self, completer: Completer, working: WorkingFit, imputations: ImputedValues
     ) -> FittedFormula:
         """Pool imputations from the working model.
 
@@ -262,12 +260,12 @@ class Estimation:
         joint = self._joint(pooled.value, fractional.joint.cov + pooled.between / pooled.m)
         return replace(found, joint=joint, fmi=fractional.fmi, cov_type=fractional.cov_type)
 
-    def _imputed(self, completer: Completer, imputations: Imputations) -> FittedFormula:
+    def _imputed(self, completer: Completer, imputations: ImputedValues) -> FittedFormula:
         """Fit the formula to each imputation, and pool by Rubin's rules."""
         stacked, size = imputations.stacked(), len(imputations.rows)
         terms = self.terms.learnt_from(stacked)
         complete = batches_of(terms, self.response, completer.complete_rows)
-        solutions, within, scales = list[Solution](), [], []
+        solutions, within, scales = list[WhitenedFit](), [], []
         with progress_bar(self.resampling.progress, "Fitting", len(imputations)) as tick:
             for part in chunks(len(imputations), size * len(terms.right.matrix)):
                 numbers = range(part.start, part.stop)

@@ -27,7 +27,7 @@ from incomplete_ct.regression.terms import Terms
 
 
 @dataclass(frozen=True, eq=False)
-class Response(ABC):
+class ResponseModel(ABC):
     """A kind of regression. A model matrix `x` has one predictor a row.
 
     Attributes
@@ -42,8 +42,8 @@ class Response(ABC):
     levels: tuple[Any, ...] = ()
 
     @abstractmethod
-    def matched(self, terms: Terms, observed: Array) -> tuple[Response, list[Finding]]:
-        """Learn the response's levels from the left side's `observed` values; refuse a wrong kind."""
+    def matched(self, terms: Terms, observed: Array) -> tuple[ResponseModel, list[Finding]]:
+        """Learn any levels from the left side's `observed` values; refuse a wrong kind."""
 
     @abstractmethod
     def read(self, left: Array, offset: Array) -> Array:
@@ -123,7 +123,7 @@ _CANONICAL = {
 
 
 @dataclass(frozen=True, eq=False)
-class Generalised(Response):
+class Generalised(ResponseModel):
     """A generalised linear model, with one of statsmodels' families. Least squares is one.
 
     Its y has three rows: the response, the offset, and a binomial's number of trials.
@@ -197,17 +197,18 @@ class Generalised(Response):
         of_log = "risk ratios" if self.is_binomial else "ratios of means"
         return {links.Logit: "odds ratios", links.Log: of_log}.get(type(self.family.link))
 
-    def matched(self, terms: Terms, observed: Array) -> tuple[Response, list[Finding]]:
-        """Learn the response's levels from the left side's `observed` values; refuse a wrong kind."""
+    def matched(self, terms: Terms, observed: Array) -> tuple[ResponseModel, list[Finding]]:
+        """Learn any levels from the left side's `observed` values; refuse a wrong kind."""
         name, levels = terms.formula.response, _levels_of(terms)
         is_boolean = set(levels) <= {False, True}
         if len(levels) == 1:
             raise _constant(terms, levels[0])
         if len(levels) > 2 or (levels and not (self.is_binomial or is_boolean)):
             raise DataError(
-                f"The response {name} has the labels {listing(levels, 5)}, which {self.kind} cannot "
-                "take. Use logit for two levels, ordinal or mnlogit for more, or name an event, as "
-                f"in I({name} == {levels[-1]!r}). If some mean missing, pass missing_values=."
+                f"The response {name} has the labels {listing(levels, 5)}, which {self.kind} "
+                "cannot take. Use logit for two levels, ordinal or mnlogit for more, or name an "
+                f"event, as in I({name} == {levels[-1]!r}). If some mean missing, pass "
+                "missing_values=."
             )
         if not levels and len(observed) > 1 + (self.is_binomial and self.kind == "glm"):
             raise DataError(
@@ -343,7 +344,7 @@ class GeneralisedDensity(Density):
 
 
 @dataclass(frozen=True, eq=False)
-class Polytomous(Response):
+class Polytomous(ResponseModel):
     """A response of several levels, whose y is the level's position."""
 
     is_numeric: bool = False
@@ -353,8 +354,8 @@ class Polytomous(Response):
     def family(self) -> CategoricalFamily:
         """The distribution."""
 
-    def matched(self, terms: Terms, observed: Array) -> tuple[Response, list[Finding]]:
-        """Learn the response's levels from the left side's `observed` values; refuse a wrong kind."""
+    def matched(self, terms: Terms, observed: Array) -> tuple[ResponseModel, list[Finding]]:
+        """Learn any levels from the left side's `observed` values; refuse a wrong kind."""
         name, levels = terms.formula.response, _levels_of(terms)
         if not levels and len(observed) > 1:
             raise DataError(f"The left side, {name}, has {len(observed)} columns. Write one.")
@@ -366,8 +367,8 @@ class Polytomous(Response):
         # Each level needs a few units of its own, and has parameters of its own.
         if len(found) > min(max(observed.shape[1] / 3, 10), limits.LEVELS / 10):
             raise DataError(
-                f"The response {name} has {len(found):,} distinct values, too many to be the levels "
-                f"that {self.kind} takes. Use ols, or group them with pd.cut."
+                f"The response {name} has {len(found):,} distinct values, too many to be the "
+                f"levels that {self.kind} takes. Use ols, or group them with pd.cut."
             )
         return replace(self, levels=found, is_numeric=not levels), []
 
@@ -389,7 +390,7 @@ class Polytomous(Response):
 
 
 @dataclass(frozen=True, eq=False)
-class Multinomial(Polytomous):
+class BaselineLogit(Polytomous):
     """The logit of each later level against the first."""
 
     title = "MNLogit"
@@ -432,7 +433,7 @@ class ProportionalOdds(Polytomous):
         """The distribution."""
         return OrdinalLogit(len(self.levels))
 
-    def matched(self, terms: Terms, observed: Array) -> tuple[Response, list[Finding]]:
+    def matched(self, terms: Terms, observed: Array) -> tuple[ResponseModel, list[Finding]]:
         """Learn the response's levels, which must be in some order."""
         found, _ = super().matched(terms, observed)
         column = terms.sample.labelled.get(next(iter(terms.formula.responses), None))

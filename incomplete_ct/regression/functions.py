@@ -11,7 +11,7 @@ from incomplete_ct.data.survey import SurveyDesign
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.kernel.public import public, refusing
 from incomplete_ct.kernel.types import Counts, Labels, Levels, Names
-from incomplete_ct.regression.families import Generalised, Multinomial, ProportionalOdds
+from incomplete_ct.regression.families import BaselineLogit, Generalised, ProportionalOdds
 from incomplete_ct.regression.model import Missing, RegressionModel
 
 _WEIGHTS = OptionError(
@@ -84,7 +84,7 @@ def logit(
     >>> import incomplete_ct as ict
     >>> res = ict.logit("independence ~ secession", ict.datasets.load_slovenia()).fit()
     >>> res.params.round(1).tolist()
-    [0.9, 3.5]
+    [0.4, 4.4]
     """
     return RegressionModel(Generalised.of("logit"), locals())
 
@@ -292,7 +292,7 @@ def mnlogit(
     RegressionModel
         Ready for `fit`.
     """
-    return RegressionModel(Multinomial("mnlogit"), locals())
+    return RegressionModel(BaselineLogit("mnlogit"), locals())
 
 
 @public
@@ -313,7 +313,7 @@ def ordinal(
 ) -> RegressionModel:
     """Set up a proportional odds model that keeps the incomplete rows. Valid under MAR.
 
-    Its slopes are those of ``OrderedModel(distr="logit")``. The thresholds follow, named as ``1|2``:
+    Its slopes are those of ``OrderedModel(distr="logit")``. The thresholds follow, named as in R:
     the log odds of a level or a lower one are its threshold less the predictors' effect.
 
     Parameters

@@ -10,11 +10,12 @@ from scipy import linalg
 
 from incomplete_ct.inference.statistic import DEVIANCE, Statistic
 from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.linalg import outer
 from incomplete_ct.measures.rao_scott import matched_to_chi_square
 from incomplete_ct.regression.covariance import Linearised
 from incomplete_ct.regression.estimation import FittedFormula
 from incomplete_ct.regression.families import Generalised, GeneralisedDensity
-from incomplete_ct.regression.solver import Batch, Solution, solve
+from incomplete_ct.regression.solver import Batch, WhitenedFit, solve
 
 # A predictor lies in a larger model if less than this share of its sum of squares is left over.
 _LEFT_OVER = 1e-8
@@ -29,7 +30,7 @@ class Goodness:
     """
 
     fitted: FittedFormula
-    solution: Solution
+    solution: WhitenedFit
     batches: list[Batch]
 
     @classmethod
@@ -84,11 +85,12 @@ class Goodness:
 
         The matrices are compared, and not the terms, so a line is inside its spline.
         """
-        whiten, across, squares = self.solution.whiten, 0.0, 0.0
+        whiten, width = self.solution.whiten, len(self.solution.whiten)
+        products = np.zeros((width + len(matrices[0]),) * 2)
         for batch, x in zip(self.batches, matrices, strict=True):
-            across += (x * self._weights(batch)) @ np.vstack([whiten @ batch.x, x]).T
-            squares += (whiten @ batch.x * self._weights(batch)) @ (whiten @ batch.x).T
-        across, own = np.hsplit(np.asarray(across), [len(whiten)])
+            products += outer(np.vstack([whiten @ batch.x, x]) * np.sqrt(self._weights(batch)))
+        squares, across = np.vsplit(products[:, :width], [width])
+        own = products[width:, width:]
         within = np.linalg.solve(squares, across.T).T
         if ((within * across).sum(1) < (1 - _LEFT_OVER) * np.diagonal(own)).any():
             return None
@@ -102,7 +104,7 @@ class Goodness:
 
     @property
     def rsquared(self) -> float:
-        """The share of the sum of squares that is explained; about zero, if there is no constant."""
+        """The explained share of the sum of squares, taken from zero if there is no constant."""
         if self.slopes is not None:
             return 1 - self.kernel / self.null.kernel
         total = sum(self._weights(batch) @ batch.y[0] ** 2 for batch in self.batches)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -20,10 +20,10 @@ from incomplete_ct.kernel.wording import listing
 from incomplete_ct.likelihood.model_matrix import check_parameters
 from incomplete_ct.regression.covariance import Scale
 from incomplete_ct.regression.estimation import Estimation, RegressionCovType
-from incomplete_ct.regression.families import Generalised, Response
+from incomplete_ct.regression.families import Generalised, ResponseModel
 from incomplete_ct.regression.formula import PatsyFormula
 from incomplete_ct.regression.results import RegressionResults
-from incomplete_ct.regression.sample import RowOptions, Sample, read_sample
+from incomplete_ct.regression.sample import RegressionRows, RowOptions, read_sample
 from incomplete_ct.regression.summary import RowCounts
 from incomplete_ct.regression.terms import Terms
 from incomplete_ct.results.diagnostics import (
@@ -51,7 +51,7 @@ class RegressionModel:
     ['Intercept', 'secession[T.yes]']
     """
 
-    def __init__(self, response: Response, arguments: Mapping[str, Any]) -> None:
+    def __init__(self, response: ResponseModel, arguments: Mapping[str, Any]) -> None:
         data, self._missing = arguments["data"], arguments["missing"]
         check_choice(self._missing, Missing, "missing")
         source = Source(pd.DataFrame(data) if isinstance(data, dict) else data)
@@ -77,7 +77,7 @@ class RegressionModel:
             )
         self._findings = [*self._read.findings, *warn(*findings, *self._few_events(observed))]
 
-    def _rows_to_fit(self, needed: list[Any]) -> Sample:
+    def _rows_to_fit(self, needed: list[Any]) -> RegressionRows:
         read, complete = self._read, self._is_complete
         gaps = listing(name for name in needed if np.isnan(read.fields[name]).any())
         if self._missing == "raise" and not complete.all():
@@ -129,8 +129,8 @@ class RegressionModel:
             missing. ``"HC2"`` and ``"HC3"`` are for `ols`. A design has a covariance of its own,
             or takes one of the last two.
         use_t : bool, optional
-            Whether tests and intervals use t, and not the normal. By default they do under a design,
-            after imputation, and for `ols` unless a robust `cov_type` is named.
+            Whether tests and intervals use t, and not the normal. By default they do under a
+            design, after imputation, and for `ols` unless a robust `cov_type` is named.
         scale : {"X2", "dev"} or float, optional
             The dispersion of a `glm` under ``"nonrobust"``: from Pearson's statistic, from the
             deviance, or as stated.
@@ -203,7 +203,7 @@ class RegressionModel:
                 )
             if scale not in ("X2", "dev"):
                 check_positive(scale, "scale")
-        return cov_type  # type: ignore[no-any-return]
+        return cast("RegressionCovType | None", cov_type)
 
     @property
     def formula(self) -> str:

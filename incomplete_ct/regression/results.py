@@ -60,7 +60,7 @@ class RegressionResults(Summarised):
     >>> import incomplete_ct as ict
     >>> res = ict.logit("independence ~ secession", ict.datasets.load_slovenia()).fit()
     >>> res.nobs, res.n_complete
-    (2074, 1549)
+    (2074, 1625)
     """
 
     def __init__(
@@ -118,7 +118,7 @@ class RegressionResults(Summarised):
 
     @property
     def params(self) -> Any:
-        """The coefficients: a Series, or for `mnlogit` a frame with a column for each later level."""
+        """The coefficients: a Series; for `mnlogit`, a column for each later level."""
         return self._shaped(self._fitted.joint.value)
 
     @property

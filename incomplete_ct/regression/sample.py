@@ -77,7 +77,7 @@ class Labelled:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class RegressionRows:
     """The rows that bear on a regression.
 
     Attributes
@@ -118,7 +118,7 @@ class Sample:
         """Mark the rows that lack any of some columns."""
         return lacking(self.fields, names, len(self))
 
-    def take(self, kept: Array) -> Sample:
+    def take(self, kept: Array) -> RegressionRows:
         """Keep the rows that a boolean array marks; a survey's design stays whole."""
         if kept.all():
             return self
@@ -143,7 +143,7 @@ class Sample:
             records=self.records[kept],
         )
 
-    def without_blank_rows(self) -> Sample:
+    def without_blank_rows(self) -> RegressionRows:
         """Leave out the rows that have none of the columns, unless a design says more of them."""
         blank = np.all([np.isnan(values) for values in self.fields.values()], 0)
         if self.weights.totals is not None or not blank.any():
@@ -197,7 +197,7 @@ class RowOptions:
 
 def read_sample(
     source: Source, formula: PatsyFormula, options: RowOptions, *, sorted_response: bool
-) -> Sample:
+) -> RegressionRows:
     """Read the rows that have a weight; `sorted_response` puts its labels in patsy's order."""
     reading, design, auxiliary = options.reading, options.design, list(options.auxiliary)
     refuse_counts_in_design(design, reading)
@@ -240,7 +240,7 @@ def read_sample(
     survey, strata = data.sample, None
     if survey is not None and survey.clusters is not None:
         strata = np.array([survey.clusters.stratum[survey.cluster], survey.cluster])[:, kept]
-    return Sample(
+    return RegressionRows(
         frame,
         fields,
         labelled,

@@ -15,7 +15,7 @@ from incomplete_ct.exceptions import DataError
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.linalg import relative_eigen
 from incomplete_ct.kernel.wording import in_words, listing
-from incomplete_ct.regression.families import GeneralisedDensity, Response
+from incomplete_ct.regression.families import GeneralisedDensity, ResponseModel
 from incomplete_ct.regression.terms import Completions, Terms
 
 # Rows are worked on in batches of this many, which bounds the memory.
@@ -43,7 +43,7 @@ class Batch(NamedTuple):
         return Batch(*(each[..., kept] for each in self))
 
 
-def batch_of(terms: Terms, response: Response, completions: Completions) -> Batch:
+def batch_of(terms: Terms, response: ResponseModel, completions: Completions) -> Batch:
     """Compute the formula's terms for some completions."""
     sample, offset = terms.sample, np.zeros(len(completions.rows))
     if sample.offset is not None:
@@ -52,7 +52,7 @@ def batch_of(terms: Terms, response: Response, completions: Completions) -> Batc
     return Batch(terms.right.at(completions), y, completions.rows, completions.fractions)
 
 
-def batches_of(terms: Terms, response: Response, completions: Completions) -> list[Batch]:
+def batches_of(terms: Terms, response: ResponseModel, completions: Completions) -> list[Batch]:
     """Compute the formula's terms for some completions, in batches of bounded size."""
     whole = batch_of(terms, response, completions)
     return [whole.take(slice(k, k + _BATCH)) for k in range(0, len(whole.rows), _BATCH)]
@@ -67,10 +67,10 @@ class UndeterminedError(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class WhitenedFit:
     """The parameters of predictors that `whiten` has made orthonormal, so units cannot matter."""
 
-    response: Response
+    response: ResponseModel
     whiten: Array
     parameters: Array
     converged: bool = True
@@ -92,12 +92,12 @@ class Solution:
 
 
 def solve(
-    response: Response,
+    response: ResponseModel,
     batches: Sequence[Batch],
     counts: Array,
     maxiter: int,
-    start: Solution | None = None,
-) -> Solution:
+    start: WhitenedFit | None = None,
+) -> WhitenedFit:
     """Maximise the weighted likelihood by Newton's method; `counts` has each row's weight.
 
     Raises `UndeterminedError` if the predictors are collinear, or the maximum is at infinity.
@@ -113,7 +113,7 @@ def solve(
         first = start.parameters
 
     def unscaled(parameters: Array) -> Derivatives:
-        at, parts = Solution(response, whiten, parameters), []
+        at, parts = WhitenedFit(response, whiten, parameters), []
         for batch, mass in zip(batches, weights, strict=True):
             density = at.density(batch)
             with np.errstate(all="ignore"):
@@ -123,7 +123,8 @@ def solve(
                 parts.append(
                     (mass @ density.log, density.gradient(mass), expected, expected - observed)
                 )
-        return Derivatives(*map(sum, zip(*parts, strict=True)))
+        totals: list[Any] = [sum(each) for each in zip(*parts, strict=True)]
+        return Derivatives(*totals)
 
     # The stopping rule is in units of log-likelihood, which a deviance is only after scaling.
     at_start = unscaled(first)
@@ -136,11 +137,12 @@ def solve(
 
     def derivatives(parameters: Array) -> Derivatives:
         found = at_start if parameters is first else unscaled(parameters)
-        return Derivatives(*(part / unit for part in found))
+        scaled: list[Any] = [part / unit for part in found]
+        return Derivatives(*scaled)
 
     none = np.zeros((len(first),) * 2)
     found = maximise(derivatives, none, first, Stopping(maxiter=maxiter))
-    solution = Solution(response, whiten, found.parameters, found.converged, found.n_iter)
+    solution = WhitenedFit(response, whiten, found.parameters, found.converged, found.n_iter)
     if not response.has_dispersion:
         _check_finite(solution, found.information, at_start.complete)
     return solution
@@ -151,7 +153,8 @@ def _whitening(batches: Sequence[Batch], weights: Sequence[Array]) -> Array:
     width, total = len(batches[0].x), sum(each.sum() for each in weights)
     upper = np.zeros((width, width))
     for batch, mass in zip(batches, weights, strict=True):
-        upper = np.linalg.qr(np.hstack([upper.T, batch.x * np.sqrt(mass / total)]).T, "r")
+        stacked = np.hstack([upper.T, batch.x * np.sqrt(mass / total)]).T
+        upper = np.asarray(np.linalg.qr(stacked, "r"))
     lengths = np.linalg.norm(upper, axis=0)
     _, spreads, directions = np.linalg.svd(upper / np.where(lengths > 0, lengths, 1))
     if (flat := spreads < _COLLINEAR).any():
@@ -160,7 +163,7 @@ def _whitening(batches: Sequence[Batch], weights: Sequence[Array]) -> Array:
     return np.asarray(linalg.solve_triangular(upper, np.eye(width)).T)
 
 
-def _check_finite(solution: Solution, information: Array, at_start: Array) -> None:
+def _check_finite(solution: WhitenedFit, information: Array, at_start: Array) -> None:
     shares, directions = relative_eigen(information, at_start, 0.0)
     if (flat := np.abs(shares) < _FLAT).any():
         # Each coefficient's part is weighed by the spread of its predictor.
@@ -175,7 +178,7 @@ def _involved(directions: Array) -> Array:
     return np.flatnonzero((sizes > _INVOLVED * sizes.max(0)).any(1))
 
 
-def solve_observed(terms: Terms, response: Response, maxiter: int) -> Solution | None:
+def solve_observed(terms: Terms, response: ResponseModel, maxiter: int) -> WhitenedFit | None:
     """Fit the complete rows; refuse a formula that the observed values cannot determine.
 
     The complete rows may be collinear or separated only because they are few. The terms at fault
@@ -220,7 +223,7 @@ def _rows_with(terms: Terms, columns: Array) -> Array:
     return np.flatnonzero(~terms.sample.lacking(set(terms.columns) - unneeded))
 
 
-def _solve_part(terms: Terms, response: Response, columns: Array, maxiter: int) -> Solution:
+def _solve_part(terms: Terms, response: ResponseModel, columns: Array, maxiter: int) -> WhitenedFit:
     """Fit some columns of the model matrix to the rows that have them."""
     rows = _rows_with(terms, columns)
     if not len(rows):

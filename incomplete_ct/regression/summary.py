@@ -13,7 +13,7 @@ from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.types import Summary
 from incomplete_ct.kernel.wording import listing
 from incomplete_ct.regression.estimation import FittedFormula
-from incomplete_ct.regression.sample import Sample
+from incomplete_ct.regression.sample import RegressionRows
 from incomplete_ct.results.layout import headed, summary_of
 
 
@@ -21,7 +21,7 @@ from incomplete_ct.results.layout import headed, summary_of
 class RowCounts:
     """The rows that were `read`, which of them are complete, and whether the rest were dropped."""
 
-    read: Sample
+    read: RegressionRows
     is_complete: Array
     dropped: bool
 

@@ -16,7 +16,7 @@ import patsy.builtins
 from incomplete_ct.exceptions import DataError, FormulaError, IncompleteCTError
 from incomplete_ct.kernel.arrays import Array, group_rows
 from incomplete_ct.regression.formula import PatsyFormula
-from incomplete_ct.regression.sample import Fields, Sample, lacking
+from incomplete_ct.regression.sample import Fields, RegressionRows, lacking
 
 # A term is computed again for so many rows, to see that it does not depend on the others.
 _PROBES = 8
@@ -109,7 +109,7 @@ class Side:
     """
 
     formula: PatsyFormula
-    sample: Sample
+    sample: RegressionRows
     info: Any
     fields: Fields
     filled: Fields
@@ -162,11 +162,11 @@ class Terms:
     """
 
     formula: PatsyFormula
-    sample: Sample
+    sample: RegressionRows
     filled: Fields
 
     @classmethod
-    def of(cls, formula: PatsyFormula, sample: Sample) -> Terms:
+    def of(cls, formula: PatsyFormula, sample: RegressionRows) -> Terms:
         """Compute the terms with stand-ins in the gaps."""
         fields = {name: sample.fields[name] for name in formula.columns}
         return cls(formula, sample, stood_in(fields, fields))
@@ -219,7 +219,7 @@ class Terms:
         return replace(self, filled=filled)
 
     def functions_of(self, name: Hashable, values: Array) -> Iterator[tuple[Any, Array]]:
-        """Yield each factor that is computed from one numeric column, and its matrix at `values`."""
+        """Yield each factor that is a function of one numeric column, at its `values`."""
         formula, data = self.formula, {str(name): self.sample.series(name, values)}
         for factor in formula.factors:
             if formula.reads[factor.code] == (name,) and not formula.is_bare(factor):
@@ -238,7 +238,7 @@ class Terms:
 
 
 def _as_data(
-    formula: PatsyFormula, sample: Sample, values: Fields, index: pd.Index | None = None
+    formula: PatsyFormula, sample: RegressionRows, values: Fields, index: pd.Index | None = None
 ) -> pd.DataFrame:
     names = [name for name in values if name in formula.columns]
     return pd.DataFrame(
@@ -276,7 +276,7 @@ def _undefined(
             values = pd.DataFrame(environment.eval(factor.code, inner_namespace=data))
     except Exception:  # patsy's own message says why
         return None
-    bad = (values.isna() | values.isin([np.inf, -np.inf])).to_numpy().any(1)
+    bad = (values.isna() | values.isin([np.inf, -np.inf])).any(axis=1).to_numpy()
     names = formula.reads[factor.code]
     if len(bad) != len(data) or not bad.any():
         return None
@@ -300,7 +300,7 @@ def _undefined(
 def _not_computable(code: str) -> FormulaError:
     return FormulaError(
         f"{code} cannot be computed for each completed row by itself: it depends on other rows, or "
-        "is not defined for some values that a row may have. For a mean or a spread, write center() "
-        "or standardize(). Otherwise add the term to the data as a column, with NaN where it is not "
-        "known, and name that in the formula."
+        "is not defined for some values that a row may have. For a mean or a spread, write "
+        "center() or standardize(). Otherwise add the term to the data as a column, with NaN where "
+        "it is not known, and name that in the formula."
     )

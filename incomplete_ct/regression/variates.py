@@ -10,7 +10,7 @@ import numpy as np
 from incomplete_ct.chain.density_ratio import MOST_BINS
 from incomplete_ct.chain.working_model import Role, Variate
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.regression.families import Generalised, Polytomous, Response
+from incomplete_ct.regression.families import Generalised, Polytomous, ResponseModel
 from incomplete_ct.regression.terms import Terms
 
 _NONE = np.zeros(0)
@@ -40,7 +40,7 @@ class Recoding(NamedTuple):
     breaks: Array = _NONE
 
     @classmethod
-    def of(cls, terms: Terms, response: Response, name: Hashable) -> Recoding:
+    def of(cls, terms: Terms, response: ResponseModel, name: Hashable) -> Recoding:
         """Decide how to model a column, from what the formula computes from it."""
         formula, sample = terms.formula, terms.sample
         role = Role.PREDICTOR if name in terms.columns else Role.AUXILIARY
@@ -93,7 +93,7 @@ def _through(values: Array, old: Array, new: Array) -> Array:
     return np.clip(values, old[0], old[-1]) if old is new else np.interp(values, old, new)
 
 
-def recodings(terms: Terms, response: Response, names: Sequence[Hashable]) -> list[Recoding]:
+def recodings(terms: Terms, response: ResponseModel, names: Sequence[Hashable]) -> list[Recoding]:
     """Decide how to model each of some columns."""
     return [Recoding.of(terms, response, name) for name in names]
 
@@ -110,7 +110,8 @@ def further_variates(terms: Terms) -> list[tuple[str, Variate]]:
     That is any computed term of complete columns, such as a lag or an array of the caller's; and a
     survey's weights and strata.
     """
-    formula, sample, right, found = terms.formula, terms.sample, terms.right, []
+    formula, sample, right = terms.formula, terms.sample, terms.right
+    found: list[tuple[str, Variate]] = []
     for term, place in right.info.term_slices.items():
         is_plain = all(
             formula.is_bare(f) or (formula.reads[f.code] and f.code.startswith("C("))

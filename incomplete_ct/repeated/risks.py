@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from incomplete_ct.chain.completions import Block
-from incomplete_ct.chain.likelihood import Derivatives, Posterior, Stopping, maximise
-from incomplete_ct.chain.model_matrix import Values
+from incomplete_ct.chain.likelihood import Derivatives, Kept, Posterior, Stopping, maximise
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.views import Grouping
 from incomplete_ct.likelihood.linearisation import GivenRoot
@@ -182,7 +181,7 @@ def _parameter_draws(arm: Arm, rng: np.random.Generator) -> Iterator[Array]:
     fit, chain = arm.fit, arm.fit.chain
     sizes = [regression.size for regression in chain.regressions]
     has_prior = np.repeat([regression.has_prior for regression in chain.regressions], sizes)
-    kept: list[tuple[Values, list[Array]]] = []
+    kept: Kept = []
 
     def derivatives(parameters: Array) -> Derivatives:
         found = fit.likelihood.derivatives(counts, kept, parameters)

@@ -222,6 +222,7 @@ def test_other_forms_of_the_data(convert):
         (WHOLE["y"] == 0, "'marker' where y=0"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Maximum likelihood fills the gaps")
 def test_extrapolation_is_named(hidden, words):
     with pytest.warns(InferenceWarning, match=f"{words}.*extrapolated"):
         assert fit(data=WHOLE.assign(marker=WHOLE["marker"].mask(hidden))).converged

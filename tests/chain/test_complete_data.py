@@ -30,6 +30,7 @@ def logit(formula, data=WHOLE):
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("right", RIGHT_SIDES)
+@pytest.mark.filterwarnings("ignore:The standard error of .cr")
 def test_logit(estimator, right):
     found, plain = fit(f"y ~ {right}", WHOLE, estimator).coefficients(), logit(f"y ~ {right}")
     assert list(found.params.index) == list(plain.params.index)

@@ -190,10 +190,10 @@ def test_a_missing_response_alone_leaves_the_complete_cases():
     )
 
 
-def test_a_skewed_auxiliary_is_completed_on_the_log_scale():
+def test_a_skewed_auxiliary_is_completed_within_its_range():
     result = fit("y ~ exposed", GAPS.assign(marker=np.exp(GAPS["marker"])), auxiliary="marker")
-    assert "log(marker)" in str(result)
-    assert (result.fractional_data()["marker"] > 0).all()
+    ends = np.exp(GAPS["marker"].agg(["min", "max"]))
+    assert result.fractional_data()["marker"].between(*ends).all()
 
 
 @pytest.mark.parametrize("estimator", [ict.MLEEM, ict.MultipleImputation])

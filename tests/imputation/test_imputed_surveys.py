@@ -60,7 +60,8 @@ def test_response_that_depends_on_the_design_is_allowed_for(lost):
     wanted = np.average(full, weights=data.w)
     res = ict.MultipleImputation(data, design=DESIGN).fit(m=20, rng=0)
     assert res.margin("y").params[1] == approx(wanted, abs=0.025)
-    assert ict.MLEEM(data, design=DESIGN).fit().margin("y").params[1] < wanted - 0.04
+    with pytest.warns(InferenceWarning, match="strata differ"):
+        assert ict.MLEEM(data, design=DESIGN).fit().margin("y").params[1] < wanted - 0.04
 
 
 def test_frames_keep_the_design_and_the_rows_outside_a_subpopulation():

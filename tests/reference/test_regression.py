@@ -1,5 +1,6 @@
 """Regressions against R's glm, polr, svyglm and mice."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -58,7 +59,7 @@ def test_earlier_visits_as_auxiliary_columns(case):
     assert found.bse.item() == approx(0.033, abs=0.002)
 
 
-def as_regression(case, missing):
+def as_regression(case, missing, **how):
     frame, options = pd.read_csv(FOLDER / "data" / case["data"]), {}
     if "design" in case:
         frame["weight"] *= frame.eval(case["subpopulation"])
@@ -67,7 +68,7 @@ def as_regression(case, missing):
     terms = [term if term.startswith("I(") else f"C({term})" for term in right.split(" + ")]
     regression = ict.ordinal if "ordered" in response else ict.logit
     formula = f"{response.removeprefix('ordered')} ~ {' + '.join(terms)}"
-    found = regression(formula, frame, missing=missing, **options).fit().summary_frame()
+    found = regression(formula, frame, missing=missing, **options).fit(**how).summary_frame()
     names = found.index.str.replace(r"\[T\.|(\.0)?\]|[IC]\(|\)", "", regex=True)
     return found.set_axis(names.str.replace("Intercept", "(Intercept)"))
 
@@ -77,12 +78,24 @@ def test_the_formula_functions_on_complete_cases(case):
     expected = pd.DataFrame(case["complete_case"]).set_index("name")
     found = as_regression(case, "drop").loc[expected.index]
     assert_allclose((found["estimate"] - expected["estimate"]) / expected["se"], 0, atol=1e-5)
-    assert_allclose(found["std_err"], expected["se"], 1e-3 if "ordered" in case["formula"] else 1e-4)
+    assert_allclose(
+        found["std_err"], expected["se"], 1e-3 if "ordered" in case["formula"] else 1e-4
+    )
 
 
 @each("regression_pbc", "regression_bfi")
-def test_the_formula_functions_on_all_rows(case):
+def test_the_formula_functions_have_mice_s_standard_errors(case):
+    """The estimates differ more, since mice imputes by straight lines."""
     expected = pd.DataFrame(case["imputed"]).set_index("name")
-    found = as_regression(case, "fractional").loc[expected.index]
-    assert_allclose((found["estimate"] - expected["estimate"]) / expected["se"], 0, atol=1 / 3)
+    found = as_regression(case, "fractional", cov_type="nonrobust").loc[expected.index]
     assert_allclose(found["std_err"], expected["se"], rtol=0.15)
+
+
+@each("regression_bfi")
+def test_children_are_completed_as_still_at_school(case):
+    frame = pd.read_csv(FOLDER / "data" / case["data"])
+    rows = ict.ordinal("N1 ~ gender + C(education) + age", frame).fit().fractional_data()
+    rows = rows.loc[frame.index[frame["education"].isna() & frame["age"].between(15, 17)]]
+    seen = frame.loc[frame["age"].between(15, 17), "education"].dropna()
+    at_school = np.average(rows["education"] == 1, weights=rows["fractional_weight"])
+    assert at_school == approx((seen == 1).mean(), abs=0.1)

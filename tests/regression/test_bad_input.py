@@ -81,14 +81,16 @@ def test_a_bad_option_is_refused(options, fitting, words):
 
 
 def test_an_infinite_value_is_refused():
-    with pytest.raises(IncompleteCTError, match="'age'.*infinite"):
+    with pytest.raises(IncompleteCTError, match=r"'age'.*infinite"):
         ict.ols("wage ~ age", GAPS.replace({"age": {30: np.inf}})).fit()
 
 
 def test_a_term_that_depends_on_other_rows_names_the_one_that_works():
     with pytest.raises(IncompleteCTError, match=r"center\(\)"):
         ict.ols("wage ~ I(education - education.mean())", GAPS).fit()
-    centred, plain = (ict.ols(f"wage ~ {x}", GAPS).fit() for x in ("center(education)", "education"))
+    centred, plain = (
+        ict.ols(f"wage ~ {x}", GAPS).fit() for x in ("center(education)", "education")
+    )
     assert centred.params.iloc[1] == pytest.approx(plain.params.iloc[1])
 
 
@@ -96,7 +98,7 @@ def test_a_term_that_depends_on_other_rows_names_the_one_that_works():
     ("new", "words"),
     [
         ({"sector": "mining", "band": 1}, "'sector' has 'mining'"),
-        ({"sector": "other", "band": 9}, "9"),
+        ({"sector": "other", "band": 1.5}, "1.5"),
         ({"sector": "other"}, "band"),
     ],
 )

@@ -9,7 +9,9 @@ import incomplete_ct as ict
 from tests.regression.data import wages, with_gaps
 
 ROW = np.arange(534)
-WHOLE = wages().assign(weight=1 + ROW % 3, stratum=ROW % 4, psu=ROW % 40)
+# The few who left school very early have such leverage that the jackknife is far from linear.
+WHOLE = wages().assign(education=lambda frame: frame["education"].clip(8))
+WHOLE = WHOLE.assign(weight=1 + ROW % 3, stratum=ROW % 4, psu=ROW % 40)
 GAPS = with_gaps(WHOLE, "wage", "education")
 DESIGN = ict.SurveyDesign("weight", strata="stratum", psu="psu")
 FORMULA = "np.log(wage) ~ education + gender"
@@ -36,7 +38,7 @@ def test_linearisation_agrees_with_the_jackknife(missing):
 
 def test_replicate_weights_are_the_jackknife():
     columns = {f"r{k}": GAPS["weight"] * (GAPS["psu"] != k) * 40 / 39 for k in range(40)}
-    design = ict.SurveyDesign("weight", replicate_weights=list(columns), replicate_method="JK1")
+    design = ict.SurveyDesign("weight", replicate_weights=list(columns), replicate_type="jackknife")
     res = ict.ols(FORMULA, GAPS.assign(**columns), design=design).fit()
     clustered = ict.ols(FORMULA, GAPS, design=ict.SurveyDesign("weight", psu="psu"))
     assert_allclose(res.bse, clustered.fit(cov_type="jackknife").bse, 1e-3)
