@@ -207,7 +207,8 @@ class Completer:
         )
         levels = {r.name: list(range(r.levels)) for r in self.recodings if r.levels}
         frame, design = self._with_design(frame, units)
-        numbers = [r.name for r in self.recodings if not r.levels]
+        # Numbers alone are imputed as a whole frame, which needs no variables.
+        numbers = [r.name for r in self.recodings if levels and not r.levels]
         # Its warnings about labels would be about our codes.
         with collected_warnings():
             imputer = MultipleImputation(

@@ -20,7 +20,7 @@ from incomplete_ct.data import labels
 from incomplete_ct.data.scales import order_findings
 from incomplete_ct.exceptions import DataError, OptionError
 from incomplete_ct.kernel import limits
-from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.arrays import Array, ratio
 from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.wording import listing
 from incomplete_ct.regression.terms import Terms
@@ -246,7 +246,8 @@ class Generalised(ResponseModel):
     def read(self, left: Array, offset: Array) -> Array:
         """Turn the left side's matrix, and the offset, into the y that `density` takes."""
         trials = left.sum(0) if len(left) == 2 else np.ones(len(offset))
-        return np.array([left[-1] if self.levels else left[0] / trials, offset, trials])
+        # A completion may have no trials, and then has no weight.
+        return np.array([left[-1] if self.levels else ratio(left[0], trials), offset, trials])
 
     def start(self, means: Array, y: Array, weights: Array) -> Array:
         """Give the parameters that come nearest to fitting every row the overall mean."""

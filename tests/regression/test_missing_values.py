@@ -131,11 +131,10 @@ def test_codes_for_missing_are_read():
     assert_allclose(res.params, ict.ols(WAGE, GAPS).fit().params)
 
 
-def test_many_incomplete_predictors_are_imputed_with_a_fixed_seed():
-    rng = np.random.default_rng(0)
-    x = pd.DataFrame(rng.normal(size=(500, 25)) + rng.normal(size=(500, 1))).add_prefix("x")
-    whole = x.assign(y=x["x0"] - x["x1"] + rng.normal(size=500))
-    formula, frame = "y ~ " + " + ".join(x), with_gaps(whole, *x, share=0.15)
+@pytest.mark.parametrize("formula", [WAGE, "np.log(wage) ~ education + age"])
+def test_where_fractional_completion_cannot_serve_the_seed_is_fixed(monkeypatch, formula):
+    monkeypatch.setattr("incomplete_ct.chain.working_fit._PILOT_EVALUATIONS", 0)
+    frame, whole = GAPS, WHOLE
     res = ict.ols(formula, frame).fit()
     assert "with a fixed seed" in str(res)
     assert [finding.code for finding in res.findings] == ["imputed_instead"]
