@@ -34,7 +34,7 @@ def duration(seconds: float) -> str:
 def report(name: str, text: str, met: bool | None) -> bool:
     """Print a row, and tell whether it is free of a miss."""
     verdict = "not compared" if met is None else "met" if met else "MISSED"
-    print(f"{name:<18}{text}: {verdict}", flush=True)
+    print(f"{name:<22}{text}: {verdict}", flush=True)
     return met is None or bool(met)
 
 
