@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from incomplete_ct.data.dataset import Weights
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.linalg import outer
-from incomplete_ct.regression.families import GeneralisedDensity
+from incomplete_ct.regression.families import Generalised, GeneralisedDensity
 from incomplete_ct.regression.solver import Batch, WhitenedFit
 
 Sandwich: TypeAlias = Literal["HC0", "HC1", "HC2", "HC3"]
@@ -32,58 +33,64 @@ class Linearised:
 
     Attributes
     ----------
-    scores, leverage : ndarray
-        Each row's ū, one parameter a row; and its leverage h, as the mean over its completions.
     information, expected : ndarray
         The observed and the expected information J of the completed rows.
-    complete_meat : ndarray
-        The variance of the total score, had every row been complete and independent.
+    gram : ndarray
+        Σ w x x', with the working weights w.
     pearson, deviance : float
         Those statistics of the completed rows, for a generalised linear model.
     """
 
     solution: WhitenedFit
+    batches: Sequence[Batch]
     weights: Weights
-    scores: Array
-    leverage: Array
     information: Array
     expected: Array
-    complete_meat: Array
+    gram: Array
     pearson: float
     deviance: float
 
     @classmethod
     def of(cls, solution: WhitenedFit, batches: Sequence[Batch], weights: Weights) -> Linearised:
         """Evaluate the equations on the completed rows."""
-        counts, size = weights.counts, len(solution.parameters)
-        scores, leverage = np.zeros((size, len(counts))), np.zeros(len(counts))
-        information, expected, meat = np.zeros((3, size, size))
-        gram, spreads, pearson, deviance = 0.0, [], 0.0, 0.0
-        each_unit = counts / weights.units
+        information, expected = np.zeros((2, *(len(solution.parameters),) * 2))
+        gram, pearson, deviance = np.zeros_like(solution.whiten), 0.0, 0.0
         for batch in batches:
-            density, mass = solution.density(batch), counts[batch.rows] * batch.fractions
-            by_completion, x = density.scores(), solution.whiten @ batch.x
-            _add_by_row(scores, by_completion, batch)
-            meat += outer(by_completion * np.sqrt(mass * each_unit[batch.rows]))
+            density, mass = solution.density(batch), weights.counts[batch.rows] * batch.fractions
             information += (observed := density.information(mass))
-            spreads.append(density.working_weights())
             if isinstance(density, GeneralisedDensity):
+                expected += observed if density.is_canonical else density.expected_information(mass)
                 pearson += mass @ density.pearson
                 deviance -= 2 * mass @ density.log
-            gram += (of_batch := (x * (mass * spreads[-1])) @ x.T)
-            expected += of_batch if isinstance(density, GeneralisedDensity) else observed
-        root = np.linalg.inv(np.linalg.cholesky(gram)) @ solution.whiten
-        for batch, spread in zip(batches, spreads, strict=True):
-            _add_by_row(leverage, spread * ((root @ batch.x) ** 2).sum(0), batch)
-        leverage *= each_unit
-        return cls(
-            solution, weights, scores, leverage, information, expected, meat, pearson, deviance
-        )
+            else:
+                expected += observed
+                gram += outer(solution.whiten @ batch.x * np.sqrt(mass * density.working_weights()))
+        gram = expected if isinstance(solution.response, Generalised) else gram
+        return cls(solution, batches, weights, information, expected, gram, pearson, deviance)
+
+    @cached_property
+    def _by_row(self) -> tuple[Array, Array, Array]:
+        """Each row's ū and leverage h; and the total score's variance, had all been complete."""
+        solution, counts = self.solution, self.weights.counts
+        scores, leverage = np.zeros((len(self.information), len(counts))), np.zeros(len(counts))
+        meat, each_unit = np.zeros_like(self.information), counts / self.weights.units
+        root = np.linalg.inv(np.linalg.cholesky(self.gram)) @ solution.whiten
+        for batch in self.batches:
+            density, mass = solution.density(batch), counts[batch.rows] * batch.fractions
+            _add_by_row(scores, by_completion := density.scores(), batch)
+            _add_by_row(leverage, density.working_weights() * ((root @ batch.x) ** 2).sum(0), batch)
+            meat += outer(by_completion * np.sqrt(mass * each_unit[batch.rows]))
+        return scores, leverage * each_unit, meat
+
+    @property
+    def scores(self) -> Array:
+        """Each row's ū, one parameter a row."""
+        return self._by_row[0]
 
     @property
     def df_resid(self) -> float:
         """The units less the coefficients."""
-        return float(self.weights.units.sum() - len(self.scores))
+        return float(self.weights.units.sum() - len(self.information))
 
     def dispersion(self, scale: Scale) -> float:
         """Give the variance's scale: as stated, or from Pearson's X² or the deviance."""
@@ -129,7 +136,7 @@ class Linearised:
         with improved finite sample properties. Journal of Econometrics 29.
         """
         counts, units, totals = self.weights
-        left = np.maximum(1 - self.leverage, _LEAST_LEFT) ** _LEVERAGE_POWER.get(kind, 0)
+        left = np.maximum(1 - self._by_row[1], _LEAST_LEFT) ** _LEVERAGE_POWER.get(kind, 0)
         scores, of_prior = self.scores / left, np.zeros_like(self.information)
         if carried is not None:
             through, of_prior = carried
@@ -147,7 +154,7 @@ class Linearised:
     @property
     def complete_sandwich(self) -> Array:
         """The sandwich that complete and independent rows would have."""
-        return np.asarray(self.bread @ self.complete_meat @ self.bread.T)
+        return np.asarray(self.bread @ self._by_row[2] @ self.bread.T)
 
     def trusting_the_model(self, sandwich: Array, scale: Scale) -> Array:
         """Keep a sandwich's loss of information, on the scale of the model-based covariance.

@@ -7,7 +7,7 @@ import builtins
 import importlib
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from types import ModuleType
 from typing import Any
 
@@ -42,6 +42,8 @@ class PatsyFormula:
     @classmethod
     def of(cls, text: Any, source: Source, eval_env: Any, has_thresholds: bool) -> PatsyFormula:
         """Find each name among the data's columns, and otherwise in the caller's namespace."""
+        if not isinstance(text, str):
+            raise OptionError("The formula comes first, as text such as 'y ~ x'; then the data.")
         described = _described(text)
         spelt = {str(name): name for name in source.columns}
         namespace = _environment(eval_env).with_outer_namespace({"np": np}).namespace
@@ -85,17 +87,17 @@ class PatsyFormula:
         read = (name for factor in _factors(terms) for name in self.reads[factor.code])
         return list(dict.fromkeys(read))
 
-    @property
+    @cached_property
     def responses(self) -> list[Hashable]:
         """The columns of the left side."""
         return self.columns_of(self.described.lhs_termlist)
 
-    @property
+    @cached_property
     def predictors(self) -> list[Hashable]:
         """The columns of the right side."""
         return self.columns_of(self.described.rhs_termlist)
 
-    @property
+    @cached_property
     def columns(self) -> list[Hashable]:
         """The columns of both sides."""
         return list(dict.fromkeys([*self.responses, *self.predictors]))
@@ -133,9 +135,8 @@ def _built_in(name: str) -> Any:
     return getattr(patsy.builtins, name, getattr(builtins, name, _ABSENT))
 
 
-def _described(text: Any) -> Any:
-    if not isinstance(text, str):
-        raise OptionError("The formula comes first, as text such as 'y ~ x + z'; then the data.")
+@lru_cache(maxsize=32)  # patsy's parser is slow
+def _described(text: str) -> Any:
     try:
         found = patsy.ModelDesc.from_formula(text)
     except patsy.PatsyError as error:

@@ -59,15 +59,14 @@ class Labelled:
         if by_patsy and not is_stated and all(isinstance(value, str) for value in tidy):
             order = sorted(range(len(tidy)), key=tidy.__getitem__)
             occurring, tidy = occurring[order], [tidy[k] for k in order]
-        levels = pd.Series(tidy, dtype=object)
+        levels = pd.Index(tidy, dtype=object, tupleize_cols=False)
         if not all(isinstance(value, str) for value in tidy):
             levels = levels.infer_objects()
         if is_stated or (is_bare and levels.dtype != bool):
-            ordered = variable.order == "stated"
-            levels = pd.Series(
-                pd.Categorical.from_codes(range(len(tidy)), pd.Index(levels), ordered)
-            )
-        return cls(variable, levels, occurring)
+            dtype = pd.CategoricalDtype(levels, variable.order == "stated")
+            categories = pd.Categorical.from_codes(np.arange(len(tidy)), dtype=dtype)
+            return cls(variable, pd.Series(categories), occurring)
+        return cls(variable, pd.Series(levels, dtype=levels.dtype), occurring)
 
     def positions(self, codes: Array) -> Array:
         """Turn the variable's codes into positions among the levels; -1 if a level is not there."""
@@ -153,8 +152,8 @@ class RegressionRows:
     def series(self, name: Hashable, values: Array, index: pd.Index | None = None) -> pd.Series:
         """Turn a field's values, none of them missing, into a column as the user would have it."""
         if name in self.labelled:
-            found = self.labelled[name].levels.take(values.astype(int))
-            return found.set_axis(pd.RangeIndex(len(values)) if index is None else index)
+            levels = self.labelled[name].levels
+            return pd.Series(levels.array.take(values.astype(int)), index, levels.dtype, copy=False)
         is_whole = name in self.integers and not (values % 1).any()
         return pd.Series(values.astype(np.int64) if is_whole else values, index, copy=False)
 
@@ -220,7 +219,9 @@ def read_sample(
     data = Dataset.read(
         Source(frame), Request(categorical, [], numeric, reading, [], design), findings
     )
-    rows, places = data.rows_and_records()
+    rows, places = data.rows, data.places
+    if rows is None or places is None:
+        rows, places = data.rows_and_records()
     if offset is not None and len(rows.frame) < len(frame):  # a survey's blank rows are left out
         offset = offset[frame.notna().any(axis=1).to_numpy()]
     kept = (places >= 0) & (rows.weights > 0)

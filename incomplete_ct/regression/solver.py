@@ -18,8 +18,8 @@ from incomplete_ct.kernel.wording import in_words, listing
 from incomplete_ct.regression.families import GeneralisedDensity, ResponseModel
 from incomplete_ct.regression.terms import Completions, Terms
 
-# Rows are worked on in batches of this many, which bounds the memory.
-_BATCH = 20_000
+# Rows are worked on in batches of this many, which stay in the processor's cache.
+_BATCH = 2_048
 # A predictor is collinear if the others leave this share of its length, which is rounding.
 _COLLINEAR = 1e-11
 # Under separation, the information in some direction falls below this share of its start.
