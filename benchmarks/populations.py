@@ -103,6 +103,14 @@ STUDIES = {
         "np.log(price) ~ carat + depth + I(cut == 'Ideal')",
         {"carat": (-0.8, {"price": 1.5}), "cut": (-2, {})},
     ),
+    "collinear": Study(
+        "ggplot2/diamonds",
+        "price carat x cut",
+        ict.ols,
+        "price ~ carat + x + cut",
+        {"carat": (-0.5, {"price": 1.5})},
+        nobs=3_000,
+    ),
     "credit": Study(
         "modeldata/credit_data",
         "Status Income Assets Seniority Records",
@@ -142,6 +150,13 @@ STUDIES = {
         ict.ordinal,
         "education ~ score + income + distance + fcollege",
         {"education": (-1, {"score": -1.5}), "income": (-1.5, {"distance": 1})},
+    ),
+    "countries": Study(
+        "gapminder/gapminder",
+        "lifeExp gdpPercap continent year",
+        ict.ols,
+        "lifeExp ~ np.log(gdpPercap) + continent + year",
+        {"continent": (-1, {"lifeExp": 1}), "gdpPercap": (-1.5, {"year": 1})},
     ),
     "survey": Study(
         "mlmRev/Chem97",

@@ -125,11 +125,22 @@ _HOMES = {
     "tipping_point": "studies.tipping_point",
 }
 
+# Other functions of statsmodels.formula.api.
+_NOT_OFFERED = {
+    "wls": ". Pass ols design=SurveyDesign('column') for sampling weights, or freq_weights=.",
+    "negativebinomial": ". Use glm with that family, or poisson with fit(cov_type='HC0').",
+    **dict.fromkeys(
+        ("gee", "gls", "mixedlm", "phreg", "quantreg", "rlm"),
+        ". Impute with MultipleImputation, and pool statsmodels' fits.",
+    ),
+}
+
 if not TYPE_CHECKING:  # so that type checkers still catch a misspelt name
 
     def __getattr__(name: str) -> Any:
         if name not in _HOMES:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+            advice = _NOT_OFFERED.get(name, "")
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}{advice}")
         globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
         return globals()[name]
 

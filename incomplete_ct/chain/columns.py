@@ -14,6 +14,8 @@ from incomplete_ct.kernel.arrays import Array
 
 # Five knots give four degrees of freedom; these quantiles are Harrell's (2015, section 2.4.6).
 _KNOTS = (0.05, 0.275, 0.5, 0.725, 0.95)
+# With these a spline goes on bending to the ends of the range.
+_TO_THE_ENDS = (0, 0.05, 0.5, 0.95, 1)
 # The knots of cr(x, df=2), which is all but a parabola.
 _ONE_BEND = (0, 0.5, 1)
 # A curve of height one with less variance than this is not scaled up any further.
@@ -84,6 +86,16 @@ class Column:
     def one_knot(self) -> Basis:
         """A category's contrasts, or a number's spline with three knots, which bends once."""
         return self.splines.one_knot if self.splines else self.linear
+
+    @property
+    def to_the_ends(self) -> Basis:
+        """A number's curves, without its line, that bend in the tails too; perhaps none."""
+        assert self.splines is not None
+        line, numbers, weights = self.splines.line, self.splines.numbers, self.splines.weights
+        spline = _orthogonal_spline(line, numbers, weights, _TO_THE_ENDS)
+        if isinstance(spline, NaturalSpline):
+            return replace(spline, heights=spline.heights[:, 1:])
+        return replace(line, width=0)
 
     @property
     def levels(self) -> int:

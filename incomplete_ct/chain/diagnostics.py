@@ -166,7 +166,9 @@ def _beyond(encoding: NamedColumns, position: int, seen: Array) -> tuple[Array, 
         return column.exact, f"{encoding.names[position]} is known"
     if column.levels:
         unseen = np.bincount(values, minlength=column.levels) == 0
-        return unseen[column.values] & column.exact, encoding.level(position, unseen.argmax())
+        more = f", or at {unseen.sum() - 1:,} more of its levels" * int(unseen.sum() > 1)
+        where = encoding.level(position, unseen.argmax()) + more
+        return unseen[column.values] & column.exact, where
     outside = (column.values < values.min()) | (column.values > values.max())
     where = f"{encoding.names[position]} is outside {values.min():.4g} to {values.max():.4g}"
     return outside & column.exact, where

@@ -25,17 +25,20 @@ from incomplete_ct.chain.columns import (
     thinned,
 )
 from incomplete_ct.chain.density_ratio import MOST_BINS, DensityRatio, binned
+from incomplete_ct.chain.encoding import with_shapes
 from incomplete_ct.chain.families import Family, MultinomialLogit, NormalLinear
 from incomplete_ct.chain.model_matrix import Basis, ModelMatrix, Product, width_of
 from incomplete_ct.chain.ranks import Ranks, independent, standardised
 from incomplete_ct.chain.regressions import VAGUE_SD, Chain, Regression
 from incomplete_ct.kernel.arrays import Array, subsets
-from incomplete_ct.kernel.linalg import inverse_root
+from incomplete_ct.kernel.linalg import inverse_root, outer
 
 # Standard deviations of the priors, in log odds for predictors that are scaled as 0/1 columns are.
 _LINEAR_SD, _CURVE_SD, _PRODUCT_SD = 5.0, 4.0, 2.0
 # A number may follow a straight line far more closely than a category does.
 _SLOPE_SD = 20.0
+# A category's priors are widened at most this much, where numbers all but determine it.
+_MOST_WIDENING = 100
 # For the tilts by a number's value, its rank, a jump and a curve: the widest prior, and the share
 # of the regression's parameters.
 _WIDEST, _CLAIMS = (_SLOPE_SD, 4.0, 2.5, 1.0), (3, 3, 2, 1)
@@ -185,13 +188,14 @@ class WorkingModel:
 
     @cached_property
     def columns(self) -> list[Column]:
-        """The columns, with the bins of the numbers that may be modelled."""
-        return [
-            replace(column, binned=self._density_ratio(v))
-            if v in self.targets and not column.levels and not self._is_tight(v)
-            else column
-            for v, column in enumerate(self._plain)
-        ]
+        """The columns. A number that may be modelled has bins; or if tight, its best scale."""
+        found = list(self._plain)
+        numbers = [v for v in self.targets if not found[v].levels]
+        tight = [v for v in numbers if self._is_tight(v)]
+        scaled = with_shapes(found, self.counts, ()) if tight else found
+        for v in numbers:
+            found[v] = scaled[v] if v in tight else replace(found[v], binned=self._density_ratio(v))
+        return found
 
     def _observed(self, position: int) -> tuple[Array, Array]:
         """Give a number's observed values, and their counts."""
@@ -281,8 +285,13 @@ class WorkingModel:
         roles = (self.variates[v].role for v in earlier)
         codings = [(self._codings[v], role) for v, role in zip(earlier, roles, strict=True)]
         flexible = flexible_terms([pair for pair in codings if pair[1] < Role.TERM])
+        if not (column.levels or column.binned):
+            # Ranks flatten in the tails, where a tight number must still be followed.
+            bent = (self._plain[v] for v in earlier if self._ranks[v])
+            flexible = [(tails,) for each in bent if (tails := each.to_the_ends).width] + flexible
         widths = least + np.cumsum([width_of(term) for term in flexible])
-        terms = {(): VAGUE_SD} | required
+        widening = self._widening(target, earlier) if column.levels else 1
+        terms = {term: sd * widening for term, sd in ({(): VAGUE_SD} | required).items()}
         for term in flexible[: (widths <= width).sum()]:
             terms.setdefault(term, _CURVE_SD if len(term) == 1 else _PRODUCT_SD)
         matrix = ModelMatrix(tuple(terms))
@@ -292,6 +301,30 @@ class WorkingModel:
             family = NormalLinear(column.scale) if column.scale else MultinomialLogit(column.levels)
         return Regression(target, family, matrix, np.repeat(list(terms.values()), matrix.widths))
 
+    def _widening(self, target: int, earlier: Sequence[int]) -> float:
+        """Give the factor on a category's priors that lets numbers tell its levels apart.
+
+        Shrunken slopes would confuse the levels, and so blur the formula's slopes within them.
+        Their size is judged by linear discriminant analysis, as W⁻¹ μ_k.
+        """
+        numbers = [self._plain[v] for v in earlier if not self.columns[v].levels]
+        categories = [self.columns[v] for v in (target, *earlier) if self.columns[v].levels]
+        rows = np.flatnonzero(np.all([each.exact for each in (categories[0], *numbers)], 0))
+        rows = rows[thinned(len(rows))]
+        width = 1 + sum(each.linear.width for each in categories)
+        if not numbers or len(rows) - width < 3 * len(numbers):
+            return 1
+        x, given = (
+            np.vstack([each.linear(each.values[rows]) for each in columns]).T
+            for columns in (numbers, categories)
+        )
+        x, given = x - x.mean(0), given - given.mean(0)
+        effects = np.linalg.lstsq(given, x, rcond=None)[0]
+        within = outer((x - given @ effects).T) / (len(rows) - width)
+        contrasts = categories[0].linear(np.arange(categories[0].levels))
+        slopes = contrasts.T @ effects[: len(contrasts)] @ np.linalg.pinv(within, 1e-8)
+        return float(np.clip(3 * slopes.std(0).max() / _LINEAR_SD, 1, _MOST_WIDENING))
+
     def _required(self, target: int, earlier: Sequence[int]) -> dict[Product, float]:
         """Give the main effects and the formula's products, each with its prior.
 
@@ -300,12 +333,12 @@ class WorkingModel:
         terms: dict[Product, float] = {}
         for v in earlier:
             for basis in self._codings[v].main:
-                is_slope = basis is self.columns[v].linear and not self.columns[target].levels
+                is_slope = basis is self._plain[v].linear and not self.columns[target].levels
                 terms[(basis,)] = _SLOPE_SD if is_slope else _LINEAR_SD
                 if self.variates[v].role == Role.STRATA:
                     terms[(basis,)] = _PRODUCT_SD
         for product in self._implied(target, earlier):
-            terms[tuple(self.columns[v].linear for v in product)] = _LINEAR_SD
+            terms[tuple(self._plain[v].linear for v in product)] = _LINEAR_SD
         kept = sorted(filter(width_of, terms), key=lambda term: width_of(term) >= _MANY_LEVELS)
         return {term: terms[term] for term in kept}
 

@@ -22,6 +22,8 @@ Scale: TypeAlias = Literal["X2", "dev"] | float | None
 _LEVERAGE_POWER = {"HC2": 0.5, "HC3": 1.0}
 # A row that decides a coefficient alone has h = 1, and a score that is rounding.
 _LEAST_LEFT = 1e-8
+# Outside least squares h is approximate, and is bounded as by Fay and Graubard (2001).
+_LEAST_LEFT_OF_GLM = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +138,9 @@ class Linearised:
         with improved finite sample properties. Journal of Econometrics 29.
         """
         counts, units, totals = self.weights
-        left = np.maximum(1 - self._by_row[1], _LEAST_LEFT) ** _LEVERAGE_POWER.get(kind, 0)
+        is_linear = self.solution.response.kind == "ols"
+        left = np.maximum(1 - self._by_row[1], _LEAST_LEFT if is_linear else _LEAST_LEFT_OF_GLM)
+        left **= _LEVERAGE_POWER.get(kind, 0)
         scores, of_prior = self.scores / left, np.zeros_like(self.information)
         if carried is not None:
             through, of_prior = carried
@@ -147,8 +151,7 @@ class Linearised:
         else:
             root = np.multiply(scores, counts / np.sqrt(units), out=scores)
         # statsmodels corrects for degrees of freedom in least squares only.
-        is_corrected = kind == "HC1" and self.solution.response.kind == "ols"
-        factor = units.sum() / self.df_resid if is_corrected else 1
+        factor = units.sum() / self.df_resid if kind == "HC1" and is_linear else 1
         return np.asarray(factor * self.bread @ (outer(root) + of_prior) @ self.bread.T)
 
     @property

@@ -229,7 +229,8 @@ class Generalised(ResponseModel):
     def _check_range(self, name: str, y: Array) -> None:
         positive = isinstance(self.family, families.Gamma | families.InverseGaussian)
         if self.is_binomial and (y.min() < 0 or y.max() > 1):
-            fix = f"Name the event, as in I({name} == {y.max():g}), or use ordinal or mnlogit"
+            event = f"I({name[1:] if name.startswith('I(') else name} == {y.max():g})"
+            fix = f"Name the event, as in {event}, or use ordinal or mnlogit"
             allowed = "0 or 1, or shares between them"
         elif not self.is_gaussian and (y.min() <= 0 if positive else y.min() < 0):
             fix, allowed = (

@@ -233,6 +233,14 @@ class RegressionModel:
             )
         return terms.right.matrix[self._response.kind == "ordinal" :].T.copy()
 
+    def __getattr__(self, name: str) -> Any:
+        if name in dir(type(self)) or name.startswith("_"):
+            return object.__getattribute__(self, name)  # so that its own error is raised
+        raise Absent(
+            f"A regression's model has no {name}; call fit() for results. In place of anova_lm, "
+            "use their wald_test_terms(). The manual's page on regressions lists what is supported."
+        )
+
     def __repr__(self) -> str:
         return f"<{self._response.kind}: {self.formula}>"
 

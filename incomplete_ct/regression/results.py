@@ -320,7 +320,12 @@ class RegressionResults(Summarised):
 
     @property
     def ssr(self) -> float:
-        """The residual sum of squares of `ols`."""
+        """The residual sum of squares of `ols`, if nothing is missing."""
+        if self._fitted.method:  # anova_lm would take it, and reject far too often
+            raise Absent(
+                "With missing values there is no ssr, and so no anova_lm. Use compare_f_test() or "
+                "wald_test_terms(); scale is the residual variance."
+            )
         return -2 * self._likelihood("ssr", self._fitted.response.kind == "ols").kernel
 
     @property
@@ -567,7 +572,7 @@ class RegressionResults(Summarised):
 
     @property
     def resid(self) -> pd.Series:
-        """The response less its `predict`; NaN where the response is missing."""
+        """The response less its `predict`, times any trials; NaN if the response is missing."""
         terms, response = self._fitted.terms, self._fitted.response
         if not isinstance(response, Generalised):
             raise Absent(f"The results of {response.kind} have no resid. Use predict().")
@@ -576,9 +581,9 @@ class RegressionResults(Summarised):
         left = (
             terms.left if sample is terms.sample else terms.left.of_new(fields, sample.frame.index)
         )
-        y = response.read(left.matrix, np.zeros(len(sample)))[0]
-        residuals = np.where(sample.lacking(fields), np.nan, y) - self._of_own_rows("mean", True)
-        return pd.Series(residuals)
+        y, _, trials = response.read(left.matrix, np.zeros(len(sample)))
+        y = np.where(sample.lacking(fields), np.nan, y)
+        return pd.Series(trials * (y - self._of_own_rows("mean", True)))
 
     @property
     def resid_response(self) -> pd.Series:

@@ -293,7 +293,8 @@ def _undefined(
     return DataError(
         f"{factor.code} is NaN or infinite in {len(observed):,} row(s) that have its columns, as "
         f"in row {row.index.tolist()[0]!r}, where {where}. Change the term so that it covers them; "
-        "or if such a value means missing, name it in missing_values=."
+        "if such a value means missing, name it in missing_values=; and add a lag to the data as a "
+        "column."
     )
 
 

@@ -182,14 +182,14 @@ def test_rows_that_lack_too_much():
         ict.MLEEM(wide, ["x0", "x1"], auxiliary=wide.columns[2:]).fit()
 
 
-def test_weights_that_collapse():
+def test_weights_that_collapse(monkeypatch):
+    monkeypatch.setattr("incomplete_ct.chain.completions._DRAWS", (1, 2))
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(400, 4))).add_prefix("x")
-    frame["total"] = frame.abs().sum(axis=1) + rng.normal(0, 0.01, 400)
     frame["y"] = rng.integers(2, size=400)
-    frame.iloc[:80, :4], frame.iloc[300:, 4] = np.nan, np.nan
+    frame.iloc[:80, :4] = np.nan
     with pytest.warns(InferenceWarning, match="weights collapse.*MultipleImputation"):
-        ict.MLEEM(frame, "y", auxiliary=frame.columns[:5]).fit()
+        ict.MLEEM(frame, "y", auxiliary=frame.columns[:4]).fit()
 
 
 def test_chained_equations_say_what_they_flatten():

@@ -76,7 +76,7 @@ def test_the_members_are_statsmodels(name):
     members = ["params", "bse", "tvalues", "pvalues", "df_model", "df_resid", "llf", "aic", "use_t"]
     members += {
         "ols": ["rsquared", "rsquared_adj", "fvalue", "f_pvalue", "ssr", "resid", "bic"],
-        "glm": ["deviance", "pearson_chi2", "llnull"],
+        "glm": ["resid_response", "deviance", "pearson_chi2", "llnull"],
         "mnlogit": ["llnull", "llr", "llr_pvalue", "prsquared", "bic"],
     }.get(kind, ["llnull", "llr", "llr_pvalue", "prsquared", "bic"])
     members += ["fittedvalues", "scale"] * (kind != "mnlogit") + ["nobs"] * (name != "counted")

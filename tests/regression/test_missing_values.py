@@ -20,7 +20,7 @@ WAGE = "np.log(wage) ~ education + sector + gender + I(age / 10)"
 MODELS = {
     "ols": (WAGE, {}),
     "logit": ("member ~ np.log(wage) + gender * center(education)", {}),
-    "probit": ("member ~ bs(wage, df=3) + age", {}),
+    "probit": ("member ~ bs(wage, df=2, degree=2) + age", {}),
     "poisson": ("decades ~ education + gender", {"exposure": "years"}),
     "glm": ("wage ~ education + sector", {"family": sm.families.Gamma(sm.families.links.Log())}),
     "mnlogit": ("band ~ education + gender", {}),
@@ -156,7 +156,7 @@ def test_a_prediction_averages_over_what_a_row_lacks_and_ignores_the_response():
 @pytest.mark.parametrize("kind", MODELS)
 def test_results_predict_and_summarise_after_a_pickle(kind):
     formula, options = MODELS[kind]
-    formula = formula.replace("bs(wage, df=3)", "wage")
+    formula = formula.replace("bs(wage, df=2, degree=2)", "wage")
     res = getattr(ict, kind)(formula, GAPS, **options).fit()
     again = pickle.loads(pickle.dumps(res))
     assert str(again) == str(res)
@@ -190,3 +190,20 @@ def test_the_plot_has_the_slopes_as_ratios():
     assert {label.get_text() for label in axes.get_yticklabels()} == {"education", "gender=male"}
     assert axes.get_xscale() == "log"
     pyplot.close("all")
+
+
+def test_a_slope_within_many_sharply_different_levels():
+    rng = np.random.default_rng(0)
+    group, (of_x, of_y) = rng.integers(40, size=2000), 2 * rng.normal(size=(2, 40))
+    x = of_x[group] + rng.normal(0, 0.5, 2000)
+    y = x + of_x[group] + of_y[group] + rng.normal(0, 0.5, 2000)
+    frame = with_gaps(pd.DataFrame({"x": x, "y": y, "group": group}), "group", share=0.3)
+    res = ict.ols("y ~ x + C(group)", frame).fit()
+    assert res.params["x"] == pytest.approx(1, abs=2.5 * res.bse["x"])
+
+
+def test_an_analysis_of_variance_is_refused():
+    fits = [ict.ols(formula, GAPS).fit() for formula in ("wage ~ age", "wage ~ age + gender")]
+    for some in (fits, fits[:1]):
+        with pytest.raises(AttributeError, match="wald_test_terms"):
+            sm.stats.anova_lm(*some)
