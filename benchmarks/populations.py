@@ -111,6 +111,13 @@ STUDIES = {
         {"carat": (-0.5, {"price": 1.5})},
         nobs=3_000,
     ),
+    "flights": Study(
+        "nycflights13/flights",
+        "arr_delay dep_delay air_time distance",
+        ict.ols,
+        "arr_delay ~ dep_delay + air_time + distance",
+        {"air_time": (-1, {"arr_delay": 1.5}), "dep_delay": (-2, {"distance": 1})},
+    ),
     "credit": Study(
         "modeldata/credit_data",
         "Status Income Assets Seniority Records",

@@ -105,18 +105,32 @@ def with_shapes(
     for position, column in enumerate(columns):
         if column.levels or column.exact.all():
             continue
-        seen = np.flatnonzero(column.exact)
-        rows = seen[thinned(len(seen))]
-        numbers, weights = column.data[rows], counts[rows] / counts[rows].mean()
-        others = predictors([*columns[:position], *columns[position + 1 :]], rows)
-        x = np.vstack([np.ones(len(rows)), others if 2 * len(others) < len(rows) else others[:0]])
-        basis = inverse_root((x * weights) @ x.T)[0].T @ x
-        if column.data[seen].min() > 0 and _log_gain(numbers, weights, basis) > _LOG_SCALE_GAIN:
+        rows, weights, basis = _on_the_others(columns, position, counts)
+        numbers = column.data[rows]
+        if np.nanmin(column.data) > 0 and _log_gain(numbers, weights, basis) > _LOG_SCALE_GAIN:
             chosen[position] = numeric_column(position, column.data, counts, log=True)
         if position in analysed and not _is_normal(numbers, weights, basis):
             binned = _best_tilts(columns, position, counts, rows)
             chosen[position] = replace(chosen[position], binned=binned)
     return chosen
+
+
+def spreads_with_its_size(columns: Sequence[Column], position: int, counts: Array) -> bool:
+    """Tell whether a number's logarithm is more nearly normal than even its square root."""
+    if np.nanmin(data := columns[position].data) <= 0:
+        return False
+    rows, weights, basis = _on_the_others(columns, position, counts)
+    return _log_gain(np.sqrt(data[rows]), weights, basis) > _LOG_SCALE_GAIN
+
+
+def _on_the_others(columns: Sequence[Column], position: int, counts: Array) -> tuple[Array, ...]:
+    """Give some rows that have a number, their weights, and an orthonormal basis of the rest."""
+    seen = np.flatnonzero(columns[position].exact)
+    rows = seen[thinned(len(seen))]
+    weights = counts[rows] / counts[rows].mean()
+    others = predictors([*columns[:position], *columns[position + 1 :]], rows)
+    x = np.vstack([np.ones(len(rows)), others if 2 * len(others) < len(rows) else others[:0]])
+    return rows, weights, inverse_root((x * weights) @ x.T)[0].T @ x
 
 
 def _with_spikes(column: Column, position: int, counts: Array) -> Column:

@@ -25,7 +25,7 @@ from incomplete_ct.chain.columns import (
     thinned,
 )
 from incomplete_ct.chain.density_ratio import MOST_BINS, DensityRatio, binned
-from incomplete_ct.chain.encoding import with_shapes
+from incomplete_ct.chain.encoding import spreads_with_its_size
 from incomplete_ct.chain.families import Family, MultinomialLogit, NormalLinear
 from incomplete_ct.chain.model_matrix import Basis, ModelMatrix, Product, width_of
 from incomplete_ct.chain.ranks import Ranks, independent, standardised
@@ -134,6 +134,8 @@ class WorkingModel:
         The columns that each term of the formula has, apart from the response.
     targets : collection of int
         The columns that may be modelled.
+    logarithms : bool
+        Whether a positive number predicts by its logarithm, as it does for a logarithm.
 
     Notes
     -----
@@ -160,6 +162,7 @@ class WorkingModel:
     units: Array
     terms: Collection[frozenset[int]]
     targets: Collection[int]
+    logarithms: bool = False
 
     @cached_property
     def _plain(self) -> list[Column]:
@@ -170,7 +173,8 @@ class WorkingModel:
                 mask = np.vstack([np.eye(variate.levels), np.ones(variate.levels)])
                 columns.append(categorical_column(v, variate.data, mask, False, self.counts))
             else:
-                columns.append(numeric_column(v, variate.data, self.counts))
+                log = self.logarithms and np.nanmin(variate.data) > 0
+                columns.append(numeric_column(v, variate.data, self.counts, log))
         return columns
 
     @cached_property
@@ -190,11 +194,11 @@ class WorkingModel:
     def columns(self) -> list[Column]:
         """The columns. A number that may be modelled has bins; or if tight, its best scale."""
         found = list(self._plain)
-        numbers = [v for v in self.targets if not found[v].levels]
-        tight = [v for v in numbers if self._is_tight(v)]
-        scaled = with_shapes(found, self.counts, ()) if tight else found
-        for v in numbers:
-            found[v] = scaled[v] if v in tight else replace(found[v], binned=self._density_ratio(v))
+        for v in (v for v in self.targets if not found[v].levels):
+            if not self._is_tight(v):
+                found[v] = replace(found[v], binned=self._density_ratio(v))
+            elif spreads_with_its_size(self._plain, v, self.counts):
+                found[v] = numeric_column(v, found[v].data, self.counts, log=True)
         return found
 
     def _observed(self, position: int) -> tuple[Array, Array]:
@@ -272,7 +276,9 @@ class WorkingModel:
         supported = max(self.units @ column.exact / _UNITS_TO_A_PARAMETER, _FEWEST_PARAMETERS)
         room = min(most, supported, _MOST_PARAMETERS)
         earlier = sorted(earlier, key=lambda v: self.variates[v].role)
-        required = self._required(target, earlier)
+        is_logged = column.scale is not None and column.scale.floor is not None
+        coded = replace(self, logarithms=True) if is_logged else self
+        required = coded._required(target, earlier)
         least = sum(map(width_of, required))
         family: Family
         if column.binned:
@@ -283,11 +289,11 @@ class WorkingModel:
         else:
             width = room // max(column.levels - 1, 1)
         roles = (self.variates[v].role for v in earlier)
-        codings = [(self._codings[v], role) for v, role in zip(earlier, roles, strict=True)]
+        codings = [(coded._codings[v], role) for v, role in zip(earlier, roles, strict=True)]
         flexible = flexible_terms([pair for pair in codings if pair[1] < Role.TERM])
         if not (column.levels or column.binned):
             # Ranks flatten in the tails, where a tight number must still be followed.
-            bent = (self._plain[v] for v in earlier if self._ranks[v])
+            bent = (coded._plain[v] for v in earlier if self._ranks[v])
             flexible = [(tails,) for each in bent if (tails := each.to_the_ends).width] + flexible
         widths = least + np.cumsum([width_of(term) for term in flexible])
         widening = self._widening(target, earlier) if column.levels else 1
@@ -333,7 +339,7 @@ class WorkingModel:
         terms: dict[Product, float] = {}
         for v in earlier:
             for basis in self._codings[v].main:
-                is_slope = basis is self._plain[v].linear and not self.columns[target].levels
+                is_slope = basis is self._plain[v].linear and not self.variates[target].levels
                 terms[(basis,)] = _SLOPE_SD if is_slope else _LINEAR_SD
                 if self.variates[v].role == Role.STRATA:
                     terms[(basis,)] = _PRODUCT_SD
