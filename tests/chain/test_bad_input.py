@@ -187,7 +187,7 @@ def test_weights_that_collapse(monkeypatch):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(400, 4))).add_prefix("x")
     frame["y"] = rng.integers(2, size=400)
-    frame.iloc[:80, :4] = np.nan
+    frame.iloc[:80, :3] = np.nan
     with pytest.warns(InferenceWarning, match="weights collapse.*MultipleImputation"):
         ict.MLEEM(frame, "y", auxiliary=frame.columns[:4]).fit()
 
