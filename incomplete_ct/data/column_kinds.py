@@ -28,6 +28,7 @@ from incomplete_ct.kernel.wording import in_words, listing
 _MOST_CODES = 10
 # With fewer units than this to each number, a level for each gives no usable fit.
 _UNITS_TO_A_LEVEL = 5
+_DRESSED = re.compile(r"[$€£¥]? ?-?\d[\d.,' ]*(%| [^\W\d]{1,4})?")
 
 
 def is_measurement(source: Source, name: Hashable, reading: Reading) -> bool:
@@ -37,9 +38,15 @@ def is_measurement(source: Source, name: Hashable, reading: Reading) -> bool:
     return source.n_distinct(name) > _MOST_CODES
 
 
-def is_spoilt_measurement(variable: Variable, reading: Reading) -> bool:
-    """Tell whether a category's many levels are mostly numbers, and it was not declared as one."""
-    numbers = sum(labels.as_number(level) is not None for level in variable.levels)
+def is_spoilt_measurement(variable: Variable, reading: Reading, *, dressed: bool = False) -> bool:
+    """Tell whether a category's many levels are mostly numbers, and it was not declared as one.
+
+    If `dressed`, a number may have separators, a currency or a unit, as in ``$2,850`` or ``3 kg``.
+    """
+    numbers = sum(
+        labels.as_number(level) is not None or bool(dressed and _DRESSED.fullmatch(str(level)))
+        for level in variable.levels
+    )
     is_declared = variable.categorical or reading.declares(variable.name)
     return not is_declared and numbers > max(_MOST_CODES, len(variable.levels) / 2)
 

@@ -609,7 +609,9 @@ class RegressionResults(Summarised):
         found = found.take(np.argsort(found.rows, kind="stable"))
         frame, (counts, _, totals) = sample.frame.take(found.rows), sample.weights
         for name, values in found.values.items():
-            frame[name] = sample.series(name, values).array
+            column = sample.series(name, values)
+            dtype = frame[name].dtype if name in sample.labelled else column.dtype
+            frame[name] = column.astype(dtype).set_axis(frame.index)
         if totals or (counts != 1).any():
             frame[unused_name("fraction", frame.columns)] = found.fractions
         frame[FRACTIONAL_WEIGHT] = (

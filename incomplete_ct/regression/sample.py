@@ -230,7 +230,7 @@ def read_sample(
     labelled = {}
     for variable, codes in zip(data.records.variables, data.records.codes[records].T, strict=True):
         name, is_bare = variable.name, formula.is_only_bare(variable.name)
-        if is_bare and is_spoilt_measurement(variable, reading):
+        if is_bare and is_spoilt_measurement(variable, reading, dressed=True):
             raise _numbers_as_text(variable)
         by_patsy = sorted_response or name not in formula.responses
         labelled[name] = Labelled.of(variable, frame[name], is_bare, by_patsy)

@@ -14,6 +14,7 @@ WHOLE = wages().assign(
     months=lambda frame: 12 * frame["education"],
     rich=lambda frame: (frame["wage"] > 8) * 1,
     text=lambda frame: frame["wage"].astype(str),
+    pay=lambda frame: (2000 * frame["wage"]).map("${:,.0f}".format),
     nothing=np.nan,
     one=1,
 )
@@ -46,6 +47,7 @@ DESIGN = ict.SurveyDesign("years")
         ("ols", "wage ~ lg(age)", r"lg\(\), which is not defined"),
         ("ols", "wage ~ nothing", "nothing"),
         ("ols", "age ~ text + education", "numbers as text"),
+        ("ols", "age ~ pay + education", "numbers as text"),
         ("ols", "~ wage", "no response"),
         ("ols", "wage ~ (age", "cannot be read"),
     ],

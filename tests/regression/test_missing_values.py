@@ -68,6 +68,7 @@ def test_the_completed_rows_give_the_coefficients_in_statsmodels():
     rows = res.fractional_data()
     assert_allclose(rows["fractional_weight"].groupby(level=0).sum(), 1)
     assert_allclose(smf.wls(WAGE, rows, weights=rows["fractional_weight"]).fit().params, res.params)
+    assert rows["sector"].dtype == GAPS["sector"].dtype
     seen = GAPS["wage"].dropna()
     assert_allclose(rows["wage"].loc[seen.index].groupby(level=0).first(), seen, 1e-12)
 
