@@ -69,12 +69,16 @@ class FittedFormula:
     method: str
     scale: float
     findings: Sequence[Finding] = ()
-    is_imputed: bool = False
 
     @property
     def response(self) -> ResponseModel:
         """The kind of regression."""
         return self.solution.response
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether Rubin's rules gave the covariance, and each coefficient's degrees of freedom."""
+        return isinstance(self.joint, PooledEstimate)
 
     def batches(self) -> list[Batch]:
         """Compute the formula's terms for the completed rows."""
@@ -243,22 +247,18 @@ class Estimation:
     def _drawn(
         self, completer: Completer, working: WorkingFit, imputations: ImputedValues
     ) -> FittedFormula:
-        """Pool imputations from the working model.
+        """Average the fits to imputations from the working model.
 
-        They know nothing of clusters, so Rubin's rules would understate a survey's variance. It is
-        then that of fractional completion, which the imputations' mean tends to, plus that mean's
-        Monte Carlo variance (Wang and Robins 1998). The same serves for replicates.
+        Rubin's rules would take that model as true and the rows as independent, and cover too
+        seldom. The mean tends to the fractional estimate, so it has that one's variance, plus its
+        own Monte Carlo variance (Robins and Wang 2000).
         """
-        if self.replicates is None and not self.terms.sample.weights.totals:
-            return self._imputed(completer, imputations)
-        plain = replace(self, cov_type=None, replicates=None)
-        found = plain._imputed(completer, imputations)
-        fractional, pooled = (
-            self._fractional(completer, working, found.terms),
-            cast(PooledEstimate, found.joint),
-        )
+        found = replace(self, cov_type=None, replicates=None)._imputed(completer, imputations)
+        fractional = self._fractional(completer, working, found.terms)
+        pooled = cast(PooledEstimate, found.joint)
         joint = self._joint(pooled.value, fractional.joint.cov + pooled.between / pooled.m)
-        return replace(found, joint=joint, fmi=fractional.fmi, cov_type=fractional.cov_type)
+        words = f"{fractional.cov_type}, plus the imputations' Monte Carlo variance"
+        return replace(found, joint=joint, fmi=fractional.fmi, cov_type=words)
 
     def _imputed(self, completer: Completer, imputations: ImputedValues) -> FittedFormula:
         """Fit the formula to each imputation, and pool by Rubin's rules."""
@@ -293,6 +293,4 @@ class Estimation:
             pooled.marginals().extras["fmi"],
         )
         words = f"{self._cov_words('sandwich')}, pooled by Rubin's rules"
-        return FittedFormula(
-            terms, solution, pooled, fmi, rows, words, "", float(np.mean(scales)), is_imputed=True
-        )
+        return FittedFormula(terms, solution, pooled, fmi, rows, words, "", float(np.mean(scales)))

@@ -130,7 +130,7 @@ class RegressionModel:
             or takes one of the last two.
         use_t : bool, optional
             Whether tests and intervals use t, and not the normal. By default they do under a
-            design, after imputation, and for `ols` unless a robust `cov_type` is named.
+            design, after chained equations, and for `ols` unless a robust `cov_type` is named.
         scale : {"X2", "dev"} or float, optional
             The dispersion of a `glm` under ``"nonrobust"``: from Pearson's statistic, from the
             deviance, or as stated.
@@ -174,7 +174,7 @@ class RegressionModel:
         ).run()
         if use_t is None:
             is_classical = self._response.kind == "ols" and cov_type in (None, "nonrobust")
-            use_t = is_classical or totals is not None or fitted.is_imputed
+            use_t = is_classical or totals is not None or fitted.is_pooled
         rows = RowCounts(self._read, self._is_complete, self._missing == "drop")
         return RegressionResults(self, fitted, rows, bool(use_t), [*findings, *fitted.findings])
 

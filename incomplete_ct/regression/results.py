@@ -398,7 +398,7 @@ class RegressionResults(Summarised):
         return self._tests.t_test(r_matrix, use_t)
 
     def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
-        """Test linear constraints together; after imputation, by D1.
+        """Test linear constraints together; after chained equations, by D1.
 
         Parameters
         ----------

@@ -79,7 +79,7 @@ def regression_summary(
     """Lay out the `facts`, the coefficients and the notes."""
     frame, notes = estimates.frame(alpha), [str(finding) for finding in findings]
     frame = headed(frame, alpha).rename(columns={"estimate": "coef"})
-    if not fitted.is_imputed:  # they are all the same
+    if not fitted.is_pooled:  # they are all the same
         frame = frame.drop(columns="df", errors="ignore")
     if fitted.method:
         frame = frame.assign(fmi=[f"{share:.2f}" for share in fitted.fmi])

@@ -46,7 +46,7 @@ def test_the_answer_is_near_the_whole_data_s_and_imputation_agrees(kind):
     assert apart(whole, res) < 1.5
     imputed = regression(formula, GAPS, missing="impute", **options).fit(rng=0)
     assert apart(imputed, res) < 0.3
-    assert_allclose(imputed.bse, res.bse, 0.15)
+    assert_allclose(imputed.bse, res.bse, 0.05)
 
 
 def test_a_missing_response_is_the_regression_estimator():
