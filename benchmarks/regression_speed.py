@@ -25,7 +25,8 @@ from benchmarks.speed import peer_version, run_peer
 
 Fit = Callable[..., ict.Estimates]
 
-PBC = "dead ~ hepato + sex + spiders + C(stage) + I(age) + I(chol) + I(platelet) + I(logbili)"
+PBC = "dead ~ C(hepato) + sex + C(spiders) + C(stage)"
+PBC += " + I(age) + I(chol) + I(platelet) + I(logbili)"
 
 
 def by_logit(formula: str, frame: pd.DataFrame, **options: list[str]) -> ict.Estimates:

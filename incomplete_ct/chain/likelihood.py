@@ -152,7 +152,7 @@ class ObservedLikelihood:
         values, masks = block.values(self.columns), block.repeat(self.active[:, block.rows])
         return values, cases_of(self.chain.regressions, block, values, masks)
 
-    def gradient(self, counts: Array, kept: Kept, parameters: Array) -> tuple[float, Array]:
+    def gradient(self, counts: Array, kept: Kept | None, parameters: Array) -> tuple[float, Array]:
         """Give the log-likelihood and its score, which cost far less than the `derivatives`."""
         value, gradient = 0.0, np.zeros(self.chain.size)
         for block, _, posterior in self.posteriors(parameters, kept):
@@ -160,7 +160,7 @@ class ObservedLikelihood:
             gradient += posterior.gradient(block.repeat(counts[block.rows]) * posterior.weights)
         return value, gradient
 
-    def derivatives(self, counts: Array, kept: Kept, parameters: Array) -> Derivatives:
+    def derivatives(self, counts: Array, kept: Kept | None, parameters: Array) -> Derivatives:
         """Give the log-likelihood ℓ, its score, and the two parts of Louis's information.
 
         `kept` is a list, empty at first, that caches model matrices between calls.

@@ -39,6 +39,8 @@ from incomplete_ct.kernel.progress import Tick, silent
 
 # The first fit only has to come close: the most rows that it takes, and its widest prior.
 _FIRST_ROWS, _FIRST_SD = 50_000, 5.0
+# The information of many rows is taken from about so many, with so many of each level.
+_PILOT_ROWS, _ROWS_OF_A_LEVEL = 25_000, 300
 # Weights may collapse in this share of the units before standard errors are noticeably too small.
 COLLAPSED_SHARE = 0.05
 # With more parameters than this, Louis's information costs many gradients. So L-BFGS first
@@ -97,6 +99,29 @@ class IncompleteRows:
         drawn = any(pattern.drawn for pattern in patterns)
         return complete(self.columns, patterns, self.proposal if drawn else None)
 
+    def likelihood(self, chain: Chain, active: Array) -> ObservedLikelihood:
+        """Complete the rows for a chain whose information is known, or comes from a subsample."""
+        blocks = self.completions(self.planned(chain, active, with_information=False))
+        return ObservedLikelihood(chain, self.columns, blocks, active)
+
+    def subsample(self) -> tuple[Array, Array]:
+        """Pick some of very many rows, more often at rare levels; give them and their chances."""
+        size = len(self.counts)
+        if size <= 2 * _PILOT_ROWS:
+            return np.arange(size), np.ones(size)
+        chances = _PILOT_ROWS * self.counts / self.counts.sum()
+        for column in self.columns:
+            labels = column.data if column.levels else column.exact.astype(int)
+            chances = np.maximum(chances, _ROWS_OF_A_LEVEL / np.bincount(labels)[labels])
+        chances = np.clip(chances, _PILOT_ROWS / size / 2, 1)
+        few = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
+        return few, chances[few]
+
+    def take(self, few: Array, factors: Array) -> IncompleteRows:
+        """Keep some rows, with their counts multiplied by `factors`."""
+        columns = [column.of(column.data[few]) for column in self.columns]
+        return IncompleteRows(columns, self.counts[few] * factors, self.units[few], self.order)
+
 
 @dataclass(frozen=True, eq=False)
 class ChainFit:
@@ -121,6 +146,19 @@ class ChainFit:
     def weights(self) -> list[Array]:
         """Each completion's fractional weight, for the blocks of `filled`."""
         return self.filled.weights(self.maximum.parameters)
+
+    @cached_property
+    def subsampled(self) -> ChainFit:
+        """The same parameters on a weighted subsample, if the rows are very many."""
+        few, chances = self.rows.subsample()
+        if len(few) == len(self.counts):
+            return self
+        rows = self.rows.take(few, 1 / chances)
+        likelihood, filled = (
+            rows.likelihood(self.chain, each.active[:, few])
+            for each in (self.likelihood, self.filled)
+        )
+        return ChainFit(rows, likelihood, filled, rows.counts, self.maximum)
 
     def weighted_rows(self, kept: Array | None = None) -> Iterator[tuple[Values, Array]]:
         """Yield blocks of completed rows and their weights; rows not `kept` get weight zero."""

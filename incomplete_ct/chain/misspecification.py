@@ -75,13 +75,17 @@ def shift_findings(rows: CompletedRows, analysis: Analysis, errors: Array) -> li
     if not fit.rows.lacking.any() or not (terms := omitted_terms(analysis, fit.counts)):
         return []
     chain, start = _extended(fit, terms)
-    found = replace(fit.likelihood, chain=chain).derivatives(fit.counts, [], start)
-    step = newton_step(found, chain.precision, found.gradient - chain.precision @ start)
+    few = fit.subsampled  # enough for all but the score, whose noise must be that of all the rows
+    found = replace(few.likelihood, chain=chain).derivatives(few.counts, None, start)
+    score = found.gradient
+    if few is not fit:
+        score = replace(fit.likelihood, chain=chain).gradient(fit.counts, None, start)[1]
+    step = newton_step(found, chain.precision, score - chain.precision @ start)
     size = analysis.regression.size
     pull, information = np.zeros(size), np.zeros((size, size))
-    for block, values, posterior in replace(fit.filled, chain=chain).posteriors(start):
+    for block, values, posterior in replace(few.filled, chain=chain).posteriors(start):
         density = analysis.regression.density(values, rows.beta)
-        mass = block.repeat(fit.counts[block.rows]) * posterior.weights
+        mass = block.repeat(few.counts[block.rows]) * posterior.weights
         moved = posterior.mapped_scores(step[None], posterior.varying)[0]
         pull += density.gradient(mass * block.deviations(moved, posterior.weights))
         information += density.information(mass)
@@ -115,7 +119,7 @@ def _extended(fit: ChainFit, terms: list[Product]) -> tuple[Chain, Array]:
 
 def sandwich_findings(rows: CompletedRows, analysis: Analysis, errors: Array) -> list[Finding]:
     """Check whether the model-based standard `errors` are far below the sandwich's (White 1982)."""
-    fit, variances = rows.fit, np.zeros(len(errors))
+    fit, variances = rows.fit.subsampled, np.zeros(len(errors))
     bread = analysis.to_coefficients @ outer(fit.maximum.root)[rows.beta_slice]
     for block, _, posterior in fit.likelihood.posteriors(fit.maximum.parameters):
         influence = block.total(posterior.mapped_scores(bread) * posterior.weights)

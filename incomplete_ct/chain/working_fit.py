@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from incomplete_ct.chain.completions import Block
 from incomplete_ct.chain.influence import covariance_within_rows
 from incomplete_ct.chain.likelihood import (
-    ObservedLikelihood,
+    Kept,
     Stopping,
     climb,
     in_likelihood,
@@ -38,8 +38,8 @@ _MOST_LEVERAGE = 0.5
 # Imputations' weights are raked over at least so many draws, until so little of a row is misplaced.
 _FEWEST_DRAWS, _RAKED, _MOST_RAKINGS, _WIDEST_LOG = 50, 1e-3, 100, 100.0
 _AT_ONCE = Stopping(rise=2.0, maxiter=50)
-# The information of many rows is taken from about so many, with so many of each level.
-_PILOT_ROWS, _ROWS_OF_A_LEVEL = 25_000, 300
+# Past this many rows, a cache would hold too few of their model matrices to be worth its memory.
+_ROWS_TO_CACHE = 200_000
 # Among many rows, so much may be left for each parameter, which adds at most that share to the
 # working model's part of a variance. The last step, which is not checked, takes away most of it.
 _LEFT_OF_A_PARAMETER = 0.1
@@ -72,12 +72,8 @@ class WorkingFit:
     def of(cls, model: WorkingModel, needed: Sequence[int], tick: Tick) -> WorkingFit:
         """Fit the model, and complete the columns `needed`; a `LimitError` if that is too much."""
         rows = IncompleteRows(model.columns, model.counts, model.units, model.order())
-        few, chances = _subsample(rows)
-        part = rows
-        if len(few) < len(rows.counts):
-            columns = [column.of(column.data[few]) for column in rows.columns]
-            counts = rows.counts[few] * chances.min() / chances
-            part = IncompleteRows(columns, counts, rows.units[few], rows.order)
+        few, chances = rows.subsample()
+        part = rows if len(few) == len(rows.counts) else rows.take(few, chances.min() / chances)
         chain = _affordable_chain(model, part, len(rows.counts) / len(few))
         # With many parameters, Newton's method is only to evaluate the information, which then
         # guides the last steps.
@@ -211,20 +207,6 @@ def _wanted(chain: Chain, rows: IncompleteRows, needed: Sequence[int]) -> Array:
     return in_likelihood(chain, rows.columns, needed) & rows.lacking[list(needed)].any(0)
 
 
-def _subsample(rows: IncompleteRows) -> tuple[Array, Array]:
-    """Pick rows systematically, more often at rare levels; give them and their chances."""
-    size = len(rows.counts)
-    if size <= 2 * _PILOT_ROWS:
-        return np.arange(size), np.ones(size)
-    chances = _PILOT_ROWS * rows.counts / rows.counts.sum()
-    for column in rows.columns:
-        labels = column.data if column.levels else column.exact.astype(int)
-        chances = np.maximum(chances, _ROWS_OF_A_LEVEL / np.bincount(labels)[labels])
-    chances = np.clip(chances, _PILOT_ROWS / size / 2, 1)
-    few = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
-    return few, chances[few]
-
-
 def _affordable_chain(model: WorkingModel, pilot: IncompleteRows, scale: float) -> Chain:
     """Give the richest chain whose information takes little time, on `scale` times the `pilot`."""
     order = pilot.order
@@ -243,13 +225,8 @@ def _affordable_chain(model: WorkingModel, pilot: IncompleteRows, scale: float) 
 def _on_all(pilot: ChainFit, rows: IncompleteRows, needed: Sequence[int]) -> ChainFit:
     """Put the pilot's parameters to all the rows."""
     chain = pilot.chain
-
-    def completed(mask: Array) -> ObservedLikelihood:
-        blocks = rows.completions(rows.planned(chain, mask, with_information=False))
-        return ObservedLikelihood(chain, rows.columns, blocks, mask)
-
-    likelihood = completed(in_likelihood(chain, rows.columns))
-    filled = completed(_wanted(chain, rows, needed))
+    likelihood = rows.likelihood(chain, in_likelihood(chain, rows.columns))
+    filled = rows.likelihood(chain, _wanted(chain, rows, needed))
     return ChainFit(rows, likelihood, filled, rows.counts, pilot.maximum)
 
 
@@ -269,7 +246,8 @@ def _scaled_up(information: Array, precision: Array, factor: float) -> Array:
 
 def _climbed(fit: ChainFit, counts: Array, rise: float, tick: Tick) -> ChainFit:
     """Maximise for some counts, from a nearby fit and with its information."""
-    gradient, start = partial(fit.likelihood.gradient, counts, []), fit.maximum
+    kept: Kept | None = [] if len(counts) < _ROWS_TO_CACHE else None
+    gradient, start = partial(fit.likelihood.gradient, counts, kept), fit.maximum
     found, converged = climb(
         gradient, fit.chain.precision, start.parameters, start.root, rise, tick
     )

@@ -29,6 +29,12 @@ def test_a_formula_that_misleads_the_completions_is_reported():
     assert abs(res.params["income"] - truth) < 1.5 * res.bse["income"]
 
 
+def test_a_subsample_of_many_rows_gives_the_same_verdicts(monkeypatch):
+    monkeypatch.setattr("incomplete_ct.chain.method_of_weights._PILOT_ROWS", 1000)
+    test_a_formula_that_misleads_the_completions_is_reported()
+    test_a_true_formula_is_not_reported()
+
+
 def test_a_true_formula_is_not_reported():
     assert not ict.MLEEM.from_formula("y ~ I(income) + I(age)", curved(0.0)[1]).fit().findings
 

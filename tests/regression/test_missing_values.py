@@ -208,3 +208,15 @@ def test_an_analysis_of_variance_is_refused():
     for some in (fits, fits[:1]):
         with pytest.raises(AttributeError, match="wald_test_terms"):
             sm.stats.anova_lm(*some)
+
+
+def test_many_rows_take_their_information_from_a_subsample(monkeypatch):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.gamma(3, size=12_000), "z": rng.integers(2, size=12_000)})
+    frame["y"] = frame["x"] * (1 + frame["z"]) + 3 * rng.normal(size=12_000)
+    model = ict.ols("y ~ x + z", with_gaps(frame, "x", "z"))
+    res = model.fit()
+    monkeypatch.setattr("incomplete_ct.chain.method_of_weights._PILOT_ROWS", 4000)
+    monkeypatch.setattr("incomplete_ct.regression.completion._MOST_COMPLETIONS", 20_000)
+    assert 0 < apart(model.fit(), res) < 0.2
+    assert_allclose(model.fit().bse, res.bse, 0.03)
