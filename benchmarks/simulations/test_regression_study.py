@@ -11,7 +11,8 @@ N_REP = 12
 def test_estimates_centre_on_the_truth(name):
     found = regressions.study(name, N_REP).dropna(subset="bias")
     assert (found["bias"].abs() < 3.5 * found["std_err"] / N_REP**0.5).all()
-    assert not found["warned"].any()
+    # The checks of the formula are tests, so a true one fails them now and then.
+    assert found["warned"].max() <= 1 / N_REP
 
 
 def test_complete_cases_do_not():

@@ -12,8 +12,8 @@ import numpy as np
 
 from incomplete_ct.chain.analysis import Analysis
 from incomplete_ct.chain.families import OrdinalLogit
-from incomplete_ct.chain.influence import CompletedRows
-from incomplete_ct.chain.likelihood import newton_step
+from incomplete_ct.chain.influence import CompletedRows, covariance_within_rows
+from incomplete_ct.chain.likelihood import Derivatives, newton_step
 from incomplete_ct.chain.method_of_weights import ChainFit
 from incomplete_ct.chain.model_matrix import ModelMatrix, Product, width_of
 from incomplete_ct.chain.ranks import Ranks
@@ -26,6 +26,8 @@ from incomplete_ct.kernel.wording import listing
 
 # The flexible terms' prior standard deviation, and the most parameters that they may add.
 _FLEXIBLE_SD, _MOST_ADDED = 1.5, 100
+# A shift is believed at this many times what chance gives, since a true formula has some too.
+_BELIEVED = 3.0
 # With a standard error this share of the true one, a 95% interval covers 86%.
 _FAR_BELOW = 0.75
 
@@ -74,7 +76,9 @@ def shift_findings(rows: CompletedRows, analysis: Analysis, errors: Array) -> li
     fit = rows.fit
     if not fit.rows.lacking.any() or not (terms := omitted_terms(analysis, fit.counts)):
         return []
-    chain, start = _extended(fit, terms)
+    chain, is_old = _extended(fit, terms)
+    start = np.zeros(chain.size)
+    start[is_old] = fit.maximum.parameters
     few = fit.subsampled  # enough for all but the score, whose noise must be that of all the rows
     found = replace(few.likelihood, chain=chain).derivatives(few.counts, None, start)
     score = found.gradient
@@ -82,15 +86,16 @@ def shift_findings(rows: CompletedRows, analysis: Analysis, errors: Array) -> li
         score = replace(fit.likelihood, chain=chain).gradient(fit.counts, None, start)[1]
     step = newton_step(found, chain.precision, score - chain.precision @ start)
     size = analysis.regression.size
-    pull, information = np.zeros(size), np.zeros((size, size))
+    pull, information = np.zeros((size, chain.size)), np.zeros((size, size))
     for block, values, posterior in replace(few.filled, chain=chain).posteriors(start):
         density = analysis.regression.density(values, rows.beta)
-        mass = block.repeat(few.counts[block.rows]) * posterior.weights
-        moved = posterior.mapped_scores(step[None], posterior.varying)[0]
-        pull += density.gradient(mass * block.deviations(moved, posterior.weights))
-        information += density.information(mass)
-    shifts = np.abs(analysis.to_coefficients @ np.linalg.solve(information, pull)) / errors
-    if not (moved := shifts >= 1).any():
+        information += density.information(block.repeat(few.counts[block.rows]) * posterior.weights)
+        if not block.single:
+            weighted = density.scores() * posterior.weights
+            pull += covariance_within_rows(weighted, block, posterior, few.counts)
+    slopes = analysis.to_coefficients @ np.linalg.solve(information, pull) / errors[:, None]
+    shifts, noise = np.abs(slopes @ step), _noise(slopes, found, chain.precision, is_old)
+    if not (moved := shifts >= np.maximum(_BELIEVED * noise, 1)).any():
         return []
     message = (
         "Maximum likelihood fills the gaps by the formula itself, and the data depart from it: "
@@ -101,16 +106,27 @@ def shift_findings(rows: CompletedRows, analysis: Analysis, errors: Array) -> li
     return [Finding("formula_fills_gaps", message)]
 
 
+def _noise(slopes: Array, found: Derivatives, precision: Array, is_old: Array) -> Array:
+    """Bound the standard deviations of `slopes` times Newton's step, if the formula is true.
+
+    The step's covariance is at most what the new terms add to the inverse information.
+    """
+    information, old = found.complete - found.missing + precision, np.ix_(is_old, is_old)
+    cov = np.linalg.pinv(information, hermitian=True)
+    cov[old] -= np.linalg.pinv(information[old], hermitian=True)
+    return np.sqrt(np.maximum((slopes @ cov * slopes).sum(1), 0))
+
+
 def _extended(fit: ChainFit, terms: list[Product]) -> tuple[Chain, Array]:
-    """Add terms to the response's regression, with coefficients of zero."""
+    """Add terms to the response's regression, and mark the parameters that were there before."""
     place = fit.chain.slice_of(0)
     old = fit.chain.regressions[fit.chain.targets.index(0)]
     matrix, width = ModelMatrix((*old.matrix.terms, *terms)), old.matrix.width
     added = matrix.width - width
     new = replace(old, matrix=matrix, prior_sd=np.append(old.prior_sd, [_FLEXIBLE_SD] * added))
-    before, own, after = np.split(fit.maximum.parameters, [place.start, place.stop])
+    before, own, after = np.split(np.ones(fit.chain.size, bool), [place.start, place.stop])
     if isinstance(old.family, OrdinalLogit):
-        own = np.insert(own, width - 1, np.zeros(added))
+        own = np.insert(own, width - 1, np.zeros(added, bool))
     else:
         own = np.pad(own.reshape(-1, width), [(0, 0), (0, added)]).ravel()
     regressions = tuple(new if each is old else each for each in fit.chain.regressions)
