@@ -139,12 +139,12 @@ class _BinnedDensity(Density):
 
     def __init__(self, x: Array, y: Array, tilts: Array, reach: Array, parameters: Array) -> None:
         self._x, self._y, self._tilts, self._reach = x, y, tilts, reach
-        self._has = np.arange(len(x)) < reach[:, None]
+        has = np.arange(len(x)) < reach[:, None]
         later = tilts.shape[1] - 1
         ends = itertools.accumulate(reach, initial=later)
         self._places = [slice(*pair) for pair in itertools.pairwise(ends)]
-        slopes = np.zeros(self._has.shape)
-        slopes[self._has] = parameters[later:]
+        slopes = np.zeros(has.shape)
+        slopes[has] = parameters[later:]
         # The baseline is the slope of a tilt of its own, so that one product gives the log odds.
         by_bin = np.vstack([tilts, np.append(0, parameters[:later])]).T
         log_odds = by_bin @ np.vstack([slopes @ x, np.ones(len(y))])

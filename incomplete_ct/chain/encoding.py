@@ -135,7 +135,7 @@ def _on_the_others(columns: Sequence[Column], position: int, counts: Array) -> t
 
 def _with_spikes(column: Column, position: int, counts: Array) -> Column:
     """Let a number's effect jump where its units pile up, which a spline cannot follow."""
-    ranks = Ranks.of(position, column.data[column.exact], counts[column.exact], np.zeros(0))
+    ranks = Ranks.of(position, column.data, counts)
     if not ranks.jumps.width:
         return column
     bend = replace(ranks.curves, matrix=ranks.curves.matrix[:1])

@@ -31,30 +31,6 @@ def covariance_within_rows(
     return posterior.gradient(centred * block.repeat(counts[block.rows]), posterior.varying)
 
 
-def leverage_factors(fit: ChainFit, inverse: Array) -> Array:
-    """Give each parameter's degrees-of-freedom correction (HC1), a factor for its scores.
-
-    Notes
-    -----
-    Each score is divided by √(1 − h). The mean leverage h is the effective number of predictors
-    under the prior over the number of units, and at most 1/2. A regression without a prior is
-    left as it is, so that its sandwich is that of other programs.
-
-    References
-    ----------
-    MacKinnon and White (1985). Some heteroskedasticity-consistent covariance matrix estimators
-    with improved finite sample properties. Journal of Econometrics 29.
-    """
-    factors = np.ones(len(inverse))
-    for regression, place in zip(fit.chain.regressions, fit.chain.slices, strict=True):
-        if regression.has_prior:
-            from_data = 1 - np.sum(inverse[place, place] * regression.precision) / regression.size
-            units = fit.rows.units @ fit.rows.columns[regression.target].observed
-            leverage = min(from_data * regression.matrix.width / units, _MOST_LEVERAGE)
-            factors[place] = (1 - leverage) ** -0.5
-    return factors
-
-
 @dataclass(frozen=True, eq=False)
 class CompletedRows:
     """A fitted chain, and the user's regression if there is one.
@@ -162,9 +138,34 @@ class CompletedRows:
                 slope += covariance_within_rows(weighted, block, posterior, fit.counts)
             last = outer(self.separate.root)
             bread = np.block([[inverse, np.zeros(slope.T.shape)], [last @ slope @ inverse, last]])
-        scores[:size] *= leverage_factors(fit, inverse)[:, None]
+        scores[:size] *= self._leverage_factors(inverse)[:, None]
         scores -= (scores @ fit.counts / fit.counts.sum())[:, None]
         return scores, bread
+
+    def _leverage_factors(self, inverse: Array) -> Array:
+        """Give each parameter's degrees-of-freedom correction (HC1), a factor for its scores.
+
+        Notes
+        -----
+        Each score is divided by √(1 − h). The mean leverage h is the effective number of predictors
+        under the prior over the number of units, and at most 1/2. A regression without a prior is
+        left as it is, so that its sandwich is that of other programs.
+
+        References
+        ----------
+        MacKinnon and White (1985). Some heteroskedasticity-consistent covariance matrix estimators
+        with improved finite sample properties. Journal of Econometrics 29.
+        """
+        fit, factors = self.fit, np.ones(len(inverse))
+        for regression, place in zip(fit.chain.regressions, fit.chain.slices, strict=True):
+            if regression.has_prior:
+                from_data = (
+                    1 - np.sum(inverse[place, place] * regression.precision) / regression.size
+                )
+                units = fit.rows.units @ fit.rows.columns[regression.target].observed
+                leverage = min(from_data * regression.matrix.width / units, _MOST_LEVERAGE)
+                factors[place] = (1 - leverage) ** -0.5
+        return factors
 
     @property
     def scores(self) -> Array:

@@ -117,7 +117,7 @@ class IncompleteRows:
         few = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
         return few, chances[few]
 
-    def take(self, few: Array, factors: Array) -> IncompleteRows:
+    def take(self, few: Array, factors: Array | float = 1.0) -> IncompleteRows:
         """Keep some rows, with their counts multiplied by `factors`."""
         columns = [column.of(column.data[few]) for column in self.columns]
         return IncompleteRows(columns, self.counts[few] * factors, self.units[few], self.order)
@@ -331,7 +331,7 @@ def _check_work(chain: Chain, patterns: Sequence[CompletionPlan], with_informati
 def _first_fits(chain: Chain, rows: IncompleteRows) -> list[Maximum]:
     """Fit each regression to some rows that have its response, with one draw for other gaps."""
     few = thinned(len(rows.counts), _FIRST_ROWS)
-    columns = [column.of(column.data[few]) for column in rows.columns]
+    columns = rows.take(few).columns
     patterns = one_draw(plan(columns, rows.lacking[:, few], np.ones(len(few))))
     blocks = [(b.rows, b.values(columns)) for b in complete(columns, patterns, rows.proposal)]
     starts = []

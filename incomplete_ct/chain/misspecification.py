@@ -41,9 +41,8 @@ def omitted_terms(analysis: Analysis, counts: Array) -> list[Product]:
     """List the curves and products of the predictors that the formula may lack."""
     columns, codings = analysis.encoding.columns, []
     for position in dict.fromkeys(basis.column for basis, _ in analysis.bases.values()):
-        column, ranks = columns[position], None
-        if not column.levels:
-            ranks = Ranks.of(position, column.data[column.exact], counts[column.exact], np.zeros(0))
+        column = columns[position]
+        ranks = None if column.levels else Ranks.of(position, column.data, counts)
         codings.append((FlexibleCoding.of(column, ranks), Role.PREDICTOR))
     stated = [{basis.column for basis in term} for term in analysis.regression.matrix.terms]
     terms: list[Product] = [(b,) for coding, _ in codings for b in coding.main[1:] if b.width]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from incomplete_ct.chain.model_matrix import NaturalSpline, Scale, Steps
 from incomplete_ct.kernel.arrays import Array
@@ -43,12 +44,14 @@ class Ranks(NamedTuple):
     breaks: Array
 
     @classmethod
-    def of(cls, position: int, numbers: Array, counts: Array, breaks: Array) -> Ranks:
-        """Code the observed `numbers` of a column, with a jump at each of the `breaks`."""
+    def of(cls, position: int, numbers: Array, counts: Array, breaks: ArrayLike = ()) -> Ranks:
+        """Code a column's `numbers`, NaN where missing, with a jump at each of the `breaks`."""
+        seen = ~np.isnan(numbers)
+        numbers, counts = numbers[seen], counts[seen]
         distinct, places = np.unique(numbers, return_inverse=True)
         mass = np.bincount(places, counts) / counts.sum()
         spikes = _spikes(mass)
-        sides = np.searchsorted(distinct, breaks)
+        sides = np.searchsorted(distinct, np.asarray(breaks))
         forced = np.concatenate([spikes, spikes + 1, sides])
         forced = np.unique(forced[(forced > 0) & (forced < len(distinct))])
         even = np.searchsorted(np.cumsum(mass), np.arange(1, _CELLS) / _CELLS) + 1

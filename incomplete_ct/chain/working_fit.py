@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -97,10 +97,6 @@ class WorkingFit:
         """The number of completions of the incomplete rows."""
         return sum(block.size for block in self.fit.filled.blocks if not block.single)
 
-    @cached_property
-    def _inverse(self) -> Array:
-        return outer(self.fit.maximum.root)
-
     def sensitivity(self, weighted: Array) -> Array:
         """Give A = C I⁻¹, which carries the working model's scores into Σ n E[u | row].
 
@@ -114,7 +110,7 @@ class WorkingFit:
                 part, start = weighted[:, start : start + block.size], start + block.size
                 posterior = pilot.filled.posterior(block, pilot.maximum.parameters)
                 slope += covariance_within_rows(part, block, posterior, pilot.counts)
-        return np.asarray(slope @ self._inverse)
+        return np.asarray(slope @ outer(self.fit.maximum.root))
 
     def carried(self, sensitivity: Array, places: Array) -> tuple[Array, Array]:
         """Give A s / (1 − h) for each row's score s and leverage h; and the prior's covariance.

@@ -182,7 +182,7 @@ class WorkingModel:
         return [
             None
             if variate.levels or variate.role == Role.TERM
-            else Ranks.of(v, *self._observed(v), variate.breaks)
+            else Ranks.of(v, variate.values, self.counts, variate.breaks)
             for v, variate in enumerate(self.variates)
         ]
 
@@ -201,11 +201,6 @@ class WorkingModel:
                 found[v] = numeric_column(v, found[v].data, self.counts, log=True)
         return found
 
-    def _observed(self, position: int) -> tuple[Array, Array]:
-        """Give a number's observed values, and their counts."""
-        column = self._plain[position]
-        return column.data[column.exact], self.counts[column.exact]
-
     def _is_tight(self, position: int) -> bool:
         """Tell whether the other columns all but determine a number that has many values."""
         seen = np.flatnonzero(self._plain[position].exact)
@@ -223,11 +218,12 @@ class WorkingModel:
 
     def _density_ratio(self, position: int) -> DensityRatio:
         """Bin a number, and tilt the bins by its own predictors; `reach` has each tilt's claim."""
-        ranks = self._ranks[position]
+        column, ranks = self._plain[position], self._ranks[position]
         assert ranks is not None
-        edges, points, shares = binned(*self._observed(position), ranks.breaks)
+        seen = column.exact
+        edges, points, shares = binned(column.data[seen], self.counts[seen], ranks.breaks)
         smooth = replace(ranks.curves, matrix=ranks.curves.matrix[:_CURVED_TILTS])
-        bases = [self._plain[position].linear, ranks.score, ranks.jumps, smooth]
+        bases = [column.linear, ranks.score, ranks.jumps, smooth]
         tilts = standardised(np.vstack([basis(points) for basis in bases]), shares)
         kept, widths = independent(tilts, shares), [basis.width for basis in bases]
         claims, widest = (np.repeat(each, widths)[kept] for each in (_CLAIMS, _WIDEST))

@@ -32,6 +32,8 @@ from incomplete_ct.regression.variates import Recoding, further_variates, intera
 
 # Past this many completions, each row keeps a systematic sample of its own: at least a few.
 _MOST_COMPLETIONS, _FEWEST_KEPT = 1_000_000, 4
+# The findings of chained equations that bear on a regression.
+_OF_CHAINS = ("chains_not_mixed", "too_many_columns", "few_donors", "beyond_donors")
 
 
 @dataclass(frozen=True, eq=False)
@@ -275,6 +277,3 @@ class Completer:
 
     def _imputations(self, rows: Array, values: dict[Hashable, Array]) -> ImputedValues:
         return ImputedValues(rows, 1 / self.terms.sample.weights.units[rows], values)
-
-
-_OF_CHAINS = ("chains_not_mixed", "too_many_columns", "few_donors", "beyond_donors")

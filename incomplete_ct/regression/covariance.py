@@ -14,6 +14,7 @@ from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.linalg import outer
 from incomplete_ct.regression.families import Generalised, GeneralisedDensity
 from incomplete_ct.regression.solver import Batch, WhitenedFit
+from incomplete_ct.regression.terms import first_completions
 
 Sandwich: TypeAlias = Literal["HC0", "HC1", "HC2", "HC3"]
 Scale: TypeAlias = Literal["X2", "dev"] | float | None
@@ -176,7 +177,7 @@ class Linearised:
 
 def _add_by_row(totals: Array, by_completion: Array, batch: Batch) -> None:
     """Add to each row's total the mean over its completions."""
-    starts = np.flatnonzero(np.diff(batch.rows, prepend=-1))
+    starts = first_completions(batch.rows)
     weighted = by_completion * batch.fractions
     is_single = len(starts) == len(batch.rows)
     totals[..., batch.rows[starts]] += (

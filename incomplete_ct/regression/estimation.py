@@ -135,7 +135,7 @@ class Estimation:
     def _replicated(
         self,
         linearised: Linearised,
-        batches: Callable[[Array], list[Batch]],
+        batches: Callable[[Array], Sequence[Batch]],
         through: Array | float = 0.0,
     ) -> Array:
         """Give the covariance of refits to the replicates, which `batches` completes.
@@ -158,12 +158,10 @@ class Estimation:
                 tick(1)
         return outer(np.transpose(deviations) * np.sqrt(self.replicates.scales))
 
-    def _of_complete_rows(
-        self, linearised: Linearised, batches: list[Batch], by_model: bool
-    ) -> Array:
+    def _of_complete_rows(self, linearised: Linearised, *, by_model: bool) -> Array:
         """Give the covariance of rows that are, or are taken to be, all observed."""
         if self.replicates is not None:
-            return self._replicated(linearised, lambda counts: batches)
+            return self._replicated(linearised, lambda counts: linearised.batches)
         if by_model and not linearised.weights.totals:
             return linearised.model_based(self.scale)
         return linearised.sandwich(self._sandwich)
@@ -172,7 +170,7 @@ class Estimation:
         rows = Completions.unchanged({}, [], np.arange(len(self._counts)))
         batches = batches_of(self.terms, self.response, rows)
         linearised = Linearised.of(solution, batches, self.terms.sample.weights)
-        cov = self._of_complete_rows(linearised, batches, self.cov_type in (None, "nonrobust"))
+        cov = self._of_complete_rows(linearised, by_model=self.cov_type in (None, "nonrobust"))
         joint, scale = self._joint(solution.coefficients, cov), linearised.dispersion(self.scale)
         words = self._cov_words("nonrobust")
         return FittedFormula(
@@ -190,7 +188,8 @@ class Estimation:
         except LimitError as error:
             m, rng = self.m or _IMPUTATIONS_INSTEAD, self.resampling.rng if self.m else _SEED
             imputations, of_chains = completer.chained(m, as_generator(rng), progress)
-            found = self._imputed(completer, imputations)
+            cov_of = partial(self._of_complete_rows, by_model=self.cov_type == "nonrobust")
+            found = self._imputed(completer, imputations, cov_of)
             how = f"{m} imputations of {incomplete} by chained equations"
             message = (
                 f"Fractional completion cannot serve, since {error}. The gaps are imputed by "
@@ -253,15 +252,21 @@ class Estimation:
         seldom. The mean tends to the fractional estimate, so it has that one's variance, plus its
         own Monte Carlo variance (Robins and Wang 2000).
         """
-        found = replace(self, cov_type=None, replicates=None)._imputed(completer, imputations)
+        # Only the spread between the fits is kept, so the cheapest covariance serves within them.
+        found = self._imputed(completer, imputations, lambda each: each.model_based(None))
         fractional = self._fractional(completer, working, found.terms)
         pooled = cast(PooledEstimate, found.joint)
         joint = self._joint(pooled.value, fractional.joint.cov + pooled.between / pooled.m)
         words = f"{fractional.cov_type}, plus the imputations' Monte Carlo variance"
         return replace(found, joint=joint, fmi=fractional.fmi, cov_type=words)
 
-    def _imputed(self, completer: Completer, imputations: ImputedValues) -> FittedFormula:
-        """Fit the formula to each imputation, and pool by Rubin's rules."""
+    def _imputed(
+        self,
+        completer: Completer,
+        imputations: ImputedValues,
+        cov_of: Callable[[Linearised], Array],
+    ) -> FittedFormula:
+        """Fit the formula to each imputation, take its covariance, and pool by Rubin's rules."""
         stacked, size = imputations.stacked(), len(imputations.rows)
         terms = self.terms.learnt_from(stacked)
         complete = batches_of(terms, self.response, completer.complete_rows)
@@ -277,9 +282,7 @@ class Estimation:
                         solve(self.response, batches, self._counts, self.maxiter, start)
                     )
                     linearised = Linearised.of(solutions[-1], batches, terms.sample.weights)
-                    within.append(
-                        self._of_complete_rows(linearised, batches, self.cov_type == "nonrobust")
-                    )
+                    within.append(cov_of(linearised))
                     scales.append(linearised.dispersion(self.scale))
                     tick(1)
         values = np.array([solution.coefficients for solution in solutions])

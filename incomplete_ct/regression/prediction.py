@@ -19,7 +19,7 @@ from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.regression.completion import completions_in
 from incomplete_ct.regression.estimation import FittedFormula
 from incomplete_ct.regression.sample import Fields, lacking
-from incomplete_ct.regression.terms import Completions, Side
+from incomplete_ct.regression.terms import Completions, Side, first_completions
 from incomplete_ct.regression.variates import Recoding, interactions, recodings
 
 Prediction: TypeAlias = Literal["mean", "linear"]
@@ -56,7 +56,7 @@ class Predictions:
         for first in range(0, len(rows), _AT_A_TIME):
             part = Completions.joined(list(self._completed(side.fields, rows[first:][:_AT_A_TIME])))
             weighted = at(side.at(part), offset[part.rows]) * part.fractions
-            starts = np.flatnonzero(np.diff(part.rows, prepend=-1))
+            starts = first_completions(part.rows)
             found[:, part.rows[starts]] = np.add.reduceat(weighted, starts, 1)
         return found
 

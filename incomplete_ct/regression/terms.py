@@ -66,12 +66,17 @@ class Completions(NamedTuple):
 
         The rows' starting points are spread evenly, so that their errors cancel.
         """
-        starts = np.flatnonzero(np.diff(self.rows, prepend=-1))
+        starts = first_completions(self.rows)
         order = np.arange(len(starts))
         shifts = (order + 1) * (np.sqrt(5) - 1) / 2 % 1
         points = (np.arange(size) + shifts[:, None]) / size
         picked = pick(self.fractions, starts, np.repeat(order, size), points.ravel())
         return self.take(picked)._replace(fractions=np.full(len(picked), 1 / size))
+
+
+def first_completions(rows: Array) -> Array:
+    """Give the position of each row's first completion, from the row that each completes."""
+    return np.flatnonzero(np.diff(rows, prepend=-1))
 
 
 def pick(fractions: Array, starts: Array, rows: Array, points: Array) -> Array:
