@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from incomplete_ct.inference.statistic import HypothesisTest
     from incomplete_ct.kernel.findings import Finding
     from incomplete_ct.latent.estimator import LatentClass
+    from incomplete_ct.regression.brant import BrantTest
     from incomplete_ct.regression.functions import (
         glm,
         logit,
@@ -22,7 +23,9 @@ if TYPE_CHECKING:
         poisson,
         probit,
     )
+    from incomplete_ct.regression.marginal_effects import MarginalEffects
     from incomplete_ct.regression.model import RegressionModel
+    from incomplete_ct.regression.prediction_intervals import PredictionResults
     from incomplete_ct.regression.results import RegressionResults
     from incomplete_ct.repeated.estimator import RepeatedOutcome
     from incomplete_ct.results.crosstab import Crosstab
@@ -33,6 +36,8 @@ if TYPE_CHECKING:
     from incomplete_ct.studies.missing_patterns import MissingPatterns, missing_patterns
     from incomplete_ct.studies.monte_carlo import MonteCarlo, monte_carlo
     from incomplete_ct.studies.simulation import simulate
+    from incomplete_ct.studies.subgroups.analysis import subgroups
+    from incomplete_ct.studies.subgroups.report import Subgroups
     from incomplete_ct.studies.table_one.table import TableOne, table_one
     from incomplete_ct.studies.tipping_point import TippingPoint, tipping_point
     from incomplete_ct.tables.complete_case import CompleteCase
@@ -47,6 +52,7 @@ __version__ = "0.2.0"
 __all__ = [
     "FEFI",
     "MLEEM",
+    "BrantTest",
     "Comparison",
     "CompleteCase",
     "ComplexOutcome",
@@ -57,14 +63,17 @@ __all__ = [
     "HypothesisTest",
     "IncompleteTable",
     "LatentClass",
+    "MarginalEffects",
     "MissingPatterns",
     "ModifiedEM",
     "MonteCarlo",
     "MultipleImputation",
+    "PredictionResults",
     "RegressionModel",
     "RegressionResults",
     "RepeatedOutcome",
     "Results",
+    "Subgroups",
     "SurveyDesign",
     "TableOne",
     "TippingPoint",
@@ -83,6 +92,7 @@ __all__ = [
     "poisson",
     "probit",
     "simulate",
+    "subgroups",
     "table_one",
     "tipping_point",
 ]
@@ -100,6 +110,9 @@ _HOMES = {
     "ModifiedEM": "tables.modified_em",
     "MultipleImputation": "imputation.estimator",
     "RepeatedOutcome": "repeated.estimator",
+    "BrantTest": "regression.brant",
+    "MarginalEffects": "regression.marginal_effects",
+    "PredictionResults": "regression.prediction_intervals",
     "RegressionModel": "regression.model",
     "RegressionResults": "regression.results",
     **dict.fromkeys(
@@ -119,6 +132,8 @@ _HOMES = {
     "MissingPatterns": "studies.missing_patterns",
     "missing_patterns": "studies.missing_patterns",
     "simulate": "studies.simulation",
+    "Subgroups": "studies.subgroups.report",
+    "subgroups": "studies.subgroups.analysis",
     "TableOne": "studies.table_one.table",
     "table_one": "studies.table_one.table",
     "TippingPoint": "studies.tipping_point",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
@@ -11,11 +11,12 @@ import numpy as np
 
 from incomplete_ct.chain.influence import CompletedRows
 from incomplete_ct.chain.likelihood import Stopping
-from incomplete_ct.chain.row_average import Tabulation, Unobserved
+from incomplete_ct.chain.row_average import Assignment, Tabulation, Unobserved
 from incomplete_ct.data.cells import check_cells, check_tables
 from incomplete_ct.data.dataset import Dataset
+from incomplete_ct.data.settings import Setting
 from incomplete_ct.data.survey import DesignTotals
-from incomplete_ct.data.variable import shape_of
+from incomplete_ct.data.variable import Variable, shape_of
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.delta_method import (
     DeltaMethod,
@@ -229,8 +230,14 @@ class RowDistribution(Distribution):
         levels = [self.used[axis] for axis in axes]
         return Tabulation(axes, shape_of(self.pick(axes)), levels, fitted)
 
+    def _variables(self, tabulation: Tabulation) -> tuple[Variable, ...]:
+        set_to = tabulation.settings
+        return tuple(
+            set_to[v].variable if v in set_to else self.variables[v] for v in tabulation.axes
+        )
+
     def _counts(self, tabulation: Tabulation) -> Array:
-        check_tables(self.pick(tabulation.axes), self.m)
+        check_tables(self._variables(tabulation), self.m)
         return np.array([tabulation.mean(s.rows) * s.rows.fit.counts.sum() for s in self.samples])
 
     def _table_of(self, axes: Axes) -> Table:
@@ -242,12 +249,15 @@ class RowDistribution(Distribution):
 
     def _averaged(self, tabulation: Tabulation) -> tuple[AveragedTable, ...]:
         """Give each sample's table."""
-        variables = tuple(self.pick(tabulation.axes))
+        variables = self._variables(tabulation)
+        # The values of at= are not levels that units were observed at.
+        is_own = all(any(each is own for own in self.variables) for each in variables)
+        observed = self.observed if is_own else None
         by_axis = zip(tabulation.shape, tabulation.levels, strict=True)
         occurs = (np.isin(np.arange(size), used) for size, used in by_axis)
         model = saturated(tabulation.shape, reduce(np.logical_and.outer, occurs).ravel())
         return tuple(
-            AveragedTable(variables, model, each, tabulation, observed=self.observed)
+            AveragedTable(variables, model, each, tabulation, observed=observed)
             for each in self.samples
         )
 
@@ -264,12 +274,48 @@ class RowDistribution(Distribution):
         """Set every row's exposure to each level in turn, and average its fitted probabilities."""
         if not self.fitted:
             return super().standardised(strata, exposure, outcome)
-        if outcome != 0:
-            raise OptionError(
-                f"adjust=True standardises the risk of the response, {self.variables[0].name!r}. "
-                "Name it first, or list in adjust= the variables to standardise over."
-            )
+        self._require_response(outcome)
         margin = self._tabulation((exposure,), False).mean(self.samples[0].rows)
         shares = margin[self.used[exposure]]
+        every = Assignment(np.arange(len(shares)), shares, self.variables[exposure])
         tabulation = self._tabulation((*strata, exposure, outcome), True)
-        return self._table(replace(tabulation, exposure=(exposure, shares)))
+        return self._table(replace(tabulation, settings={exposure: every}))
+
+    def standardised_at(self, strata: Axes, settings: Sequence[Setting], outcome: int) -> Table:
+        """Set some columns of every row to their values in turn, and average in the same way."""
+        if not self.fitted:
+            return super().standardised_at(strata, settings, outcome)
+        self._require_response(outcome)
+        set_to = dict(map(self._assignment, settings))
+        turns = [np.arange(len(each.values)) for each in settings]
+        levels = [*(self.used[axis] for axis in strata), *turns, self.used[outcome]]
+        variables = [*self.pick(strata), *(s.variable for s in settings), self.variables[outcome]]
+        axes = (*strata, *set_to, outcome)
+        return self._table(Tabulation(axes, shape_of(variables), levels, True, set_to))
+
+    def _require_response(self, outcome: int) -> None:
+        if outcome != 0:
+            raise OptionError(
+                "adjust=True and at= standardise the risk of the response, "
+                f"{self.variables[0].name!r}. Name it first, or list in adjust= the variables to "
+                "standardise over."
+            )
+
+    def _column_of(self, name: Hashable) -> int:
+        """Give a predictor's position among the rows' columns, of which the numbers come last."""
+        is_number = isinstance(name, Hashable) and name in self.measurements
+        return len(self.used) + self.measurements.index(name) if is_number else self.axis(name)
+
+    def settable(self, name: Hashable) -> Variable | Array:
+        """Give a category's variable, or a numeric predictor's data."""
+        if (column := self._column_of(name)) < len(self.variables):
+            return self.variables[column]
+        return self.samples[0].rows.fit.rows.columns[column].data
+
+    def _assignment(self, setting: Setting) -> tuple[int, Assignment]:
+        column, values = self._column_of(setting.name), setting.values
+        if not setting.is_numeric:
+            if unseen := setting.variable.index[~np.isin(values, self.used[column])].tolist():
+                raise OptionError(f"No unit has {setting.name}={unseen[0]!r}. Leave it out of at=.")
+            values = np.searchsorted(self.used[column], values)
+        return column, Assignment(values, np.full(len(values), 1 / len(values)), setting.variable)

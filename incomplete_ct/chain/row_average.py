@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 from incomplete_ct.chain.families import Density
 from incomplete_ct.chain.influence import CompletedRows
 from incomplete_ct.chain.model_matrix import Values
+from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import LimitError
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array, Axes, Shape, chunks, normalize
@@ -27,6 +28,14 @@ _WHOLE_SHIFT = 4
 Unobserved = tuple[int, int, int]
 
 
+class Assignment(NamedTuple):
+    """The `values` that a column is set to, their `shares` of a table, and its `variable` there."""
+
+    values: Array
+    shares: Array
+    variable: Variable
+
+
 @dataclass(frozen=True)
 class Tabulation:
     """How completed rows are put into the table of some columns.
@@ -37,37 +46,43 @@ class Tabulation:
         For each of the columns `axes`, the table's position of each of its levels.
     fitted : bool
         Whether to tabulate the regression's fitted probabilities in place of the response itself.
-    exposure : tuple, optional
-        For standardisation, a column that is set to each level in turn, and each level's share.
+    settings : dict
+        For standardisation, the columns that are set to each of some values in turn. Their `levels`
+        have the table's position of each value.
     """
 
     axes: Axes
     shape: Shape
     levels: Sequence[Array]
     fitted: bool = False
-    exposure: tuple[int, Array] | None = None
+    settings: Mapping[int, Assignment] = field(default_factory=dict)
 
     def entries(
         self, values: Values, rows: CompletedRows
     ) -> Iterator[tuple[Array, Array, Density | None]]:
         """Yield each completed row's cell, its share there, and the `Density` that gave the share.
 
-        A `fitted` table yields once for each level of the exposure and of the response. Any other
+        A `fitted` table yields once for each setting and each level of the response. Any other
         yields once, with shares of one and no density.
         """
         size, analysis = len(values[0]), rows.analysis
         if analysis is None or not self.fitted or analysis.target not in self.axes:
             yield self._cells(values), np.ones(size), None
             return
-        changed = list(values)
-        column, shares = self.exposure or (analysis.target, np.ones(1))
-        for setting, share in enumerate(shares):
-            changed[column] = np.full(size, setting)
+        changed, placed = list(values), list(values)
+        for turns in np.ndindex(*(len(each.values) for each in self.settings.values())):
+            share = 1.0
+            for (column, each), turn in zip(self.settings.items(), turns, strict=True):
+                changed[column], placed[column] = (
+                    np.full(size, each.values[turn]),
+                    np.full(size, turn),
+                )
+                share *= each.shares[turn]
             x = analysis.matrix(changed)
             for level in range(rows.fit.rows.columns[analysis.target].levels):
-                changed[analysis.target] = y = np.full(size, level)
+                placed[analysis.target] = y = np.full(size, level)
                 density = analysis.family.density(x, y, rows.beta)
-                yield self._cells(changed), share * np.exp(density.log), density
+                yield self._cells(placed), share * np.exp(density.log), density
 
     def _cells(self, values: Values) -> Array:
         positions = (
@@ -132,7 +147,7 @@ class RowAverage(Linearisation):
     @cached_property
     def _parts(self) -> _Parts:
         """The pieces of the linearisation."""
-        from scipy.sparse import csr_array, hstack
+        from scipy.sparse import csc_array, csr_array, hstack
 
         rows, fit, size = self._rows, self._rows.fit, len(self._cells)
         if size * len(rows.parameters) > limits.JACOBIAN_ENTRIES:
@@ -142,14 +157,18 @@ class RowAverage(Linearisation):
         for block, values, posterior in fit.filled.posteriors(fit.maximum.parameters):
             weights, count = posterior.weights, len(posterior.weights)
             mass = block.repeat(self._counts[block.rows]) * weights / self._total
-            row, spread = block.repeat(np.arange(len(block.rows))), csr_array((size, count))
+            row, places, parts = block.repeat(np.arange(len(block.rows))), [], []
             for cells, shares, density in self.tabulation.entries(values, rows):
                 place = np.minimum(np.searchsorted(self._cells, cells), size - 1)
                 shares = shares * (self._cells[place] == cells)
-                entry = csr_array((shares, (place, np.arange(count))), shape=(size, count))
-                spread = spread + entry
+                places.append(place)
+                parts.append(shares)
                 if density is not None:
-                    slopes[:, rows.beta_slice] += entry @ (density.scores() * mass).T
+                    # Each completion is a column with one entry.
+                    entry = csc_array((shares * mass, place, np.arange(count + 1)), (size, count))
+                    slopes[:, rows.beta_slice] += entry @ density.scores().T
+            entries = (np.transpose(each).ravel() for each in (parts, places))
+            spread = csc_array((*entries, np.arange(count + 1) * len(parts)), (size, count)).tocsr()
             pieces.append(spread @ csr_array((weights, (np.arange(count), row))))
             if not block.single:
                 deviations = block.deviations(posterior.scores(), weights)

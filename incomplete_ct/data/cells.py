@@ -131,6 +131,20 @@ def product_index(levels: Sequence[pd.Index]) -> pd.Index:
     return pd.MultiIndex(cast(Any, levels), list(codes), names=names, verify_integrity=False)
 
 
+def index_in_order(
+    labels: Sequence[tuple[Hashable, ...]], names: Sequence[str | None]
+) -> pd.MultiIndex:
+    """Make an index whose levels are in the order in which they first occur."""
+    columns = (pd.Series(part, dtype=object) for part in zip(*labels, strict=True))
+    codes, levels = zip(*map(pd.factorize, columns), strict=True)
+    return pd.MultiIndex(levels, codes, names=list(names))
+
+
+def versus(name: Hashable, levels: Sequence[Hashable]) -> pd.Index:
+    """Label each later level against the first."""
+    return pd.Index([f"{level} vs {levels[0]}" for level in levels[1:]], dtype=object, name=name)
+
+
 def in_order_of(labels: pd.Index, cells: pd.Index) -> pd.Index:
     """Reorder the levels of a MultiIndex to match `cells`, if both name the same variables."""
     same = labels.nlevels == cells.nlevels and set(labels.names) == set(cells.names)

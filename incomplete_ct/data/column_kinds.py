@@ -25,7 +25,7 @@ from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.wording import in_words, listing
 
 # Up to this many distinct numbers are taken for the codes of categories.
-_MOST_CODES = 10
+MOST_CODES = 10
 # With fewer units than this to each number, a level for each gives no usable fit.
 _UNITS_TO_A_LEVEL = 5
 _DRESSED = re.compile(r"[$€£¥]? ?-?\d[\d.,' ]*(%| [^\W\d]{1,4})?")
@@ -35,7 +35,7 @@ def is_measurement(source: Source, name: Hashable, reading: Reading) -> bool:
     """Tell whether a column has a numeric dtype and too many values to be codes."""
     if reading.declares(name) or not source.is_numeric(name):
         return False
-    return source.n_distinct(name) > _MOST_CODES
+    return source.n_distinct(name) > MOST_CODES
 
 
 def is_spoilt_measurement(variable: Variable, reading: Reading, *, dressed: bool = False) -> bool:
@@ -48,12 +48,12 @@ def is_spoilt_measurement(variable: Variable, reading: Reading, *, dressed: bool
         for level in variable.levels
     )
     is_declared = variable.categorical or reading.declares(variable.name)
-    return not is_declared and numbers > max(_MOST_CODES, len(variable.levels) / 2)
+    return not is_declared and numbers > max(MOST_CODES, len(variable.levels) / 2)
 
 
 def is_too_fine(n_values: int, n_units: float) -> bool:
     """Tell whether a column has too many distinct numbers for each to be a level."""
-    return n_values > limits.LEVELS or _MOST_CODES < n_values > n_units / _UNITS_TO_A_LEVEL
+    return n_values > limits.LEVELS or MOST_CODES < n_values > n_units / _UNITS_TO_A_LEVEL
 
 
 def bare_slopes(

@@ -17,6 +17,7 @@ from incomplete_ct.chain.row_average import Tabulation
 from incomplete_ct.data.cells import can_hold, check_tables
 from incomplete_ct.data.dataset import Weights
 from incomplete_ct.data.patterns import PatternCounts
+from incomplete_ct.data.settings import Setting
 from incomplete_ct.data.source import Data, Source
 from incomplete_ct.data.variable import Variable, axis_of, shape_of
 from incomplete_ct.exceptions import InferenceError, LimitError, OptionError
@@ -363,12 +364,20 @@ class CountedImputations(ImputedDistribution):
 
     def standardised(self, strata: Axes, exposure: int, outcome: int) -> Table:
         """Standardise over all the other variables, if a table can hold them."""
+        self._require_whole_table("adjust=True", "List a few of them in adjust=, or fit")
+        return super().standardised(strata, exposure, outcome)
+
+    def standardised_at(self, strata: Axes, settings: Sequence[Setting], outcome: int) -> Table:
+        """Set some variables and standardise over the others, if a table can hold them."""
+        self._require_whole_table("at=", "Fit")
+        return super().standardised_at(strata, settings, outcome)
+
+    def _require_whole_table(self, option: str, fit: str) -> None:
         if not can_hold(self.variables):
             raise LimitError(
-                f"adjust=True needs the table of all {len(self.variables)} variables, which is too "
-                "large. List a few of them in adjust=, or fit a formula with a response."
+                f"{option} needs the table of all {len(self.variables)} variables, which is too "
+                f"large. {fit} a formula with a response."
             )
-        return super().standardised(strata, exposure, outcome)
 
     def predict(self, data: Data, name: Hashable) -> pd.DataFrame:
         """Give each row's probabilities of a variable's levels, given the variables in `data`."""
@@ -399,7 +408,7 @@ class ImputedRows(RowDistribution, ImputedDistribution):
             parts,
             first.sampling.df,
             per_chain=self.per_chain,
-            observed=self.observed,
+            observed=tables[0].observed,
         )
 
     def estimate(self, matrix: Array) -> JointEstimate:

@@ -180,6 +180,15 @@ class JointEstimate:
             matrix @ self.value, cov, slopes, self.df, prior_shift=shift, posterior=drawn
         )
 
+    def transformed(self, value: Array, slopes: Array) -> JointEstimate:
+        """Give a function of the estimates, from its `value` and `slopes`: the delta method."""
+        known = self.finite() if self.df else self  # without degrees of freedom, none is known
+        return replace(known.mapped(slopes), value=value, posterior=None)
+
+    def as_normal(self) -> JointEstimate:
+        """Give the same estimates, to be referred to the normal distribution and not to t."""
+        return JointEstimate(self.value, self.cov, self.flat_slopes, math.inf)
+
     def finite(self) -> JointEstimate:
         """Put zeros for what is not finite, so that it cannot spoil combinations of the rest."""
         value, cov = (np.nan_to_num(part, posinf=0, neginf=0) for part in (self.value, self.cov))

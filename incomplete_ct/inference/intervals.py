@@ -6,9 +6,9 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from incomplete_ct.inference.estimates import MarginalEstimates
+from incomplete_ct.inference.estimates import NO_VARIANCE, MarginalEstimates
 from incomplete_ct.inference.statistic import INFINITE_DF
-from incomplete_ct.kernel.arrays import TRACE, Array
+from incomplete_ct.kernel.arrays import TRACE, Array, ratio
 
 Limits = tuple[Array, Array]
 # Within this many units of 0 or 1, which rounds to three, Wilson's near limit falls short.
@@ -48,6 +48,21 @@ class Wald:
         value = self.marginals.value
         half = quantile(self.marginals.df, alpha) * np.sqrt(self.marginals.variance)
         return (value - half).clip(self.low, self.high), (value + half).clip(self.low, self.high)
+
+
+@dataclass(frozen=True)
+class LogitWald:
+    """Wald's interval for the logit of a probability; outside 0 to 1, for the estimate itself."""
+
+    marginals: MarginalEstimates
+
+    def __call__(self, alpha: float) -> Limits:
+        """Give the lower and the upper limits."""
+        value, plain = self.marginals.value, np.array(Wald(self.marginals)(alpha))
+        with np.errstate(all="ignore"):
+            logits = special.logit(value) + (plain - value) / (value * (1 - value))
+        lower, upper = np.where((value > 0) & (value < 1), special.expit(logits), plain)
+        return lower, upper
 
 
 @dataclass(frozen=True)
@@ -130,3 +145,67 @@ class Wilson:
         poisson = special.gammaincinv((value * size)[few], alpha) / size[few]
         lower[few] = np.fmin(lower[few], poisson)
         return lower, np.where(np.isinf(self.size), value, np.minimum(far / (1 + pull), 1))
+
+
+@dataclass(frozen=True)
+class Newcombe:
+    """Newcombe's intervals for differences, or other weighted sums, from the `inner` ones of each.
+
+    `places` has a row for each sum, with the positions in `value` of its terms. `weights` and
+    `correlations` are those of the terms, and the limits are cut to the `ends`.
+
+    Notes
+    -----
+    Let p₁ and p₂ have the limits (l₁, u₁) and (l₂, u₂), and the correlation ρ. With a = p₁ − l₁ and
+    b = u₂ − p₂, the lower limit of their difference is::
+
+        p₁ − p₂ − √(a² + b² − 2 ρ a b)
+
+    The upper limit is p₁ − p₂ plus the same root, with a = u₁ − p₁ and b = p₂ − l₂. In any sum,
+    each term takes its margin on the side that moves the sum the same way.
+
+    References
+    ----------
+    Newcombe (1998). Improved confidence intervals for the difference between binomial proportions
+    based on paired data. Statistics in Medicine 17.
+
+    Zou, Huang and Zhang (2009). A note on confidence interval estimation for a linear function of
+    binomial proportions. Computational Statistics and Data Analysis 53.
+    """
+
+    inner: Interval
+    value: Array
+    places: Array
+    weights: Array
+    correlations: Array
+    ends: tuple[float, float]
+
+    @classmethod
+    def of(
+        cls,
+        inner: Interval,
+        value: Array,
+        cov: Array,
+        places: Array,
+        weights: Array,
+        ends: tuple[float, float] = (-np.inf, np.inf),
+    ) -> "Newcombe":
+        """Take the correlations from `cov`; a term without variance has none."""
+        errors = np.sqrt(np.maximum(np.diagonal(cov), 0))[places]
+        scale, among = errors[:, None] * errors[..., None], cov[places[:, None], places[..., None]]
+        correlations = np.where(scale > NO_VARIANCE, ratio(among, scale), np.eye(places.shape[1]))
+        return cls(inner, value, places, weights, correlations, ends)
+
+    def __call__(self, alpha: float) -> Limits:
+        """Give the lower and the upper limits."""
+        below, above = np.abs(np.array(self.inner(alpha)) - self.value)[:, self.places]
+        total = (self.weights * self.value[self.places]).sum(1)
+        down = self._combined(np.where(self.weights > 0, below, above))
+        up = self._combined(np.where(self.weights > 0, above, below))
+        return np.maximum(total - down, self.ends[0]), np.minimum(total + up, self.ends[1])
+
+    def _combined(self, margins: Array) -> Array:
+        margins = margins * self.weights
+        return np.sqrt(
+            np.maximum(np.einsum("ci,cij,cj->c", margins, self.correlations, margins), 0)
+        )

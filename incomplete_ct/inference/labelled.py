@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from incomplete_ct.data.cells import versus
+from incomplete_ct.data.settings import Setting
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.estimates import (
     FIXED_VARIANCE,
@@ -51,6 +55,17 @@ NEEDS_AUGMENTATION = (
 )
 
 
+# So many values of a number make a curve.
+_FEWEST_ON_A_CURVE = 4
+
+
+class Curve(NamedTuple):
+    """A level of an index, by its `name`, and each estimate's value of that number."""
+
+    name: Hashable
+    places: Array
+
+
 @dataclass(frozen=True)
 class LabelledEstimates:
     """Estimates with all that is reported of them.
@@ -75,6 +90,8 @@ class LabelledEstimates:
         Whether they are the shares of one variable, whose levels are the last of the `index`.
     posterior : PosteriorSample, optional
         Their posterior draws, after data augmentation.
+    curve : Curve, optional
+        The number that they run along, if they are to be drawn as curves.
     """
 
     title: str
@@ -93,6 +110,7 @@ class LabelledEstimates:
     intercepts: tuple[int, ...] = ()
     of_outcome: bool = False
     posterior: PosteriorSample | None = None
+    curve: Curve | None = None
 
     @property
     def is_intercept(self) -> Array:
@@ -197,6 +215,19 @@ def with_wald_intervals(
         tvalues,
         joint=joint,
         posterior=joint.posterior,
+    )
+
+
+def along_curve(estimates: LabelledEstimates, settings: Sequence[Setting]) -> LabelledEstimates:
+    """Mark the number that ``at=`` gave the most values, if they are enough for a curve."""
+    ranges = (s for s in settings if s.is_numeric and len(s.values) >= _FEWEST_ON_A_CURVE)
+    if (setting := max(ranges, key=lambda each: len(each.values), default=None)) is None:
+        return estimates
+    levels = setting.variable.levels
+    places = dict(zip([*levels, *versus(None, levels)], [*levels, *levels[1:]], strict=True))
+    labels = estimates.index.get_level_values(list(estimates.index.names).index(setting.name))
+    return replace(
+        estimates, curve=Curve(setting.name, np.array([places[each] for each in labels], float))
     )
 
 

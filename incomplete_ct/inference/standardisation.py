@@ -31,8 +31,9 @@ def g_formula(
     model: LogLinear,
     theta: Array,
     strata: Axes,
-    exposure: int,
+    exposures: Axes,
     outcome: int,
+    chosen: Sequence[Array] | None = None,
 ) -> Estimand:
     """Make the estimand that standardises a table over all its other variables z.
 
@@ -42,25 +43,32 @@ def g_formula(
 
         P(exposure) Σ_z P(stratum, z) P(outcome | exposure, stratum, z)
 
-    Where no unit has some exposure and z, the model's coefficients supply the outcome's odds.
+    Where no unit has some exposure and z, the model's coefficients supply the outcome's odds. If
+    some levels of each of the `exposures` are `chosen`, the table has just those, in equal shares.
 
     References
     ----------
     Robins (1986). A new approach to causal inference in mortality studies with a sustained exposure
     period. Mathematical Modelling 7.
     """
-    rest = tuple(v for v in range(len(variables)) if v not in (*strata, exposure, outcome))
-    view = Margin(model.shape, (*strata, *rest, exposure, outcome))
-    shape = (math.prod(view.sizes[: len(strata)]), -1, *view.sizes[-2:])
+    rest = tuple(v for v in range(len(variables)) if v not in (*strata, *exposures, outcome))
+    view = Margin(model.shape, (*strata, *rest, *exposures, outcome))
+    sizes = [model.shape[axis] for axis in exposures]
+    shape = (math.prod(view.sizes[: len(strata)]), -1, math.prod(sizes), view.sizes[-1])
     cube = view.take(theta).reshape(shape)
     units = cube.sum(-1)
-    gaps = (units == 0) & units.any(-1, keepdims=True) & units.any((0, 1))
+    kept, is_needed = np.arange(shape[2]), units.any((0, 1))
+    if chosen is not None:
+        kept = np.ravel_multi_index(np.ix_(*chosen), sizes).ravel()
+        is_needed = np.isin(np.arange(shape[2]), kept)
+    gaps = (units == 0) & units.any(-1, keepdims=True) & is_needed
     seen, outcomes = np.flatnonzero(cube), np.any(cube, (0, 1, 2))
     extrapolation = np.zeros((0, shape[-1], len(seen)))
-    if gaps.any() and rest:
+    if gaps.any() and (rest or chosen is not None):
         found = None if model.saturated else _extrapolation(model, view, seen, gaps, outcomes)
         if found is None:
-            raise cannot_standardise([variables[v].name for v in rest], variables[exposure].name)
+            *others, exposure = (variables[v].name for v in (*(rest or strata), *exposures))
+            raise cannot_standardise(others or ["the data"], exposure)
         extrapolation = found
 
     def function(small: Array) -> Array:
@@ -70,8 +78,9 @@ def g_formula(
             log_odds = np.einsum("gkc,...c->...gk", extrapolation, np.log(small[..., seen]))
             odds[..., gaps, :] = np.exp(log_odds) * outcomes
         total = odds.sum(-1, keepdims=True)
-        shares = mass.sum(-1, keepdims=True) * mass.sum((-2, -3), keepdims=True)
-        table = (shares[..., None] * odds / (total + (total == 0))).sum(-3)
+        of_exposure = mass.sum((-2, -3), keepdims=True) if chosen is None else 1 / len(kept)
+        shares = mass.sum(-1, keepdims=True) * of_exposure
+        table = (shares[..., None] * odds / (total + (total == 0))).sum(-3)[..., kept, :]
         return table.reshape(*small.shape[:-1], -1)
 
     return Estimand(view, function)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from incomplete_ct.data.scales import aligned
+from incomplete_ct.data.settings import Setting
 from incomplete_ct.data.variable import Variable, axis_of, shape_of
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.delta_method import DeltaMethod, Propagated, Uncertainty
@@ -98,6 +99,14 @@ class Distribution(ABC):
         """
         return self.whole.standardised(strata, exposure, outcome)
 
+    def standardised_at(self, strata: Axes, settings: Sequence[Setting], outcome: int) -> Table:
+        """Give the table of strata, set columns and outcome, standardised over all the others."""
+        return self.whole.standardised_at(strata, settings, outcome)
+
+    def settable(self, name: Hashable) -> Variable | Array:
+        """Give a category's variable, or a numeric predictor's data."""
+        return self.variables[self.axis(name)]
+
     def standardised_over(self, named: Axes) -> list[Hashable]:
         """Name the columns that a `standardised` table of some variables is averaged over."""
         others = (v.name for axis, v in enumerate(self.variables) if axis not in named)
@@ -116,7 +125,8 @@ class Distribution(ABC):
         if isinstance(name, Hashable) and name in self.measurements:
             raise OptionError(
                 f"{name!r} is a numeric predictor, so it is in no table. See coefficients() for "
-                "its slope; to standardise a risk over it, pass adjust=True."
+                "its slope. A risk is standardised over it by adjust=True, or taken at its values "
+                "by at=."
             )
         return axis_of(self.variables, name)
 
@@ -288,9 +298,20 @@ class Table(Distribution):
 
     def standardised(self, strata: Axes, exposure: int, outcome: int) -> Table:
         """Give the table of strata, exposure and outcome, standardised by the `g_formula`."""
-        source = g_formula(self.variables, self.model, self.theta, strata, exposure, outcome)
+        source = g_formula(self.variables, self.model, self.theta, strata, (exposure,), outcome)
         small = self.table_of(strata, (exposure, outcome))
         return Transformed(small.variables, small.model, self, source, observed=self.observed)
+
+    def standardised_at(self, strata: Axes, settings: Sequence[Setting], outcome: int) -> Table:
+        """Give the table of strata, set columns and outcome, standardised by the `g_formula`."""
+        axes, chosen = tuple(self.axis(s.name) for s in settings), [s.values for s in settings]
+        source = g_formula(self.variables, self.model, self.theta, strata, axes, outcome, chosen)
+        variables = (*self.pick(strata), *(s.variable for s in settings), self.variables[outcome])
+        occurs = self.table_of(strata, (outcome,)).model.support.reshape(
+            -1, 1, self.model.shape[outcome]
+        )
+        support = np.repeat(occurs, math.prod(map(len, chosen)), 1).ravel()
+        return Transformed(variables, saturated(shape_of(variables), support), self, source)
 
     def random_pair(self, axes: Axes) -> Table:
         """Give the table of two of some variables taken at random, with levels matched by label."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from incomplete_ct.data.cells import versus
 from incomplete_ct.data.scales import aligned, read_scores, require_order, spacing
 from incomplete_ct.data.variable import Variable, axis_of
 from incomplete_ct.exceptions import InferenceError, OptionError
@@ -183,9 +184,7 @@ class TwoWay:
     def versus(self, side: int) -> pd.Index:
         """Label each later level against the first, for the rows (`side` 0) or the columns (1)."""
         variable = self.pair[side]
-        first, *later = (variable.levels[position] for position in self.used[side])
-        labels = [f"{level} vs {first}" for level in later]
-        return pd.Index(labels, dtype=object, name=variable.name)
+        return versus(variable.name, [variable.levels[position] for position in self.used[side]])
 
     @property
     def is_independent_by_model(self) -> bool:

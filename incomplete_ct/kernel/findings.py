@@ -40,7 +40,8 @@ _CODES = {
     """,
     InferenceWarning: """
         absorbing_level beyond_donors collapsed_weights column_test components_ignored
-        depends_on_start design_ignored discrete_test estimated_likelihood extrapolation
+        depends_on_start design_ignored discrete_test effect_by_column estimated_likelihood
+        extrapolation predictor_averaged
         failed_replicates faint_classes few_clusters few_donors few_events formula_fills_gaps
         impossible_pattern imputed_instead infinite_estimate influential_prior labels_not_matched
         level_in_one_cluster level_not_in_reference marginal_prediction matched_pairs

@@ -26,6 +26,7 @@ Levels: TypeAlias = Mapping[Any, Collection[Hashable]] | None
 Coarsened: TypeAlias = Mapping[Any, Mapping[Any, Collection[Hashable]]] | None
 StructuralZeros: TypeAlias = Sequence[Mapping[Any, Labels]] | Mapping[Any, Labels] | None
 MissingRates: TypeAlias = Mapping[Any, float | Callable[[pd.DataFrame], ArrayLike]] | None
+At: TypeAlias = Mapping[Any, Any] | None
 Scores: TypeAlias = Mapping[Any, ArrayLike | Mapping[Any, float]] | None
 
 CovType: TypeAlias = Literal["jackknife", "bootstrap"]

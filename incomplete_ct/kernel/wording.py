@@ -1,11 +1,13 @@
 """The wording that errors, warnings and summaries share."""
 
 import difflib
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 # The least p-value that is printed in full.
 _LEAST_P = 0.001
+_MOST_DECIMALS = 6
 
 
 def listing(items: Iterable[Any], most: int = 8) -> str:
@@ -37,6 +39,23 @@ def p_clause(pvalue: float, n_resamples: int | None = None) -> str:
     """Write a p-value for a sentence, as in "p = 0.032" or "p < 0.001"."""
     text = p_value(pvalue, n_resamples)
     return f"p {text}" if " " in text else f"p = {text}"
+
+
+def with_limits(
+    estimate: float, lower: float, upper: float, *, is_ratio: bool = True, width: float = math.nan
+) -> str:
+    """Write an estimate and its limits to two decimals, or more if those would hide the interval.
+
+    Estimates that are given one typical `width` of interval get the same decimals; none, if it is
+    100 or more. A ratio of 1,000 or more gets three digits.
+    """
+    width = width if width > 0 and not is_ratio else upper - lower
+    scale = min(each for each in (width, 10 * lower * is_ratio, 1) if each > 0)
+    decimals = min(max(2, 1 - math.floor(math.log10(scale))), _MOST_DECIMALS)
+    decimals *= is_ratio or not width >= 100
+    numbers = (estimate, lower, upper)
+    texts = (f"{x:.3g}" if is_ratio and x >= 1000 else f"{x:.{decimals}f}" for x in numbers)
+    return "{} ({}, {})".format(*texts)
 
 
 def for_notebook(markup: str) -> str:

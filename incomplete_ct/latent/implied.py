@@ -17,6 +17,7 @@ from incomplete_ct.chain.families import CategoricalFamily
 from incomplete_ct.chain.influence import CompletedRows
 from incomplete_ct.chain.method_of_weights import ChainFit
 from incomplete_ct.chain.row_average import RowAverage, Tabulation, Unobserved
+from incomplete_ct.data.settings import Setting
 from incomplete_ct.exceptions import LimitError, OptionError
 from incomplete_ct.inference.table import Table
 from incomplete_ct.kernel import limits
@@ -204,6 +205,8 @@ class LatentDistribution(RowDistribution):
     def _table(self, tabulation: Tabulation) -> Table:
         if not self.fitted:
             return self._completing(tabulation.axes)._table(tabulation)
+        if tabulation.settings:  # its only variables are the class and covariates
+            return super()._table(tabulation)
         layout = tabulation.axes, tabulation.shape, tabulation.levels
         return super()._table(ImpliedTabulation(*layout, fitted=True, base=self._base(tabulation)))
 
@@ -226,20 +229,26 @@ class LatentDistribution(RowDistribution):
         """Give the fitted table of the class, and of the covariates that a table has."""
         axes = (0, *(axis for axis in tabulation.axes if axis and axis not in self.items))
         base, rows = self._tabulation(axes, True), self.samples[0].rows
-        if tabulation.exposure is not None:
-            return RowAverage(rows, replace(base, exposure=tabulation.exposure))
         if axes not in self._bases:
             self._bases[axes] = RowAverage(rows, base)
         return self._bases[axes]
 
     def standardised(self, strata: Axes, exposure: int, outcome: int) -> Table:
         """Set every row's exposure to each level in turn, and average its classes' chances."""
-        if outcome != 0 or any(axis in self.items for axis in (*strata, exposure)):
-            raise OptionError(
-                "adjust=True standardises the chance of a class over the other covariates, as in "
-                "risks('class', covariate, event=1, adjust=True). For items, leave it out."
-            )
+        self._require_covariates((*strata, exposure), outcome)
         return super().standardised(strata, exposure, outcome)
+
+    def standardised_at(self, strata: Axes, settings: Sequence[Setting], outcome: int) -> Table:
+        """Set some covariates of every row to their values in turn, and average in the same way."""
+        self._require_covariates((*strata, *(self._column_of(s.name) for s in settings)), outcome)
+        return super().standardised_at(strata, settings, outcome)
+
+    def _require_covariates(self, axes: Axes, outcome: int) -> None:
+        if outcome != 0 or any(axis in self.items for axis in axes):
+            raise OptionError(
+                "adjust=True and at= standardise the chance of a class over the other covariates, "
+                "as in risks('class', covariate, event=1, adjust=True). For items, leave them out."
+            )
 
     def standardised_over(self, named: Axes) -> list[Hashable]:
         """Name the covariates that a `standardised` table of some variables is averaged over."""

@@ -57,7 +57,7 @@ def wald_test(
     elif isinstance(constraints, str):
         estimand, words = _affine(*_parse_cells(table, constraints)), constraints
     else:
-        rows = _matrix(cell_index(table.variables), constraints, _OF_CELLS)
+        rows = read_matrix(cell_index(table.variables), constraints, _OF_CELLS)
         estimand = _affine(leading(table.model.shape), *rows)
         words = "the linear constraints on the cells hold"
     statistic = wald_statistic(table, estimand)
@@ -80,7 +80,7 @@ def wald_test_of(
     if isinstance(constraints := _joined(constraints), str):
         return coefficient_test(coefficients, constraints, options, of_ratios=of_ratios)
     if constraints is not None:
-        matrix, constants = _matrix(index, constraints, _OF_ESTIMATES)
+        matrix, constants = read_matrix(index, constraints, _OF_ESTIMATES)
         if of_ratios and constants.any():
             raise OptionError(
                 "A matrix applies to the logarithms of these ratios, so q would mislead. Write "
@@ -115,7 +115,7 @@ def _affine(view: View, matrix: Array, constants: Array) -> Estimand:
     return Estimand(view, lambda small: small @ matrix.T - constants, lambda small: matrix)
 
 
-def _matrix(index: pd.Index, constraints: Any, usage: str) -> tuple[Array, Array]:
+def read_matrix(index: pd.Index, constraints: Any, usage: str) -> tuple[Array, Array]:
     """Read R and q of R θ = q from a matrix, for which q is 0, or from a pair (R, q).
 
     `usage` is the error's text, with a place for the number of columns.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct.data.cells import product_index
+from incomplete_ct.data.settings import Setting, needs_values, read_at, with_exposure_last
 from incomplete_ct.data.variable import Variable, shape_of
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.estimates import FIXED_VARIANCE, NO_VARIANCE, Estimand
-from incomplete_ct.inference.intervals import Limits, Wilson
+from incomplete_ct.inference.intervals import Newcombe
 from incomplete_ct.inference.labelled import (
     LabelledEstimates,
+    along_curve,
     proportions,
     ratios,
     tested_by,
@@ -29,9 +31,15 @@ from incomplete_ct.inference.pseudo_counts import cautious_variances, proportion
 from incomplete_ct.inference.standardisation import cannot_standardise
 from incomplete_ct.inference.table import Distribution
 from incomplete_ct.inference.two_way import TwoWay, find_pair, levels_used
-from incomplete_ct.kernel.arrays import Array, Axes, ratio
+from incomplete_ct.kernel.arrays import Array, Axes
 from incomplete_ct.kernel.types import Names
 from incomplete_ct.kernel.wording import in_words, listing
+from incomplete_ct.likelihood.linearisation import Map
+
+MARGINAL_ODDS = (
+    "This is the odds ratio of the standardised risks. A logit's coefficients(exp=True) are the "
+    "conditional ones, which lie further from 1."
+)
 
 
 class RiskArguments(NamedTuple):
@@ -42,9 +50,10 @@ class RiskArguments(NamedTuple):
     event: Any = None
     given: Names = None
     adjust: Any = None
+    at: Any = None
 
 
-def _event_levels(variable: Variable, seen: Array, event: Any) -> list[int]:
+def event_levels(variable: Variable, seen: Array, event: Any) -> list[int]:
     """Give the positions of the levels that count as the event; by default, the second of two."""
     size = len(variable.levels)
     if event is None:
@@ -72,6 +81,8 @@ class _Risks:
         The end of the title, which names the covariates.
     empty : ndarray
         Whether each combination of stratum and covariates has no unit.
+    settings : sequence of Setting
+        The columns that ``at=`` sets, and then the exposure.
 
     Notes
     -----
@@ -90,26 +101,41 @@ class _Risks:
     strata: list[pd.Index]
     words: str
     empty: Array
+    settings: Sequence[Setting]
 
     @classmethod
     def of(cls, distribution: Distribution, arguments: RiskArguments) -> _Risks:
-        strata = distribution.axes(arguments.given, "given")
-        pair = find_pair(distribution, arguments.exposure, arguments.outcome, strata)
-        if isinstance(arguments.adjust, bool | np.bool_) and arguments.adjust:
-            others, summed = distribution.standardised_over((*strata, *pair)), Axes()
-            layout = TwoWay(distribution.standardised(strata, *pair), whole=(1,))
-            unadjusted = ", with no other predictor to standardise over"
+        strata, settings = (
+            distribution.axes(arguments.given, "given"),
+            _settings(distribution, arguments),
+        )
+        names = [s.name for s in settings if s.name not in distribution.measurements]
+        summed, unadjusted = Axes(), ""
+        if settings:
+            pair = (*map(distribution.axis, names), distribution.axis(arguments.outcome))
+            others = distribution.standardised_over(distribution.distinct(strata, pair))
+            others = [name for name in others if name not in [s.name for s in settings]]
+            table, unadjusted = (
+                distribution.standardised_at(strata, settings, pair[-1]),
+                ", by the model",
+            )
         else:
-            unadjusted = ""
-            adjust = None if isinstance(arguments.adjust, bool | np.bool_) else arguments.adjust
-            summed = distribution.axes(adjust, "adjust")
-            others = [variable.name for variable in distribution.pick(summed)]
-            layout = TwoWay(distribution.table_of(strata, summed, pair), whole=(1,))
-        if strata:
+            pair = find_pair(distribution, arguments.exposure, arguments.outcome, strata)
+            if _is_true(arguments.adjust):
+                others = distribution.standardised_over((*strata, *pair))
+                table = distribution.standardised(strata, *pair)
+                unadjusted = ", with no other predictor to standardise over"
+            else:
+                adjust = None if isinstance(arguments.adjust, bool | np.bool_) else arguments.adjust
+                summed = distribution.axes(adjust, "adjust")
+                others = [variable.name for variable in distribution.pick(summed)]
+                table = distribution.table_of(strata, summed, pair)
+        layout = TwoWay(table, whole=(1,))
+        if len(strata) + len(pair) > 2:
             distribution.warn_if_lacking(strata, pair)
         variable, used = layout.pair[1], layout.used[1]
         seen = np.flatnonzero(levels_used(layout.table, layout.view.axes[-1]))
-        chosen = _event_levels(variable, seen, arguments.event)
+        chosen = event_levels(variable, seen, arguments.event)
         event = f"{variable.name}={' or '.join(str(variable.levels[p]) for p in chosen)}"
         size = math.prod(shape_of(distribution.pick(summed)))
         units = layout.estimate.sum(-1).reshape(-1, size, len(layout.used[0]))
@@ -118,8 +144,8 @@ class _Risks:
             raise cannot_standardise(others, layout.pair[0].name)
         label = pd.Index([event], dtype=object, name="event")
         words = f", standardised over {in_words(others)}" if others else unadjusted
-        levels = [variable.index for variable in distribution.pick(strata)]
-        return cls(layout, np.isin(used, chosen) * 1.0, label, levels, words, empty)
+        levels = [variable.index for variable in layout.strata[: len(layout.strata) - len(summed)]]
+        return cls(layout, np.isin(used, chosen) * 1.0, label, levels, words, empty, settings)
 
     @property
     def comparisons(self) -> pd.Index:
@@ -133,12 +159,44 @@ class _Risks:
 
     def __call__(self, small: Array) -> Array:
         """Give the risks by stratum and level of the exposure."""
+        return self.of_levels(small, self.event)
+
+    def of_levels(self, small: Array, event: Array) -> Array:
+        """Give the risks of any `event`."""
         cube = self.layout.cube(small)
         cube = cube.reshape(*small.shape[:-1], *self.empty.shape[:2], *cube.shape[-2:])
         units = cube.sum(-1)
-        risks = (cube * self.event).sum(-1) / (units + self.empty)
+        risks = (cube * event).sum(-1) / (units + self.empty)
         weights = units.sum(-1, keepdims=True)
         return (risks * weights).sum(-2) / weights.sum(-2)
+
+    def log_ratios(self, title: str, index: pd.Index, logs: Map, log: bool) -> LabelledEstimates:
+        """Estimate ratios, from the function that gives their `logs`."""
+        found = ratios(title, index, self.layout.table, Estimand(self.layout.view, logs), log)
+        is_marginal = title == "Odds ratio" and self.words.startswith(", standardised")
+        found = replace(found, title=found.title + self.words, notes=(MARGINAL_ODDS,) * is_marginal)
+        return along_curve(found, self.settings)
+
+
+def _is_true(adjust: Any) -> bool:
+    return isinstance(adjust, bool | np.bool_) and bool(adjust)
+
+
+def _settings(distribution: Distribution, arguments: RiskArguments) -> list[Setting]:
+    """Read ``at=``, and add the exposure's setting if there are any."""
+    settings, exposure = read_at(arguments.at, distribution.settable), arguments.exposure
+
+    def every_level() -> Setting:
+        if not isinstance(variable := distribution.settable(exposure), Variable):
+            raise needs_values(exposure)
+        used = levels_used(distribution.table_of([distribution.axis(exposure)]), 0)
+        return Setting.of_levels(variable, np.flatnonzero(used))
+
+    if not settings:
+        return []
+    if arguments.adjust is not None and not _is_true(arguments.adjust):
+        raise OptionError("at= standardises over all the other columns. Leave out adjust=.")
+    return with_exposure_last(settings, exposure, every_level)
 
 
 def risks_by_exposure(distribution: Distribution, arguments: RiskArguments) -> LabelledEstimates:
@@ -146,7 +204,8 @@ def risks_by_exposure(distribution: Distribution, arguments: RiskArguments) -> L
     risks = _Risks.of(distribution, arguments)
     levels = risks.layout.pair[0].index[risks.layout.used[0]]
     index = product_index([*risks.strata, levels, risks.event_label])
-    return proportions(f"Risk{risks.words}", index, risks.layout.table, risks.estimand)
+    found = proportions(f"Risk{risks.words}", index, risks.layout.table, risks.estimand)
+    return along_curve(found, risks.settings)
 
 
 def risk_ratio(
@@ -169,9 +228,37 @@ def risk_ratio(
         found = np.log(risks(small))
         return (found[..., 1:] - found[..., :1]).reshape(*small.shape[:-1], -1)
 
-    table, estimand = risks.layout.table, Estimand(risks.layout.view, logs)
-    found = ratios("Risk ratio", risks.comparisons, table, estimand, log)
-    return replace(found, title=found.title + risks.words)
+    return risks.log_ratios("Risk ratio", risks.comparisons, logs, log)
+
+
+def odds_ratio_of_event(
+    distribution: Distribution, arguments: RiskArguments, log: bool = False
+) -> LabelledEstimates:
+    """Estimate the ratio of each later level's odds of the event to the first's."""
+    risks = _Risks.of(distribution, arguments)
+
+    def logs(small: Array) -> Array:
+        found = np.log(risks(small) / risks.of_levels(small, 1 - risks.event))
+        return (found[..., 1:] - found[..., :1]).reshape(*small.shape[:-1], -1)
+
+    return risks.log_ratios("Odds ratio", risks.comparisons, logs, log)
+
+
+def standardised_odds_ratio(
+    distribution: Distribution, arguments: RiskArguments, log: bool, *, outcome_first: bool
+) -> LabelledEstimates:
+    """Estimate the odds ratios of a standardised table, each later level against the first."""
+    first = distribution.variables[distribution.axis(arguments.outcome)].levels[:1]
+    risks = _Risks.of(distribution, arguments._replace(event=first))
+    versus = [risks.layout.versus(0), risks.layout.versus(1)]
+
+    def logs(small: Array) -> Array:
+        cube = np.log(np.stack([risks.of_levels(small, e) for e in np.eye(len(risks.event))], -1))
+        found = cube[..., 1:, 1:] + cube[..., :1, :1] - cube[..., 1:, :1] - cube[..., :1, 1:]
+        return (found.swapaxes(-1, -2) if outcome_first else found).reshape(*small.shape[:-1], -1)
+
+    index = product_index([*risks.strata, *(versus[::-1] if outcome_first else versus)])
+    return risks.log_ratios("Odds ratio", index, logs, log)
 
 
 def risk_difference(distribution: Distribution, arguments: RiskArguments) -> LabelledEstimates:
@@ -194,6 +281,7 @@ def risk_difference(distribution: Distribution, arguments: RiskArguments) -> Lab
     found = with_wald_intervals(
         f"Risk difference{risks.words}", risks.comparisons, joint, 0.0, (-1, 1)
     )
+    found = along_curve(found, risks.settings)
     levels = table.uncertainty.estimate(each)
     marginals = levels.marginals()
     varies = (marginals.variance > FIXED_VARIANCE).any()
@@ -203,53 +291,17 @@ def risk_difference(distribution: Distribution, arguments: RiskArguments) -> Lab
     places = np.arange(len(marginals.value)).reshape(len(risks.empty), -1)
     first, second = places[:, 1:].ravel(), np.repeat(places[:, 0], places.shape[1] - 1)
     scale = np.sqrt(marginals.variance[first] * marginals.variance[second])
-    correlation = np.where(scale > NO_VARIANCE, ratio(levels.cov[first, second], scale), 0)
     limits = proportion_intervals(table, each, marginals)
     # The risks may be unidentified one by one where their difference is not.
     if np.isnan(scale[np.isfinite(found.marginals.variance)]).any():
         return found
-    found = replace(found, interval=Newcombe(limits, first, second, correlation))
+    pairs = np.column_stack([first, second])
+    interval = Newcombe.of(
+        limits, marginals.value, levels.cov, pairs, np.array([1.0, -1.0]), (-1, 1)
+    )
+    found = replace(found, interval=interval)
     # Wald's test would take a risk of 0 or 1 as certain, however few its units.
     return tested_by_intervals(without_tests(found, scale <= NO_VARIANCE))
-
-
-@dataclass(frozen=True)
-class Newcombe:
-    """Newcombe's intervals for differences of proportions, from Wilson's intervals for each.
-
-    `first` and `second` are the positions in `risks` of the two proportions of each difference.
-
-    Notes
-    -----
-    Let p₁ and p₂ have the limits (l₁, u₁) and (l₂, u₂), and the correlation ρ. With a = p₁ − l₁ and
-    b = u₂ − p₂, the lower limit is::
-
-        p₁ − p₂ − √(a² + b² − 2 ρ a b)
-
-    The upper limit is p₁ − p₂ plus the same root, with a = u₁ − p₁ and b = p₂ − l₂.
-
-    References
-    ----------
-    Newcombe (1998). Improved confidence intervals for the difference between binomial proportions
-    based on paired data. Statistics in Medicine 17.
-    """
-
-    risks: Wilson
-    first: Array
-    second: Array
-    correlation: Array
-
-    def __call__(self, alpha: float) -> Limits:
-        """Give the lower and the upper limits."""
-        (lower, upper), value = self.risks(alpha), self.risks.value
-        below, above = value - lower, upper - value
-        difference = value[self.first] - value[self.second]
-        down = self._combined(below[self.first], above[self.second])
-        up = self._combined(above[self.first], below[self.second])
-        return np.maximum(difference - down, -1), np.minimum(difference + up, 1)
-
-    def _combined(self, one: Array, other: Array) -> Array:
-        return np.sqrt(np.maximum(one**2 + other**2 - 2 * self.correlation * one * other, 0))
 
 
 class ComparedGroups(NamedTuple):
@@ -257,10 +309,14 @@ class ComparedGroups(NamedTuple):
 
     risks: list[LabelledEstimates]
     sizes: pd.DataFrame
+    heading: str = "risk"
 
     @classmethod
     def of_risks(cls, distribution: Distribution, arguments: RiskArguments) -> ComparedGroups:
         """Describe the groups of a risk ratio or a risk difference."""
+        if arguments.at:  # everyone is in every group
+            risks = risks_by_exposure(distribution, arguments)
+            return cls([risks], pd.DataFrame(index=risks.index))
         strata = distribution.axes(arguments.given, "given")
         pair = find_pair(distribution, arguments.exposure, arguments.outcome, strata)
         layout = TwoWay(distribution.table_of(strata, pair), whole=(1,))
@@ -286,7 +342,7 @@ class ComparedGroups(NamedTuple):
         frame = pd.concat(
             pd.concat([self.sizes.set_axis(part.index), part], axis=1) for part in parts
         )
-        return frame.rename(columns={"estimate": "risk"})
+        return frame.rename(columns={"estimate": self.heading})
 
 
 def _sizes(layout: TwoWay) -> pd.DataFrame:

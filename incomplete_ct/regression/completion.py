@@ -179,6 +179,17 @@ class Completer:
             block, weights, fit.rows.columns, self.needed, fields, order[block.rows]
         )
 
+    def carried(self, working: WorkingFit, weighted: Array) -> tuple[Array, Array]:
+        """Carry the working model's uncertainty into the totals of some function of the rows.
+
+        `weighted` is that function of the `of_pilot` completions, times their fractions.
+        """
+        return working.carried(working.sensitivity(weighted), self.order)
+
+    def of_pilot(self, working: WorkingFit) -> Completions:
+        """Give the completions on which the working model's part in a variance is worked out."""
+        return self.fractional(working.pilot, working.pilot_rows)
+
     def drawn(self, working: WorkingFit, m: int, rng: np.random.Generator) -> ImputedValues:
         """Draw the working model's parameters, and then a completion for each unit, `m` times."""
         rows, parts = [], []

@@ -11,13 +11,18 @@ import numpy as np
 
 from incomplete_ct.data.dataset import Weights
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.linalg import outer
+from incomplete_ct.kernel.linalg import inverse_root, outer
+from incomplete_ct.regression.clusters import Clustered
 from incomplete_ct.regression.families import Generalised, GeneralisedDensity
-from incomplete_ct.regression.solver import Batch, WhitenedFit
+from incomplete_ct.regression.firth import variance_of_penalty
+from incomplete_ct.regression.solver import Batch, WhitenedFit, evaluated
 from incomplete_ct.regression.terms import first_completions
 
 Sandwich: TypeAlias = Literal["HC0", "HC1", "HC2", "HC3"]
 Scale: TypeAlias = Literal["X2", "dev"] | float | None
+# What each row adds to some totals through the working model; and the covariance that its prior
+# leaves in them.
+Carried: TypeAlias = tuple[Array, Array]
 
 # The power of 1 − h that divides a row's score, where h is its leverage.
 _LEVERAGE_POWER = {"HC2": 0.5, "HC3": 1.0}
@@ -80,8 +85,8 @@ class Linearised:
         root = np.linalg.inv(np.linalg.cholesky(self.gram)) @ solution.whiten
         for batch in self.batches:
             density, mass = solution.density(batch), counts[batch.rows] * batch.fractions
-            _add_by_row(scores, by_completion := density.scores(), batch)
-            _add_by_row(leverage, density.working_weights() * ((root @ batch.x) ** 2).sum(0), batch)
+            add_by_row(scores, by_completion := density.scores(), batch)
+            add_by_row(leverage, density.working_weights() * ((root @ batch.x) ** 2).sum(0), batch)
             meat += outer(by_completion * np.sqrt(mass * each_unit[batch.rows]))
         return scores, leverage * each_unit, meat
 
@@ -117,13 +122,25 @@ class Linearised:
         """The matrix that turns a row's score into its influence on the coefficients."""
         return np.asarray(np.linalg.solve(self.information, self.solution.to_coefficients.T).T)
 
+    @cached_property
+    def _of_penalty(self) -> Array | float:
+        """What Firth's penalty adds to the total score's variance, if it is taken as data."""
+        if not self.solution.response.firth:
+            return 0.0
+        rows = evaluated(self.solution, self.batches, self.weights.counts)
+        return variance_of_penalty(self.expected, rows)
+
     def sandwich(
-        self, kind: Sandwich, carried: tuple[Array, Array] | None = None, *, by_design: bool = True
+        self,
+        kind: Sandwich,
+        carried: Carried | None = None,
+        clustered: Clustered | None = None,
+        *,
+        by_design: bool = True,
     ) -> Array:
         """Give the covariance of the coefficients, whether or not the formula is true.
 
-        `carried` has what each row adds through the working model, and the covariance that its
-        prior leaves. Unless `by_design`, a survey's rows count as independent.
+        Unless `by_design`, a survey's rows count as independent.
 
         Notes
         -----
@@ -138,27 +155,19 @@ class Linearised:
         MacKinnon and White (1985). Some heteroskedasticity-consistent covariance matrix estimators
         with improved finite sample properties. Journal of Econometrics 29.
         """
-        counts, units, totals = self.weights
         is_linear = self.solution.response.kind == "ols"
         left = np.maximum(1 - self._by_row[1], _LEAST_LEFT if is_linear else _LEAST_LEFT_OF_GLM)
         left **= _LEVERAGE_POWER.get(kind, 0)
-        scores, of_prior = self.scores / left, np.zeros_like(self.information)
-        if carried is not None:
-            through, of_prior = carried
-            scores += through
-            scores -= (through @ counts / counts.sum())[:, None]
-        if totals and by_design:
-            root = totals.root(scores)
-        else:
-            root = np.multiply(scores, counts / np.sqrt(units), out=scores)
+        weights = self.weights if by_design else self.weights._replace(totals=None)
+        meat = covariance_of_totals(self.scores / left, weights, carried, clustered)
         # statsmodels corrects for degrees of freedom in least squares only.
-        factor = units.sum() / self.df_resid if kind == "HC1" and is_linear else 1
-        return np.asarray(factor * self.bread @ (outer(root) + of_prior) @ self.bread.T)
+        factor = weights.units.sum() / self.df_resid if kind == "HC1" and is_linear else 1
+        return np.asarray(factor * self.bread @ (meat + self._of_penalty) @ self.bread.T)
 
     @property
     def complete_sandwich(self) -> Array:
         """The sandwich that complete and independent rows would have."""
-        return np.asarray(self.bread @ self._by_row[2] @ self.bread.T)
+        return np.asarray(self.bread @ (self._by_row[2] + self._of_penalty) @ self.bread.T)
 
     def trusting_the_model(self, sandwich: Array, scale: Scale) -> Array:
         """Keep a sandwich's loss of information, on the scale of the model-based covariance.
@@ -168,14 +177,35 @@ class Linearised:
         With V the `sandwich`, it is L V L', where L turns the `complete_sandwich` into the
         `model_based` covariance. If the model is true, L tends to the identity.
         """
-        root = np.linalg.cholesky(self.model_based(scale))
-        inverse = np.linalg.inv(root)
-        values, vectors = np.linalg.eigh(inverse @ self.complete_sandwich @ inverse.T)
-        turn = root @ (vectors / np.sqrt(np.maximum(values, _LEAST_LEFT))) @ vectors.T @ inverse
+        turn = rescaling(self.complete_sandwich, self.model_based(scale))
         return np.asarray(turn @ sandwich @ turn.T)
 
 
-def _add_by_row(totals: Array, by_completion: Array, batch: Batch) -> None:
+def rescaling(old: Array, new: Array) -> Array:
+    """Give the matrix L, as near to the identity as may be, for which L `old` L' is `new`."""
+    whiten = inverse_root(new)[0]
+    values, vectors = np.linalg.eigh(whiten.T @ old @ whiten)
+    scaled = vectors / np.sqrt(np.maximum(values, _LEAST_LEFT)) @ vectors.T
+    return np.asarray(new @ whiten @ scaled @ whiten.T)
+
+
+def covariance_of_totals(
+    by_row: Array, weights: Weights, carried: Carried | None, clustered: Clustered | None
+) -> Array:
+    """Give the covariance of the weighted totals of some centred values, which it overwrites."""
+    counts, units, totals = weights
+    through, of_prior = carried or (None, 0.0)
+    if through is not None:
+        by_row += through
+        by_row -= (through @ counts / counts.sum())[:, None]
+    if sampling := totals or clustered:
+        root = sampling.root(by_row)
+    else:
+        root = np.multiply(by_row, counts / np.sqrt(units), out=by_row)
+    return np.asarray(outer(root) + of_prior)
+
+
+def add_by_row(totals: Array, by_completion: Array, batch: Batch) -> None:
     """Add to each row's total the mean over its completions."""
     starts = first_completions(batch.rows)
     weighted = by_completion * batch.fractions

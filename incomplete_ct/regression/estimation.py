@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, TypeAlias, cast
+from typing import Literal, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from incomplete_ct.kernel.linalg import outer
 from incomplete_ct.kernel.progress import progress_bar
 from incomplete_ct.kernel.replication import Replicates
 from incomplete_ct.kernel.wording import listing
+from incomplete_ct.regression.clusters import Clustered
 from incomplete_ct.regression.completion import Completer, ImputedValues
 from incomplete_ct.regression.covariance import Linearised, Sandwich, Scale
 from incomplete_ct.regression.families import ResponseModel
@@ -37,10 +38,18 @@ from incomplete_ct.regression.terms import Completions, Terms
 from incomplete_ct.results.estimator import Covariance
 from incomplete_ct.results.fit import convergence_findings
 
-RegressionCovType: TypeAlias = Literal["nonrobust", Sandwich, "jackknife", "bootstrap"]
+RegressionCovType: TypeAlias = Literal["nonrobust", Sandwich, "cluster", "jackknife", "bootstrap"]
 
 # Where fractional completion cannot serve, so many imputations are drawn from this seed.
 _IMPUTATIONS_INSTEAD, _SEED = 100, 0
+
+
+class ImputedFits(NamedTuple):
+    """The `complete` rows, the `imputations` of the others, and each one's fit and covariance."""
+
+    complete: Completions
+    imputations: ImputedValues
+    fits: Sequence[tuple[WhitenedFit, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +67,9 @@ class FittedFormula:
         The covariance, and what was done about missing values, in words.
     scale : float
         The dispersion.
+    clustered, working, imputed : optional
+        What the variance of any further estimate needs: the rows' clusters; and the working model
+        that completed them, or else the fits that Rubin's rules pooled.
     """
 
     terms: Terms
@@ -69,6 +81,9 @@ class FittedFormula:
     method: str
     scale: float
     findings: Sequence[Finding] = ()
+    clustered: Clustered | None = None
+    working: tuple[Completer, WorkingFit] | None = None
+    imputed: ImputedFits | None = None
 
     @property
     def response(self) -> ResponseModel:
@@ -84,6 +99,20 @@ class FittedFormula:
         """Compute the formula's terms for the completed rows."""
         return batches_of(self.terms, self.response, self.completions)
 
+    @property
+    def design_df(self) -> float:
+        """The degrees of freedom of a design or of clusters; infinite for independent rows."""
+        return self.joint.df if self.terms.sample.weights.totals or self.clustered else np.inf
+
+    def by_imputation(self) -> Iterator[FittedFormula]:
+        """Yield each of the fits that were pooled, as if its rows had all been observed."""
+        assert self.imputed is not None
+        complete, imputations, fits = self.imputed
+        for number, (solution, cov) in enumerate(fits):
+            rows = Completions.joined([complete, imputations.in_turn(range(number, number + 1))])
+            joint = JointEstimate(solution.coefficients, cov, cov[:, :0], self.joint.df)
+            yield replace(self, solution=solution, joint=joint, completions=rows, imputed=None)
+
 
 @dataclass(frozen=True, eq=False)
 class Estimation:
@@ -97,6 +126,7 @@ class Estimation:
     scale: Scale
     maxiter: int
     m: int | None
+    clustered: Clustered | None
 
     def run(self) -> FittedFormula:
         """Check the observed values, complete the rows if need be, and fit."""
@@ -107,9 +137,10 @@ class Estimation:
             else:
                 found = self._as_observed(cast(WhitenedFit, start))
         except UndeterminedError as error:
-            raise explained(self.terms, error) from None
+            raise explained(self.terms, self.response, error) from None
         unsettled = convergence_findings(found.solution.converged, found.solution.n_iter)
-        return replace(found, findings=(*found.findings, *warn(*unsettled)))
+        findings = (*found.findings, *warn(*unsettled))
+        return replace(found, findings=findings, clustered=self.clustered)
 
     @property
     def _counts(self) -> Array:
@@ -120,7 +151,7 @@ class Estimation:
         """The sandwich to use: as asked, a survey's plain one, or one corrected for leverage."""
         if self.cov_type and self.cov_type.startswith("HC"):
             return cast(Sandwich, self.cov_type)
-        return "HC0" if self.terms.sample.weights.totals else "HC2"
+        return "HC0" if self.terms.sample.weights.totals or self.clustered else "HC2"
 
     def _cov_words(self, analytic: str) -> str:
         totals = self.terms.sample.weights.totals
@@ -128,9 +159,8 @@ class Estimation:
 
     def _joint(self, value: Array, cov: Array) -> JointEstimate:
         _, units, totals = self.terms.sample.weights
-        return JointEstimate(
-            value, cov, cov[:, :0], totals.df if totals else units.sum() - len(cov)
-        )
+        df = totals.df if totals else self.clustered.df if self.clustered else None
+        return JointEstimate(value, cov, cov[:, :0], units.sum() - len(cov) if df is None else df)
 
     def _replicated(
         self,
@@ -164,7 +194,7 @@ class Estimation:
             return self._replicated(linearised, lambda counts: linearised.batches)
         if by_model and not linearised.weights.totals:
             return linearised.model_based(self.scale)
-        return linearised.sandwich(self._sandwich)
+        return linearised.sandwich(self._sandwich, None, self.clustered)
 
     def _as_observed(self, solution: WhitenedFit) -> FittedFormula:
         rows = Completions.unchanged({}, [], np.arange(len(self._counts)))
@@ -208,7 +238,8 @@ class Estimation:
             imputations = completer.drawn(working, self.m, as_generator(self.resampling.rng))
             found = self._drawn(completer, working, imputations)
             how = f"{self.m} imputations of {incomplete}"
-        return replace(found, method=f"{how}, under a flexible working model", findings=findings)
+        how += ", under a flexible working model"
+        return replace(found, method=how, findings=findings, working=(completer, working))
 
     def _fractional(
         self, completer: Completer, working: WorkingFit, terms: Terms | None = None
@@ -222,9 +253,9 @@ class Estimation:
         solution = solve(self.response, complete + batches, self._counts, self.maxiter)
         linearised = Linearised.of(solution, complete + batches, terms.sample.weights)
         if len(filled.rows) != working.n_completions or working.pilot is not working.fit:
-            batches = as_batches(completer.fractional(working.pilot, working.pilot_rows))
+            batches = as_batches(completer.of_pilot(working))
         weighted = np.hstack([solution.density(b).scores() * b.fractions for b in batches])
-        carried = working.carried(working.sensitivity(weighted), completer.order)
+        carried = completer.carried(working, weighted)
 
         def refitted(counts: Array) -> list[Batch]:
             return complete + as_batches(
@@ -234,7 +265,7 @@ class Estimation:
         if self.replicates is not None:
             cov = self._replicated(linearised, refitted, carried[0])
         else:
-            cov = linearised.sandwich(self._sandwich, carried)
+            cov = linearised.sandwich(self._sandwich, carried, self.clustered)
         if self.cov_type == "nonrobust":
             cov = linearised.trusting_the_model(cov, self.scale)
         independent = linearised.sandwich("HC0", carried, by_design=False)
@@ -258,7 +289,7 @@ class Estimation:
         pooled = cast(PooledEstimate, found.joint)
         joint = self._joint(pooled.value, fractional.joint.cov + pooled.between / pooled.m)
         words = f"{fractional.cov_type}, plus the imputations' Monte Carlo variance"
-        return replace(found, joint=joint, fmi=fractional.fmi, cov_type=words)
+        return replace(found, joint=joint, fmi=fractional.fmi, cov_type=words, imputed=None)
 
     def _imputed(
         self,
@@ -296,4 +327,7 @@ class Estimation:
             pooled.marginals().extras["fmi"],
         )
         words = f"{self._cov_words('sandwich')}, pooled by Rubin's rules"
-        return FittedFormula(terms, solution, pooled, fmi, rows, words, "", float(np.mean(scales)))
+        each = list(zip(solutions, within, strict=True))
+        imputed = ImputedFits(completer.complete_rows, imputations, each)
+        scale = float(np.mean(scales))
+        return FittedFormula(terms, solution, pooled, fmi, rows, words, "", scale, imputed=imputed)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -36,10 +36,13 @@ class ResponseModel(ABC):
         The function that fits it, such as ``"logit"``.
     levels : tuple
         The levels of a response that is labels, once it has been `matched`.
+    firth : bool
+        Whether its likelihood has Firth's penalty.
     """
 
     kind: str
     levels: tuple[Any, ...] = ()
+    firth: bool = field(default=False, kw_only=True)
 
     @abstractmethod
     def matched(self, terms: Terms, observed: Array) -> tuple[ResponseModel, list[Finding]]:
@@ -74,6 +77,15 @@ class ResponseModel(ABC):
         """Give the response's mean as one row, or each level's probability."""
 
     @abstractmethod
+    def inverse_link(self, linear: Array) -> tuple[Array, Array]:
+        """Give the `mean` from the `layout`'s linear predictors, and its slope in each of them."""
+
+    def layout(self, width: int) -> Array:
+        """Give A such that ``A @ coefficients @ x`` are the linear predictors, one a row."""
+        size = len(self.columns_of(width))
+        return np.eye(size).reshape(-1, width, size)
+
+    @abstractmethod
     def columns_of(self, width: int) -> Array:
         """Give each coefficient's column of a model matrix; a threshold has the intercept's."""
 
@@ -99,6 +111,11 @@ class ResponseModel(ABC):
     @property
     def has_dispersion(self) -> bool:
         """Whether the variance has a free scale."""
+        return False
+
+    @property
+    def takes_firth(self) -> bool:
+        """Whether Firth's penalty is offered."""
         return False
 
 
@@ -183,6 +200,11 @@ class Generalised(ResponseModel):
         """Whether the variance has a free scale."""
         fixed = families.Binomial | families.Poisson | families.NegativeBinomial
         return not isinstance(self.family, fixed)
+
+    @property
+    def takes_firth(self) -> bool:
+        """Whether Firth's penalty is offered."""
+        return not self.has_dispersion
 
     @property
     def title(self) -> str:
@@ -281,6 +303,14 @@ class Generalised(ResponseModel):
         """Give the response's mean, as one row."""
         return np.asarray(self.family.link.inverse(self.linear(x, coefficients) + offset))
 
+    def inverse_link(self, linear: Array) -> tuple[Array, Array]:
+        """Give the mean, and its slope in the linear predictor."""
+        with np.errstate(all="ignore"):
+            mean = self.family.link.inverse(linear)
+            if self.is_canonical and not self.is_gaussian:  # faster, and it cannot overflow
+                return mean, (mean * (1 - mean) if self.is_binomial else mean)[None]
+            return mean, np.nan_to_num(self.family.link.inverse_deriv(linear))[None]
+
     def log_likelihood(self, y: Array, mean: Array, weights: Array, scale: float) -> float:
         """Give the whole log-likelihood, as statsmodels' family has it."""
         family = copy.copy(self.family)
@@ -320,6 +350,16 @@ class GeneralisedDensity(Density):
     def working_weights(self) -> Array:
         """Give the w in each row's expected information, w x x'."""
         return np.asarray(self._trials * self._ratio**2 * self._variance)
+
+    def weight_slopes(self) -> Array:
+        """Give the slope of log w in the linear predictor: 2 μ'' / μ' − μ' V' / V."""
+        family = self._model.family
+        with np.errstate(all="ignore"):
+            of_variance = self._ratio * family.variance.deriv(self.mean)
+            if self.is_canonical:
+                return np.asarray(of_variance)
+            bend = family.link.inverse_deriv2(self._linear) / (self._ratio * self._variance)
+            return np.nan_to_num(2 * bend - of_variance, posinf=0, neginf=0)
 
     def scores(self) -> Array:
         """Give each row's score, with one parameter a row."""
@@ -423,6 +463,12 @@ class BaselineLogit(Polytomous):
         """Give each later level's log odds against the first."""
         return np.asarray(coefficients.reshape(-1, len(x)) @ x)
 
+    def inverse_link(self, linear: Array) -> tuple[Array, Array]:
+        """Give each level's probability, and its slope in each later level's log odds."""
+        chances = special.softmax(np.pad(linear, [(1, 0), (0, 0)]), 0)
+        is_own = np.eye(len(chances))[:, 1:, None]
+        return chances, chances[:, None] * (is_own - chances[1:])
+
 
 @dataclass(frozen=True, eq=False)
 class ProportionalOdds(Polytomous):
@@ -468,3 +514,16 @@ class ProportionalOdds(Polytomous):
     def linear(self, x: Array, coefficients: Array) -> Array:
         """Give the predictors' effect on the log odds of a higher level, as one row."""
         return (coefficients[: len(x) - 1] @ x[1:])[None]
+
+    def layout(self, width: int) -> Array:
+        """Give A such that ``A @ coefficients @ x`` are the log odds of each level or a lower."""
+        cuts = len(self.levels) - 1
+        found = np.zeros((cuts, width, width - 1 + cuts))
+        found[:, 1:, : width - 1], found[:, 0, width - 1 :] = -np.eye(width - 1), np.eye(cuts)
+        return found
+
+    def inverse_link(self, linear: Array) -> tuple[Array, Array]:
+        """Give each level's probability, and its slope in each cumulative logit."""
+        below, cuts = special.expit(linear), len(linear)
+        signs = np.eye(cuts + 1, cuts) - np.eye(cuts + 1, cuts, -1)
+        return np.diff(below, axis=0, prepend=0, append=1), signs[..., None] * below * (1 - below)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
+from incomplete_ct.chain.likelihood import Derivatives
 from incomplete_ct.inference.statistic import DEVIANCE, Statistic
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.linalg import outer
@@ -15,7 +16,8 @@ from incomplete_ct.measures.rao_scott import matched_to_chi_square
 from incomplete_ct.regression.covariance import Linearised
 from incomplete_ct.regression.estimation import FittedFormula
 from incomplete_ct.regression.families import Generalised, GeneralisedDensity
-from incomplete_ct.regression.solver import Batch, WhitenedFit, solve
+from incomplete_ct.regression.firth import PenalisedProfile
+from incomplete_ct.regression.solver import Batch, WhitenedFit, log_likelihood, solve
 
 # A predictor lies in a larger model if less than this share of its sum of squares is left over.
 _LEFT_OVER = 1e-8
@@ -75,10 +77,15 @@ class Goodness:
             self.fitted, solve(self.fitted.response, batches, counts, _MAXITER), batches
         )
 
+    @property
+    def intercept(self) -> list[Array]:
+        """The predictors of an intercept alone, for each batch."""
+        return [np.ones((1, len(batch.rows))) for batch in self.batches]
+
     @cached_property
     def null(self) -> Goodness:
         """The fit of an intercept alone."""
-        return self.with_predictors([np.ones((1, len(batch.rows))) for batch in self.batches])
+        return self.with_predictors(self.intercept)
 
     def constraints_to(self, matrices: list[Array]) -> Array | None:
         """Give R such that R β = 0 leaves just the predictors `matrices`; None unless they nest.
@@ -100,7 +107,7 @@ class Goodness:
     @cached_property
     def slopes(self) -> Array | None:
         """The constraints that leave an intercept alone; None if the model has no constant."""
-        return self.constraints_to([np.ones((1, len(batch.rows))) for batch in self.batches])
+        return self.constraints_to(self.intercept)
 
     @property
     def rsquared(self) -> float:
@@ -110,22 +117,48 @@ class Goodness:
         total = sum(self._weights(batch) @ batch.y[0] ** 2 for batch in self.batches)
         return float(1 + 2 * self.kernel / total)
 
-    def corrected_ratio(self, smaller: Goodness, constraints: Array) -> Statistic:
-        """Give the likelihood ratio test of the completed rows, corrected by Rao and Scott's rule.
+    @cached_property
+    def profile(self) -> PenalisedProfile:
+        """The profile of Firth's penalised likelihood."""
+        solution, presumed = self.solution, self.linearised.model_based(1.0)
+        effects = np.diagonal(self.fitted.joint.cov) / np.diagonal(presumed)
+        return PenalisedProfile(
+            self._derivatives, solution.parameters, solution.to_coefficients, effects
+        )
 
-        Completed rows are not data, so the statistic is too large. It is a sum of chi-squares with
-        the eigenvalues of V₀⁻¹ V as weights, where V is the covariance of the `constraints`, and V₀
-        what that would be with complete, independent rows and a true model.
+    def _derivatives(self, parameters: Array) -> Derivatives:
+        at = replace(self.solution, parameters=parameters)
+        return log_likelihood(at, self.batches, self.fitted.terms.sample.weights.counts)
+
+    def ratio(self, matrices: list[Array], constraints: Array, *, is_plain: bool) -> Statistic:
+        """Test the smaller model that has the predictors `matrices`, by the likelihood ratio.
+
+        Unless it `is_plain`, it is corrected by Rao and Scott's rule: completed rows are not data,
+        so the statistic is too large. It is a sum of chi-squares with the eigenvalues of V₀⁻¹ V as
+        weights, where V is the covariance of the `constraints`, and V₀ what that would be with
+        complete, independent rows and a true model.
 
         References
         ----------
         Rao and Scott (1984). On chi-squared tests for multiway contingency tables with cell
         proportions estimated from survey data. Annals of Statistics 12.
         """
-        fitted, totals = self.fitted, self.fitted.terms.sample.weights.totals
+        fitted = self.fitted
+        if fitted.response.firth:
+            value, name = (
+                self.profile.ratio(constraints) / fitted.scale,
+                "Penalised likelihood ratio test",
+            )
+        elif is_plain:
+            smaller = self.with_predictors(matrices)
+            value, name = 2 * (self.log_likelihood - smaller.log_likelihood), DEVIANCE
+        else:
+            smaller = self.with_predictors(matrices)
+            value, name = 2 * (self.kernel - smaller.kernel) / fitted.scale, DEVIANCE
+        textbook = Statistic(name, value, len(constraints))
+        if is_plain:
+            return textbook
         covariances = fitted.joint.cov, self.linearised.model_based(fitted.scale)
         actual, presumed = (constraints @ each @ constraints.T for each in covariances)
         effects = np.maximum(linalg.eigh(actual, presumed, eigvals_only=True), 0)
-        value = 2 * (self.kernel - smaller.kernel) / fitted.scale
-        textbook = Statistic(DEVIANCE, value, len(constraints))
-        return matched_to_chi_square(textbook, effects, totals.df if totals else np.inf)
+        return matched_to_chi_square(textbook, effects, fitted.design_df)

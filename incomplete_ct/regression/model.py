@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
@@ -14,10 +15,11 @@ from incomplete_ct.exceptions import DataError, DesignError, OptionError
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.checks import as_names, check_choice, check_count, check_positive
 from incomplete_ct.kernel.findings import Finding, warn
-from incomplete_ct.kernel.public import public, refusing
+from incomplete_ct.kernel.public import public
 from incomplete_ct.kernel.types import Seed
 from incomplete_ct.kernel.wording import listing
 from incomplete_ct.likelihood.model_matrix import check_parameters
+from incomplete_ct.regression.clusters import Clustered
 from incomplete_ct.regression.covariance import Scale
 from incomplete_ct.regression.estimation import Estimation, RegressionCovType
 from incomplete_ct.regression.families import Generalised, ResponseModel
@@ -37,7 +39,6 @@ from incomplete_ct.results.estimator import Covariance
 Missing: TypeAlias = Literal["fractional", "impute", "drop", "raise"]
 
 _IMPUTATIONS = 100
-_FOR_CLUSTERS = "For clustered rows, pass design=SurveyDesign(None, psu='column') with the formula."
 
 
 @public
@@ -75,7 +76,7 @@ class RegressionModel:
                 f"{self._terms.sample.weights.units.sum():g} rows cannot estimate {self._size:,} "
                 "coefficients and their errors. Use fewer terms, or more rows."
             )
-        self._findings = [*self._read.findings, *warn(*findings, *self._few_events(observed))]
+        self._findings = [*self._read.findings, *warn(*findings)]
 
     def _rows_to_fit(self, needed: list[Any]) -> RegressionRows:
         read, complete = self._read, self._is_complete
@@ -91,25 +92,25 @@ class RegressionModel:
             raise DataError(f"Every row lacks one of {gaps}. Leave out missing='drop'.")
         return read.take(complete)
 
-    def _few_events(self, observed: Array) -> list[Finding]:
+    def _few_events(self) -> list[Finding]:
         response, terms = self._response, self._terms
+        observed = ~terms.sample.lacking(terms.formula.responses)
         y = response.read(terms.left.matrix[:, observed], np.zeros(observed.sum()))
         if isinstance(response, Generalised):
             if not response.is_binomial or (y[0] % 1).any() or (y[2] != 1).any():
                 return []
             y = y[0].astype(int)
         counts = np.bincount(y, terms.sample.weights.units[observed])
-        return too_few_events(counts, self._size, "Use fewer terms.")
+        fix = "Use fewer terms" + ", or fit(firth=True)" * response.takes_firth
+        return too_few_events(counts, self._size, f"{fix}.")
 
-    @refusing(
-        cov_kwds=OptionError(f"cov_kwds= is not supported. {_FOR_CLUSTERS}"),
-        firth=OptionError("Firth's correction is not supported. Leave out firth=."),
-    )
     def fit(
         self,
         *,
         cov_type: RegressionCovType | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
+        firth: bool = False,
         scale: Scale = None,
         m: int | None = None,
         n_resamples: int | None = None,
@@ -123,14 +124,23 @@ class RegressionModel:
 
         Parameters
         ----------
-        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "jackknife", "bootstrap"}, optional
-            By default ``"nonrobust"`` if nothing is missing, as in statsmodels; and otherwise a
-            sandwich, which holds when the formula is only an approximation. Each allows for what is
-            missing. ``"HC2"`` and ``"HC3"`` are for `ols`. A design has a covariance of its own,
-            or takes one of the last two.
+        cov_type : str, optional
+            ``"nonrobust"``, ``"HC0"``, ``"HC1"``, ``"cluster"``, ``"jackknife"`` or
+            ``"bootstrap"``; for `ols`, also ``"HC2"`` or ``"HC3"``. By default ``"nonrobust"`` if
+            nothing is missing, as in statsmodels; and otherwise a sandwich, which holds when the
+            formula is only an approximation. Each allows for what is missing. A design has a
+            covariance of its own, or takes the jackknife or the bootstrap.
+        cov_kwds : dict, optional
+            For ``"cluster"``: the ``groups``, as a column's name or one label for each row; and
+            statsmodels' ``use_correction`` and ``df_correction``.
         use_t : bool, optional
             Whether tests and intervals use t, and not the normal. By default they do under a
-            design, after chained equations, and for `ols` unless a robust `cov_type` is named.
+            design, after chained equations, for completed rows in clusters, and for `ols` unless a
+            robust `cov_type` is named.
+        firth : bool, default False
+            Whether to penalise the likelihood by Firth's method, for rare events and separation.
+            The coefficients are then finite and less biased, and their intervals and p-values come
+            from the penalised likelihood's profile. It is for a binary response or a count.
         scale : {"X2", "dev"} or float, optional
             The dispersion of a `glm` under ``"nonrobust"``: from Pearson's statistic, from the
             deviance, or as stated.
@@ -168,22 +178,34 @@ class RegressionModel:
         used = np.ones(len(sample), bool)
         replicates = resampling.replicates(sample.weights, used, sample.patterns)[0]
         few = few_degrees_of_freedom(totals) if totals and replicates is None else None
-        findings = [*self._findings, *warn(*few_cluster_findings(few))]
+        response = self._penalised() if firth else self._response
+        clustered = Clustered.read(cov_type, cov_kwds, sample, self._size)
+        rare = [] if firth else self._few_events()
+        findings = [*self._findings, *warn(*rare, *few_cluster_findings(few))]
         fitted = Estimation(
-            terms, self._response, cov_type, resampling, replicates, scale, maxiter, m
+            terms, response, cov_type, resampling, replicates, scale, maxiter, m, clustered
         ).run()
         if use_t is None:
-            is_classical = self._response.kind == "ols" and cov_type in (None, "nonrobust")
+            is_classical = response.kind == "ols" and cov_type in (None, "nonrobust")
             use_t = is_classical or totals is not None or fitted.is_pooled
+            use_t = use_t or bool(clustered and fitted.method)
+        findings += [*fitted.findings, *warn(*clustered.findings(use_t) if clustered else ())]
         rows = RowCounts(self._read, self._is_complete, self._missing == "drop")
-        return RegressionResults(self, fitted, rows, bool(use_t), [*findings, *fitted.findings])
+        return RegressionResults(self, fitted, rows, bool(use_t), findings)
+
+    def _penalised(self) -> ResponseModel:
+        if not self._response.takes_firth:
+            raise OptionError(
+                f"firth=True is for a binary response or a count, and not for "
+                f"{self._response.title}. Leave it out; for a rare level of the response, merge it "
+                "with another, or fit a logit of that level."
+            )
+        return replace(self._response, firth=True)
 
     def _checked_covariance(self, cov_type: Any, scale: Scale) -> RegressionCovType | None:
         kind = self._response.kind
         if isinstance(cov_type, str) and cov_type.upper().startswith("HC"):
             cov_type = cov_type.upper()
-        if cov_type == "cluster":
-            raise OptionError(f"cov_type='cluster' is not supported. {_FOR_CLUSTERS}")
         check_choice(cov_type, RegressionCovType, "cov_type", optional=True)
         if cov_type in ("HC2", "HC3") and kind != "ols":
             raise OptionError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, TypeAlias
@@ -51,8 +51,15 @@ class Predictions:
                 return response.linear(x, coefficients) + offset
             return response.mean(x, offset, coefficients)
 
-        found = at(side.matrix, offset)
-        rows = np.flatnonzero(lacking(side.fields, self._names, len(offset)))
+        return self.averaged(side, offset, at)
+
+    def lacking(self, side: Side) -> Array:
+        """Mark the rows that lack a predictor."""
+        return lacking(side.fields, self._names, side.matrix.shape[1])
+
+    def averaged(self, side: Side, offset: Array, at: Callable[[Array, Array], Array]) -> Array:
+        """Average a function of the model matrix and the offset over what each row lacks."""
+        found, rows = at(side.matrix, offset), np.flatnonzero(self.lacking(side))
         for first in range(0, len(rows), _AT_A_TIME):
             part = Completions.joined(list(self._completed(side.fields, rows[first:][:_AT_A_TIME])))
             weighted = at(side.at(part), offset[part.rows]) * part.fractions

@@ -16,40 +16,43 @@ from incomplete_ct.chain.prediction import out_of_range_findings
 from incomplete_ct.data.patterns import as_count, unused_name
 from incomplete_ct.data.rows import FRACTIONAL_WEIGHT
 from incomplete_ct.data.source import Data, Source
-from incomplete_ct.exceptions import DataError, OptionError
+from incomplete_ct.exceptions import DataError, InferenceError, OptionError
 from incomplete_ct.inference.estimates import JointEstimate
 from incomplete_ct.inference.intervals import two_sided
 from incomplete_ct.inference.labelled import LabelledEstimates, exponentiated, with_wald_intervals
-from incomplete_ct.inference.statistic import DEVIANCE, HypothesisTest, Options, Statistic
+from incomplete_ct.inference.statistic import HypothesisTest, Options, Statistic
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.checks import check_alpha, check_choice
 from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.public import public
 from incomplete_ct.kernel.types import Figure, PlotAxes, Summary
 from incomplete_ct.kernel.wording import p_clause
+from incomplete_ct.regression.brant import BrantTest, brant_test
+from incomplete_ct.regression.effects import Effects
 from incomplete_ct.regression.estimation import FittedFormula
 from incomplete_ct.regression.families import Generalised
 from incomplete_ct.regression.goodness import Goodness
 from incomplete_ct.regression.hypotheses import CoefficientTests, UnpackableTest, nested_in
 from incomplete_ct.regression.prediction import Prediction, Predictions
+from incomplete_ct.regression.prediction_intervals import PredictionResults, with_intervals
 from incomplete_ct.regression.sample import offset_of
 from incomplete_ct.regression.summary import RowCounts, facts_of, regression_summary, second_summary
+from incomplete_ct.regression.terms import Side
 from incomplete_ct.results.estimates import Absent, Estimates
 from incomplete_ct.results.layout import Summarised
 from incomplete_ct.results.results import Results
 
 _INSTEAD = {
     "get_robustcov_results": "Pass cov_type= to fit().",
-    "get_margeff": "Compare the means of predict() for two copies of the frame.",
-    "get_prediction": "predict() gives the means, and t_test() an interval for a linear predictor.",
     "mse_resid": "Use scale.",
     "pred_table": "Cross-tabulate the response with predict() > 0.5.",
-    "t_test_pairwise": "Write the differences in t_test().",
+    "t_test_pairwise": "Use means() or risks(), and their contrast('pairwise').",
+    **dict.fromkeys(["to_docx", "to_excel"], "Call that on ict.compare({'Model': results})."),
 }
 
 
 @public
-class RegressionResults(Summarised):
+class RegressionResults(Effects, Summarised):
     """A fitted regression: a `Results` whose `params` are the coefficients. It is read-only.
 
     With nothing missing, its members have statsmodels' values, labels and shapes. Otherwise they
@@ -93,12 +96,14 @@ class RegressionResults(Summarised):
 
     # The coefficients
 
+    @property
+    def _joint(self) -> JointEstimate:
+        return self._fitted.joint if self.use_t else self._fitted.joint.as_normal()
+
     @cached_property
     def _estimates(self) -> LabelledEstimates:
         fitted, response = self._fitted, self._fitted.response
-        joint = fitted.joint
-        if not self.use_t:
-            joint = JointEstimate(joint.value, joint.cov, joint.flat_slopes, math.inf)
+        joint = self._joint
         title = f"Log {response.ratios}" if response.ratios else "Coefficients"
         found = with_wald_intervals(
             f"{title} of {fitted.terms.formula.response}", response.labels(fitted.terms), joint
@@ -107,12 +112,13 @@ class RegressionResults(Summarised):
         intercepts = np.flatnonzero(names[response.columns_of(len(names))] == "Intercept")
         with np.errstate(divide="ignore", invalid="ignore"):  # whatever the predictors' units
             tvalues = joint.value / np.sqrt(found.marginals.variance)
-        return replace(found, intercepts=tuple(intercepts.tolist()), tvalues=tvalues)
+        found = replace(found, intercepts=tuple(intercepts.tolist()), tvalues=tvalues)
+        return self._goodness.profile.reported(found) if response.firth else found
 
     def _shaped(self, values: Array) -> Any:
         """Label one number for each coefficient; `mnlogit` has a column for each later level."""
         if self._fitted.response.kind != "mnlogit":
-            return pd.Series(np.array(values), self._estimates.index.copy())
+            return pd.Series(np.array(values), self._fitted.response.labels(self._fitted.terms))
         names = self._fitted.terms.right.info.column_names
         return pd.DataFrame(np.array(values).reshape(-1, len(names)).T, names)
 
@@ -124,12 +130,12 @@ class RegressionResults(Summarised):
     @property
     def bse(self) -> Any:
         """The standard errors, shaped as `params`."""
-        return self._shaped(np.sqrt(self._estimates.marginals.variance))
+        return self._shaped(np.sqrt(self._fitted.joint.marginals().variance))
 
     @property
     def tvalues(self) -> Any:
-        """The coefficients over their standard errors."""
-        return self.params / self.bse
+        """The coefficients over their standard errors; Firth's, the signed roots of their tests."""
+        return self._shaped(np.asarray(self._estimates.tvalues))
 
     @property
     def pvalues(self) -> Any:
@@ -145,7 +151,7 @@ class RegressionResults(Summarised):
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of the coefficients."""
-        index = self._estimates.index
+        index = self._fitted.response.labels(self._fitted.terms)
         return pd.DataFrame(self._fitted.joint.cov, index.copy(), index.copy(), copy=True)
 
     def cov_params(self) -> pd.DataFrame:
@@ -158,7 +164,7 @@ class RegressionResults(Summarised):
         return self.cov
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give Wald's confidence intervals.
+        """Give Wald's confidence intervals; or after ``firth=True``, the profile likelihood's.
 
         Parameters
         ----------
@@ -215,6 +221,8 @@ class RegressionResults(Summarised):
     @property
     def df_resid(self) -> float:
         """The units less the coefficients; under a design, its degrees of freedom."""
+        if self._fitted.clustered:  # as in statsmodels, although its tests have fewer
+            return as_count(self._goodness.linearised.df_resid)
         return as_count(self._fitted.joint.df)
 
     @property
@@ -356,18 +364,12 @@ class RegressionResults(Summarised):
         """The p-value of `fvalue`."""
         return math.nan if self._overall is None else float(self._overall.pvalue)
 
-    def _ratio(self, smaller: Goodness, constraints: Array, is_plain: bool) -> Statistic:
-        if not is_plain:
-            return self._goodness.corrected_ratio(smaller, constraints)
-        value = 2 * (self._goodness.log_likelihood - smaller.log_likelihood)
-        return Statistic(DEVIANCE, value, len(constraints))
-
     @property
     def _against_null(self) -> Statistic:
         is_plain = not self._fitted.method and self._fitted.terms.sample.weights.totals is None
         if self._goodness.slopes is None or not len(self._slopes):
             raise Absent("llr needs an intercept and another term. Use wald_test().")
-        return self._ratio(self._goodness.null, self._slopes, is_plain)
+        return self._goodness.ratio(self._goodness.intercept, self._slopes, is_plain=is_plain)
 
     @property
     def llr(self) -> float:
@@ -484,7 +486,7 @@ class RegressionResults(Summarised):
         """
         matrices, constraints, words = self._nested(restricted)
         is_plain = not self._fitted.method and self.cov_type == "nonrobust"
-        statistic = self._ratio(self._goodness.with_predictors(matrices), constraints, is_plain)
+        statistic = self._goodness.ratio(matrices, constraints, is_plain=is_plain)
         return UnpackableTest(**vars(statistic.conclude("lrt", words, Options())))
 
     def compare_f_test(self, restricted: RegressionResults) -> HypothesisTest:
@@ -504,6 +506,27 @@ class RegressionResults(Summarised):
         found = self._tests.wald_test(constraints, True)
         statistic = Statistic("Wald F test", found.statistic, found.df_num, found.df_denom)
         return UnpackableTest(**vars(statistic.conclude("wald", words, Options())))
+
+    def test_proportional_odds(self, *, alpha: float = 0.05) -> BrantTest:
+        """Run Brant's test that each term of an `ordinal` fit has one odds ratio at every cut.
+
+        With missing values, clusters or a design, the statistic gets Rao and Scott's correction.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The level of the critical value.
+
+        Returns
+        -------
+        BrantTest
+            The `HypothesisTest` of all the terms, with each one's in ``terms`` and ``table``.
+        """
+        if self._fitted.response.kind != "ordinal":
+            raise InferenceError(
+                "Only the results of ict.ordinal assume proportional odds. Fit that."
+            )
+        return brant_test(self._fitted, Options(alpha=alpha))
 
     # Rows
 
@@ -536,10 +559,45 @@ class RegressionResults(Summarised):
             A frame has a column for each level. Without `exog` it is an array, as in statsmodels.
         """
         check_choice(which, Prediction, "which")
+        side, shift, index = self._rows_to_predict(exog, offset, exposure)
+        found = _by_row(self._predictions.of(side, shift, which), index)
+        return found.to_numpy(copy=True) if exog is None else found
+
+    def get_prediction(
+        self,
+        exog: Data | Mapping[Any, Any] | None = None,
+        *,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        which: Prediction | None = None,
+        average: bool = False,
+    ) -> PredictionResults:
+        """Give `predict` with standard errors and intervals; not for `mnlogit` or `ordinal`.
+
+        Parameters
+        ----------
+        exog, offset, exposure, which : optional
+            As in `predict`.
+        average : bool, default False
+            Whether to give just the mean of these rows' predictions. The rows count as fixed, where
+            `risks` and `means` allow for their sampling.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        check_choice(which, Prediction, "which", optional=True)
+        rows = self._rows_to_predict(exog, offset, exposure)
+        return with_intervals(self._predictions, self._joint, rows, which, bool(average))
+
+    def _rows_to_predict(
+        self, exog: Any, offset: Any, exposure: Any
+    ) -> tuple[Side, Array, pd.Index]:
+        """Give the terms, the offset and the index of new rows, or else of the fit's own."""
         if exog is None:
             if offset is not None or exposure is not None:
                 raise OptionError("offset= and exposure= are those of new rows. Pass those too.")
-            return self._of_own_rows(which, with_offset=True).to_numpy(copy=True)
+            return self._own_rows(with_offset=True)
         terms, names = self._fitted.terms, self._fitted.terms.formula.predictors
         frame = _as_frame(exog, [*names, *(n for n in (offset, exposure) if isinstance(n, str))])
         fields = terms.sample.read_new(frame, names)
@@ -548,12 +606,10 @@ class RegressionResults(Summarised):
         shift = offset_of(offset, exposure, frame, np.arange(len(frame)), terms.sample.reading)
         if shift is not None and not isinstance(self._fitted.response, Generalised):
             raise OptionError(f"{self._fitted.response.kind} has no offset or exposure.")
-        side, none = terms.right.of_new(fields, frame.index), np.zeros(len(frame))
-        return _by_row(
-            self._predictions.of(side, none if shift is None else shift, which), frame.index
-        )
+        side = terms.right.of_new(fields, frame.index)
+        return side, np.zeros(len(frame)) if shift is None else shift, frame.index
 
-    def _of_own_rows(self, which: Prediction, with_offset: bool) -> Any:
+    def _own_rows(self, with_offset: bool) -> tuple[Side, Array, pd.Index]:
         terms, rows = self._fitted.terms, self._rows
         sample = terms.sample if rows.dropped else rows.read
         side = terms.right
@@ -562,7 +618,11 @@ class RegressionResults(Summarised):
             side = side.of_new({name: sample.fields[name] for name in names}, sample.frame.index)
         has_offset = with_offset and sample.offset is not None
         offset = sample.fields[sample.offset] if has_offset else np.zeros(len(sample))
-        return _by_row(self._predictions.of(side, offset, which), sample.frame.index)
+        return side, offset, sample.frame.index
+
+    def _of_own_rows(self, which: Prediction, with_offset: bool) -> Any:
+        side, offset, index = self._own_rows(with_offset)
+        return _by_row(self._predictions.of(side, offset, which), index)
 
     @property
     def fittedvalues(self) -> Any:

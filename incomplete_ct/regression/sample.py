@@ -93,6 +93,8 @@ class RegressionRows:
         Each row's stratum and cluster, under a design that has them.
     records : ndarray
         Each row's place among the distinct rows, sorted; it does not depend on the rows' order.
+    index, positions
+        The index of all the data, and the rows' positions in it.
     n_blank : int
         The number of rows that were left out since they have none of the columns.
     """
@@ -108,6 +110,8 @@ class RegressionRows:
     reading: Reading
     patterns: PatternCounts
     findings: Sequence[Finding]
+    index: pd.Index
+    positions: Array
     n_blank: int = 0
 
     def __len__(self) -> int:
@@ -140,6 +144,7 @@ class RegressionRows:
             weights=self.weights.take(kept),
             strata=None if self.strata is None else self.strata[:, kept],
             records=self.records[kept],
+            positions=self.positions[kept],
         )
 
     def without_blank_rows(self) -> RegressionRows:
@@ -208,10 +213,10 @@ def read_sample(
     named = [each for each in (options.offset, options.exposure) if isinstance(each, str)]
     others = [*named, *design_columns(design), *reading.columns, reading.weight_column]
     frame = source.frame([*names, *(name for name in others if name is not None)], "A regression")
-    chosen = _subset(frame, options)
+    index, chosen = frame.index, _subset(frame, options)
     counts = reading.freq_weights
     if counts is not None and reading.weight_column is None:
-        reading = replace(reading, freq_weights=per_row(counts, frame, chosen, "freq_weights"))
+        reading = replace(reading, freq_weights=per_row(counts, index, chosen, "freq_weights"))
     offset = offset_of(options.offset, options.exposure, frame, chosen, reading)
     frame = frame.copy(deep=False) if options.subset is None else frame.take(chosen)
     numeric = [name for name in names if _holds_numbers(frame[name], reading)]
@@ -222,8 +227,9 @@ def read_sample(
     rows, places = data.rows, data.places
     if rows is None or places is None:
         rows, places = data.rows_and_records()
-    if offset is not None and len(rows.frame) < len(frame):  # a survey's blank rows are left out
-        offset = offset[frame.notna().any(axis=1).to_numpy()]
+    if len(rows.frame) < len(frame):  # a survey's blank rows are left out
+        is_read = frame.notna().any(axis=1).to_numpy()
+        chosen, offset = chosen[is_read], None if offset is None else offset[is_read]
     kept = (places >= 0) & (rows.weights > 0)
     frame, records = rows.frame if kept.all() else rows.frame[kept], places[kept]
     fields = dict(zip(numeric, data.records.numbers[records].T.copy(), strict=True))
@@ -253,6 +259,8 @@ def read_sample(
         replace(reading, freq_weights=None),
         data.patterns,
         (*source.findings, *data.findings),
+        index,
+        chosen[kept],
     )
 
 
@@ -299,15 +307,15 @@ def _subset(frame: pd.DataFrame, options: RowOptions) -> Array:
         ) from None
 
 
-def per_row(given: Any, frame: pd.DataFrame, chosen: Array, argument: str) -> Array:
+def per_row(given: Any, every: pd.Index, chosen: Array, argument: str) -> Array:
     """Give the `chosen` rows' values of an argument, which has one for each or for every row."""
     values = np.asarray(given, object if isinstance(given, list | tuple) else None)
-    for index, rows in ((frame.index, chosen), (frame.index[chosen], slice(None))):
+    for index, rows in ((every, chosen), (every[chosen], slice(None))):
         is_aligned = not isinstance(given, pd.Series) or given.index.equals(index)
         if values.shape == index.shape and is_aligned:
             return values[rows]
     raise DataError(
-        f"{argument}= takes a column's name, or one number for each of the {len(frame):,} rows. A "
+        f"{argument}= takes a column's name, or one value for each of the {len(every):,} rows. A "
         "Series must have the data's index; to match by position, pass its .to_numpy()."
     )
 
@@ -325,7 +333,7 @@ def offset_of(
             Source(frame).require([given])
         values = frame[name] if isinstance(given, str) else given
         values = np.full(len(frame), values) if np.ndim(values) == 0 else values
-        column = pd.DataFrame({name: per_row(values, frame, chosen, argument)})
+        column = pd.DataFrame({name: per_row(values, frame.index, chosen, argument)})
         how = reading if isinstance(given, str) else Reading()
         numbers = read_numbers(column.infer_objects(), [name], how)[:, 0]
         if argument == "exposure" and (numbers <= 0).any():

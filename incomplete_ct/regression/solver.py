@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import linalg
@@ -16,6 +16,7 @@ from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.linalg import relative_eigen
 from incomplete_ct.kernel.wording import in_words, listing
 from incomplete_ct.regression.families import GeneralisedDensity, ResponseModel
+from incomplete_ct.regression.firth import Evaluated, penalised
 from incomplete_ct.regression.terms import Completions, Terms
 
 # Rows are worked on in batches of this many, which stay in the processor's cache.
@@ -113,18 +114,7 @@ def solve(
         first = start.parameters
 
     def unscaled(parameters: Array) -> Derivatives:
-        at, parts = WhitenedFit(response, whiten, parameters), []
-        for batch, mass in zip(batches, weights, strict=True):
-            density = at.density(batch)
-            with np.errstate(all="ignore"):
-                observed = expected = density.information(mass)
-                if isinstance(density, GeneralisedDensity) and not density.is_canonical:
-                    expected = density.expected_information(mass)
-                parts.append(
-                    (mass @ density.log, density.gradient(mass), expected, expected - observed)
-                )
-        totals: list[Any] = [sum(each) for each in zip(*parts, strict=True)]
-        return Derivatives(*totals)
+        return log_likelihood(WhitenedFit(response, whiten, parameters), batches, counts)
 
     # The stopping rule is in units of log-likelihood, which a deviance is only after scaling.
     at_start = unscaled(first)
@@ -143,9 +133,33 @@ def solve(
     none = np.zeros((len(first),) * 2)
     found = maximise(derivatives, none, first, Stopping(maxiter=maxiter))
     solution = WhitenedFit(response, whiten, found.parameters, found.converged, found.n_iter)
-    if not response.has_dispersion:
+    if not (response.has_dispersion or response.firth):
         _check_finite(solution, found.information, at_start.complete)
     return solution
+
+
+def log_likelihood(at: WhitenedFit, batches: Sequence[Batch], counts: Array) -> Derivatives:
+    """Give the weighted log-likelihood, with any penalty, and its derivatives."""
+    parts = []
+    for batch in batches:
+        density, mass = at.density(batch), counts[batch.rows] * batch.fractions
+        with np.errstate(all="ignore"):
+            observed = expected = density.information(mass)
+            if isinstance(density, GeneralisedDensity) and not density.is_canonical:
+                expected = density.expected_information(mass)
+            parts.append(
+                (mass @ density.log, density.gradient(mass), expected, expected - observed)
+            )
+    totals: list[Any] = [sum(each) for each in zip(*parts, strict=True)]
+    found = Derivatives(*totals)
+    return penalised(found, evaluated(at, batches, counts)) if at.response.firth else found
+
+
+def evaluated(at: WhitenedFit, batches: Sequence[Batch], counts: Array) -> Iterator[Evaluated]:
+    """Yield each batch's orthonormal predictors, its weights and its density."""
+    for batch in batches:
+        density = cast(GeneralisedDensity, at.density(batch))
+        yield at.whiten @ batch.x, counts[batch.rows] * batch.fractions, density
 
 
 def _whitening(batches: Sequence[Batch], weights: Sequence[Array]) -> Array:
@@ -196,9 +210,9 @@ def solve_observed(terms: Terms, response: ResponseModel, maxiter: int) -> White
             if enough or len(rows) == len(terms.sample):
                 _solve_part(terms, response, columns, maxiter)
         except UndeterminedError as error:
-            raise explained(terms, error) from None
+            raise explained(terms, response, error) from None
     if not terms.incomplete:
-        raise explained(terms, fault)
+        raise explained(terms, response, fault)
     return None
 
 
@@ -237,7 +251,7 @@ def _solve_part(terms: Terms, response: ResponseModel, columns: Array, maxiter: 
         raise UndeterminedError(columns[error.columns], is_collinear=error.is_collinear) from None
 
 
-def explained(terms: Terms, fault: UndeterminedError) -> DataError:
+def explained(terms: Terms, model: ResponseModel, fault: UndeterminedError) -> DataError:
     """Make the error that names the terms whose coefficients are undetermined."""
     names, response = terms.right.info.column_names, terms.formula.response
     coefficients = listing([names[column] for column in fault.columns], 5)
@@ -249,8 +263,10 @@ def explained(terms: Terms, fault: UndeterminedError) -> DataError:
             f"{involved}; or if a level or a combination of levels has no such rows, merge it with "
             "another."
         )
+    finite = " For finite estimates, pass fit(firth=True)." * model.takes_firth
     return DataError(
         f"{involved} predicts {response} perfectly in some rows (separation), so {coefficients} "
         f"would be infinite. Merge any level at which some value of {response} never occurs; or "
         "leave out a predictor that is computed from the response, or use fewer predictors."
+        + finite
     )

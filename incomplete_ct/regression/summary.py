@@ -66,6 +66,10 @@ def facts_of(fitted: FittedFormula, rows: RowCounts) -> dict[str, str]:
         facts["Assumes"] = "that the complete rows are like the others"
     if sample.weights.totals is not None:
         facts["Design"] = sample.weights.totals.describe()
+    if fitted.clustered is not None:
+        facts["Clusters"] = f"{fitted.clustered.size:,}"
+    if response.firth:
+        facts["Method"] = "Firth's penalised likelihood, with intervals and z from its profile"
     return facts | {"Covariance": fitted.cov_type}
 
 

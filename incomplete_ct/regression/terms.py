@@ -138,10 +138,10 @@ class Side:
             gaps = lacking(self.fields, names, self.matrix.shape[1])[completions.rows]
             if gaps.any():
                 values = {name: completions.field(self.fields, name)[gaps] for name in names}
-                matrix[place, gaps] = self._term_at(term, values)
+                matrix[place, gaps] = self.term_at(term, values)
         return matrix
 
-    def _term_at(self, term: Any, values: Fields) -> Array:
+    def term_at(self, term: Any, values: Fields) -> Array:
         """Compute a term for each distinct set of values, which patsy does one by one."""
         codes = np.column_stack([pd.factorize(each)[0] for each in values.values()])
         example, kind = group_rows(codes)

@@ -5,14 +5,15 @@ from __future__ import annotations
 import copy
 import itertools
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from incomplete_ct.chain.encoding import Encoding
+from incomplete_ct.chain.model_matrix import ModelMatrix
 from incomplete_ct.data.formula import Formula
 from incomplete_ct.data.incomplete_table import IncompleteTable
 from incomplete_ct.data.patterns import PatternCounts
@@ -34,6 +35,7 @@ from incomplete_ct.kernel.types import AfterDropout, Coarsened, Counts, Labels, 
 from incomplete_ct.kernel.wording import in_words
 from incomplete_ct.likelihood.linearisation import GivenRoot
 from incomplete_ct.likelihood.loglinear import LogLinear, saturated
+from incomplete_ct.repeated.adjustment import adjusted_by_imputation, adjusted_by_paths
 from incomplete_ct.repeated.dropout import (
     DropoutRules,
     fit_findings,
@@ -86,8 +88,9 @@ class RepeatedOutcome(Estimator):
     group : str
         The column of the groups, such as the arms of a trial.
     covariates : str or list of str, optional
-        Baseline columns that help to explain the missed visits. They may have NaNs. A numeric one
-        with more than ten distinct values is a measurement, and any other a category.
+        Baseline columns that help to explain the missed visits, and over which the results'
+        measures standardise with ``adjust=True``. They may have NaNs. A numeric one with more than
+        ten distinct values is a measurement, and any other a category.
     freq_weights : str or array_like, optional
         The number of subjects that each one stands for.
     missing_values, levels, ignore_case, coarsened : optional
@@ -268,6 +271,12 @@ class FittedTrial:
             subjects.variables, model, uncertainty, due, covariates, observed=self.observed
         )
 
+    def adjustable(self, table: VisitTable, adjusted: Callable[..., Uncertainty]) -> VisitTable:
+        """Let a table be standardised over any covariates by `adjusted`, when that is asked for."""
+        bases = [(self.encoding.columns[v].linear,) for v in self.subjects.covariates]
+        adjustment = partial(adjusted, ModelMatrix(((), *bases)), table.model)
+        return replace(table, adjustment=adjustment) if bases else table
+
     def predictor(self, table: VisitTable) -> MarginalPredictor:
         """Make the predictions from a table."""
         rows = self.subjects.rows
@@ -288,7 +297,8 @@ def fit_expected(fitted: FittedTrial, rules: DropoutRules, findings: list[Findin
     for group, (arm, rule) in enumerate(zip(trial.arms, rules.continuations, strict=True)):
         chances[..., arm.records], cells = group_cells(trial, group, rule)
         parts.append(cells)
-    table = fitted.linearised(parts)
+    adjusted = partial(adjusted_by_paths, trial, rules.continuations)
+    table = fitted.adjustable(fitted.linearised(parts), adjusted)
     predictor = fitted.predictor(table)
     completion = ExpectedVisits(fitted.observed.patterns, None, predictor, subjects, chances)
     if rules.are_reference_based:
@@ -328,6 +338,8 @@ def fit_imputed_visits(
     thetas = np.array([part.theta for part in parts])
     model = fitted.model(thetas.mean(0))
     table = fitted.table(RubinsRules([DeltaMethod(part, model) for part in parts], math.inf, 1))
+    adjusted = partial(adjusted_by_imputation, draws, encoding.used, subjects.visits)
+    table = fitted.adjustable(table, adjusted)
     completion = ImputedVisits(
         patterns=fitted.observed.patterns,
         rows=None,

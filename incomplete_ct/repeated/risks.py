@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from incomplete_ct.repeated.trial import Arm, Continuation, Trial
 _PATHS = 2**15  # shared among a group's dropouts
 _PATHS_TO_A_SUBJECT = 16  # each may keep so many, however many they are
 # A cell with less than this of a subject is one that nobody has, and only a prior fills.
-_VANISHING = 0.2
+VANISHING = 0.2
 
 
 class GroupCells(NamedTuple):
@@ -58,16 +58,37 @@ def group_cells(trial: Trial, group: int, rule: Continuation) -> GroupCells:
     Bartlett (2023). Reference-based multiple imputation: what is the right variance and how to
     estimate it. Statistics in Biopharmaceutical Research 15.
     """
-    arm, shape = trial.arms[group], (trial.n_levels, len(trial.visits))
-    parameters = [each.fit.maximum.parameters for each in trial.arms]
-    chances = np.zeros((*shape, len(arm.records)))
-    slopes = [np.zeros((*shape, len(of_arm))) for of_arm in parameters]
-    for block, posterior, paths, outcomes in _followed(trial, group, rule):
-        rows = block.repeat(np.arange(len(block.rows)))[paths.origin]
-        is_level = outcomes == np.arange(trial.n_levels)[:, None, None]
-        means = Grouping(rows, len(block.rows)).take(is_level * paths.weights)
-        chances[..., block.rows] = means
-        deviations = (is_level - means[..., rows]) * (
+    levels = np.arange(trial.n_levels)[:, None, None]
+    found = means_over_paths(
+        trial, group, rule, len(levels), lambda _, outcomes: outcomes == levels
+    )
+    chances, slopes = _without_vanishing(*found, trial.arms[group].fit.counts)
+    return GroupCells(chances, linearised(trial, group, chances, slopes))
+
+
+def means_over_paths(
+    trial: Trial,
+    group: int,
+    rule: Continuation,
+    size: int,
+    function: Callable[[Paths, Array], Array],
+) -> tuple[Array, list[Array]]:
+    """Average `size` values at each visit over each record's paths.
+
+    The `function` gives them from some paths and their outcomes, by value, visit and path. Also
+    returned are the slopes of their totals in each group's parameters.
+    """
+    arm, shape = trial.arms[group], (size, len(trial.visits))
+    by_record = np.zeros((*shape, len(arm.records)))
+    slopes = [np.zeros((*shape, each.fit.chain.size)) for each in trial.arms]
+    for block, posterior, paths, outcomes in followed(trial, group, rule):
+        rows, values = (
+            block.repeat(np.arange(len(block.rows)))[paths.origin],
+            function(paths, outcomes),
+        )
+        means = Grouping(rows, len(block.rows)).take(values * paths.weights)
+        by_record[..., block.rows] = means
+        deviations = (values - means[..., rows]) * (
             arm.fit.counts[block.rows][rows] * paths.weights
         )
         if not block.single:
@@ -76,11 +97,10 @@ def group_cells(trial: Trial, group: int, rule: Continuation) -> GroupCells:
         if rule.source is not None:
             stayed = arm.stayed[block.rows][rows]
             _add_later_slopes(slopes[rule.source], trial, rule, paths, stayed, deviations)
-    chances, slopes = _without_vanishing(chances, slopes, arm.fit.counts)
-    return GroupCells(chances, _linearised(trial, group, chances, slopes))
+    return by_record, slopes
 
 
-def _followed(
+def followed(
     trial: Trial, group: int, rule: Continuation
 ) -> Iterator[tuple[Block, Posterior, Paths, Array]]:
     """Yield each block of a group's completions, its E-step, and its paths with their outcomes."""
@@ -116,13 +136,13 @@ def _without_vanishing(
 ) -> tuple[Array, list[Array]]:
     """Hold at zero the cells that are all but empty, and share them out among the other levels."""
     subjects = chances @ counts
-    kept = (subjects > _VANISHING * min(counts.min(), 1))[..., None]
+    kept = (subjects > VANISHING * min(counts.min(), 1))[..., None]
     shares = subjects[..., None] * kept / (subjects[..., None] * kept).sum(0)
     chances, *slopes = (part * kept + (part * ~kept).sum(0) * shares for part in (chances, *slopes))
     return chances, slopes
 
 
-def _linearised(trial: Trial, group: int, chances: Array, slopes: Sequence[Array]) -> GivenRoot:
+def linearised(trial: Trial, group: int, chances: Array, slopes: Sequence[Array]) -> GivenRoot:
     """Give a group's cells, with a column of the root for each record and each prior."""
     size, total = chances[..., 0].size, trial.n_subjects * len(trial.visits)
     by_cell = chances.reshape(size, -1)

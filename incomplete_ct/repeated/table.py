@@ -11,14 +11,16 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct.data.rows import Rows
+from incomplete_ct.data.settings import Setting
 from incomplete_ct.data.source import Data, Source
 from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.imputation.imputations import MultiplyImputed
-from incomplete_ct.inference.delta_method import DeltaMethod, Uncertainty
+from incomplete_ct.inference.delta_method import Uncertainty
 from incomplete_ct.inference.estimates import Estimand
+from incomplete_ct.inference.outcome_by_group import OutcomeByGroup
 from incomplete_ct.inference.rubin import RubinsRules
 from incomplete_ct.inference.statistic import HypothesisTest, Options
-from incomplete_ct.inference.table import SPARSE, GivenTable, Table, Transformed, pseudo_counts
+from incomplete_ct.inference.table import SPARSE, Table, Transformed, pseudo_counts
 from incomplete_ct.kernel.arrays import Array, Axes, group_rows
 from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.types import Names
@@ -43,25 +45,53 @@ from incomplete_ct.results.fit import LogLinearFit
 
 
 @dataclass(frozen=True)
-class VisitTable(GivenTable):
+class VisitTable(OutcomeByGroup):
     """The table of outcome, group and visit, over which the `covariates` are summed.
 
-    `nobs` counts the visits that were due, as a textbook statistic would.
+    `nobs` counts the visits that were due, as a textbook statistic would. If there are covariates,
+    `adjustment` estimates the cells standardised over them.
     """
 
     covariates: tuple[Hashable, ...]
+    adjustment: Callable[[], Uncertainty] | None = None
 
     def axis(self, name: Any) -> int:
         """Give the axis of the variable with this name."""
         if isinstance(name, Hashable) and name in self.covariates:
-            raise _not_in_table(f"{name!r} is a covariate, and is in no table")
+            raise OptionError(
+                f"{name!r} is a covariate, and is in no table. To standardise an effect over all "
+                "the covariates, pass adjust=True. For a subgroup, fit its subjects; for anything "
+                "else, fit with m= and pool() a regression."
+            )
         return super().axis(name)
 
+    @cached_property
+    def _adjusted(self) -> VisitTable:
+        """The table that each group would have with the covariates of all the subjects."""
+        assert self.adjustment is not None
+        return replace(self, estimate=self.adjustment(), adjustment=None)
+
     def standardised(self, strata: Axes, exposure: int, outcome: int) -> Table:
-        """Standardise over the table's other variable, unless there are covariates too."""
-        if self.covariates:
-            raise _not_in_table("adjust=True cannot standardise over the covariates")
-        return super().standardised(strata, exposure, outcome)
+        """Standardise over any covariates, and then over the table's other variable."""
+        if self.adjustment is None:
+            return super().standardised(strata, exposure, outcome)
+        return self._of_outcome(outcome).standardised(strata, exposure, outcome)
+
+    def standardised_at(self, strata: Axes, settings: Sequence[Setting], outcome: int) -> Table:
+        """Standardise over any covariates, and then set the group or the visit."""
+        if self.adjustment is None:
+            return super().standardised_at(strata, settings, outcome)
+        return self._of_outcome(outcome).standardised_at(strata, settings, outcome)
+
+    def _of_outcome(self, outcome: int) -> VisitTable:
+        if outcome != 0:
+            name = self.variables[0].name
+            raise OptionError(f"adjust=True standardises the risk of {name!r}. Name it first.")
+        return self._adjusted
+
+    def standardised_over(self, named: Axes) -> list[Hashable]:
+        """Name the columns that a `standardised` table of some variables is averaged over."""
+        return [*super().standardised_over(named), *self.covariates]
 
     @property
     def is_imputed(self) -> bool:
@@ -69,52 +99,10 @@ class VisitTable(GivenTable):
         return isinstance(self.uncertainty, RubinsRules)
 
     @property
-    def restricted(self) -> bool:
-        """True, since every group has the same share at each visit."""
-        return True
-
-    @property
-    def is_sparse(self) -> bool:
-        """Whether few subjects were seen at some level, in some group at some visit."""
-        return self.fewest_complete < SPARSE
-
-    @property
-    def nearly_empty(self) -> bool:
-        """Whether the model puts less than a subject in a cell, but not nothing."""
-        return bool(((self.theta > 0) & (self.theta * self.nobs < 1)).any())
-
-    @cached_property
-    def pseudo_count_fit(self) -> Uncertainty:
-        """The estimate with pseudo-counts added to those seen in each group at each visit.
-
-        Notes
-        -----
-        With n subjects seen, a pseudo-count a for each level and s = n / (n + Σ a), the risks p
-        become s p + a / (n + Σ a). Their root is s times the old one, and each pseudo-count adds a
-        column as a subject would. So a well-filled cell keeps its variance.
-        """
-        n_levels, _, n_visits = self.model.shape
-        theta, seen = (table.reshape(n_levels, -1) for table in (self.theta, self.complete_units))
-        added = np.repeat(pseudo_counts(self.model.support[::n_visits]), n_visits).reshape(
-            theta.shape
-        )
-        shares, total = theta.sum(0), (seen + added).sum(0)
-        kept = seen.sum(0) / total
-        risks = kept * theta / shares + added / total
-        # The influence on level j of a pseudo-count at level k, in each group at each visit.
-        influence = (np.eye(n_levels)[..., None] - risks[:, None]) * np.sqrt(added) * shares / total
-        of_added = np.block([[np.diag(each) for each in row] for row in influence])
-        variances, vectors = np.linalg.eigh(self.uncertainty.covariance())
-        of_fit = np.tile(kept, n_levels)[:, None] * vectors * np.sqrt(np.maximum(variances, 0))
-        smoothed = GivenRoot.of((risks * shares).ravel(), np.hstack([of_fit, of_added]))
-        return DeltaMethod(smoothed, self.model)
-
-
-def _not_in_table(cause: str) -> OptionError:
-    return OptionError(
-        f"{cause}: they serve only to fill in the missed visits. For an adjusted effect, fit with "
-        "m= and pool() a regression; for a subgroup, fit its subjects."
-    )
+    def _pseudo_counts(self) -> Array:
+        """The same pseudo-counts at each visit, however many those are."""
+        n_visits = self.model.shape[-1]
+        return np.repeat(pseudo_counts(self.model.support[::n_visits]), n_visits)
 
 
 def at_last_visit(table: Table, reference: int = 0) -> Table:

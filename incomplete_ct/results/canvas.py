@@ -60,6 +60,15 @@ def require_few(count: int, what: str) -> None:
         )
 
 
+def log_axis(axis: Any, edges: Array) -> None:
+    """Mark a logarithmic axis, which has these `edges`, with plain numbers."""
+    ticker, span = pyplot().matplotlib.ticker, edges[1] / edges[0]
+    steps = ticker.LogLocator(subs=(1, 2, 5) if span < 500 else (1,))
+    axis.set_major_locator(steps if span > 6 else ticker.MaxNLocator(6, steps=[1, 2, 5]))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())
+
+
 def add_legend(ax: Any, handles: Sequence[Any], labels: Sequence[Any], title: Any = None) -> None:
     """Put a legend beside the axes."""
     place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}

@@ -21,7 +21,8 @@ from incomplete_ct.kernel.public import public
 from incomplete_ct.kernel.types import Normalize, Summary
 from incomplete_ct.kernel.views import leading
 from incomplete_ct.results.fit import Fit
-from incomplete_ct.results.layout import Note, Summarised, summary_of, without_repeats
+from incomplete_ct.results.layout import Summarised, summary_of_paper, without_repeats
+from incomplete_ct.results.office import Exported, PaperTable
 
 # The part of a table with margins that each cell is divided by.
 _BASES = {"all": np.s_[..., -1:, -1:], "index": np.s_[..., -1:], "columns": np.s_[..., -1:, :]}
@@ -74,7 +75,7 @@ _ALPHA = 0.05
 
 
 @public
-class Crosstab(Summarised):
+class Crosstab(Summarised, Exported):
     """An estimated table with its margins, as `Results.crosstab` returns it."""
 
     def __init__(self, table: CrossTable, assumes: str) -> None:
@@ -137,11 +138,13 @@ class Crosstab(Summarised):
         -------
         statsmodels.iolib.summary.Summary
         """
+        return summary_of_paper(self._paper_table(alpha))
+
+    def _paper_table(self, alpha: float = _ALPHA) -> PaperTable:
         shares = self._table.shares
-        notes: list[Note] = [
+        notes = [
             f"The counts are estimates, which assume: {self._assumes}.",
             *shares.notes,
-            *shares.warnings,
+            *map(str, shares.warnings),
         ]
-        frame = without_repeats(self._texts(alpha))
-        return summary_of(shares.title, [frame], notes=notes, whole=True)
+        return PaperTable(shares.title, without_repeats(self._texts(alpha)), notes)

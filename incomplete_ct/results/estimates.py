@@ -26,6 +26,7 @@ from incomplete_ct.kernel.types import (
     Summary,
 )
 from incomplete_ct.measures.constraints import Constraints, wald_test_of
+from incomplete_ct.measures.contrast import ContrastWeights, contrast
 from incomplete_ct.measures.risks import ComparedGroups
 from incomplete_ct.results.forest_plot import estimates_figure
 from incomplete_ct.results.layout import Summarised, estimates_summary
@@ -231,6 +232,24 @@ class Estimates(Reported):
         ratios._estimates = exponentiated(found)
         return ratios
 
+    def contrast(self, weights: ContrastWeights = "reference", *, ratio: bool = False) -> Estimates:
+        """Compare the estimates with each other, as for a difference of differences.
+
+        Parameters
+        ----------
+        weights : {"reference", "pairwise"}, dict, DataFrame or array_like, default "reference"
+            Each later estimate against the first; or each pair; or one contrast in each row of a
+            matrix. A frame's columns, or a dict's keys, are labels of `params`, and may leave out
+            any part that all the labels share. A dict of dicts names several contrasts.
+        ratio : bool, default False
+            Whether to contrast their logarithms, and report ratios.
+
+        Returns
+        -------
+        Estimates
+        """
+        return Estimates(contrast(self._estimates, weights, bool(ratio)), self._columns)
+
     def wald_test(
         self,
         constraints: Constraints | None = None,
@@ -283,6 +302,8 @@ class Estimates(Reported):
         ax: PlotAxes = None,
     ) -> Figure:
         """Draw the estimates with their intervals; of ratios, a forest plot.
+
+        Estimates at four or more values of a number in ``at=`` are drawn as curves with bands.
 
         Parameters
         ----------

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import itertools
-import math
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.labelled import LabelledEstimates
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.types import Figure, Labels, PlotAxes
-from incomplete_ct.kernel.wording import listing
+from incomplete_ct.kernel.wording import listing, with_limits
 from incomplete_ct.measures.coefficients import readable
 from incomplete_ct.results.canvas import (
     BLUE,
@@ -24,10 +23,11 @@ from incomplete_ct.results.canvas import (
     fitted,
     heights_of,
     inches,
+    log_axis,
     named,
-    pyplot,
     require_few,
 )
+from incomplete_ct.results.curve_plot import curves
 
 
 def estimates_figure(
@@ -40,6 +40,8 @@ def estimates_figure(
 ) -> Figure:
     """Draw `frames` of the same `estimates`, without the rows that would only distract."""
     shown = _of_event(estimates, event)
+    if estimates.curve is not None:
+        return curves(estimates, frames, title, ax)
     if estimates.log_axis if intercept is None else not intercept:
         shown &= ~estimates.is_intercept | estimates.is_intercept.all()
     frames = {name: frame[shown] for name, frame in frames.items()}
@@ -66,7 +68,6 @@ def _of_event(estimates: LabelledEstimates, event: Labels) -> Array:
 
 # A logarithmic axis ends within this many log units of 1, so that its span is finite.
 _FARTHEST = 100
-_MOST_DECIMALS = 6
 
 
 def _label(name: Hashable, level: Any) -> str:
@@ -74,18 +75,27 @@ def _label(name: Hashable, level: Any) -> str:
     return readable(level) if name is None else named(name, level)
 
 
-def _outline(index: pd.Index) -> tuple[str, list[str], Array]:
-    """Label the estimates for a plot, grouping long labels under headings.
+class Outline(NamedTuple):
+    """A plot's `labels`, of which those not at the estimates' `rows` are headings.
 
-    Returns a caption, the labels with their headings, and each estimate's position among those.
+    `beside` has a text for each label, to write on the right.
     """
+
+    caption: str
+    labels: list[str]
+    rows: Array
+    beside: Sequence[str] = ()
+
+
+def _outline(index: pd.Index) -> Outline:
+    """Label the estimates for a plot, grouping long labels under headings."""
     parts = [index.get_level_values(level) for level in range(index.nlevels)]
     varying = [part for part in parts if part.nunique() > 1] or parts[-1:]
     constant = (part for part in parts if not any(part is other for other in varying))
     caption = "\n".join(fitted(_label(part.name, part[0]), 70, 2) for part in constant)
     cells = list(zip(*([_label(p.name, level) for level in p] for p in varying), strict=True))
     if not any("\n" in fitted(cell) for cell in cells):
-        return caption, [fitted(cell) for cell in cells], np.arange(len(cells))
+        return Outline(caption, [fitted(cell) for cell in cells], np.arange(len(cells)))
     labels: list[str] = []
     rows = []
     for heading, members in itertools.groupby(cells, lambda cell: cell[:-1]):
@@ -93,7 +103,7 @@ def _outline(index: pd.Index) -> tuple[str, list[str], Array]:
         for cell in members:
             rows.append(len(labels))
             labels.append(fitted(cell[-1]))
-    return caption, labels, np.array(rows)
+    return Outline(caption, labels, np.array(rows))
 
 
 def _edges(values: Array, log: bool) -> Array:
@@ -115,19 +125,25 @@ def intervals(
     ax: Any,
     null: float | None = None,
     log: bool = False,
+    outline: Outline | None = None,
 ) -> Any:
     """Draw estimates with their intervals, one colour for each frame.
 
-    A dotted line marks the `null` value, and `log` puts the axis on the log scale.
+    A dotted line marks the `null` value, and `log` puts the axis on the log scale. By default, the
+    `outline` comes from the frames' index.
     """
     index, several = next(iter(frames.values())).index, len(frames) > 1
     require_few(len(index), "estimates")
-    caption, labels, rows = _outline(index)
+    caption, labels, rows, beside = outline or _outline(index)
+    numbers = [frame[["estimate", "lower", "upper"]].to_numpy().T for frame in frames.values()]
+    if log and not (several or beside):
+        texts = dict(zip(rows.tolist(), map(with_limits, *numbers[0]), strict=True))
+        beside = [texts.get(position, "") for position in range(len(labels))]
     heights = heights_of(labels)
     heights[rows] = np.maximum(heights[rows], 0.14 * len(frames))
     places = np.cumsum(heights) - heights / 2
-    ax = axes_or_new(ax, 5.5 + inches(labels) + 2 * several + 1.2 * log, 1.3 + heights.sum())
-    numbers = [frame[["estimate", "lower", "upper"]].to_numpy().T for frame in frames.values()]
+    width = 5.5 + inches(labels) + 2 * several + 0.8 * inches(beside or [""])
+    ax = axes_or_new(ax, width, 1.3 + heights.sum())
     edges, handles = _edges(np.append(numbers, np.nan if null is None else null), log), []
     for number, (estimate, lower, upper) in enumerate(numbers):
         y = places[rows] + 0.1 * (number - (len(frames) - 1) / 2)
@@ -142,7 +158,8 @@ def intervals(
     if null is not None:
         ax.axvline(null, color=GREY, linestyle=":", linewidth=1)
     if log:
-        _log_axis(ax, edges)
+        ax.set_xscale("log")
+        log_axis(ax.xaxis, edges)
     ax.set_yticks(places, labels)
     for position, label in enumerate(ax.get_yticklabels()):
         label.set_fontweight("normal" if position in rows else "bold")
@@ -152,30 +169,13 @@ def intervals(
     ax.grid(axis="x", alpha=0.25)
     if several:
         add_legend(ax, handles, list(frames))
-    elif log:
-        _write_beside(ax, places[rows], numbers[0].T)
+    elif beside:
+        _write_beside(ax, places, beside)
     return ax.figure
 
 
-def _write_beside(ax: Any, places: Array, numbers: Array) -> None:
-    """Write each ratio and its limits to the right of the axes, as a forest plot has them."""
+def _write_beside(ax: Any, places: Array, texts: Sequence[str]) -> None:
+    """Write a text to the right of the axes at each of some places, as a forest plot has them."""
     beside = ax.secondary_yaxis("right")
-    beside.set_yticks(places, [_with_limits(*row) for row in numbers])
+    beside.set_yticks(places, texts)
     beside.tick_params(length=0)
-
-
-def _with_limits(estimate: float, lower: float, upper: float) -> str:
-    """Write a ratio and its limits to two decimals, or to more if those would hide the interval."""
-    scale = min(each for each in (upper - lower, 10 * lower, 1) if each > 0)
-    decimals = min(max(2, 1 - math.floor(math.log10(scale))), _MOST_DECIMALS)
-    texts = (f"{x:.{decimals}f}" if x < 1000 else f"{x:.3g}" for x in (estimate, lower, upper))
-    return "{} ({}, {})".format(*texts)
-
-
-def _log_axis(ax: Any, edges: Array) -> None:
-    ticker, span = pyplot().matplotlib.ticker, edges[1] / edges[0]
-    ax.set_xscale("log")
-    steps = ticker.LogLocator(subs=(1, 2, 5) if span < 500 else (1,))
-    ax.xaxis.set_major_locator(steps if span > 6 else ticker.MaxNLocator(6, steps=[1, 2, 5]))
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.minorticks_off()

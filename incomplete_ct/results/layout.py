@@ -16,6 +16,7 @@ from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.types import Summary
 from incomplete_ct.kernel.wording import p_value
 from incomplete_ct.measures.risks import ComparedGroups
+from incomplete_ct.results.office import PaperTable
 
 
 class Summarised(ABC):
@@ -82,13 +83,18 @@ def summary_of(
     return Document(title, panels, texts)
 
 
+def summary_of_paper(table: PaperTable) -> Summary:
+    """Lay out the whole of a paper's table."""
+    return summary_of(table.title, [table.frame], notes=table.notes, whole=True)
+
+
 def without_repeats(frame: pd.DataFrame) -> pd.DataFrame:
     """Write the outer label of a frame's rows only where it changes."""
-    outer, inner = (frame.index.get_level_values(level) for level in (0, 1))
+    outer, *inner = map(frame.index.get_level_values, range(frame.index.nlevels))
     shown = [
         "" if row and label == outer[row - 1] else str(label) for row, label in enumerate(outer)
     ]
-    return frame.set_axis(pd.MultiIndex.from_arrays([shown, inner], names=frame.index.names))
+    return frame.set_axis(pd.MultiIndex.from_arrays([shown, *inner], names=frame.index.names))
 
 
 def headed(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:

@@ -12,8 +12,7 @@ import pandas as pd
 from incomplete_ct.data.cells import Event
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.labelled import LabelledEstimates
-from incomplete_ct.kernel.public import refusing
-from incomplete_ct.kernel.types import KappaWeights, Labels, Names, Normalize
+from incomplete_ct.kernel.types import At, KappaWeights, Labels, Names, Normalize
 from incomplete_ct.measures import concordance, kappa, odds_ratio, probabilities, risks
 from incomplete_ct.measures.cramers_v import cramers_v
 from incomplete_ct.measures.residuals import residuals
@@ -160,14 +159,15 @@ class Measures:
         """
         return self._reported(self._fit.model.coefficients().report(exp))
 
-    @refusing(
-        adjust=OptionError(
-            "An adjusted odds ratio is a coefficient: fit a formula with a response, and call "
-            "coefficients(exp=True). common_odds_ratio() adjusts for strata."
-        )
-    )
     def odds_ratio(
-        self, a: Hashable = None, b: Hashable = None, *, given: Names = None, log: bool = False
+        self,
+        a: Hashable = None,
+        b: Hashable = None,
+        *,
+        given: Names = None,
+        adjust: Names = None,
+        at: At = None,
+        log: bool = False,
     ) -> Estimates:
         """Estimate the odds ratios of each later level against the first.
 
@@ -178,6 +178,10 @@ class Measures:
             of `a` as the groups.
         given : str or list of str, optional
             Strata to report by.
+        adjust, at : optional
+            As in `risks`, for the marginal odds ratio of the standardised risks. The outcome is the
+            formula's response, or else `a`. A logit's conditional odds ratios are its
+            `coefficients`.
         log : bool, default False
             Whether to report log odds ratios.
 
@@ -185,6 +189,15 @@ class Measures:
         -------
         Estimates
         """
+        if at is not None or not (adjust is None or adjust is False):
+            formula = self._fit.formula
+            is_first = not (formula.has_response and b == formula.names[0])
+            asked = risks.RiskArguments(*((a, b) if is_first else (b, a)), None, given, adjust, at)
+            return self._reported(
+                risks.standardised_odds_ratio(
+                    self._fit.distribution, asked, log, outcome_first=is_first
+                )
+            )
         arguments = self._fit.distribution, a, b, given
         groups = partial(ComparedGroups.of_odds, *arguments)
         return self._reported(odds_ratio.odds_ratio(*arguments, log), groups)
@@ -197,6 +210,7 @@ class Measures:
         event: Labels = None,
         given: Names = None,
         adjust: Names = None,
+        at: At = None,
     ) -> Estimates:
         """Estimate an event's risk, or prevalence, at each level of an exposure.
 
@@ -211,12 +225,16 @@ class Measures:
         adjust : bool, str or list of str, optional
             Categorical covariates to standardise the risks over; or True for all the model's
             other predictors, numeric ones too.
+        at : dict, optional
+            ``{column: values}``, to set for everyone in turn, while standardising over all the
+            other predictors. A numeric exposure takes its values here. A range of numbers plots as
+            a curve.
 
         Returns
         -------
         Estimates
         """
-        arguments = risks.RiskArguments(outcome, exposure, event, given, adjust)
+        arguments = risks.RiskArguments(outcome, exposure, event, given, adjust, at)
         return self._reported(risks.risks_by_exposure(self._fit.distribution, arguments))
 
     def risk_ratio(
@@ -227,13 +245,14 @@ class Measures:
         event: Labels = None,
         given: Names = None,
         adjust: Names = None,
+        at: At = None,
         log: bool = False,
     ) -> Estimates:
         """Estimate the ratio of an event's risk at each later level of an exposure to the first.
 
         Parameters
         ----------
-        outcome, exposure, event, given, adjust
+        outcome, exposure, event, given, adjust, at
             As in `risks`.
         log : bool, default False
             Whether to report log risk ratios.
@@ -242,7 +261,7 @@ class Measures:
         -------
         Estimates
         """
-        arguments = risks.RiskArguments(outcome, exposure, event, given, adjust)
+        arguments = risks.RiskArguments(outcome, exposure, event, given, adjust, at)
         return self._effect(risks.risk_ratio(self._fit.distribution, arguments, log=log), arguments)
 
     def risk_difference(
@@ -253,12 +272,13 @@ class Measures:
         event: Labels = None,
         given: Names = None,
         adjust: Names = None,
+        at: At = None,
     ) -> Estimates:
         """Estimate an event's risk at each later level of an exposure, less that at the first.
 
         Parameters
         ----------
-        outcome, exposure, event, given, adjust
+        outcome, exposure, event, given, adjust, at
             As in `risks`.
 
         Returns
@@ -266,7 +286,7 @@ class Measures:
         Estimates
             With Newcombe's intervals.
         """
-        arguments = risks.RiskArguments(outcome, exposure, event, given, adjust)
+        arguments = risks.RiskArguments(outcome, exposure, event, given, adjust, at)
         return self._effect(risks.risk_difference(self._fit.distribution, arguments), arguments)
 
     def common_odds_ratio(

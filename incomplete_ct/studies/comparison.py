@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
 from incomplete_ct.data.cells import in_order_of
@@ -12,22 +15,36 @@ from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.labelled import LabelledEstimates
 from incomplete_ct.kernel.public import public
 from incomplete_ct.kernel.types import Figure, Labels, PlotAxes, Summary
-from incomplete_ct.kernel.wording import listing
+from incomplete_ct.kernel.wording import listing, with_limits
+from incomplete_ct.regression.results import RegressionResults
 from incomplete_ct.results.estimates import Estimates, Reported
 from incomplete_ct.results.forest_plot import estimates_figure
-from incomplete_ct.results.layout import Summarised, number_text, summary_of
+from incomplete_ct.results.layout import (
+    Summarised,
+    number_text,
+    summary_of,
+    summary_of_paper,
+    without_repeats,
+)
+from incomplete_ct.results.office import Exported, PaperTable
 from incomplete_ct.results.results import Results
+from incomplete_ct.studies.regression_table import regression_table
+
+_COLUMNS = ["estimate", "std_err", "lower", "upper"]
 
 
 @public
-def compare(results: Mapping[Any, Results | Estimates], *, alpha: float = 0.05) -> Comparison:
+def compare(
+    results: Mapping[Any, Results | RegressionResults | Estimates], *, alpha: float = 0.05
+) -> Comparison:
     """Set the same estimates from several fits side by side.
 
     Parameters
     ----------
     results : dict
         ``{name: Results}``, or ``{name: Estimates}``. They are matched by label, so a crude
-        effect may stand beside an adjusted one.
+        effect may stand beside an adjusted one. Regressions may have different terms, and make a
+        paper's table: with ratios where the link is a logit or a logarithm, and the rows used.
     alpha : float, default 0.05
         One less the level of confidence.
 
@@ -44,13 +61,16 @@ def compare(results: Mapping[Any, Results | Estimates], *, alpha: float = 0.05) 
     [0.375, 0.3, 0.2125, 0.1125]
     """
     fits = list(results.values()) if isinstance(results, Mapping) else []
+    if fits and all(isinstance(fit, RegressionResults) for fit in fits):
+        return _RegressionComparison(cast(Mapping[Any, RegressionResults], results), alpha)
     if not fits or not all(isinstance(fit, Reported) for fit in fits):
         raise OptionError(
-            "compare takes a dict of Results or of Estimates, such as {'CC': res1, 'EM': res2}."
+            "compare takes a dict of Results or of Estimates, such as {'CC': res1, 'EM': res2}. "
+            "To set a regression beside others, pass its coefficients() or one of its measures."
         )
     first, frames = fits[0]._estimates, {}
     for name, fit in results.items():
-        frame = fit._estimates.frame(alpha)[["estimate", "std_err", "lower", "upper"]]
+        frame = fit._estimates.frame(alpha)[_COLUMNS]
         index = first.index
         frame = frame.set_axis(in_order_of(frame.index, index))
         other_scale = (fit._estimates.null, fit._estimates.log_axis) != (first.null, first.log_axis)
@@ -66,7 +86,7 @@ def compare(results: Mapping[Any, Results | Estimates], *, alpha: float = 0.05) 
 
 
 @public
-class Comparison(Summarised):
+class Comparison(Summarised, Exported):
     """The same estimates from several fits, as `compare` returns them."""
 
     def __init__(
@@ -78,6 +98,27 @@ class Comparison(Summarised):
     def frame(self) -> pd.DataFrame:
         """For each fit, the columns ``estimate``, ``std_err``, ``lower`` and ``upper``."""
         return pd.concat(self._frames, axis=1)
+
+    @property
+    def formatted(self) -> pd.DataFrame:
+        """A paper's table, as text: a column for each fit, with estimates and their intervals."""
+        first = next(iter(self._frames.values()))
+        # Coefficients have units of their own, and other estimates share theirs.
+        width = (
+            np.nan if first.index.names[-1] is None else (first["upper"] - first["lower"]).median()
+        )
+        write = partial(with_limits, is_ratio=self._first.log_axis, width=width)
+        texts = [
+            list(map(write, f["estimate"], f["lower"], f["upper"])) for f in self._frames.values()
+        ]
+        names = pd.Index(list(self._frames), tupleize_cols=False)
+        return pd.DataFrame(zip(*texts, strict=True), self._first.index.copy(), names)
+
+    def _paper_table(self) -> PaperTable:
+        frame, note = self.formatted, f"{100 * (1 - self._alpha):g}% intervals are in brackets."
+        return PaperTable(
+            self._title, without_repeats(frame) if frame.index.nlevels > 1 else frame, [note]
+        )
 
     def summary(self) -> Summary:
         """Summarise each fit's estimates, with standard errors; or of ratios, with intervals.
@@ -112,3 +153,49 @@ class Comparison(Summarised):
         matplotlib.figure.Figure
         """
         return estimates_figure(self._first, self._frames, self._title, event, intercept, ax)
+
+
+class _RegressionComparison(Comparison):
+    """Regressions side by side. The `frame` has their coefficients, and NaN for a term left out."""
+
+    def __init__(self, models: Mapping[Any, RegressionResults], alpha: float) -> None:
+        each = [results._estimates for results in models.values()]
+        labels = list(dict.fromkeys(label for found in each for label in found.index))
+        is_nested = all(found.index.nlevels > 1 for found in each)
+        index = pd.Index(labels, tupleize_cols=is_nested)
+        index = index.set_names(each[0].index.names) if is_nested else index
+        frames = {}
+        for name, found in zip(models, each, strict=True):
+            numbers = found.frame(alpha)[_COLUMNS].set_axis(list(map(labels.index, found.index)))
+            frames[name] = numbers.reindex(range(len(labels))).set_axis(index)
+        constants = {labels.index(label) for f in each for label in f.index[f.is_intercept]}
+        first = replace(each[0], index=index, intercepts=tuple(constants))
+        super().__init__(frames, "; ".join(dict.fromkeys(f.title for f in each)), first, alpha)
+        self._formatted, self._table = regression_table(models, alpha)
+        self._ratio_titles = [
+            results.coefficients(exp=True)._estimates.title
+            for results in models.values()
+            if results._fitted.response.ratios
+        ]
+
+    @property
+    def formatted(self) -> pd.DataFrame:
+        return self._formatted.copy()
+
+    def _paper_table(self) -> PaperTable:
+        return self._table
+
+    def summary(self) -> Summary:
+        return summary_of_paper(self._table)
+
+    def plot(
+        self, *, event: Labels = None, intercept: bool | None = None, ax: PlotAxes = None
+    ) -> Figure:
+        first, frames, title = self._first, self._frames, self._title
+        if len(self._ratio_titles) == len(frames):
+            first, title = (
+                replace(first, null=1.0, log_axis=True),
+                "; ".join(dict.fromkeys(self._ratio_titles)),
+            )
+            frames = {name: frame.transform(np.exp) for name, frame in frames.items()}
+        return estimates_figure(first, frames, title, event, bool(intercept), ax)

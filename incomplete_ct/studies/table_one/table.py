@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct.data.arguments import refuse_counts_in_design
+from incomplete_ct.data.cells import index_in_order
 from incomplete_ct.data.column_kinds import (
     count_distinct,
     is_measurement,
@@ -34,7 +35,8 @@ from incomplete_ct.kernel.findings import Finding, collected_warnings, warn
 from incomplete_ct.kernel.public import public
 from incomplete_ct.kernel.types import Counts, Labels, Levels, Names, Seed, Summary
 from incomplete_ct.kernel.wording import in_words, listing, p_value
-from incomplete_ct.results.layout import Summarised, summary_of, without_repeats
+from incomplete_ct.results.layout import Summarised, summary_of_paper, without_repeats
+from incomplete_ct.results.office import Exported, PaperTable
 from incomplete_ct.studies.table_one import differences
 from incomplete_ct.studies.table_one.description import (
     Description,
@@ -370,7 +372,7 @@ class DescribedColumn:
 
 
 @public
-class TableOne(Summarised):
+class TableOne(Summarised, Exported):
     """Columns described by group, as `table_one` returns them."""
 
     def __init__(
@@ -416,7 +418,7 @@ class TableOne(Summarised):
             )
             parts.append(np.column_stack([each.T.ravel() for each in entries]))
         return pd.DataFrame(
-            np.vstack(parts), _index(labels, ["variable", "level", "group"]), _NUMBERS
+            np.vstack(parts), index_in_order(labels, ["variable", "level", "group"]), _NUMBERS
         )
 
     @property
@@ -461,7 +463,7 @@ class TableOne(Summarised):
             rows += [first + self._beside(column), *later]
             labels += [(column.heading, str(level)) for level in column.levels]
         rows = [row + [""] * (len(headings) - len(row)) for row in rows]
-        return pd.DataFrame(rows, _index(labels, [None, None]), headings)
+        return pd.DataFrame(rows, index_in_order(labels, [None, None]), headings)
 
     def _beside(self, column: DescribedColumn) -> list[str]:
         """Write the number missing, the standardised differences and the p-value."""
@@ -489,16 +491,11 @@ class TableOne(Summarised):
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
+        return summary_of_paper(self._paper_table())
+
+    def _paper_table(self) -> PaperTable:
         title = "Characteristics" + f" by {self._by}" * (self._by is not None)
-        frame = without_repeats(self.formatted)
-        return summary_of(title, [frame], notes=self._notes, whole=True)
-
-
-def _index(labels: Sequence[tuple[Hashable, ...]], names: list[str | None]) -> pd.MultiIndex:
-    """Make an index whose levels are in the table's order."""
-    columns = (pd.Series(part, dtype=object) for part in zip(*labels, strict=True))
-    codes, levels = zip(*map(pd.factorize, columns), strict=True)
-    return pd.MultiIndex(levels, codes, names=names)
+        return PaperTable(title, without_repeats(self.formatted), self._notes)
 
 
 def _how(sample: Sample, m: int, auxiliary: Sequence[Hashable]) -> list[str]:
