@@ -11,7 +11,7 @@ import argparse
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +55,16 @@ def schools(pupils: pd.DataFrame, rng: Rng) -> pd.DataFrame:
     return drawn.assign(school=np.repeat(range(len(rows)), sizes), weight=np.repeat(weights, sizes))
 
 
+def with_gaps(whole: pd.DataFrame, losses: Losses, rng: Rng) -> pd.DataFrame:
+    """Hide values at random."""
+    frame = whole.copy()
+    for name, (log_odds, slopes) in losses.items():
+        for other, slope in slopes.items():
+            log_odds = log_odds + slope * (2 * whole[other].rank(pct=True).to_numpy() - 1)
+        frame[name] = whole[name].mask(rng.random(len(whole)) < expit(log_odds))
+    return frame
+
+
 @dataclass(frozen=True)
 class Study:
     """A regression, the population that it is fitted to, and how samples lose values."""
@@ -78,12 +88,7 @@ class Study:
             whole = schools(self.everyone, rng)
         else:
             whole = self.everyone.sample(self.nobs, replace=True, random_state=rng)
-        frame = whole.copy()
-        for name, (log_odds, slopes) in self.losses.items():
-            for other, slope in slopes.items():
-                log_odds = log_odds + slope * (2 * whole[other].rank(pct=True).to_numpy() - 1)
-            frame[name] = whole[name].mask(rng.random(len(whole)) < expit(log_odds))
-        return whole, frame
+        return whole, with_gaps(whole, self.losses, rng)
 
     def intervals(self, frame: pd.DataFrame, missing: str, rng: Rng) -> pd.DataFrame:
         """Fit a sample; where no row is completed, with the sandwich."""
@@ -217,6 +222,17 @@ def judged(study: Study, samples: pd.DataFrame) -> dict[str, float]:
     }
 
 
+def kept(path: Path | None, simulate: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+    """Read a simulation's samples from any `path` that has them; or else run it, and keep them."""
+    if path and path.exists():
+        return pd.read_csv(path)
+    samples = simulate()
+    if path:
+        path.parent.mkdir(exist_ok=True)
+        samples.to_csv(path, index=False)
+    return samples
+
+
 def main() -> None:
     """Print the studies that the command line names, or all."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -228,14 +244,8 @@ def main() -> None:
     print(machine.describe("statsmodels"))
     for name in options.names or STUDIES:
         path = options.keep and options.keep / f"{name}-{options.missing}-{options.n_rep}.csv"
-        if path and path.exists():
-            samples = pd.read_csv(path)
-        else:
-            seeds = range(options.n_rep)
-            samples = pd.concat(one_sample(STUDIES[name], options.missing, seed) for seed in seeds)
-        if path:
-            path.parent.mkdir(exist_ok=True)
-            samples.to_csv(path, index=False)
+        each = (one_sample(STUDIES[name], options.missing, seed) for seed in range(options.n_rep))
+        samples = kept(path, partial(pd.concat, each))
         figures = judged(STUDIES[name], samples.reset_index(drop=True)).items()
         print(f"{name:<16}", ", ".join(f"{key} {value:.3f}" for key, value in figures), flush=True)
 

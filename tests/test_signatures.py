@@ -12,6 +12,7 @@ from incomplete_ct.exceptions import DataError, DesignError, OptionError
 PINNED = Path(__file__).with_name("public_interface.txt").read_text().splitlines()
 # Users get these from other calls, so how they are constructed is not promised.
 RETURNED = {
+    "BrantTest",
     "Comparison",
     "Crosstab",
     "Diagnostics",
@@ -19,11 +20,14 @@ RETURNED = {
     "Finding",
     "HypothesisTest",
     "IncompleteTable",
+    "MarginalEffects",
     "MissingPatterns",
     "MonteCarlo",
+    "PredictionResults",
     "RegressionModel",
     "RegressionResults",
     "Results",
+    "Subgroups",
     "TableOne",
     "TippingPoint",
 }

@@ -11,7 +11,7 @@ from incomplete_ct.data.variable import Variable, axis_of, shape_of
 from incomplete_ct.exceptions import LimitError, OptionError
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.wording import listing
+from incomplete_ct.kernel.wording import level_text, listing
 
 Event = Mapping[Any, Any] | Callable[[pd.DataFrame], Any]
 # A table of up to this many cells is usable however few its units.
@@ -135,14 +135,26 @@ def index_in_order(
     labels: Sequence[tuple[Hashable, ...]], names: Sequence[str | None]
 ) -> pd.MultiIndex:
     """Make an index whose levels are in the order in which they first occur."""
-    columns = (pd.Series(part, dtype=object) for part in zip(*labels, strict=True))
+    columns = (
+        pd.Series(_apart_from_numbers(part), dtype=object) for part in zip(*labels, strict=True)
+    )
     codes, levels = zip(*map(pd.factorize, columns), strict=True)
     return pd.MultiIndex(levels, codes, names=list(names))
 
 
+def _apart_from_numbers(labels: Sequence[Hashable]) -> list[Hashable]:
+    """Write booleans as text if 0 or 1 is a label too, since an index would take them as one."""
+    clashes = any(label in (0, 1) and not isinstance(label, bool) for label in labels)
+    return [str(label) if clashes and isinstance(label, bool) else label for label in labels]
+
+
 def versus(name: Hashable, levels: Sequence[Hashable]) -> pd.Index:
     """Label each later level against the first."""
-    return pd.Index([f"{level} vs {levels[0]}" for level in levels[1:]], dtype=object, name=name)
+    return pd.Index(
+        [f"{level_text(level)} vs {level_text(levels[0])}" for level in levels[1:]],
+        dtype=object,
+        name=name,
+    )
 
 
 def in_order_of(labels: pd.Index, cells: pd.Index) -> pd.Index:

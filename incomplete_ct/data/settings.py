@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,15 +69,20 @@ def read_at(at: Any, column: Callable[[Hashable], Variable | Array]) -> list[Set
 def _of_numbers(name: Hashable, values: list[Any], data: Array) -> Setting:
     if strays := [v for v in values if not (isinstance(v, numbers.Real) and math.isfinite(v))]:
         raise OptionError(f"{name!r} is a number, so at= cannot set it to {listing(strays, 3)}.")
-    low, high = np.nanmin(data), np.nanmax(data)
     levels = tuple(np.array(values).tolist())
-    if outside := [value for value in levels if not low <= value <= high]:
-        message = (
-            f"at= sets {name!r} to {listing(outside, 3)}, outside the {low:g} to {high:g} of the "
-            "data, so that estimate rests on the form of the model alone. Check the units."
-        )
-        warn(Finding("prediction_out_of_range", message))
+    warn(*outside_findings(name, levels, data))
     return Setting(Variable(name, levels), np.array(levels, float), True)
+
+
+def outside_findings(name: Hashable, values: Sequence[float], data: Array) -> list[Finding]:
+    """Report the `values` that a column is set to, if they lie outside its `data`."""
+    low, high = np.nanmin(data), np.nanmax(data)
+    outside = [value for value in values if not low <= value <= high]
+    message = (
+        f"Setting {name!r} to {listing(outside, 3)}, outside the {low:g} to {high:g} of the data, "
+        "gives an estimate that rests on the form of the model alone. Check the units."
+    )
+    return [Finding("prediction_out_of_range", message)] if outside else []
 
 
 def require_distinct_roles(names: list[Hashable]) -> None:

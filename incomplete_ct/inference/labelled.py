@@ -57,6 +57,9 @@ NEEDS_AUGMENTATION = (
 
 # So many values of a number make a curve.
 _FEWEST_ON_A_CURVE = 4
+# Estimates that follow from one slope have further components of about this size or less, which
+# come from the link's curvature.
+_CURVATURE_ALONE = 0.01
 
 
 class Curve(NamedTuple):
@@ -92,6 +95,9 @@ class LabelledEstimates:
         Their posterior draws, after data augmentation.
     curve : Curve, optional
         The number that they run along, if they are to be drawn as curves.
+    redundant : float
+        If they may depend on fewer parameters than they are, a joint test leaves out the principal
+        components that have less than this share of the first one's variance.
     """
 
     title: str
@@ -111,6 +117,7 @@ class LabelledEstimates:
     of_outcome: bool = False
     posterior: PosteriorSample | None = None
     curve: Curve | None = None
+    redundant: float = 0.0
 
     @property
     def is_intercept(self) -> Array:
@@ -218,8 +225,9 @@ def with_wald_intervals(
     )
 
 
-def along_curve(estimates: LabelledEstimates, settings: Sequence[Setting]) -> LabelledEstimates:
-    """Mark the number that ``at=`` gave the most values, if they are enough for a curve."""
+def at_settings(estimates: LabelledEstimates, settings: Sequence[Setting]) -> LabelledEstimates:
+    """Mark estimates that a model gives at some `settings`, and any number that makes a curve."""
+    estimates = replace(estimates, redundant=_CURVATURE_ALONE) if settings else estimates
     ranges = (s for s in settings if s.is_numeric and len(s.values) >= _FEWEST_ON_A_CURVE)
     if (setting := max(ranges, key=lambda each: len(each.values), default=None)) is None:
         return estimates
@@ -349,6 +357,11 @@ def exponentiated(found: LabelledEstimates) -> LabelledEstimates:
         log_axis=True,
         posterior=found.posterior and found.posterior.mapped(np.exp),
     )
+
+
+def are_logarithms(estimates: LabelledEstimates) -> bool:
+    """Tell whether some estimates are the logarithms of ratios."""
+    return re.match(r"(Pooled )?[Ll]og ", estimates.title) is not None
 
 
 def _without_log(title: str) -> str:

@@ -39,7 +39,7 @@ class OutcomeByGroup(GivenTable):
             np.append(shares * (1 - value), shares * value), np.vstack([-root, root])
         )
         model = saturated(shape_of(variables), np.tile(shares > 0, 2))
-        estimate = DeltaMethod(cells, model, risks.df if observed.surveyed else np.inf)
+        estimate = DeltaMethod(cells, model, risks.df)
         return cls(tuple(variables), model, estimate, observed.units.sum(), observed=observed)
 
     @property

@@ -7,7 +7,7 @@ from typing import Any
 
 # The least p-value that is printed in full.
 _LEAST_P = 0.001
-_MOST_DECIMALS = 6
+_MOST_DECIMALS, _LONGEST_NUMBER = 6, 16
 
 
 def listing(items: Iterable[Any], most: int = 8) -> str:
@@ -26,6 +26,15 @@ def in_words(names: Iterable[Any]) -> str:
 def as_group(names: Sequence[object]) -> str:
     """Write one name as it is, and several as "(a, b)"."""
     return str(names[0]) if len(names) == 1 else f"({', '.join(map(str, names))})"
+
+
+def level_text(level: Any) -> str:
+    """Write a level; a fraction that has no short form gets six digits."""
+    return (
+        f"{level:g}"
+        if isinstance(level, float) and len(str(level)) > _LONGEST_NUMBER
+        else str(level)
+    )
 
 
 def p_value(pvalue: float, n_resamples: int | None = None) -> str:
@@ -47,14 +56,19 @@ def with_limits(
     """Write an estimate and its limits to two decimals, or more if those would hide the interval.
 
     Estimates that are given one typical `width` of interval get the same decimals; none, if it is
-    100 or more. A ratio of 1,000 or more gets three digits.
+    100 or more. Nor does a ratio of 1,000 or more get any.
     """
     width = width if width > 0 and not is_ratio else upper - lower
     scale = min(each for each in (width, 10 * lower * is_ratio, 1) if each > 0)
     decimals = min(max(2, 1 - math.floor(math.log10(scale))), _MOST_DECIMALS)
     decimals *= is_ratio or not width >= 100
     numbers = (estimate, lower, upper)
-    texts = (f"{x:.3g}" if is_ratio and x >= 1000 else f"{x:.{decimals}f}" for x in numbers)
+    texts = (
+        (f"{x:.0f}" if x < 1e5 else f"{x:.3g}")
+        if is_ratio and x >= 1000
+        else f"{round(x, decimals) + 0.0:.{decimals}f}"  # without a sign before zero
+        for x in numbers
+    )
     return "{} ({}, {})".format(*texts)
 
 

@@ -38,7 +38,8 @@ _OFTEN = 1 / 3
 class FormulaCoefficients:
     """A model's coefficients, each with its term. Those not `known` are infinite or undefined.
 
-    `findings` has the warning to give whenever such coefficients are reported.
+    `findings` has the warning to give whenever such coefficients are reported. `redundant` is as
+    in `LabelledEstimates`.
     """
 
     title: str
@@ -47,6 +48,7 @@ class FormulaCoefficients:
     estimate: JointEstimate
     known: Array
     findings: tuple[Finding, ...] = ()
+    redundant: float = 0.0
 
     def report(self, exp: bool = False) -> LabelledEstimates:
         """Give the coefficients with their intervals, or their exponentials."""

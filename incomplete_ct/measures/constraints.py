@@ -16,7 +16,12 @@ from numpy.typing import ArrayLike
 from incomplete_ct.data.cells import cell_index, in_order_of
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import InferenceError, OptionError
-from incomplete_ct.inference.estimates import Estimand, no_design_variance
+from incomplete_ct.inference.estimates import (
+    FIXED_VARIANCE,
+    Estimand,
+    JointEstimate,
+    no_design_variance,
+)
 from incomplete_ct.inference.labelled import LabelledEstimates
 from incomplete_ct.inference.statistic import Direction, HypothesisTest, Options
 from incomplete_ct.inference.table import Distribution, Table
@@ -76,7 +81,9 @@ def wald_test_of(
     assert joint is not None  # only a fit's own cells lack one
     terms = list(map(term_of, index))
     known = ~joint.unknown
-    coefficients = FormulaCoefficients(estimates.title, index, terms, joint, known)
+    coefficients = FormulaCoefficients(
+        estimates.title, index, terms, joint, known, redundant=estimates.redundant
+    )
     if isinstance(constraints := _joined(constraints), str):
         return coefficient_test(coefficients, constraints, options, of_ratios=of_ratios)
     if constraints is not None:
@@ -242,7 +249,24 @@ def linear_test(
     found = known.mapped(combinations[:rank] @ matrix)
     found = replace(found, value=found.value - combinations[:rank] @ constants)
     direction = Direction(float(np.sign(matrix[0] @ known.value - constants[0])), *sides)
+    if coefficients.redundant:
+        every = replace(known.mapped(matrix), value=matrix @ known.value - constants)
+        if len((kept := _leading_components(every, coefficients.redundant)).value) < rank:
+            found = kept
     return found.wald().conclude("wald", words, options, direction)
+
+
+def _leading_components(joint: JointEstimate, least: float) -> JointEstimate:
+    """Keep the principal components that have the `least` share of the first one's variance.
+
+    References
+    ----------
+    Lütkepohl and Burda (1997). Modified Wald tests under nonregular conditions. Journal of
+    Econometrics 78.
+    """
+    errors = np.sqrt(np.maximum(np.diagonal(joint.cov), FIXED_VARIANCE))
+    variances, components = np.linalg.eigh(joint.cov / np.outer(errors, errors))
+    return joint.mapped(components[:, variances >= least * variances.max()].T / errors)
 
 
 def _names(coefficients: FormulaCoefficients) -> dict[str, list[int]]:

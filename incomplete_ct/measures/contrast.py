@@ -15,18 +15,22 @@ from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.inference.estimates import NO_VARIANCE, JointEstimate, check_size
 from incomplete_ct.inference.intervals import Exponential, Newcombe, Wilson
 from incomplete_ct.inference.labelled import (
+    Curve,
     LabelledEstimates,
+    are_logarithms,
     exponentiated,
     tested_by_intervals,
     with_wald_intervals,
     without_tests,
 )
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.wording import as_group
+from incomplete_ct.kernel.wording import as_group, level_text
 from incomplete_ct.measures.constraints import read_matrix
 
 ContrastWeights: TypeAlias = Literal["reference", "pairwise"] | Mapping[Any, Any] | ArrayLike
 
+# Contrasts repeat each other if a component of theirs has less than this share of the variance.
+_REPEATED = 1e-10
 _USAGE = (
     "contrast takes 'reference', 'pairwise', or weights: a dict, Series or DataFrame labelled like "
     "params, or a matrix with {} columns."
@@ -43,6 +47,10 @@ def contrast(estimates: LabelledEstimates, weights: Any, as_ratio: bool) -> Labe
     assert joint is not None  # only a fit's own cells lack one
     varying = [k for k in range(index.nlevels) if index.get_level_values(k).nunique() > 1]
     matrix, names = _matrix(index, varying or [index.nlevels - 1], weights)
+    if as_ratio and are_logarithms(estimates):
+        raise OptionError("These are logarithms. For ratios, leave out ratio=True and call exp().")
+    if estimates.log_axis and not as_ratio and not np.allclose(matrix.sum(1), 0):
+        raise OptionError("These are ratios. To multiply them, or take a power, pass ratio=True.")
     if as_ratio != estimates.log_axis:
         joint = _on_other_scale(joint, np.any(matrix, 0), to_logs=as_ratio)
     is_lost = np.any((matrix != 0) & ~np.isfinite(joint.value + np.diagonal(joint.cov)), 1)
@@ -58,10 +66,16 @@ def contrast(estimates: LabelledEstimates, weights: Any, as_ratio: bool) -> Labe
     notes += ["For ratios of these ratios, pass ratio=True."] * (
         estimates.log_axis and not as_ratio
     )
-    found = replace(with_wald_intervals(title, labels, combined), notes=tuple(notes))
+    is_skewed = not as_ratio and isinstance(estimates.interval, Wilson | Newcombe | Exponential)
+    found = replace(
+        with_wald_intervals(title, labels, combined),
+        notes=(*notes, *estimates.notes),
+        redundant=max(estimates.redundant, _REPEATED),
+        curve=_later_places(estimates, varying) if _is_reference(weights) else None,
+    )
     if as_ratio:
         return replace(exponentiated(found), title=title)
-    if not isinstance(estimates.interval, Wilson | Newcombe | Exponential):
+    if not is_skewed:
         return found
     places = np.argsort(matrix == 0, axis=1, kind="stable")[:, : np.count_nonzero(matrix, 1).max()]
     terms = np.take_along_axis(matrix, places, 1)
@@ -70,16 +84,25 @@ def contrast(estimates: LabelledEstimates, weights: Any, as_ratio: bool) -> Labe
         estimates.interval, estimates.marginals.value, joint.finite().cov, places, terms
     )
     # Wald's test would take a proportion of 0 or 1 as certain, and a ratio as symmetric.
-    is_skewed = np.any(np.diagonal(joint.cov)[places] <= NO_VARIANCE, 1) | estimates.log_axis
-    return tested_by_intervals(without_tests(replace(found, interval=interval), is_skewed))
+    is_untested = np.any(np.diagonal(joint.cov)[places] <= NO_VARIANCE, 1) | estimates.log_axis
+    return tested_by_intervals(without_tests(replace(found, interval=interval), is_untested))
+
+
+def _is_reference(weights: Any) -> bool:
+    return isinstance(weights, str) and weights == "reference"
+
+
+def _later_places(estimates: LabelledEstimates, varying: list[int]) -> Curve | None:
+    """Keep a curve, if it is the one thing that the estimates vary along."""
+    curve = estimates.curve
+    return curve._replace(places=curve.places[1:]) if curve and len(varying) == 1 else None
 
 
 def _on_other_scale(joint: JointEstimate, used: Array, *, to_logs: bool) -> JointEstimate:
     """Take the logarithms of some estimates, or their exponentials, by the delta method."""
     if to_logs and (joint.value[used] < 0).any():
         raise InferenceError(
-            "Some of these estimates are negative, so they have no ratios. Leave out ratio=True; "
-            "if they are logarithms, call exp() on their differences."
+            "Some of these estimates are negative, so they have no ratios. Leave out ratio=True."
         )
     function = np.log if to_logs else np.exp
     with np.errstate(all="ignore"):
@@ -127,7 +150,7 @@ def _matrix(index: pd.Index, varying: list[int], weights: Any) -> tuple[Array, l
 
 def _text(label: Any) -> str:
     """Write a label as one side of a comparison."""
-    text = as_group(label if isinstance(label, tuple) else [label])
+    text = as_group(list(map(level_text, label if isinstance(label, tuple) else [label])))
     return f"({text})" if " vs " in text and not isinstance(label, tuple) else text
 
 

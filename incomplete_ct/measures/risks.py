@@ -18,7 +18,7 @@ from incomplete_ct.inference.estimates import FIXED_VARIANCE, NO_VARIANCE, Estim
 from incomplete_ct.inference.intervals import Newcombe
 from incomplete_ct.inference.labelled import (
     LabelledEstimates,
-    along_curve,
+    at_settings,
     proportions,
     ratios,
     tested_by,
@@ -175,7 +175,7 @@ class _Risks:
         found = ratios(title, index, self.layout.table, Estimand(self.layout.view, logs), log)
         is_marginal = title == "Odds ratio" and self.words.startswith(", standardised")
         found = replace(found, title=found.title + self.words, notes=(MARGINAL_ODDS,) * is_marginal)
-        return along_curve(found, self.settings)
+        return at_settings(found, self.settings)
 
 
 def _is_true(adjust: Any) -> bool:
@@ -205,7 +205,8 @@ def risks_by_exposure(distribution: Distribution, arguments: RiskArguments) -> L
     levels = risks.layout.pair[0].index[risks.layout.used[0]]
     index = product_index([*risks.strata, levels, risks.event_label])
     found = proportions(f"Risk{risks.words}", index, risks.layout.table, risks.estimand)
-    return along_curve(found, risks.settings)
+    # A column that is set to one value has not been seen at one level only.
+    return at_settings(replace(found, notes=()) if risks.settings else found, risks.settings)
 
 
 def risk_ratio(
@@ -258,7 +259,8 @@ def standardised_odds_ratio(
         return (found.swapaxes(-1, -2) if outcome_first else found).reshape(*small.shape[:-1], -1)
 
     index = product_index([*risks.strata, *(versus[::-1] if outcome_first else versus)])
-    return risks.log_ratios("Odds ratio", index, logs, log)
+    found = risks.log_ratios("Odds ratio", index, logs, log)
+    return replace(found, title=found.title.replace(",", f" of {arguments.outcome},", 1))
 
 
 def risk_difference(distribution: Distribution, arguments: RiskArguments) -> LabelledEstimates:
@@ -281,7 +283,7 @@ def risk_difference(distribution: Distribution, arguments: RiskArguments) -> Lab
     found = with_wald_intervals(
         f"Risk difference{risks.words}", risks.comparisons, joint, 0.0, (-1, 1)
     )
-    found = along_curve(found, risks.settings)
+    found = at_settings(found, risks.settings)
     levels = table.uncertainty.estimate(each)
     marginals = levels.marginals()
     varies = (marginals.variance > FIXED_VARIANCE).any()

@@ -37,8 +37,8 @@ class WeightedPart(NamedTuple):
 class Quantities:
     """So many functions of a completed row, and of the coefficients.
 
-    `evaluate` takes a `WeightedPart` and the coefficients. It gives the functions' values, one function a
-    row; and their slopes in the coefficients, summed with the part's shares.
+    `evaluate` takes a `WeightedPart` and the coefficients. It gives the functions' values, one
+    function a row; and their slopes in the coefficients, summed with the part's shares.
     """
 
     size: int

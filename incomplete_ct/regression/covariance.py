@@ -110,8 +110,11 @@ class Linearised:
 
     def model_based(self, scale: Scale) -> Array:
         """Give the covariance that complete rows would have, if the model were true."""
-        # statsmodels' GLM takes the expected information, and its other models the observed.
-        information = self.expected if self.solution.response.kind == "glm" else self.information
+        # statsmodels' GLM and Firth's method take the expected information; others, the observed.
+        response = self.solution.response
+        information = (
+            self.expected if response.kind == "glm" or response.firth else self.information
+        )
         mapping = self.solution.to_coefficients
         return np.asarray(
             self.dispersion(scale) * mapping @ np.linalg.solve(information, mapping.T)

@@ -19,14 +19,17 @@ from incomplete_ct.inference.estimates import JointEstimate
 from incomplete_ct.inference.intervals import LogitWald
 from incomplete_ct.inference.labelled import (
     LabelledEstimates,
-    along_curve,
+    at_settings,
     wald_ratios,
     with_wald_intervals,
 )
+from incomplete_ct.kernel.arrays import ROUNDING
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.types import At, Labels, Names
 from incomplete_ct.measures import risks
 from incomplete_ct.measures.risks import MARGINAL_ODDS, ComparedGroups, RiskArguments
 from incomplete_ct.regression.estimation import FittedFormula
+from incomplete_ct.regression.firth import WALD_ELSEWHERE
 from incomplete_ct.regression.marginal_effects import (
     MargeffAt,
     MargeffMethod,
@@ -75,7 +78,7 @@ class Effects(ABC):
             heading = "mean" if measure == "mean_difference" else "risk"
             groups = ComparedGroups([each], pd.DataFrame(index=each.index), heading)
             return Estimates(found, groups=lambda: groups)
-        table, arguments = margins.risk_table(), table_arguments(margins)
+        table, arguments = margins.risk_table(self.use_t), table_arguments(margins)
         found = OF_TABLE[measure](table, arguments, *[log] * (measure != "risk_difference"))
         found = replace(found, title=found.title + margins.words)
         return Estimates(found, groups=partial(ComparedGroups.of_risks, table, arguments))
@@ -118,7 +121,7 @@ class Effects(ABC):
         margins = self._margins(RiskArguments(outcome, exposure, event, given, adjust, at))
         if margins.settings:
             return Estimates(at_each_level(margins, self.use_t))
-        found = risks.risks_by_exposure(margins.risk_table(), table_arguments(margins))
+        found = risks.risks_by_exposure(margins.risk_table(self.use_t), table_arguments(margins))
         return Estimates(replace(found, title=found.title + margins.words))
 
     def risk_difference(
@@ -294,9 +297,21 @@ def _estimate(margins: Margins, use_t: bool) -> JointEstimate:
 
 
 def _described(found: LabelledEstimates, margins: Margins, title: str) -> LabelledEstimates:
-    notes = [_FIRTH] * (margins.fitted.response.firth and margins.outcome.event is not None)
-    found = replace(found, title=title + margins.words, notes=(*found.notes, *notes))
-    return along_curve(found, margins.settings)
+    risk, findings = margins.estimate.value, []
+    notes = [
+        WALD_ELSEWHERE,
+        *[_FIRTH] * bool(margins.outcome.event),
+    ] * margins.fitted.response.firth
+    if margins.outcome.event and ((risk < -ROUNDING) | (risk > 1 + ROUNDING)).any():
+        message = (
+            f"The model's risks run from {np.nanmin(risk):.3g} to {np.nanmax(risk):.3g}, and some "
+            "are impossible, so it fits badly there. Use a logit."
+        )
+        findings.append(Finding("prediction_out_of_range", message))
+    found = replace(
+        found, title=title + margins.words, notes=(*found.notes, *notes), findings=tuple(findings)
+    )
+    return at_settings(found, margins.settings)
 
 
 def at_each_level(margins: Margins, use_t: bool) -> LabelledEstimates:

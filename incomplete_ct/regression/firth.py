@@ -29,6 +29,10 @@ from incomplete_ct.regression.families import GeneralisedDensity
 # Some rows' predictors, their weights, and the regression's density on them.
 Evaluated: TypeAlias = tuple[Array, Array, GeneralisedDensity]
 
+WALD_ELSEWHERE = (
+    "After Firth's penalty, each coefficient has the interval and the test of its profile. Whatever "
+    "is computed from them has Wald's, which are rougher under separation."
+)
 _STOPPING = Stopping(1e-9, 100)
 # A limit is found to this share of a standard error, by widening the search at most so often.
 _PRECISION, _WIDENINGS = 1e-5, 30
@@ -158,7 +162,12 @@ class PenalisedProfile:
         """Give the coefficients this profile's intervals, and its tests of each being zero."""
         ratios = [self.ratio(row[None]) for row in np.eye(len(self.start))]
         roots = np.sign(wald.marginals.value) * np.sqrt(ratios / self.effects)
-        return replace(wald, interval=ProfileInterval(self, wald.marginals.df), tvalues=roots)
+        return replace(
+            wald,
+            interval=ProfileInterval(self, wald.marginals.df),
+            tvalues=roots,
+            notes=(WALD_ELSEWHERE,),
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from incomplete_ct.data.settings import outside_findings
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.estimates import JointEstimate
 from incomplete_ct.inference.labelled import LabelledEstimates, with_wald_intervals
@@ -201,7 +202,10 @@ def marginal_effects(
     title = f"Marginal effects on {terms.formula.response}: {_HEADINGS[method]}, {where}"
     found = with_wald_intervals(title, index, joint if use_t else joint.as_normal())
     notes = ("They are for an offset of zero, or an exposure of one.",) * bool(terms.sample.offset)
-    found = replace(found, findings=tuple(_tied_columns(fitted, dummy)), notes=notes)
+    findings = _tied_columns(fitted, dummy)
+    for column, value in slopes.fixed.items():
+        findings += outside_findings(names[column], [value], x[column])
+    found = replace(found, findings=tuple(findings), notes=notes)
     return MarginalEffects(found, method)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -307,7 +307,7 @@ class Margins:
             raise OptionError(
                 f"{term.name()} cannot be computed with {listing(settings)} set to these values. "
                 "A spline ends at its outer knots, C() has only the levels of the data, and a term "
-                "must not depend on other rows."
+                "must not depend on other rows: for x - x.mean(), write center(x)."
             ) from None
         return lambda number: found[:, setting_of[number], row_of]
 
@@ -329,7 +329,7 @@ class Margins:
         known = (slice(-1),) * everyone.ndim
         return everyone.sum(-1)[known[:-1]].ravel(), seen[known].reshape(-1, seen.shape[-1] - 1)
 
-    def risk_table(self) -> OutcomeByGroup:
+    def risk_table(self, use_t: bool) -> OutcomeByGroup:
         """Put the risks in a table of the event by the groups, whose measures allow for few events.
 
         The exposure must be a category, and the one column that may be set. A group in which the
@@ -349,7 +349,8 @@ class Margins:
         observed = ObservedUnits(patterns, patterns.counts, (), False, is_surveyed, patterns)
         shares = np.repeat(self.shares, len(self.estimate.value) // len(self.shares))
         shares *= observed.complete_counts(variables).reshape(2, -1).any(0)
-        return OutcomeByGroup.of_risks(variables, self.estimate, shares / shares.sum(), observed)
+        risks = replace(self.estimate, df=self.fitted.design_df if use_t else math.inf)
+        return OutcomeByGroup.of_risks(variables, risks, shares / shares.sum(), observed)
 
 
 def _combinations(columns: Sequence[Setting]) -> int:

@@ -191,6 +191,11 @@ class Measures:
         """
         if at is not None or not (adjust is None or adjust is False):
             formula = self._fit.formula
+            if formula.has_response and formula.names[0] not in (a, b):
+                raise OptionError(
+                    f"An adjusted odds ratio is of the response, {formula.names[0]!r}. Name it as "
+                    "one of the two, or leave out adjust= and at=."
+                )
             is_first = not (formula.has_response and b == formula.names[0])
             asked = risks.RiskArguments(*((a, b) if is_first else (b, a)), None, given, adjust, at)
             return self._reported(

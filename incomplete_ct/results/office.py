@@ -7,9 +7,12 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from importlib import import_module
+from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeAlias
 
 import pandas as pd
+
+from incomplete_ct.exceptions import OptionError
 
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
 
@@ -62,9 +65,15 @@ def _library(module: str, name: str) -> Any:
         raise ImportError(f"This needs {name}, of the extra 'office': pip install {name}") from None
 
 
-def _continues(path: File, append: bool) -> bool:
-    """Tell whether there is a document to add to; an open file is taken to hold one."""
-    return append and (not isinstance(path, str | os.PathLike) or os.path.exists(path))
+def _continues(path: File, suffix: str, append: bool) -> bool:
+    """Check where a table is to go, and tell whether there is a document to add it to."""
+    if not isinstance(path, str | os.PathLike):
+        if append:
+            raise OptionError("append=True takes a path, and not an open file.")
+        return False
+    if Path(path).suffix.lower() != suffix:
+        raise OptionError(f"Office opens this format only if the file's name ends in {suffix}.")
+    return append and Path(path).exists()
 
 
 class Exported(ABC):
@@ -85,7 +94,7 @@ class Exported(ABC):
             Whether to add a sheet to any workbook that is there, and not to replace it.
         """
         openpyxl = _library("openpyxl", "openpyxl")
-        if _continues(path, append):
+        if _continues(path, ".xlsx", append):
             book = openpyxl.load_workbook(path)
         else:
             book = openpyxl.Workbook()
@@ -105,7 +114,7 @@ class Exported(ABC):
         """
         docx = _library("docx", "python-docx")
         target = os.fspath(path) if isinstance(path, os.PathLike) else path
-        if _continues(path, append):
+        if _continues(path, ".docx", append):
             document = docx.Document(target)
         else:
             document = docx.Document()

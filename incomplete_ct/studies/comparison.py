@@ -16,6 +16,7 @@ from incomplete_ct.inference.labelled import LabelledEstimates
 from incomplete_ct.kernel.public import public
 from incomplete_ct.kernel.types import Figure, Labels, PlotAxes, Summary
 from incomplete_ct.kernel.wording import listing, with_limits
+from incomplete_ct.regression.marginal_effects import MarginalEffects
 from incomplete_ct.regression.results import RegressionResults
 from incomplete_ct.results.estimates import Estimates, Reported
 from incomplete_ct.results.forest_plot import estimates_figure
@@ -31,6 +32,7 @@ from incomplete_ct.results.results import Results
 from incomplete_ct.studies.regression_table import regression_table
 
 _COLUMNS = ["estimate", "std_err", "lower", "upper"]
+_LIMITS = ["estimate", "lower", "upper"]
 
 
 @public
@@ -68,6 +70,8 @@ def compare(
             "compare takes a dict of Results or of Estimates, such as {'CC': res1, 'EM': res2}. "
             "To set a regression beside others, pass its coefficients() or one of its measures."
         )
+    if all(isinstance(fit, MarginalEffects) for fit in fits):
+        return Comparison(*_of_any_terms(results, alpha), alpha)
     first, frames = fits[0]._estimates, {}
     for name, fit in results.items():
         frame = fit._estimates.frame(alpha)[_COLUMNS]
@@ -83,6 +87,24 @@ def compare(
         frames[name] = frame if frame.index.equals(index) else frame.reindex(index)
     title = "; ".join(dict.fromkeys(fit._estimates.title for fit in fits))
     return Comparison(frames, title, first, alpha)
+
+
+def _of_any_terms(
+    fits: Mapping[Any, Any], alpha: float
+) -> tuple[dict[Any, pd.DataFrame], str, LabelledEstimates]:
+    """Give the arguments of a `Comparison` of regressions' terms, with NaN for those left out."""
+    each = [fit._estimates for fit in fits.values()]
+    labels = list(dict.fromkeys(label for found in each for label in found.index))
+    is_nested = all(found.index.nlevels > 1 for found in each)
+    index = pd.Index(labels, tupleize_cols=is_nested)
+    index = index.set_names(each[0].index.names) if is_nested else index
+    frames = {}
+    for name, found in zip(fits, each, strict=True):
+        numbers = found.frame(alpha)[_COLUMNS].set_axis(list(map(labels.index, found.index)))
+        frames[name] = numbers.reindex(range(len(labels))).set_axis(index)
+    constants = {labels.index(label) for found in each for label in found.index[found.is_intercept]}
+    first = replace(each[0], index=index, intercepts=tuple(constants))
+    return frames, "; ".join(dict.fromkeys(found.title for found in each)), first
 
 
 @public
@@ -102,14 +124,13 @@ class Comparison(Summarised, Exported):
     @property
     def formatted(self) -> pd.DataFrame:
         """A paper's table, as text: a column for each fit, with estimates and their intervals."""
-        first = next(iter(self._frames.values()))
-        # Coefficients have units of their own, and other estimates share theirs.
-        width = (
-            np.nan if first.index.names[-1] is None else (first["upper"] - first["lower"]).median()
-        )
+        spans = self.frame.xs("upper", axis=1, level=-1) - self.frame.xs("lower", axis=1, level=-1)
+        # Terms have units of their own, and other estimates share theirs.
+        width = np.nan if spans.index.names[-1] in (None, "exog") else spans.median().median()
         write = partial(with_limits, is_ratio=self._first.log_axis, width=width)
         texts = [
-            list(map(write, f["estimate"], f["lower"], f["upper"])) for f in self._frames.values()
+            ["" if np.isnan(row[0]) else write(*row) for row in frame[_LIMITS].to_numpy()]
+            for frame in self._frames.values()
         ]
         names = pd.Index(list(self._frames), tupleize_cols=False)
         return pd.DataFrame(zip(*texts, strict=True), self._first.index.copy(), names)
@@ -159,18 +180,7 @@ class _RegressionComparison(Comparison):
     """Regressions side by side. The `frame` has their coefficients, and NaN for a term left out."""
 
     def __init__(self, models: Mapping[Any, RegressionResults], alpha: float) -> None:
-        each = [results._estimates for results in models.values()]
-        labels = list(dict.fromkeys(label for found in each for label in found.index))
-        is_nested = all(found.index.nlevels > 1 for found in each)
-        index = pd.Index(labels, tupleize_cols=is_nested)
-        index = index.set_names(each[0].index.names) if is_nested else index
-        frames = {}
-        for name, found in zip(models, each, strict=True):
-            numbers = found.frame(alpha)[_COLUMNS].set_axis(list(map(labels.index, found.index)))
-            frames[name] = numbers.reindex(range(len(labels))).set_axis(index)
-        constants = {labels.index(label) for f in each for label in f.index[f.is_intercept]}
-        first = replace(each[0], index=index, intercepts=tuple(constants))
-        super().__init__(frames, "; ".join(dict.fromkeys(f.title for f in each)), first, alpha)
+        super().__init__(*_of_any_terms(models, alpha), alpha)
         self._formatted, self._table = regression_table(models, alpha)
         self._ratio_titles = [
             results.coefficients(exp=True)._estimates.title
@@ -193,9 +203,7 @@ class _RegressionComparison(Comparison):
     ) -> Figure:
         first, frames, title = self._first, self._frames, self._title
         if len(self._ratio_titles) == len(frames):
-            first, title = (
-                replace(first, null=1.0, log_axis=True),
-                "; ".join(dict.fromkeys(self._ratio_titles)),
-            )
+            first = replace(first, null=1.0, log_axis=True)
+            title = "; ".join(dict.fromkeys(self._ratio_titles))
             frames = {name: frame.transform(np.exp) for name, frame in frames.items()}
         return estimates_figure(first, frames, title, event, bool(intercept), ax)

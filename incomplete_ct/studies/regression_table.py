@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from incomplete_ct.data.cells import index_in_order
+from incomplete_ct.data.labels import clean
 from incomplete_ct.kernel.wording import in_words, with_limits
 from incomplete_ct.measures.coefficients import readable
 from incomplete_ct.regression.results import RegressionResults
@@ -81,13 +82,13 @@ def _references(results: RegressionResults) -> dict[str, tuple[str, str, str]]:
             continue
         names, code = info.column_names[place], term.name()
         levels = {
-            f"{code}[T.{level}]": str(level)
+            f"{code}[T.{level}]": str(clean(level))
             for level in info.factor_infos[term.factors[0]].categories
         }
         if set(names) < levels.keys():
             (reference,) = (level for name, level in levels.items() if name not in names)
-            shown = readable(names[0]).removesuffix(f"={levels[names[0]]}")
-            shown = _plain(code if shown == names[0] or code.startswith("I(") else shown)
+            shown = readable(f"{code}[T.]").removesuffix("=")
+            shown = _plain(code if shown.endswith("[T.]") or code.startswith("I(") else shown)
             found |= {name: (shown, levels[name], reference) for name in names}
     return found
 

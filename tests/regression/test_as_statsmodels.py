@@ -31,6 +31,7 @@ MODELS = {
     "ols, no constant": ("ols", "wage ~ education + age - 1", {}),
     "ols, subset": ("ols", "wage ~ education + I(age - age.mean())", {"subset": DATA["age"] > 20}),
     "logit": ("logit", f"member ~ {RIGHT}", {}),
+    "logit, plain": ("logit", "member ~ education + gender + age", {}),
     "logit, offset": ("logit", "member ~ education + gender", {"offset": DATA["age"] / 50}),
     "probit": ("probit", f"member ~ {RIGHT}", {}),
     "poisson": ("poisson", "decades ~ education + gender", {"exposure": DATA["years"].to_numpy()}),
@@ -179,3 +180,86 @@ def test_badly_scaled_predictors_keep_their_precision():
     np.testing.assert_allclose(res.params[:3], certified, 1e-8)
     tiny = ict.ols("I(wage * 1e-12) ~ I(age * 1e12)", DATA).fit()
     assert_same(tiny.pvalues.to_numpy(), smf.ols("wage ~ age", DATA).fit().pvalues.to_numpy())
+
+
+GROUPS = np.arange(len(DATA)) // 10
+
+
+@pytest.mark.parametrize("name", ["ols", "logit", "poisson", "gamma", "mnlogit"])
+@pytest.mark.parametrize(
+    ("keywords", "use_t"),
+    [({}, None), ({}, True), ({"use_correction": False, "df_correction": False}, True)],
+)
+def test_clusters(name, keywords, use_t):
+    ours, theirs = both(
+        name, cov_type="cluster", cov_kwds={"groups": GROUPS, **keywords}, use_t=use_t
+    )
+    for member in ("bse", "pvalues", "df_resid"):
+        np.testing.assert_allclose(getattr(ours, member), getattr(theirs, member), 1e-5, 1e-12)
+
+
+MARGEFF = [
+    {},
+    {"method": "eydx", "at": "mean"},
+    {"method": "eyex"},
+    {"method": "dyex", "at": "median"},
+    {"at": "zero"},
+    {"dummy": True},
+    {"dummy": True, "count": True, "at": "mean"},
+    {"count": True, "method": "eydx"},
+    {"atexog": {2: 16}},
+]
+
+
+@pytest.mark.parametrize("options", MARGEFF, ids=str)
+@pytest.mark.parametrize("name", ["logit, plain", "poisson", "gamma", "cloglog", "mnlogit"])
+def test_marginal_effects(name, options):
+    ours, theirs = both(name)
+    found = ours.get_margeff(**options)
+    if name == "mnlogit" and (
+        options.keys() & {"dummy", "count"} or "ex" in options.get("method", "")
+    ):
+        # statsmodels has no such errors, so its values are all that is compared, where it has them.
+        assert np.isfinite(found.margeff_se).all()
+        if "dummy" in options and len(options) == 1:
+            male, female = (
+                theirs.predict(DATA.assign(gender=g)).mean() for g in ("male", "female")
+            )
+            np.testing.assert_allclose(found.margeff[0], male - female, 1e-6)
+        return
+    expected = theirs.get_margeff(**options)
+    np.testing.assert_allclose(found.margeff, expected.margeff, 1e-5, 1e-9)
+    np.testing.assert_allclose(found.margeff_se, expected.margeff_se, 1e-4)
+    pd.testing.assert_frame_equal(
+        found.summary_frame(), expected.summary_frame(), rtol=1e-3, check_index_type=False
+    )
+
+
+def test_marginal_effects_say_when_a_predictor_has_several_columns():
+    with pytest.warns(
+        ict.exceptions.InferenceWarning, match="'gender', 'education'.*risk_difference"
+    ):
+        found = both("probit")[0].get_margeff()
+    np.testing.assert_allclose(found.margeff, both("probit")[1].get_margeff().margeff, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", ["ols", "logit", "probit", "poisson", "gamma", "inverse", "cloglog"]
+)
+def test_predictions_with_intervals(name):
+    ours, theirs = both(name)
+    # Of its own rows, statsmodels' get_prediction leaves out the exposure that its predict has.
+    for rows in [DATA.iloc[[5, 9, 100]], *[None] * (name != "poisson")]:
+        found, expected = (
+            fit.get_prediction(rows).summary_frame(alpha=0.1) for fit in (ours, theirs)
+        )
+        if name == "inverse":  # whose limits statsmodels gives in the wrong order
+            expected.iloc[:, 2:] = np.sort(expected.iloc[:, 2:])
+        pd.testing.assert_frame_equal(found, expected, rtol=1e-5, check_index_type=False)
+    if name in ("logit", "gamma"):
+        for options in ({"which": "linear"}, {"which": "mean", "average": True}):
+            found, expected = (
+                f.get_prediction(DATA[:9], **options).summary_frame() for f in (ours, theirs)
+            )
+            assert list(found) == list(expected)
+            np.testing.assert_allclose(found, expected, 1e-5)

@@ -67,11 +67,11 @@ def test_a_bad_formula_is_refused_before_the_long_work(monkeypatch, frame, kind,
         ({"auxiliary": "agee"}, {}, "agee"),
         ({"family": sm.families.Poisson}, {}, "parentheses"),
         ({"exposure": "years"}, {}, "logarithmic link"),
-        ({"offset": [1, 2]}, {}, "one number for each"),
+        ({"offset": [1, 2]}, {}, "one value for each"),
         ({"subset": [True]}, {}, "subset="),
         ({"subset": GAPS["age"] > 30, "design": DESIGN}, {}, "subpopulation="),
         ({"design": DESIGN}, {"cov_type": "HC0"}, "design gives the covariance"),
-        ({}, {"cov_type": "cluster"}, "psu="),
+        ({}, {"cov_type": "cluster"}, "cov_kwds="),
         ({}, {"cov_type": "HC3"}, "for ols"),
         ({}, {"m": 20}, "missing='impute'"),
         ({}, {"n_resamples": 20}, "bootstrap"),
@@ -112,7 +112,7 @@ def test_predict_refuses_what_the_fit_has_not_seen(new, words):
 
 @pytest.mark.parametrize(
     ("member", "words"),
-    [("get_influence", "manual"), ("get_margeff", "predict"), ("test_independence", "MLEEM")],
+    [("get_influence", "manual"), ("to_docx", "compare"), ("test_independence", "MLEEM")],
 )
 def test_an_unsupported_member_says_what_to_do(member, words):
     with pytest.raises(AttributeError, match=words):

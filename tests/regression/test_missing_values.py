@@ -220,3 +220,13 @@ def test_many_rows_take_their_information_from_a_subsample(monkeypatch):
     monkeypatch.setattr("incomplete_ct.regression.completion._MOST_COMPLETIONS", 20_000)
     assert 0 < apart(model.fit(), res) < 0.2
     assert_allclose(model.fit().bse, res.bse, 0.03)
+
+
+def test_a_prediction_that_lacks_a_predictor_says_so_and_allows_for_its_spread():
+    res = ict.ols("wage ~ education + gender", with_gaps(wages(), "education")).fit()
+    new = pd.DataFrame({"education": [13, np.nan], "gender": "male"})
+    with pytest.warns(ict.exceptions.InferenceWarning, match="1 row.s. lack a predictor"):
+        found = res.get_prediction(new)
+    np.testing.assert_allclose(found.predicted, res.predict(new))
+    known, averaged = np.diff(found.conf_int(obs=True))[:, 0]
+    assert averaged > 1.05 * known

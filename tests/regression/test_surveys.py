@@ -69,3 +69,31 @@ def test_a_survey_has_tests_but_no_likelihood():
     assert larger.compare_lr_test(smaller).pvalue == pytest.approx(wald, 0.05)
     with pytest.raises(AttributeError, match="compare_lr_test"):
         _ = larger.aic
+
+
+@pytest.mark.parametrize("missing", ["fractional", "impute", "drop"])
+def test_clusters_give_what_a_design_of_them_gives(missing):
+    options = {"m": 5, "rng": 1} if missing == "impute" else {}
+    design = ict.SurveyDesign(None, psu="psu")
+    expected = ict.ols(FORMULA, GAPS, missing=missing, design=design).fit(**options)
+    model = ict.ols(FORMULA, GAPS, missing=missing)
+    for groups in ("psu", GAPS["psu"], GAPS["psu"].astype(str).tolist()):
+        found = model.fit(cov_type="cluster", cov_kwds={"groups": groups}, use_t=True, **options)
+        np.testing.assert_allclose(found.bse, expected.bse, 0.1)
+        assert found.summary_frame()["df"].tolist() == [39] * len(found.bse)
+
+
+def test_bad_or_few_clusters_are_reported():
+    def fit(groups):
+        return ict.ols(FORMULA, WHOLE).fit(cov_type="cluster", cov_kwds={"groups": groups})
+
+    with pytest.warns(ict.exceptions.InferenceWarning, match="only 4 clusters"):
+        fit("stratum")
+    for groups, words in [
+        (WHOLE["psu"].where(ROW > 2), "3 row.s. have no cluster"),
+        (ROW[1:], "each of the 534 rows"),
+        (0 * ROW, "one cluster"),
+        (WHOLE[["psu", "stratum"]], "one column"),
+    ]:
+        with pytest.raises(ict.exceptions.IncompleteCTError, match=words):
+            fit(groups)

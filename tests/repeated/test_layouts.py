@@ -193,7 +193,7 @@ def test_a_subject_who_never_came_still_counts():
         (lambda: long(auxiliary="age"), OptionError, "covariates="),
         (lambda: long(design=ict.SurveyDesign(None)), DesignError, "survey design"),
         (lambda: long(covariates="sex").fit().margin("sex"), OptionError, "pool"),
-        (lambda: long(covariates="sex").fit().risks("y", "arm", adjust=True), OptionError, "pool"),
+        (lambda: long(covariates="sex").fit().risks("y", "arm", adjust="sex"), OptionError, "True"),
         (lambda: long().fit().without_data().fractional_data(), InferenceError, "needs rows"),
     ],
 )

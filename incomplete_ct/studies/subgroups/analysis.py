@@ -22,7 +22,7 @@ from incomplete_ct.inference.estimates import JointEstimate
 from incomplete_ct.inference.intervals import Wald
 from incomplete_ct.inference.labelled import LabelledEstimates
 from incomplete_ct.inference.statistic import HypothesisTest, Options
-from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.arrays import ROUNDING, Array
 from incomplete_ct.kernel.checks import as_generator, as_names, check_alpha, check_choice
 from incomplete_ct.kernel.findings import Finding, collected_warnings, warn
 from incomplete_ct.kernel.progress import progress_bar
@@ -37,6 +37,9 @@ from incomplete_ct.regression.model import Missing, RegressionModel
 from incomplete_ct.regression.results import RegressionResults
 from incomplete_ct.regression.standardisation import Margins, Outcome, Predictors
 from incomplete_ct.studies.subgroups.report import SubgroupColumn, Subgroups, SubgroupTitles
+
+# A variance below this share of the squared estimate is rounding.
+_NO_VARIANCE = 1e-16
 
 
 @public
@@ -158,7 +161,11 @@ def _categories(
             f"{listing(numbers)} is a number with many values. Group an exposure or a subgroup "
             "column with pd.cut. For a numeric outcome, pass measure='mean_difference'."
         )
-    found = {v.name: v for v in source.read(names, reading).patterns.variables}
+    found = {v.name: v for v in source.read(names, reading, partial=True).patterns.variables}
+    for name, variable in found.items():
+        if len(variable.levels) < (1 if name in subgroups else 2):
+            has = f"only the value {variable.levels[0]!r}" if variable.levels else "no value"
+            raise DataError(f"{name!r} has {has}, so there is nothing to compare. Check the data.")
     for variable in (found[name] for name in subgroups):
         if variable.categorical and not reading.declares(variable.name):
             listed = map(labels.clean, frame[variable.name].cat.categories)
@@ -278,6 +285,14 @@ class _SubgroupStudy:
         sizes, observed = margins.counted()
         # A risk needs a unit, and a mean's variance two.
         is_known = observed >= (1 if self.event else 2)
+        values = margins.estimate.value.reshape(observed.shape)
+        # A survey's cell that lies in one cluster has no variance, although its outcomes vary.
+        is_fixed = (
+            np.diagonal(margins.estimate.cov).reshape(values.shape) < _NO_VARIANCE * values**2
+        )
+        if self.event:
+            is_fixed &= (values > ROUNDING) & (values < 1 - ROUNDING)
+        is_fixed &= is_known & (self.options["design"] is not None)
         effects, tested = self._effects(margins, observed)
         occurring = margins.variables[0].levels if given else ("",)
         return SubgroupColumn(
@@ -287,9 +302,10 @@ class _SubgroupStudy:
             arms=arms.variable.levels,
             sizes=sizes,
             observed=observed,
-            by_arm=np.where(is_known, margins.estimate.value.reshape(observed.shape), np.nan),
+            by_arm=np.where(is_known, values, np.nan),
+            is_fixed=is_fixed,
             effects=effects.frame(self.alpha),
-            test=self._interaction(tested, is_known, column) if given else None,
+            test=self._interaction(tested, is_known & ~is_fixed, column) if given else None,
             notes=self._notes(results, column),
         )
 
@@ -319,7 +335,7 @@ class _SubgroupStudy:
             own = (observed[:, 1:] + observed[:, :1] - 2).ravel()
             marginals = replace(found.marginals, df=np.clip(own, 1, max(found.joint.df, 1)))
             return replace(found, marginals=marginals, interval=Wald(marginals)), found.joint
-        table, arguments = margins.risk_table(), table_arguments(margins)
+        table, arguments = margins.risk_table(True), table_arguments(margins)
         found = tested = OF_TABLE[self.measure](table, arguments)
         if table.is_sparse:
             tested = OF_TABLE[self.measure](table.with_pseudo_counts(), arguments)

@@ -53,6 +53,8 @@ class SubgroupColumn:
         The units known to be at each level that occurs.
     observed, by_arm : ndarray
         For each of those and each arm, the units with an outcome; and the risk or mean, or NaN.
+    is_fixed : ndarray
+        Whether a design leaves that risk or mean without a variance.
     effects : DataFrame
         A row for each of those levels and each later arm.
     """
@@ -64,6 +66,7 @@ class SubgroupColumn:
     sizes: Array
     observed: Array
     by_arm: Array
+    is_fixed: Array
     effects: pd.DataFrame
     test: HypothesisTest | None
     notes: Sequence[str]
@@ -90,6 +93,8 @@ class SubgroupColumn:
                 **row,
                 "note": f"{'too few' if observed[lacks].any() else 'no'} outcomes{where}",
             }
+        if self.is_fixed[at, pair].any():
+            return {**row, "note": "too few clusters"}
         effect = self.effects.iloc[at * (len(self.arms) - 1) + arm - 1]
         if np.isnan(effect["estimate"]):
             return {**row, "note": "the outcome does not vary"}
