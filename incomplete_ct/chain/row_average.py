@@ -21,6 +21,8 @@ from incomplete_ct.likelihood.linearisation import FLAT_SLOPE, Linearisation, ce
 
 # Shifting the log odds of a unit by this much moves, to first order, all of it.
 _WHOLE_SHIFT = 4
+# Within so few strata, a standardised table's shares are held in dense matrices.
+_FEW_STRATA = 4
 
 
 # A column, the position of a level among those that occur, and another column that is never
@@ -70,19 +72,34 @@ class Tabulation:
             yield self._cells(values), np.ones(size), None
             return
         changed, placed = list(values), list(values)
+        for column in (*self.settings, analysis.target):
+            placed[column] = np.zeros(size, int)
+        # A cell is that of the other columns, moved along the axes that are set.
+        first = self._cells(placed)
+        steps = {
+            axis: (levels - levels[0]) * math.prod(self.shape[place + 1 :])
+            for place, (axis, levels) in enumerate(zip(self.axes, self.levels, strict=True))
+        }
+        responses = [np.full(size, level) for level in range(len(steps[analysis.target]))]
         for turns in np.ndindex(*(len(each.values) for each in self.settings.values())):
-            share = 1.0
+            share, moved = 1.0, 0
             for (column, each), turn in zip(self.settings.items(), turns, strict=True):
-                changed[column], placed[column] = (
-                    np.full(size, each.values[turn]),
-                    np.full(size, turn),
-                )
-                share *= each.shares[turn]
+                changed[column] = np.full(size, each.values[turn])
+                share, moved = share * each.shares[turn], moved + steps[column][turn]
             x = analysis.matrix(changed)
-            for level in range(rows.fit.rows.columns[analysis.target].levels):
-                placed[analysis.target] = y = np.full(size, level)
+            for y, step in zip(responses, steps[analysis.target], strict=True):
                 density = analysis.family.density(x, y, rows.beta)
-                yield self._cells(placed), share * np.exp(density.log), density
+                yield first + (moved + step), share * np.exp(density.log), density
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the settings give each row a share in a good part of the cells."""
+        strata = (
+            size
+            for axis, size in zip(self.axes[:-1], self.shape, strict=False)
+            if axis not in self.settings
+        )
+        return bool(self.settings) and math.prod(strata) <= _FEW_STRATA
 
     def _cells(self, values: Values) -> Array:
         positions = (
@@ -95,7 +112,10 @@ class Tabulation:
         table, counts = np.zeros(math.prod(self.shape)), rows.fit.counts
         for values, mass in rows.fit.weighted_rows():
             for cells, shares, _ in self.entries(values, rows):
-                np.add.at(table, cells, mass * shares)
+                if self.is_dense:  # the table is small, and this is faster
+                    table += np.bincount(cells, mass * shares, len(table))
+                else:
+                    np.add.at(table, cells, mass * shares)
         return table / counts.sum()
 
     def linearised(self, rows: CompletedRows, apart: Sequence[Unobserved]) -> Linearisation:
@@ -106,7 +126,8 @@ class Tabulation:
 class _Parts(NamedTuple):
     """The pieces of a table's linearisation, each with one occupied cell a row.
 
-    They are the t_i, as a sparse matrix with a column for each data row; ∂θ/∂φ times the sandwich's
+    They are the t_i, as a matrix with a column for each data row, sparse unless the tabulation
+    `is_dense`; ∂θ/∂φ times the sandwich's
     bread; and the slopes of θ along the flat directions.
     """
 
@@ -147,29 +168,28 @@ class RowAverage(Linearisation):
     @cached_property
     def _parts(self) -> _Parts:
         """The pieces of the linearisation."""
-        from scipy.sparse import csc_array, csr_array, hstack
+        from scipy.sparse import csr_array, hstack
 
         rows, fit, size = self._rows, self._rows.fit, len(self._cells)
         if size * len(rows.parameters) > limits.JACOBIAN_ENTRIES:
             raise _too_many(size)
+        if self.tabulation.is_dense and size * len(self._counts) > 4 * limits.JACOBIAN_ENTRIES:
+            raise LimitError(
+                f"{size:,} standardised risks of {len(self._counts):,} rows would take too much "
+                "memory. Ask for fewer values at a time."
+            )
         slopes = np.zeros((size, len(rows.parameters)))
         shifted, pieces = np.zeros((size, len(self._unseen_pairs))), []
         for block, values, posterior in fit.filled.posteriors(fit.maximum.parameters):
-            weights, count = posterior.weights, len(posterior.weights)
+            weights = posterior.weights
             mass = block.repeat(self._counts[block.rows]) * weights / self._total
-            row, places, parts = block.repeat(np.arange(len(block.rows))), [], []
-            for cells, shares, density in self.tabulation.entries(values, rows):
-                place = np.minimum(np.searchsorted(self._cells, cells), size - 1)
-                shares = shares * (self._cells[place] == cells)
-                places.append(place)
-                parts.append(shares)
-                if density is not None:
-                    # Each completion is a column with one entry.
-                    entry = csc_array((shares * mass, place, np.arange(count + 1)), (size, count))
-                    slopes[:, rows.beta_slice] += entry @ density.scores().T
-            entries = (np.transpose(each).ravel() for each in (parts, places))
-            spread = csc_array((*entries, np.arange(count + 1) * len(parts)), (size, count)).tocsr()
-            pieces.append(spread @ csr_array((weights, (np.arange(count), row))))
+            spread, of_beta = self._spread(values, mass)
+            slopes[:, rows.beta_slice] += of_beta
+            if self.tabulation.is_dense:
+                pieces.append(spread if block.single else block.total(spread * weights))
+            else:
+                row = block.repeat(np.arange(len(block.rows)))
+                pieces.append(spread @ csr_array((weights, (np.arange(len(row)), row))))
             if not block.single:
                 deviations = block.deviations(posterior.scores(), weights)
                 slopes[:, : fit.chain.size] += spread @ (deviations * mass).T
@@ -181,7 +201,38 @@ class RowAverage(Linearisation):
         # standard error.
         shifted *= _WHOLE_SHIFT * FLAT_SLOPE * math.sqrt(self._total)
         flat_slopes = np.hstack([slopes @ rows.flat_directions, shifted])
-        return _Parts(csr_array(hstack(pieces, "csr"))[:, order], slopes @ rows.bread, flat_slopes)
+        by_row = np.hstack(pieces) if self.tabulation.is_dense else csr_array(hstack(pieces, "csr"))
+        return _Parts(by_row[:, order], slopes @ rows.bread, flat_slopes)
+
+    def _spread(self, values: Values, mass: Array) -> tuple[Any, Array]:
+        """Give each completion's share in each occupied cell, and the slopes of their sums in β."""
+        from scipy.sparse import csc_array
+
+        size, count = len(self._cells), len(mass)
+        slopes, places, parts = np.zeros((size, len(self._rows.beta))), [], []
+        dense = np.zeros((size, count)) if self.tabulation.is_dense else None
+        place_of = np.full(len(self.theta), -1, np.int32)
+        place_of[self._cells] = np.arange(size)
+        for cells, shares, density in self.tabulation.entries(values, self._rows):
+            place = place_of[cells]
+            if dense is not None and density is not None:
+                for cell in np.flatnonzero(np.bincount(place + 1)[1:]):
+                    dense[cell] = shares * (place == cell)
+                    slopes[cell] = density.gradient(dense[cell] * mass)
+                continue
+            places.append(np.maximum(place, 0))
+            parts.append(shares * (place >= 0))
+            if density is not None:  # each completion is a column with one entry
+                entry = csc_array(
+                    (parts[-1] * mass, places[-1], np.arange(count + 1)), (size, count)
+                )
+                slopes += entry @ density.scores().T
+        if dense is not None:
+            return dense, slopes
+        entries = (np.transpose(each).ravel() for each in (parts, places))
+        return csc_array(
+            (*entries, np.arange(count + 1) * len(parts)), (size, count)
+        ).tocsr(), slopes
 
     @cached_property
     def _unseen_pairs(self) -> list[tuple[int, int, int, int]]:
@@ -209,15 +260,19 @@ class RowAverage(Linearisation):
         sampled = self.influence(gradient) * np.sqrt(self._counts)
         return np.hstack([sampled, occupied @ self._parts.carried @ self._rows.prior_root])
 
+    @property
+    def _weighted(self) -> Any:
+        """The t_i times the rows' shares of the units."""
+        by_row, shares = self._parts.by_row, self._counts / self._total
+        return by_row * shares if self.tabulation.is_dense else by_row.multiply(shares).tocsc()
+
     @cached_property
     def _cross(self) -> Array:
         """Cov(t, scores) + G meat / 2, where G is ∂θ/∂φ times the bread.
 
         Its product with G', plus the transpose of that, is what estimating φ adds to Cov(θ).
         """
-        by_row, carried, _ = self._parts
-        weighted = by_row.multiply(self._counts / self._total).tocsc()
-        cross = carried @ self._rows.meat / 2
+        weighted, cross = self._weighted, self._parts.carried @ self._rows.meat / 2
         for part in chunks(len(self._counts), cross.shape[1]):
             cross += weighted[:, part] @ self._rows.scores[:, part].T
         return cross
@@ -225,7 +280,8 @@ class RowAverage(Linearisation):
     @cached_property
     def _compact_root(self) -> Array:
         (by_row, carried, _), theta = self._parts, self.theta[self._cells]
-        squares = (by_row.multiply(self._counts / self._total) @ by_row.T).toarray()
+        squares = self._weighted @ by_row.T
+        squares = squares if self.tabulation.is_dense else squares.toarray()
         half = self._cross @ carried.T
         cov = (squares - np.outer(theta, theta)) / self._total + half + half.T
         scale = np.sqrt(theta)  # so that small cells keep their precision
@@ -254,7 +310,7 @@ class RowAverage(Linearisation):
     def variances(self) -> Array:
         """Give the variance of each cell, or NaN where it is not identified."""
         (by_row, carried, flat_slopes), theta = self._parts, self.theta[self._cells]
-        squares = by_row.multiply(by_row) @ self._counts / self._total
+        squares = (by_row * by_row) @ self._counts / self._total
         found = (squares - theta**2) / self._total + 2 * (self._cross * carried).sum(1)
         variances = np.zeros(len(self.theta))
         unidentified = (flat_slopes**2).sum(1) > FLAT_SLOPE**2 * theta

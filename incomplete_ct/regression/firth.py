@@ -30,8 +30,8 @@ from incomplete_ct.regression.families import GeneralisedDensity
 Evaluated: TypeAlias = tuple[Array, Array, GeneralisedDensity]
 
 WALD_ELSEWHERE = (
-    "After Firth's penalty, each coefficient has the interval and the test of its profile. Whatever "
-    "is computed from them has Wald's, which are rougher under separation."
+    "After Firth's penalty, each coefficient has the interval and the test of its profile. "
+    "Whatever is computed from them has Wald's, which are rougher under separation."
 )
 _STOPPING = Stopping(1e-9, 100)
 # A limit is found to this share of a standard error, by widening the search at most so often.

@@ -54,11 +54,23 @@ def _column(results: RegressionResults, alpha: float) -> dict[Label, str]:
     is_ratio = fitted.response.ratios is not None
     found = results.coefficients(exp=is_ratio)._estimates
     frame = found.frame(alpha)[["estimate", "lower", "upper"]]
+    # patsy puts the categories first, and a paper's table follows the formula.
+    info, written = fitted.terms.right.info, fitted.terms.formula.described.rhs_termlist
+    places = {
+        name: written.index(t)
+        for t, at in info.term_slices.items()
+        for name in info.column_names[at]
+    }
     if is_ratio and not found.is_intercept.all():
         frame = frame[~found.is_intercept]
     column, references = dict[Label, str](), _references(results)
-    for label, numbers in zip(frame.index, frame.to_numpy(), strict=True):
-        *outcome, name = label if isinstance(label, tuple) else (label,)
+    labels = [label if isinstance(label, tuple) else (label,) for label in frame.index]
+    outcomes = list(dict.fromkeys(label[:-1] for label in labels))
+    rows = sorted(
+        zip(labels, frame.to_numpy(), strict=True),
+        key=lambda row: (outcomes.index(row[0][:-1]), places.get(row[0][-1], len(written))),
+    )
+    for (*outcome, name), numbers in rows:
         prefix = "".join(f"{level} vs {fitted.response.names[0]}: " for level in outcome)
         if name in references:
             term, level, reference = references[name]
