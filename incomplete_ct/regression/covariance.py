@@ -14,8 +14,7 @@ from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.linalg import inverse_root, outer
 from incomplete_ct.regression.clusters import Clustered
 from incomplete_ct.regression.families import Generalised, GeneralisedDensity
-from incomplete_ct.regression.firth import variance_of_penalty
-from incomplete_ct.regression.solver import Batch, WhitenedFit, evaluated
+from incomplete_ct.regression.solver import Batch, WhitenedFit, penalty_of
 from incomplete_ct.regression.terms import first_completions
 
 Sandwich: TypeAlias = Literal["HC0", "HC1", "HC2", "HC3"]
@@ -130,8 +129,7 @@ class Linearised:
         """What Firth's penalty adds to the total score's variance, if it is taken as data."""
         if not self.solution.response.firth:
             return 0.0
-        rows = evaluated(self.solution, self.batches, self.weights.counts)
-        return variance_of_penalty(self.expected, rows)
+        return penalty_of(self.solution, self.batches, self.weights.counts).variance()
 
     def sandwich(
         self,

@@ -137,7 +137,7 @@ class Estimation:
             else:
                 found = self._as_observed(cast(WhitenedFit, start))
         except UndeterminedError as error:
-            raise explained(self.terms, self.response, error) from None
+            raise explained(self.terms, error) from None
         unsettled = convergence_findings(found.solution.converged, found.solution.n_iter)
         findings = (*found.findings, *warn(*unsettled))
         return replace(found, findings=findings, clustered=self.clustered)

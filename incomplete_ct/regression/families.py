@@ -113,11 +113,6 @@ class ResponseModel(ABC):
         """Whether the variance has a free scale."""
         return False
 
-    @property
-    def takes_firth(self) -> bool:
-        """Whether Firth's penalty is offered."""
-        return False
-
 
 def _levels_of(terms: Terms) -> tuple[Any, ...]:
     """Give the levels of a left side that patsy takes for categorical, or else none."""
@@ -200,11 +195,6 @@ class Generalised(ResponseModel):
         """Whether the variance has a free scale."""
         fixed = families.Binomial | families.Poisson | families.NegativeBinomial
         return not isinstance(self.family, fixed)
-
-    @property
-    def takes_firth(self) -> bool:
-        """Whether Firth's penalty is offered."""
-        return not self.has_dispersion
 
     @property
     def title(self) -> str:

@@ -11,7 +11,7 @@ Statistics in Medicine 21.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import TypeAlias
@@ -22,13 +22,19 @@ from scipy import linalg, optimize
 from incomplete_ct.chain.likelihood import Derivatives, Maximum, Stopping, maximise
 from incomplete_ct.inference.intervals import Limits, quantile
 from incomplete_ct.inference.labelled import LabelledEstimates
-from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.arrays import Array, ratio
 from incomplete_ct.kernel.linalg import outer
-from incomplete_ct.regression.families import GeneralisedDensity
+from incomplete_ct.regression.families import (
+    GeneralisedDensity,
+    Polytomous,
+    ProportionalOdds,
+    ResponseModel,
+)
 
-# Some rows' predictors, their weights, and the regression's density on them.
-Evaluated: TypeAlias = tuple[Array, Array, GeneralisedDensity]
+# Some rows' predictors, responses and weights.
+Weighted: TypeAlias = tuple[Array, Array, Array]
 
+_STEP = 1e-5  # of a central difference in a logit
 WALD_ELSEWHERE = (
     "After Firth's penalty, each coefficient has the interval and the test of its profile. "
     "Whatever is computed from them has Wald's, which are rougher under separation."
@@ -38,39 +44,77 @@ _STOPPING = Stopping(1e-9, 100)
 _PRECISION, _WIDENINGS = 1e-5, 30
 
 
-def _pseudo_observations(
-    information: Array, rows: Iterable[Evaluated]
-) -> Iterator[tuple[Array, Array]]:
-    """Yield the scores and the weights of the observations that the penalty acts like.
+@dataclass(frozen=True, eq=False)
+class JeffreysPenalty:
+    """The penalty ½ log |J| of a `response` at some `parameters`; J is the expected information.
 
     Notes
     -----
-    The penalty ½ log |X' W X| has the gradient Σ (h / 2) x d(log w)/dη, where h is the leverage. In
-    a logit, that adds h / 2 of an event and h / 2 of a non-event to each row.
+    In a generalised linear model J = Σ w x x', and the penalty has the gradient Σ (h / 2) x
+    d(log w)/dη, where h is the leverage. That is the score of h / 2 further observations at each
+    row; in a logit, of h / 2 events and h / 2 non-events. With several levels, each has its own h.
     """
-    inverse_root = np.linalg.inv(np.linalg.cholesky(information))
-    for x, mass, density in rows:
-        leverage = mass * density.working_weights() * ((inverse_root @ x) ** 2).sum(0)
-        yield x * density.weight_slopes(), leverage / 2
 
+    response: ResponseModel
+    parameters: Array
+    rows: Sequence[Weighted]
 
-def penalised(plain: Derivatives, rows: Iterable[Evaluated]) -> Derivatives:
-    """Add Jeffreys' prior to a log-likelihood whose `complete` information is the expected."""
-    try:
-        pulls = [scores @ mass for scores, mass in _pseudo_observations(plain.complete, rows)]
-    except np.linalg.LinAlgError:  # a step has gone so far that no information is left
-        return plain._replace(value=-np.inf)
-    value = plain.value + np.linalg.slogdet(plain.complete)[1] / 2
-    return plain._replace(value=value, gradient=plain.gradient + np.sum(pulls, 0))
+    def added_to(self, plain: Derivatives) -> Derivatives:
+        """Add the penalty to a log-likelihood."""
+        try:
+            value = -np.log(np.diagonal(self._inverse_root)).sum()
+        except np.linalg.LinAlgError:  # a step has gone so far that no information is left
+            return plain._replace(value=-np.inf)
+        gradient = np.sum([self._gradient(rows) for rows in self.rows], 0)
+        return plain._replace(value=plain.value + value, gradient=plain.gradient + gradient)
 
+    def variance(self) -> Array:
+        """Give the variance that the further observations add to the total score.
 
-def variance_of_penalty(information: Array, rows: Iterable[Evaluated]) -> Array:
-    """Give the variance that the penalty's observations add to the total score.
+        Separated rows have scores near zero, so a sandwich without it would take them as certain.
+        """
+        pairs = (pair for rows in self.rows for pair in self._observations(rows))
+        return np.asarray(sum(outer(scores * np.sqrt(mass)) for scores, mass in pairs))
 
-    Separated rows have scores near zero, so a sandwich without it would take them as certain.
-    """
-    pairs = _pseudo_observations(information, rows)
-    return np.asarray(np.sum([outer(scores * np.sqrt(mass)) for scores, mass in pairs], 0))
+    def _parts(self, rows: Weighted) -> Iterator[tuple[Array, Array]]:
+        """Yield each row's part of J as a vector and a weight; for levels, one for each."""
+        x, y, mass = rows
+        if not isinstance(self.response, Polytomous):
+            yield x, mass * self.response.density(x, y, self.parameters).working_weights()
+            return
+        for level in range(len(self.response.levels)):
+            density = self.response.density(x, np.full(len(mass), level), self.parameters)
+            yield density.scores(), mass * np.exp(density.log)
+
+    @cached_property
+    def _inverse_root(self) -> Array:
+        parts = (part for rows in self.rows for part in self._parts(rows))
+        information = np.sum([outer(vectors * np.sqrt(weights)) for vectors, weights in parts], 0)
+        return np.linalg.inv(np.linalg.cholesky(information))
+
+    def _observations(self, rows: Weighted) -> Iterator[tuple[Array, Array]]:
+        """Yield the scores and the weights of the further observations."""
+        density = self.response.density(*rows[:2], self.parameters)
+        slopes = density.weight_slopes() if isinstance(density, GeneralisedDensity) else 1.0
+        for vectors, weights in self._parts(rows):
+            yield vectors * slopes, weights * ((self._inverse_root @ vectors) ** 2).sum(0) / 2
+
+    def _gradient(self, rows: Weighted) -> Array:
+        if not isinstance(self.response, ProportionalOdds):
+            return np.asarray(sum(scores @ mass for scores, mass in self._observations(rows)))
+        # Its link is not canonical. So each row's leverage is differentiated in its logits.
+        x, _, mass = rows
+        of_logits = np.einsum("lwp,wn->lpn", self.response.layout(len(x)), x)
+        whitened = self._inverse_root @ of_logits
+        among, linear = np.einsum("lpn,kpn->lkn", whitened, whitened), self.parameters @ of_logits
+
+        def leverage(logits: Array) -> Array:
+            chances, slopes = self.response.inverse_link(logits)
+            return ratio(np.einsum("jln,lkn,jkn->jn", slopes, among, slopes), chances).sum(0)
+
+        steps = _STEP * np.eye(len(linear))[..., None]
+        slopes = np.array([leverage(linear + step) - leverage(linear - step) for step in steps])
+        return np.asarray(np.einsum("lpn,ln->p", of_logits, slopes * mass) / (4 * _STEP))
 
 
 @dataclass(frozen=True, eq=False)

@@ -101,8 +101,7 @@ class RegressionModel:
                 return []
             y = y[0].astype(int)
         counts = np.bincount(y, terms.sample.weights.units[observed])
-        fix = "Use fewer terms" + ", or fit(firth=True)" * response.takes_firth
-        return too_few_events(counts, self._size, f"{fix}.")
+        return too_few_events(counts, self._size, "Use fewer terms, or fit(firth=True).")
 
     def fit(
         self,
@@ -140,7 +139,7 @@ class RegressionModel:
         firth : bool, default False
             Whether to penalise the likelihood by Firth's method, for rare events and separation.
             The coefficients are then finite and less biased, and their intervals and p-values come
-            from the penalised likelihood's profile. It is for a binary response or a count.
+            from the penalised likelihood's profile. It is for a categorical response or a count.
         scale : {"X2", "dev"} or float, optional
             The dispersion of a `glm` under ``"nonrobust"``: from Pearson's statistic, from the
             deviance, or as stated.
@@ -194,11 +193,10 @@ class RegressionModel:
         return RegressionResults(self, fitted, rows, bool(use_t), findings)
 
     def _penalised(self) -> ResponseModel:
-        if not self._response.takes_firth:
+        if self._response.has_dispersion:
             raise OptionError(
-                f"firth=True is for a binary response or a count, and not for "
-                f"{self._response.title}. Leave it out; for a rare level of the response, merge it "
-                "with another, or fit a logit of that level."
+                f"firth=True is for a category or a count. {self._response.title} cannot be "
+                "separated, so leave it out."
             )
         return replace(self._response, firth=True)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -16,7 +16,7 @@ from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.linalg import relative_eigen
 from incomplete_ct.kernel.wording import in_words, listing
 from incomplete_ct.regression.families import GeneralisedDensity, ResponseModel
-from incomplete_ct.regression.firth import Evaluated, penalised
+from incomplete_ct.regression.firth import JeffreysPenalty
 from incomplete_ct.regression.terms import Completions, Terms
 
 # Rows are worked on in batches of this many, which stay in the processor's cache.
@@ -152,14 +152,15 @@ def log_likelihood(at: WhitenedFit, batches: Sequence[Batch], counts: Array) -> 
             )
     totals: list[Any] = [sum(each) for each in zip(*parts, strict=True)]
     found = Derivatives(*totals)
-    return penalised(found, evaluated(at, batches, counts)) if at.response.firth else found
+    if not (at.response.firth and np.isfinite(found.value)):
+        return found
+    return penalty_of(at, batches, counts).added_to(found)
 
 
-def evaluated(at: WhitenedFit, batches: Sequence[Batch], counts: Array) -> Iterator[Evaluated]:
-    """Yield each batch's orthonormal predictors, its weights and its density."""
-    for batch in batches:
-        density = cast(GeneralisedDensity, at.density(batch))
-        yield at.whiten @ batch.x, counts[batch.rows] * batch.fractions, density
+def penalty_of(at: WhitenedFit, batches: Sequence[Batch], counts: Array) -> JeffreysPenalty:
+    """Give Firth's penalty on some rows."""
+    rows = [(at.whiten @ b.x, b.y, counts[b.rows] * b.fractions) for b in batches]
+    return JeffreysPenalty(at.response, at.parameters, rows)
 
 
 def _whitening(batches: Sequence[Batch], weights: Sequence[Array]) -> Array:
@@ -210,9 +211,9 @@ def solve_observed(terms: Terms, response: ResponseModel, maxiter: int) -> White
             if enough or len(rows) == len(terms.sample):
                 _solve_part(terms, response, columns, maxiter)
         except UndeterminedError as error:
-            raise explained(terms, response, error) from None
+            raise explained(terms, error) from None
     if not terms.incomplete:
-        raise explained(terms, response, fault)
+        raise explained(terms, fault)
     return None
 
 
@@ -251,7 +252,7 @@ def _solve_part(terms: Terms, response: ResponseModel, columns: Array, maxiter: 
         raise UndeterminedError(columns[error.columns], is_collinear=error.is_collinear) from None
 
 
-def explained(terms: Terms, model: ResponseModel, fault: UndeterminedError) -> DataError:
+def explained(terms: Terms, fault: UndeterminedError) -> DataError:
     """Make the error that names the terms whose coefficients are undetermined."""
     names, response = terms.right.info.column_names, terms.formula.response
     coefficients = listing([names[column] for column in fault.columns], 5)
@@ -263,10 +264,9 @@ def explained(terms: Terms, model: ResponseModel, fault: UndeterminedError) -> D
             f"{involved}; or if a level or a combination of levels has no such rows, merge it with "
             "another."
         )
-    finite = " For finite estimates, pass fit(firth=True)." * model.takes_firth
     return DataError(
         f"{involved} predicts {response} perfectly in some rows (separation), so {coefficients} "
         f"would be infinite. Merge any level at which some value of {response} never occurs; or "
-        "leave out a predictor that is computed from the response, or use fewer predictors."
-        + finite
+        "leave out a predictor that is computed from the response, or use fewer predictors. For "
+        "finite estimates, pass fit(firth=True)."
     )

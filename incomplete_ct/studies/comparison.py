@@ -126,7 +126,11 @@ class Comparison(Summarised, Exported):
         """A paper's table, as text: a column for each fit, with estimates and their intervals."""
         spans = self.frame.xs("upper", axis=1, level=-1) - self.frame.xs("lower", axis=1, level=-1)
         # Terms have units of their own, and other estimates share theirs.
-        width = np.nan if spans.index.names[-1] in (None, "exog") else spans.median().median()
+        width = (
+            np.nan
+            if spans.index.names[-1] in (None, "exog")
+            else pd.Series(spans.to_numpy().ravel()).median()
+        )
         write = partial(with_limits, is_ratio=self._first.log_axis, width=width)
         texts = [
             ["" if np.isnan(row[0]) else write(*row) for row in frame[_LIMITS].to_numpy()]

@@ -41,6 +41,12 @@ def test_separation_points_to_firth_which_gives_brglm2s_numbers(kind):
     assert "Firth" in str(res)
 
 
+def test_a_multinomial_logit_gives_brmultinoms_numbers():
+    res = ict.mnlogit("band ~ occupation + age", WOMEN).fit(firth=True)
+    assert_allclose(res.params[1], [-0.27590753, -3.68048177, 1.68790269, 0.02599118], 1e-5)
+    assert_allclose(res.bse[1], [1.35388539, 1.63336891, 1.05855464, 0.03554392], 1e-5)
+
+
 def profile(held):
     y, x = (np.asarray(each) for each in patsy.dmatrices(FORMULA, WOMEN))
     free = [k for k in range(x.shape[1]) if k not in held]
@@ -101,7 +107,33 @@ def test_with_gaps_the_interval_is_wider_and_still_skewed(missing, design):
     assert upper - estimate > 1.3 * (estimate - lower)
 
 
-@pytest.mark.parametrize("kind", ["ols", "ordinal", "mnlogit"])
-def test_other_responses_are_refused(kind):
-    with pytest.raises(OptionError, match="binary response or a count"):
-        getattr(ict, kind)("band ~ age", WOMEN).fit(firth=True)
+def test_least_squares_is_refused():
+    with pytest.raises(OptionError, match="a category or a count"):
+        ict.ols("band ~ age", WOMEN).fit(firth=True)
+
+
+def test_an_ordinal_logit_maximises_the_penalised_likelihood():
+    frame = WOMEN.assign(y=WOMEN["band"].clip(1).where(WOMEN["occupation"] != "sales", 1))
+    with pytest.raises(DataError, match="firth=True"):
+        ict.ordinal("y ~ occupation + age", frame).fit()
+    res = ict.ordinal("y ~ occupation + age", frame).fit(firth=True)
+    x, y = res.model.exog, frame["y"].to_numpy() - 1
+
+    def chances(values):
+        below = special.expit(values[-2:, None] - x @ values[:-2])
+        return np.diff(below, axis=0, prepend=0, append=1)
+
+    def penalised(values):
+        steps = 1e-5 * np.eye(len(values))
+        slopes = np.array([chances(values + s) - chances(values - s) for s in steps]) / 2e-5
+        information = np.einsum("pjn,qjn->pq", slopes, slopes / chances(values))
+        return (
+            np.log(chances(values)[y, np.arange(len(y))]).sum()
+            + np.linalg.slogdet(information)[1] / 2
+        )
+
+    found = res.params.to_numpy()
+    slopes = [penalised(found + s) - penalised(found - s) for s in 1e-3 * np.diag(res.bse)]
+    assert_allclose(np.array(slopes) / 2e-3, 0, atol=1e-3)
+    lower, upper = res.conf_int().loc["occupation[T.sales]"]
+    assert -10 < lower < upper < 0
