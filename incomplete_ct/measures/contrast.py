@@ -63,9 +63,8 @@ def contrast(estimates: LabelledEstimates, weights: Any, as_ratio: bool) -> Labe
     kind = "Ratios" if as_ratio else "Differences" if isinstance(weights, str) else "Contrasts"
     title, labels = f"{kind} of: {estimates.title}", _labels(index, varying, names)
     notes = ["The intervals and p-values make no allowance for their number."] * (len(names) > 1)
-    notes += ["For ratios of these ratios, pass ratio=True."] * (
-        estimates.log_axis and not as_ratio
-    )
+    if estimates.log_axis and not as_ratio:
+        notes.append("For ratios of these ratios, pass ratio=True.")
     is_skewed = not as_ratio and isinstance(estimates.interval, Wilson | Newcombe | Exponential)
     found = replace(
         with_wald_intervals(title, labels, combined),
@@ -75,8 +74,13 @@ def contrast(estimates: LabelledEstimates, weights: Any, as_ratio: bool) -> Labe
     )
     if as_ratio:
         return replace(exponentiated(found), title=title)
-    if not is_skewed:
-        return found
+    return _with_skewness(found, estimates, joint, matrix) if is_skewed else found
+
+
+def _with_skewness(
+    found: LabelledEstimates, estimates: LabelledEstimates, joint: JointEstimate, matrix: Array
+) -> LabelledEstimates:
+    """Give the contrasts `found` of some `estimates` the intervals that follow from theirs."""
     places = np.argsort(matrix == 0, axis=1, kind="stable")[:, : np.count_nonzero(matrix, 1).max()]
     terms = np.take_along_axis(matrix, places, 1)
     places = np.where(terms != 0, places, places[:, :1])

@@ -29,7 +29,7 @@ from incomplete_ct.inference.labelled import (
 from incomplete_ct.inference.observed import ObservedUnits
 from incomplete_ct.inference.pseudo_counts import cautious_variances, proportion_intervals
 from incomplete_ct.inference.standardisation import cannot_standardise
-from incomplete_ct.inference.table import Distribution
+from incomplete_ct.inference.table import Distribution, Table
 from incomplete_ct.inference.two_way import TwoWay, find_pair, levels_used
 from incomplete_ct.kernel.arrays import Array, Axes
 from incomplete_ct.kernel.types import Names
@@ -105,34 +105,9 @@ class _Risks:
 
     @classmethod
     def of(cls, distribution: Distribution, arguments: RiskArguments) -> _Risks:
-        strata, settings = (
-            distribution.axes(arguments.given, "given"),
-            _settings(distribution, arguments),
-        )
-        names = [s.name for s in settings if s.name not in distribution.measurements]
-        summed, unadjusted = Axes(), ""
-        if settings:
-            pair = (*map(distribution.axis, names), distribution.axis(arguments.outcome))
-            others = distribution.standardised_over(distribution.distinct(strata, pair))
-            others = [name for name in others if name not in [s.name for s in settings]]
-            table, unadjusted = (
-                distribution.standardised_at(strata, settings, pair[-1]),
-                ", by the model",
-            )
-        else:
-            pair = find_pair(distribution, arguments.exposure, arguments.outcome, strata)
-            if _is_true(arguments.adjust):
-                others = distribution.standardised_over((*strata, *pair))
-                table = distribution.standardised(strata, *pair)
-                unadjusted = ", with no other predictor to standardise over"
-            else:
-                adjust = None if isinstance(arguments.adjust, bool | np.bool_) else arguments.adjust
-                summed = distribution.axes(adjust, "adjust")
-                others = [variable.name for variable in distribution.pick(summed)]
-                table = distribution.table_of(strata, summed, pair)
+        settings = _settings(distribution, arguments)
+        table, summed, others, unadjusted = _adjusted_table(distribution, arguments, settings)
         layout = TwoWay(table, whole=(1,))
-        if len(strata) + len(pair) > 2:
-            distribution.warn_if_lacking(strata, pair)
         variable, used = layout.pair[1], layout.used[1]
         seen = np.flatnonzero(levels_used(layout.table, layout.view.axes[-1]))
         chosen = event_levels(variable, seen, arguments.event)
@@ -176,6 +151,45 @@ class _Risks:
         is_marginal = title == "Odds ratio" and self.words.startswith(", standardised")
         found = replace(found, title=found.title + self.words, notes=(MARGINAL_ODDS,) * is_marginal)
         return at_settings(found, self.settings)
+
+
+class _Adjusted(NamedTuple):
+    """The `table` that risks come from, and its axes that are still to be `summed` over.
+
+    `others` names all that they are standardised over; without any, `unadjusted` ends the title.
+    """
+
+    table: Table
+    summed: Axes
+    others: list[Hashable]
+    unadjusted: str
+
+
+def _adjusted_table(
+    distribution: Distribution, arguments: RiskArguments, settings: list[Setting]
+) -> _Adjusted:
+    strata = distribution.axes(arguments.given, "given")
+    if settings:
+        names = [each.name for each in settings]
+        categories = [distribution.axis(n) for n in names if n not in distribution.measurements]
+        named = (*categories, distribution.axis(arguments.outcome))
+        others = distribution.standardised_over(distribution.distinct(strata, named))
+        table = distribution.standardised_at(strata, settings, named[-1])
+        found = _Adjusted(table, (), [n for n in others if n not in names], ", by the model")
+    else:
+        named = find_pair(distribution, arguments.exposure, arguments.outcome, strata)
+        if _is_true(arguments.adjust):
+            others = distribution.standardised_over((*strata, *named))
+            unadjusted = ", with no other predictor to standardise over"
+            found = _Adjusted(distribution.standardised(strata, *named), (), others, unadjusted)
+        else:
+            adjust = None if isinstance(arguments.adjust, bool | np.bool_) else arguments.adjust
+            summed = distribution.axes(adjust, "adjust")
+            others = [variable.name for variable in distribution.pick(summed)]
+            found = _Adjusted(distribution.table_of(strata, summed, named), summed, others, "")
+    if len(strata) + len(named) > 2:
+        distribution.warn_if_lacking(strata, named)
+    return found
 
 
 def _is_true(adjust: Any) -> bool:

@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,8 +24,10 @@ from incomplete_ct.regression.families import Generalised
 from incomplete_ct.regression.solver import Batch, UndeterminedError, WhitenedFit, solve
 from incomplete_ct.results.layout import frame_of_tests
 
+BrantMethod: TypeAlias = Literal["wald", "score"]
+
 _MAXITER = 100
-_NAME = "Brant's test"
+_NAMES = {"wald": "Brant's test", "score": "Brant's test in its score form"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,10 +45,8 @@ class BrantTest(HypothesisTest):
     @property
     def table(self) -> pd.DataFrame:
         """The ``statistic``, ``df``, ``df_denom`` and ``pvalue`` of all the terms, and of each."""
-        tests, columns = (
-            {"All terms": self, **self.terms},
-            ["statistic", "df", "df_denom", "pvalue"],
-        )
+        tests = {"All terms": self, **self.terms}
+        columns = ["statistic", "df", "df_denom", "pvalue"]
         rows = [[getattr(test, name) for name in columns] for test in tests.values()]
         return pd.DataFrame(rows, list(tests), columns, float)
 
@@ -54,7 +55,7 @@ class BrantTest(HypothesisTest):
         return f"{super().__repr__()}\n\n{by_term.round(4)}"
 
 
-def brant_test(fitted: FittedFormula, options: Options) -> BrantTest:
+def brant_test(fitted: FittedFormula, method: BrantMethod | None, options: Options) -> BrantTest:
     """Fit a logit at each cut of the response, and test that they have the same slopes.
 
     Notes
@@ -63,6 +64,9 @@ def brant_test(fitted: FittedFormula, options: Options) -> BrantTest:
     Σ x x' π_l (1 − π_k). That gives Wald's statistic for the slopes' differences. For completed
     rows, clusters or a design it gets Rao and Scott's correction, by the ratio of the scores'
     actual covariance to the one that they show within complete, independent rows.
+
+    The score form evaluates all that at the proportional odds fit, and takes each logit one Newton
+    step from there. Unlike Wald's, it holds its level when a predictor has a long tail.
 
     References
     ----------
@@ -76,24 +80,32 @@ def brant_test(fitted: FittedFormula, options: Options) -> BrantTest:
             "The test needs a predictor, and a response with three or more levels."
         )
     batches = fitted.batches()
-    logits = [_logit_above(fitted, batches, cut) for cut in range(cuts)]
+    is_plain = not fitted.method and np.isinf(fitted.design_df)
+    form = method or ("wald" if is_plain else "score")
+    logits = [
+        _logit_above(fitted, batches, cut) if form == "wald" else _implied_logit(fitted, cut)
+        for cut in range(cuts)
+    ]
+    total = np.zeros(cuts * width)
     information, expected, shown = np.zeros((3, cuts * width, cuts * width))
     for batch in batches:
         mass = weights.counts[batch.rows] * batch.fractions
         squared = mass * (weights.counts / weights.units)[batch.rows]
         x, chances = logits[0].whiten @ batch.x, _chances(logits, batch)
-        shown += outer(_scores(logits, batch) * np.sqrt(squared))
+        scores = _scores(logits, batch)
+        total += scores @ mass
+        shown += outer(scores * np.sqrt(squared))
         for k, other in itertools.product(range(cuts), repeat=2):
             block = np.s_[k * width : (k + 1) * width, other * width : (other + 1) * width]
             spread = chances[max(k, other)] * (1 - chances[min(k, other)])
             expected[block] += x * (squared * spread) @ x.T
             information[block] += x * (mass * spread) @ x.T if k == other else 0
     actual = shown
-    if fitted.method or np.isfinite(fitted.design_df):
-        scores = Quantities(len(shown), partial(_as_quantities, logits))
-        actual = average(fitted, scores).cov * weights.counts.sum() ** 2
+    if not is_plain:
+        quantities = Quantities(len(shown), partial(_as_quantities, logits))
+        actual = average(fitted, quantities).cov * weights.counts.sum() ** 2
     bread = np.kron(np.eye(cuts), logits[0].to_coefficients) @ np.linalg.inv(information)
-    coefficients = np.concatenate([logit.coefficients for logit in logits])
+    coefficients = np.concatenate([logit.coefficients for logit in logits]) + bread @ total
 
     def test(columns: slice, what: str) -> HypothesisTest:
         rows = np.kron(np.diff(np.eye(cuts), axis=0), np.eye(width)[columns])
@@ -102,12 +114,12 @@ def brant_test(fitted: FittedFormula, options: Options) -> BrantTest:
             rows @ bread @ m @ bread.T @ rows.T for m in (expected, shown, actual)
         )
         value = rows @ coefficients @ np.linalg.solve(presumed, rows @ coefficients)
-        statistic = Statistic(_NAME, max(float(value), 0), len(rows))
-        if actual is not shown:
+        statistic = Statistic(_NAMES[form], max(float(value), 0), len(rows))
+        if not is_plain:
             effects = np.maximum(linalg.eigh(found, within, eigvals_only=True), 0)
             statistic = matched_to_chi_square(statistic, effects, fitted.design_df, "denoised")
         null = f"{what} has the same odds ratio at each cut of {terms.formula.response}"
-        return statistic.conclude("wald", null, options)
+        return statistic.conclude(form, null, options)
 
     places = terms.right.info.term_name_slices.items()
     by_term = {name: test(place, name) for name, place in places if name != "Intercept"}
@@ -128,8 +140,15 @@ def _logit_above(fitted: FittedFormula, batches: Sequence[Batch], cut: int) -> W
         raise InferenceError(
             f"The logit of {fitted.terms.formula.response} being above "
             f"{fitted.response.names[cut]} is separated, so {listing(names, 4)} would be infinite "
-            "there. For this test, merge the rare levels of the response or of that predictor."
+            "there. Pass method='score'."
         ) from None
+
+
+def _implied_logit(fitted: FittedFormula, cut: int) -> WhitenedFit:
+    """Give the logit of being above a cut that the proportional odds fit implies."""
+    whiten = fitted.solution.whiten
+    coefficients = -fitted.response.layout(len(whiten))[cut] @ fitted.solution.coefficients
+    return WhitenedFit(Generalised.of("logit"), whiten, np.linalg.solve(whiten.T, coefficients))
 
 
 def _chances(logits: Sequence[WhitenedFit], batch: Batch) -> Array:

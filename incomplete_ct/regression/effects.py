@@ -16,14 +16,14 @@ from scipy import special
 from incomplete_ct.data.cells import versus
 from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.inference.estimates import JointEstimate
-from incomplete_ct.inference.intervals import LogitWald
+from incomplete_ct.inference.intervals import LogitWald, Wald
 from incomplete_ct.inference.labelled import (
     LabelledEstimates,
     at_settings,
     wald_ratios,
     with_wald_intervals,
 )
-from incomplete_ct.kernel.arrays import ROUNDING
+from incomplete_ct.kernel.arrays import ROUNDING, ratio
 from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.types import At, Labels, Names
 from incomplete_ct.measures import risks
@@ -71,10 +71,8 @@ class Effects(ABC):
     def _compared(self, margins: Margins, measure: Measure, log: bool = False) -> Estimates:
         """Compare each later level of the exposure with the first, and describe the groups."""
         if margins.settings or measure == "mean_difference":
-            found, each = (
-                effect(margins, measure, self.use_t, log),
-                at_each_level(margins, self.use_t),
-            )
+            found = effect(margins, measure, self.use_t, log)
+            each = at_each_level(margins, self.use_t)
             heading = "mean" if measure == "mean_difference" else "risk"
             groups = ComparedGroups([each], pd.DataFrame(index=each.index), heading)
             return Estimates(found, groups=lambda: groups)
@@ -293,10 +291,37 @@ def table_arguments(margins: Margins) -> RiskArguments:
 
 
 def _estimate(margins: Margins, use_t: bool) -> JointEstimate:
-    return margins.estimate if use_t else margins.estimate.as_normal()
+    """Give the averages. Crude means get Bessel's correction, and none of one unit a variance."""
+    joint = margins.estimate if use_t else margins.estimate.as_normal()
+    if margins.settings or math.isfinite(margins.fitted.design_df):
+        return joint
+    sizes = margins.counted()[1].ravel()
+    factors = np.sqrt(sizes / np.maximum(sizes - 1, 1))
+    scaled = joint.transformed(joint.value, np.diag(factors))
+    return replace(scaled, flat_slopes=np.where(sizes < 2, 2.0, 0.0)[:, None])
+
+
+def with_welchs_df(found: LabelledEstimates, margins: Margins) -> LabelledEstimates:
+    """Give each group's mean, or each difference from the first, the degrees of freedom of its own.
+
+    References
+    ----------
+    Welch (1947). The generalization of "Student's" problem when several different population
+    variances are involved. Biometrika 34.
+    """
+    df = np.maximum(margins.counted()[1] - 1, 1)
+    if df.size != len(found.index):
+        variances = np.diagonal(_estimate(margins, True).cov).reshape(df.shape)
+        spreads = variances**2 / df
+        df = ratio((variances[:, 1:] + variances[:, :1]) ** 2, spreads[:, 1:] + spreads[:, :1])
+    df = np.minimum(np.fmax(df.ravel(), 1), margins.fitted.design_df)
+    interval = Wald(marginals := replace(found.marginals, df=df))
+    return replace(found, marginals=marginals, interval=interval, wald_interval=interval)
 
 
 def _described(found: LabelledEstimates, margins: Margins, title: str) -> LabelledEstimates:
+    if not margins.settings:  # these are crude means, and a group may be small
+        found = with_welchs_df(found, margins)
     risk, findings = margins.estimate.value, []
     notes = [
         WALD_ELSEWHERE,
@@ -341,10 +366,8 @@ def effect(margins: Margins, measure: Measure, use_t: bool, log: bool = False) -
     matrix, by_stratum = np.kron(np.eye(len(value) // size), against_first), value.reshape(-1, size)
     differences = (by_stratum[:, 1:] - by_stratum[:, :1]).ravel()
     joint = joint.transformed(differences, matrix * np.nan_to_num(slopes))
-    index, title = (
-        margins.index(versus(exposure.name, exposure.levels)),
-        measure.replace("_", " ").capitalize(),
-    )
+    index = margins.index(versus(exposure.name, exposure.levels))
+    title = measure.replace("_", " ").capitalize()
     if not measure.endswith("ratio"):
         title += f" in {margins.outcome.name}" * (measure == "mean_difference")
         return _described(with_wald_intervals(title, index, joint), margins, title)

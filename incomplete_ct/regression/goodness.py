@@ -143,18 +143,14 @@ class Goodness:
         Rao and Scott (1984). On chi-squared tests for multiway contingency tables with cell
         proportions estimated from survey data. Annals of Statistics 12.
         """
-        fitted = self.fitted
+        fitted, name = self.fitted, DEVIANCE
         if fitted.response.firth:
-            value, name = (
-                self.profile.ratio(constraints) / fitted.scale,
-                "Penalised likelihood ratio test",
-            )
+            name = "Penalised likelihood ratio test"
+            value = self.profile.ratio(constraints) / fitted.scale
         elif is_plain:
-            smaller = self.with_predictors(matrices)
-            value, name = 2 * (self.log_likelihood - smaller.log_likelihood), DEVIANCE
+            value = 2 * (self.log_likelihood - self.with_predictors(matrices).log_likelihood)
         else:
-            smaller = self.with_predictors(matrices)
-            value, name = 2 * (self.kernel - smaller.kernel) / fitted.scale, DEVIANCE
+            value = 2 * (self.kernel - self.with_predictors(matrices).kernel) / fitted.scale
         textbook = Statistic(name, value, len(constraints))
         if is_plain:
             return textbook

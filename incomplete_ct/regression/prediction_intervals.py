@@ -147,12 +147,8 @@ def with_intervals(
     mean, square, slopes = moments[0], moments[1], moments[2:]
     warn(*_averaged_findings(int(lacks.sum())))
     if averaged:
-        linear, x, link, index = (
-            mean.mean(keepdims=True),
-            slopes.mean(1, keepdims=True),
-            None,
-            pd.RangeIndex(1),
-        )
+        linear, x = mean.mean(keepdims=True), slopes.mean(1, keepdims=True)
+        link, index = None, pd.RangeIndex(1)
     elif lacks.any():  # these rows take the linear predictor that would give their mean
         linear[lacks] = mean[lacks] if link is None else link.family.link(mean[lacks])
         slope = (

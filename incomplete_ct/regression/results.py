@@ -27,7 +27,7 @@ from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.public import public
 from incomplete_ct.kernel.types import Figure, PlotAxes, Summary
 from incomplete_ct.kernel.wording import p_clause
-from incomplete_ct.regression.brant import BrantTest, brant_test
+from incomplete_ct.regression.brant import BrantMethod, BrantTest, brant_test
 from incomplete_ct.regression.effects import Effects
 from incomplete_ct.regression.estimation import FittedFormula
 from incomplete_ct.regression.families import Generalised
@@ -507,13 +507,18 @@ class RegressionResults(Effects, Summarised):
         statistic = Statistic("Wald F test", found.statistic, found.df_num, found.df_denom)
         return UnpackableTest(**vars(statistic.conclude("wald", words, Options())))
 
-    def test_proportional_odds(self, *, alpha: float = 0.05) -> BrantTest:
+    def test_proportional_odds(
+        self, *, method: BrantMethod | None = None, alpha: float = 0.05
+    ) -> BrantTest:
         """Run Brant's test that each term of an `ordinal` fit has one odds ratio at every cut.
 
         With missing values, clusters or a design, the statistic gets Rao and Scott's correction.
 
         Parameters
         ----------
+        method : {"wald", "score"}, optional
+            Brant's own statistic, which is the default for complete and independent rows; or its
+            score form, which is otherwise. Wald's rejects too often if a predictor has a long tail.
         alpha : float, default 0.05
             The level of the critical value.
 
@@ -526,7 +531,8 @@ class RegressionResults(Effects, Summarised):
             raise InferenceError(
                 "Only the results of ict.ordinal assume proportional odds. Fit that."
             )
-        return brant_test(self._fitted, Options(alpha=alpha))
+        check_choice(method, BrantMethod, "method", optional=True)
+        return brant_test(self._fitted, method, Options(alpha=alpha))
 
     # Rows
 

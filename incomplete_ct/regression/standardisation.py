@@ -263,13 +263,12 @@ class Margins:
         matrix, offset = layout @ coefficients, batch.y[1] if batch.y.ndim > 1 else 0.0
         layout, weights = layout.reshape(-1, len(coefficients)), self.outcome.weights
         for number, x in enumerate(self._matrices(completions, batch.x)):
-            mean, in_linear = response.inverse_link(matrix @ x + offset)
+            mean, rates = response.inverse_link(matrix @ x + offset)
+            # The outcome's slope in each linear predictor.
+            rates = np.dot(weights, rates.reshape(len(weights), -1)).reshape(len(matrix), -1)
             rows = slice(n_strata + number, None, n_settings)
             values[rows] = members * (self.outcome.constant + np.dot(weights, mean))
-            in_linear = np.dot(weights, in_linear.reshape(len(weights), -1)).reshape(
-                len(matrix), -1
-            )
-            slopes[rows] = ((mass[:, None] * in_linear) @ x.T).reshape(n_strata, -1) @ layout
+            slopes[rows] = ((mass[:, None] * rates) @ x.T).reshape(n_strata, -1) @ layout
         return values, slopes
 
     def _matrices(self, completions: Completions, x: Array) -> Iterator[Array]:
@@ -294,10 +293,8 @@ class Margins:
         terms = self.fitted.terms
         names = terms.formula.columns_of([term])
         own = {n: completions.field(terms.sample.fields, n) for n in names if n not in grid}
-        (settings, setting_of), (rows, row_of) = (
-            _distinct({n: grid[n] for n in names if n in grid}),
-            _distinct(own),
-        )
+        settings, setting_of = _distinct({name: grid[name] for name in names if name in grid})
+        rows, row_of = _distinct(own)
         n_settings, n_rows = setting_of.max() + 1, row_of.max() + 1
         values = {name: np.repeat(each, n_rows) for name, each in settings.items()}
         values |= {name: np.tile(each, n_settings) for name, each in rows.items()}

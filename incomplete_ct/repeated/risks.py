@@ -82,10 +82,8 @@ def means_over_paths(
     by_record = np.zeros((*shape, len(arm.records)))
     slopes = [np.zeros((*shape, each.fit.chain.size)) for each in trial.arms]
     for block, posterior, paths, outcomes in followed(trial, group, rule):
-        rows, values = (
-            block.repeat(np.arange(len(block.rows)))[paths.origin],
-            function(paths, outcomes),
-        )
+        rows = block.repeat(np.arange(len(block.rows)))[paths.origin]
+        values = function(paths, outcomes)
         means = Grouping(rows, len(block.rows)).take(values * paths.weights)
         by_record[..., block.rows] = means
         deviations = (values - means[..., rows]) * (

@@ -112,10 +112,8 @@ def _response(results: RegressionResults) -> Hashable:
 
 
 def _facts(results: RegressionResults, alpha: float) -> dict[str, str]:
-    rows, measure = (
-        results._rows,
-        _MEASURES.get(results._fitted.response.ratios or "", "Coefficient"),
-    )
+    rows = results._rows
+    measure = _MEASURES.get(results._fitted.response.ratios or "", "Coefficient")
     incomplete = f"{rows.total - rows.complete:,.0f}"
     if rows.total > rows.complete:
         incomplete += ", dropped" if rows.dropped else ", kept"

@@ -37,6 +37,14 @@ def test_complete_rows_give_the_papers_statistic():
     assert "education" in repr(found)
 
 
+def test_the_score_form_is_near_it_and_needs_no_finite_logits():
+    res = ict.ordinal(FORMULA, DATA).fit()
+    score, wald = (res.test_proportional_odds(method=m).table for m in ("score", "wald"))
+    np.testing.assert_allclose(score["statistic"], wald["statistic"], 0.15, 0.3)
+    rare = ict.ordinal("I(band + (wage > 25)) ~ occupation", DATA).fit()
+    assert rare.test_proportional_odds(method="score").df == 15
+
+
 @pytest.mark.parametrize("missing", ["fractional", "impute", "drop"])
 @pytest.mark.parametrize("design", [None, ict.SurveyDesign("age", psu="years")])
 def test_the_term_at_fault_is_found(missing, design):

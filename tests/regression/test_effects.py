@@ -8,6 +8,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import incomplete_ct as ict
 from incomplete_ct.chain import working_fit
@@ -97,6 +98,18 @@ def test_the_variance_is_the_infinitesimal_jackknife(given):
     res = ict.logit(FORMULA, frame).fit(cov_type="HC0")
     found = res.risks("member", "gender", given=given, at={"gender": "male"})
     assert_allclose(found.cov, np.transpose(influence) @ np.array(influence), 1e-3)
+
+
+def test_crude_means_have_welchs_test_and_one_unit_no_interval():
+    res = ict.ols("wage ~ sector + age", WHOLE).fit()
+    found = res.mean_difference("wage", "sector", adjust=False).summary_frame().iloc[0]
+    groups = (
+        WHOLE.loc[WHOLE["sector"] == name, "wage"] for name in ("manufacturing", "construction")
+    )
+    expected = stats.ttest_ind(*groups, equal_var=False)
+    assert_allclose(found[["tvalue", "pvalue", "df"]], [*expected, expected.df])
+    lone = ict.ols("wage ~ sector", WHOLE.assign(sector=WHOLE["sector"].where(ROW > 0, "z"))).fit()
+    assert lone.means("wage", "sector", adjust=False).bse.isna().tolist() == [False] * 3 + [True]
 
 
 def test_a_surveys_crude_risks_are_the_tables():

@@ -19,7 +19,6 @@ from incomplete_ct.data.survey import SurveyDesign, design_columns
 from incomplete_ct.data.variable import Variable, shape_of
 from incomplete_ct.exceptions import DataError, InferenceError, OptionError
 from incomplete_ct.inference.estimates import JointEstimate
-from incomplete_ct.inference.intervals import Wald
 from incomplete_ct.inference.labelled import LabelledEstimates
 from incomplete_ct.inference.statistic import HypothesisTest, Options
 from incomplete_ct.kernel.arrays import ROUNDING, Array
@@ -31,7 +30,13 @@ from incomplete_ct.kernel.types import Counts, Labels, Levels, Names, Seed
 from incomplete_ct.kernel.wording import in_words, listing
 from incomplete_ct.measures.risks import event_levels
 from incomplete_ct.measures.wald import adjusted_for_few_clusters
-from incomplete_ct.regression.effects import OF_TABLE, Measure, effect, table_arguments
+from incomplete_ct.regression.effects import (
+    OF_TABLE,
+    Measure,
+    effect,
+    table_arguments,
+    with_welchs_df,
+)
 from incomplete_ct.regression.functions import logit, ols
 from incomplete_ct.regression.model import Missing, RegressionModel
 from incomplete_ct.regression.results import RegressionResults
@@ -293,7 +298,7 @@ class _SubgroupStudy:
         if self.event:
             is_fixed &= (values > ROUNDING) & (values < 1 - ROUNDING)
         is_fixed &= is_known & (self.options["design"] is not None)
-        effects, tested = self._effects(margins, observed)
+        effects, tested = self._effects(margins)
         occurring = margins.variables[0].levels if given else ("",)
         return SubgroupColumn(
             name=column,
@@ -325,19 +330,17 @@ class _SubgroupStudy:
             notes.append(f"{which}, the logit is separated, and so has Firth's penalty.")
         return notes + [each.message for each in results.findings if each.severity == "note"]
 
-    def _effects(
-        self, margins: Margins, observed: Array
-    ) -> tuple[LabelledEstimates, JointEstimate]:
+    def _effects(self, margins: Margins) -> tuple[LabelledEstimates, JointEstimate]:
         """Give the effects; and the estimates to test, with pseudo-counts if events are few."""
         if not self.event:
             found = effect(margins, self.measure, True)
             assert found.joint is not None
-            own = (observed[:, 1:] + observed[:, :1] - 2).ravel()
-            marginals = replace(found.marginals, df=np.clip(own, 1, max(found.joint.df, 1)))
-            return replace(found, marginals=marginals, interval=Wald(marginals)), found.joint
+            return with_welchs_df(found, margins), found.joint
         table, arguments = margins.risk_table(True), table_arguments(margins)
         found = tested = OF_TABLE[self.measure](table, arguments)
-        if table.is_sparse:
+        # Wald's test of ratios is cautious as it is, unless a cell is empty.
+        is_empty = table.on_boundary or table.nearly_empty
+        if table.is_sparse and (is_empty or self.measure == "risk_difference"):
             tested = OF_TABLE[self.measure](table.with_pseudo_counts(), arguments)
         assert tested.joint is not None
         return found, replace(tested.joint, df=margins.fitted.design_df)
