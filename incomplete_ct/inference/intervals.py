@@ -198,8 +198,9 @@ class Newcombe:
 
     def __call__(self, alpha: float) -> Limits:
         """Give the lower and the upper limits."""
-        below, above = np.abs(np.array(self.inner(alpha)) - self.value)[:, self.places]
-        total = (self.weights * self.value[self.places]).sum(1)
+        with np.errstate(invalid="ignore"):  # an infinite ratio has no margin, and its sums none
+            below, above = np.abs(np.array(self.inner(alpha)) - self.value)[:, self.places]
+            total = (self.weights * self.value[self.places]).sum(1)
         down = self._combined(np.where(self.weights > 0, below, above))
         up = self._combined(np.where(self.weights > 0, above, below))
         return np.maximum(total - down, self.ends[0]), np.minimum(total + up, self.ends[1])

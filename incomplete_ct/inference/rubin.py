@@ -122,7 +122,12 @@ class PooledEstimate(JointEstimate):
         """Give each estimate with its total variance and Barnard-Rubin degrees of freedom."""
         within = np.where(self.unknown, np.nan, np.maximum(np.diagonal(self.within), 0))
         return combine(
-            self.value, within, np.diagonal(self.between), self.by_chain, self.m, self.df
+            self.value,
+            within,
+            np.maximum(np.diagonal(self.between), 0),
+            self.by_chain,
+            self.m,
+            self.df,
         )
 
     def mapped(self, matrix: Array) -> JointEstimate:

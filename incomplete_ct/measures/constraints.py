@@ -238,7 +238,8 @@ def linear_test(
             "too. Fit the model without the term, and use compare_lr_test."
         )
     # In standard errors, the coefficients' units cannot make a constraint look redundant.
-    errors = np.sqrt(np.where(coefficients.known, np.diagonal(coefficients.estimate.cov), 1))
+    variances = np.maximum(np.diagonal(coefficients.estimate.cov), 0)
+    errors = np.sqrt(np.where(coefficients.known, variances, 1))
     lengths = np.linalg.norm(matrix * errors, axis=1)
     lengths[lengths == 0] = 1
     vectors, singular, _ = np.linalg.svd(matrix * errors / lengths[:, None])

@@ -13,10 +13,12 @@ from incomplete_ct.inference.estimates import JointEstimate
 from incomplete_ct.inference.rubin import PooledEstimate
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array, chunks
+from incomplete_ct.kernel.linalg import outer
 from incomplete_ct.regression.covariance import (
     Carried,
     Linearised,
     add_by_row,
+    counts_units,
     covariance_of_totals,
     rescaling,
 )
@@ -77,14 +79,22 @@ def average(fitted: FittedFormula, quantities: Quantities) -> JointEstimate:
         )
     by_row = np.zeros((size + quantities.size, len(weights.counts)))
     slopes, batches = np.zeros((quantities.size, size)), []
+    # In one imputation, a row's completions are its units, which vary about the row's mean.
+    are_units = fitted.method and not fitted.working and counts_units(weights, fitted.clustered)
+    between_units = np.zeros((len(by_row),) * 2)
     for batch, values, of_part in _with_scores(fitted, quantities, fitted.completions):
         add_by_row(by_row, values, batch)
+        if are_units:
+            between_units += outer(values * np.sqrt(weights.counts[batch.rows] * batch.fractions))
         slopes += of_part
         batches.append(batch)
+    if are_units:
+        between_units -= outer(by_row * np.sqrt(weights.counts))
     total = weights.counts.sum()
     means = by_row @ weights.counts / total
     by_row -= means[:, None]
     totals = covariance_of_totals(by_row, weights, _carried(fitted, quantities), fitted.clustered)
+    totals += between_units
     cov = slopes @ fitted.joint.cov @ slopes.T + totals[size:, size:] / total**2
     if slopes.any() and np.isfinite(cov).all():
         bread = Linearised.of(fitted.solution, batches, weights).bread

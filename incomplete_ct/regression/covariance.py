@@ -166,6 +166,12 @@ class Linearised:
         return np.asarray(factor * self.bread @ (meat + self._of_penalty) @ self.bread.T)
 
     @property
+    def between_units(self) -> Array:
+        """What the `sandwich` lacks if a row's completions are its units, imputed one by one."""
+        of_means = outer(self.scores * np.sqrt(self.weights.counts))
+        return np.asarray(self.bread @ (self._by_row[2] - of_means) @ self.bread.T)
+
+    @property
     def complete_sandwich(self) -> Array:
         """The sandwich that complete and independent rows would have."""
         return np.asarray(self.bread @ (self._by_row[2] + self._of_penalty) @ self.bread.T)
@@ -180,6 +186,11 @@ class Linearised:
         """
         turn = rescaling(self.complete_sandwich, self.model_based(scale))
         return np.asarray(turn @ sandwich @ turn.T)
+
+
+def counts_units(weights: Weights, clustered: Clustered | None) -> bool:
+    """Tell whether some row stands for several independent units."""
+    return not (weights.totals or clustered) and bool((weights.units > 1).any())
 
 
 def rescaling(old: Array, new: Array) -> Array:

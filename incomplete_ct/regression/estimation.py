@@ -13,7 +13,7 @@ from incomplete_ct.chain.working_fit import WorkingFit
 from incomplete_ct.exceptions import LimitError
 from incomplete_ct.inference.estimates import JointEstimate
 from incomplete_ct.inference.rubin import PooledEstimate
-from incomplete_ct.kernel.arrays import Array, chunks
+from incomplete_ct.kernel.arrays import Array, chunks, ratio
 from incomplete_ct.kernel.checks import as_generator
 from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.linalg import outer
@@ -22,7 +22,7 @@ from incomplete_ct.kernel.replication import Replicates
 from incomplete_ct.kernel.wording import listing
 from incomplete_ct.regression.clusters import Clustered
 from incomplete_ct.regression.completion import Completer, ImputedValues
-from incomplete_ct.regression.covariance import Linearised, Sandwich, Scale
+from incomplete_ct.regression.covariance import Linearised, Sandwich, Scale, counts_units
 from incomplete_ct.regression.families import ResponseModel
 from incomplete_ct.regression.solver import (
     Batch,
@@ -194,7 +194,9 @@ class Estimation:
             return self._replicated(linearised, lambda counts: linearised.batches)
         if by_model and not linearised.weights.totals:
             return linearised.model_based(self.scale)
-        return linearised.sandwich(self._sandwich, None, self.clustered)
+        cov = linearised.sandwich(self._sandwich, None, self.clustered)
+        is_counted = self.terms.incomplete and counts_units(linearised.weights, self.clustered)
+        return cov + linearised.between_units if is_counted else cov
 
     def _as_observed(self, solution: WhitenedFit) -> FittedFormula:
         rows = Completions.unchanged({}, [], np.arange(len(self._counts)))
@@ -269,7 +271,9 @@ class Estimation:
         if self.cov_type == "nonrobust":
             cov = linearised.trusting_the_model(cov, self.scale)
         independent = linearised.sandwich("HC0", carried, by_design=False)
-        fmi = 1 - np.diagonal(linearised.complete_sandwich) / np.diagonal(independent)
+        fmi = ratio(
+            np.diagonal(independent - linearised.complete_sandwich), np.diagonal(independent)
+        )
         joint, words = self._joint(solution.coefficients, cov), self._cov_words("sandwich")
         scale = linearised.dispersion(self.scale)
         return FittedFormula(terms, solution, joint, fmi.clip(0, 1), rows, words, "", scale)

@@ -159,6 +159,18 @@ def test_chained_equations_are_pooled_by_rubins_rules(monkeypatch):
     assert_allclose(pooled.bse, fractional.bse, 0.15)
 
 
+def test_chained_equations_impute_counted_units_one_by_one(monkeypatch):
+    monkeypatch.setattr(working_fit, "_PILOT_EVALUATIONS", 0)
+    rows = with_gaps(WHOLE, "member", "gender", share=0.3)[["member", "gender"]]
+    counted = rows.value_counts(dropna=False).reset_index()
+    errors = []
+    for frame, counts in ((rows, None), (counted, "count")):
+        model = ict.logit("member ~ gender", frame, missing="impute", freq_weights=counts)
+        res = model.fit(m=60, rng=1)
+        errors.append([*res.bse, *res.risks("member", "gender", adjust=False).bse])
+    assert_allclose(*errors, 0.04)
+
+
 def test_dropping_and_counting_rows():
     kept = GAPS.dropna()
     dropped = ict.logit(FORMULA, GAPS, missing="drop").fit().risks("member", "gender")
