@@ -153,7 +153,7 @@ RARE = pd.Series({"poor": 2.0, "male": -1.5, "chronic": 0.4})
 
 
 def rare_events(missing: str, rng: Rng, *, nobs: int, gaps: bool) -> pd.DataFrame:
-    """Fit Firth's logit to about seven events in a hundred."""
+    """Fit Firth's logit to about six events in a hundred."""
     people = population("AER/NMES1988", ("health", "gender", "chronic"))
     frame = people.sample(nobs, replace=True, random_state=rng)
     frame = frame.assign(poor=(frame["health"] == "poor") * 1, male=(frame["gender"] == "male") * 1)

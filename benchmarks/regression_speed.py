@@ -8,6 +8,7 @@ status is 1 if a target is missed.
 import argparse
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -87,7 +88,9 @@ def curve(name: str, fit: Fit) -> bool:
     )
     model = ict.logit if fit is by_logit else ict.MLEEM.from_formula
     for frame in (cohort_rows, cohort_rows.dropna(subset="creatinine"), cohort_rows[::10]):
-        fitting, result = best_time(partial(lambda rows: model(formula, rows).fit(), frame))
+        with warnings.catch_warnings():  # MLEEM doubts the formula, at each repeat
+            warnings.simplefilter("ignore", ict.exceptions.InferenceWarning)
+            fitting, result = best_time(partial(lambda rows: model(formula, rows).fit(), frame))
         effect = partial(result.risk_difference, "death", "sex", at=at)
         ours = best_time(partial(lambda measure: measure().conf_int(), effect))[0]
         text = f"{len(frame):,} rows, {frame['creatinine'].isna().sum():,} incomplete: "

@@ -338,9 +338,7 @@ class _SubgroupStudy:
             return with_welchs_df(found, margins), found.joint
         table, arguments = margins.risk_table(True), table_arguments(margins)
         found = tested = OF_TABLE[self.measure](table, arguments)
-        # Wald's test of ratios is cautious as it is, unless a cell is empty.
-        is_empty = table.on_boundary or table.nearly_empty
-        if table.is_sparse and (is_empty or self.measure == "risk_difference"):
+        if table.is_sparse:
             tested = OF_TABLE[self.measure](table.with_pseudo_counts(), arguments)
         assert tested.joint is not None
         return found, replace(tested.joint, df=margins.fitted.design_df)
