@@ -27,6 +27,8 @@ _TYPE, _NOTES_TYPE, _CHARACTER, _MARGINS = 9, 8, 4.6, 20
 _FACE = "Arial"
 # A table of up to so many rows is kept on one page.
 _ROWS_TO_A_PAGE = 30
+# A table may be squeezed to this share of its width, before the page is turned.
+_SQUEEZED = 0.9
 
 
 class PaperTable(NamedTuple):
@@ -50,7 +52,10 @@ class PaperTable(NamedTuple):
         """The characters that each column needs."""
         header, *rows = self.lines
         longest = (max(map(len, column)) for column in zip(*rows, strict=True))
-        least = (max([min(len(text), _HEADING), *map(len, text.split())]) for text in header)
+        least = (
+            max([min(len(text), _HEADING), *(len(word) + 1 for word in text.split())])
+            for text in header
+        )
         return [min(max(pair), _WIDEST) for pair in zip(longest, least, strict=True)]
 
 
@@ -161,43 +166,44 @@ def _add_to_document(document: Any, table: PaperTable) -> None:
     from docx.oxml import OxmlElement
     from docx.shared import Pt
 
-    lines = table.lines
-    widths = [Pt(_CHARACTER * width + _MARGINS) for width in table.widths]
-    shrinking = min(_make_room(document, sum(widths)) / sum(widths), 1)
-    title = document.add_paragraph()
-    _add_text(title, _writable(table.title), _TYPE + 1).bold = True
+    lines, style = table.lines, _style(document, "Table Text", _TYPE)
+    wanted = [Pt(_CHARACTER * width + _MARGINS) for width in table.widths]
+    shrinking = min(_make_room(document, _SQUEEZED * sum(wanted)) / sum(wanted), 1)
+    title = document.add_paragraph(style=_style(document, "Table Title", _TYPE + 1))
+    title.add_run(_writable(table.title)).bold = True
     title.paragraph_format.keep_with_next, title.paragraph_format.space_before = True, Pt(12)
-    grid = document.add_table(len(lines), len(widths))
-    grid.autofit = False
+    grid = document.add_table(len(lines), len(wanted))
+    grid.autofit, widths = False, [int(width * shrinking) for width in wanted]
     for column, width in zip(grid.columns, widths, strict=True):
-        column.width = int(width * shrinking)
+        column.width = width
     for number, (row, line) in enumerate(zip(grid.rows, lines, strict=True)):
         for column, (cell, text) in enumerate(zip(row.cells, line, strict=True)):
-            paragraph, cell.width = cell.paragraphs[0], int(widths[column] * shrinking)
-            run = _add_text(paragraph, text, _TYPE)
-            run.bold, paragraph.paragraph_format.keep_with_next = (
-                not number,
-                len(lines) <= _ROWS_TO_A_PAGE,
-            )
+            paragraph, cell.width = cell.paragraphs[0], widths[column]
+            paragraph.style = style
+            paragraph.add_run(text).bold = not number
+            paragraph.paragraph_format.keep_with_next = len(lines) <= _ROWS_TO_A_PAGE
             if column >= table.frame.index.nlevels:
                 paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
             _rule(cell, ["top"] * (not number) + ["bottom"] * (number in (0, len(lines) - 1)))
     grid.rows[0]._tr.get_or_add_trPr().append(OxmlElement("w:tblHeader"))  # repeated on each page
     for note in table.notes:
-        _add_text(document.add_paragraph(), _writable(note), _NOTES_TYPE)
+        document.add_paragraph(_writable(note), _style(document, "Table Note", _NOTES_TYPE))
 
 
-def _add_text(paragraph: Any, text: str, points: int) -> Any:
+def _style(document: Any, name: str, points: int) -> Any:
+    """Give a paragraph style, by which the user can restyle every table; make it if need be."""
+    from docx.enum.style import WD_STYLE_TYPE
     from docx.shared import Pt
 
-    paragraph.paragraph_format.space_before = paragraph.paragraph_format.space_after = Pt(1)
-    paragraph.paragraph_format.line_spacing = 1
-    run = paragraph.add_run(text)
-    run.font.name, run.font.size = _FACE, Pt(points)
-    return run
+    if name not in document.styles:
+        style = document.styles.add_style(name, WD_STYLE_TYPE.PARAGRAPH)
+        style.font.name, style.font.size = _FACE, Pt(points)
+        style.paragraph_format.space_before = style.paragraph_format.space_after = Pt(1)
+        style.paragraph_format.line_spacing = 1
+    return document.styles[name]
 
 
-def _make_room(document: Any, width: int) -> int:
+def _make_room(document: Any, width: float) -> int:
     """Turn the page on its side if a table of this `width` needs it; give the text's width."""
     from docx.enum.section import WD_ORIENT
 

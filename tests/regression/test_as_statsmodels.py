@@ -255,7 +255,8 @@ def test_predictions_with_intervals(name):
         )
         if name == "inverse":  # whose limits statsmodels gives in the wrong order
             expected.iloc[:, 2:] = np.sort(expected.iloc[:, 2:])
-        pd.testing.assert_frame_equal(found, expected, rtol=1e-5, check_index_type=False)
+        index = DATA.index if rows is None else rows.index  # which statsmodels 0.14 leaves out
+        pd.testing.assert_frame_equal(found, expected.set_axis(index), rtol=1e-5)
     if name in ("logit", "gamma"):
         for options in ({"which": "linear"}, {"which": "mean", "average": True}):
             found, expected = (
