@@ -17,6 +17,7 @@ from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import LimitError
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array, Axes, Shape, chunks, normalize
+from incomplete_ct.kernel.linalg import covariance_root
 from incomplete_ct.likelihood.linearisation import FLAT_SLOPE, Linearisation, centred
 
 # Shifting the log odds of a unit by this much moves, to first order, all of it.
@@ -285,8 +286,7 @@ class RowAverage(Linearisation):
         half = self._cross @ carried.T
         cov = (squares - np.outer(theta, theta)) / self._total + half + half.T
         scale = np.sqrt(theta)  # so that small cells keep their precision
-        variances, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
-        return scale[:, None] * vectors * np.sqrt(np.maximum(variances, 0))
+        return scale[:, None] * covariance_root(cov / np.outer(scale, scale))
 
     def flat_slopes(self, gradient: Array) -> Array:
         """Give each gradient's slopes along the directions in which the likelihood is flat."""

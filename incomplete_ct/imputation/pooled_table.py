@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -414,9 +414,7 @@ class ImputedRows(RowDistribution, ImputedDistribution):
     def estimate(self, matrix: Array) -> JointEstimate:
         """Estimate linear combinations of the regression's parameters, by Rubin's rules."""
         each = [sample.estimate(matrix) for sample in self.samples]
-        within = reduce(np.add, (part.cov for part in each)) / len(each)
-        values = np.array([part.value for part in each])
-        pooled = PooledEstimate.of(values, within, each[0].df, self.per_chain)
+        pooled = PooledEstimate.of_each(each, self.per_chain)
         return replace(pooled, flat_slopes=np.hstack([part.flat_slopes for part in each]))
 
 

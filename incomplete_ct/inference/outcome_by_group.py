@@ -14,6 +14,7 @@ from incomplete_ct.inference.estimates import JointEstimate
 from incomplete_ct.inference.observed import ObservedUnits
 from incomplete_ct.inference.table import SPARSE, GivenTable, pseudo_counts
 from incomplete_ct.kernel.arrays import ROUNDING, Array, ratio
+from incomplete_ct.kernel.linalg import covariance_root
 from incomplete_ct.likelihood.linearisation import GivenRoot
 from incomplete_ct.likelihood.loglinear import saturated
 
@@ -34,7 +35,7 @@ class OutcomeByGroup(GivenTable):
         risks = risks.finite()
         is_inside = (risks.value > ROUNDING) & (risks.value < 1 - ROUNDING)
         value = np.where(is_inside, risks.value, risks.value > 0.5)
-        root = _root(risks.cov) * (shares * is_inside)[:, None]
+        root = covariance_root(risks.cov) * (shares * is_inside)[:, None]
         cells = GivenRoot.of(
             np.append(shares * (1 - value), shares * value), np.vstack([-root, root])
         )
@@ -81,11 +82,6 @@ class OutcomeByGroup(GivenTable):
         scale = np.sqrt(added) * ratio(shares, total)
         influence = (np.eye(n_levels)[..., None] - risks[:, None]) * scale
         of_added = np.block([[np.diag(each) for each in row] for row in influence])
-        of_fit = np.tile(kept, n_levels)[:, None] * _root(self.uncertainty.covariance())
+        of_fit = np.tile(kept, n_levels)[:, None] * covariance_root(self.uncertainty.covariance())
         smoothed = GivenRoot.of((risks * shares).ravel(), np.hstack([of_fit, of_added]))
         return DeltaMethod(smoothed, self.model)
-
-
-def _root(cov: Array) -> Array:
-    variances, vectors = np.linalg.eigh(cov)
-    return np.asarray(vectors * np.sqrt(np.maximum(variances, 0)))

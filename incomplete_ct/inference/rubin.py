@@ -113,6 +113,12 @@ class PooledEstimate(JointEstimate):
         total, by_chain = within + (1 + 1 / m) * between, chain_deviations(deviations, per_chain)
         return cls(value, total, within[:, :0], df_complete, between, by_chain, m)
 
+    @classmethod
+    def of_each(cls, each: Sequence[JointEstimate], per_chain: int = 1) -> PooledEstimate:
+        """Pool the imputations' own estimates, each with its covariance."""
+        within = reduce(np.add, (part.cov for part in each)) / len(each)
+        return cls.of(np.array([part.value for part in each]), within, each[0].df, per_chain)
+
     @property
     def within(self) -> Array:
         """The mean complete-data covariance."""

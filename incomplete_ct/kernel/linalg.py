@@ -56,6 +56,12 @@ def relative_eigen(matrix: Array, reference: Array, tol: float) -> tuple[Array, 
     return values, whiten @ vectors
 
 
+def covariance_root(cov: Array) -> Array:
+    """Give a square R such that R R' is `cov`, which may be singular."""
+    variances, vectors = np.linalg.eigh(cov)
+    return np.asarray(vectors * np.sqrt(np.maximum(variances, 0)))
+
+
 def outer(root: Array) -> Array:
     """Multiply each matrix by its own transpose."""
     return root @ root.swapaxes(-1, -2)

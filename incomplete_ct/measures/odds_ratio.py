@@ -57,12 +57,17 @@ def odds_ratio(
     layout.warn_if_imputed_alike(distribution)
 
     def logs(small: Array) -> Array:
-        cube = np.log(layout.cube(small))
-        contrast = cube[..., 1:, 1:] + cube[..., :1, :1] - cube[..., 1:, :1] - cube[..., :1, 1:]
+        contrast = log_odds_ratios(layout.cube(small))
         return (-contrast if reverse else contrast).reshape(*small.shape[:-1], -1)
 
     index = product_index([*(v.index for v in layout.strata), layout.versus(0), layout.versus(1)])
     return ratios("Odds ratio", index, layout.table, Estimand(layout.view, logs), log)
+
+
+def log_odds_ratios(cube: Array) -> Array:
+    """Give the log odds ratio of each later row and column of some tables, against the first."""
+    logs = np.log(cube)
+    return np.asarray(logs[..., 1:, 1:] + logs[..., :1, :1] - logs[..., 1:, :1] - logs[..., :1, 1:])
 
 
 def common_odds_ratio(

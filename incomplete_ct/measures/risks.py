@@ -35,6 +35,7 @@ from incomplete_ct.kernel.arrays import Array, Axes
 from incomplete_ct.kernel.types import Names
 from incomplete_ct.kernel.wording import in_words, listing
 from incomplete_ct.likelihood.linearisation import Map
+from incomplete_ct.measures.odds_ratio import log_odds_ratios
 
 MARGINAL_ODDS = (
     "This is the odds ratio of the standardised risks. A logit's coefficients(exp=True) are the "
@@ -192,6 +193,11 @@ def _adjusted_table(
     return found
 
 
+def _against_first(values: Array) -> Array:
+    """Take the first level's value from each later one's, and flatten the strata and levels."""
+    return np.asarray(values[..., 1:] - values[..., :1]).reshape(*values.shape[:-2], -1)
+
+
 def _is_true(adjust: Any) -> bool:
     return isinstance(adjust, bool | np.bool_) and bool(adjust)
 
@@ -240,8 +246,7 @@ def risk_ratio(
     risks = _Risks.of(distribution, arguments)
 
     def logs(small: Array) -> Array:
-        found = np.log(risks(small))
-        return (found[..., 1:] - found[..., :1]).reshape(*small.shape[:-1], -1)
+        return _against_first(np.log(risks(small)))
 
     return risks.log_ratios("Risk ratio", risks.comparisons, logs, log)
 
@@ -253,8 +258,7 @@ def odds_ratio_of_event(
     risks = _Risks.of(distribution, arguments)
 
     def logs(small: Array) -> Array:
-        found = np.log(risks(small) / risks.of_levels(small, 1 - risks.event))
-        return (found[..., 1:] - found[..., :1]).reshape(*small.shape[:-1], -1)
+        return _against_first(np.log(risks(small) / risks.of_levels(small, 1 - risks.event)))
 
     return risks.log_ratios("Odds ratio", risks.comparisons, logs, log)
 
@@ -268,8 +272,8 @@ def standardised_odds_ratio(
     versus = [risks.layout.versus(0), risks.layout.versus(1)]
 
     def logs(small: Array) -> Array:
-        cube = np.log(np.stack([risks.of_levels(small, e) for e in np.eye(len(risks.event))], -1))
-        found = cube[..., 1:, 1:] + cube[..., :1, :1] - cube[..., 1:, :1] - cube[..., :1, 1:]
+        levels = [risks.of_levels(small, level) for level in np.eye(len(risks.event))]
+        found = log_odds_ratios(np.stack(levels, -1))
         return (found.swapaxes(-1, -2) if outcome_first else found).reshape(*small.shape[:-1], -1)
 
     index = product_index([*risks.strata, *(versus[::-1] if outcome_first else versus)])
@@ -287,8 +291,7 @@ def risk_difference(distribution: Distribution, arguments: RiskArguments) -> Lab
     risks = _Risks.of(distribution, arguments)
 
     def differences(small: Array) -> Array:
-        found = risks(small)
-        return (found[..., 1:] - found[..., :1]).reshape(*small.shape[:-1], -1)
+        return _against_first(risks(small))
 
     table = risks.layout.table
     estimand = Estimand(risks.layout.view, differences)

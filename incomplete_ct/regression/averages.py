@@ -68,9 +68,7 @@ def average(fitted: FittedFormula, quantities: Quantities) -> JointEstimate:
     Kim (2011). Parametric fractional imputation for missing data analysis. Biometrika 98.
     """
     if fitted.imputed is not None:
-        each = [average(one, quantities) for one in fitted.by_imputation()]
-        values, within = np.array([e.value for e in each]), np.mean([e.cov for e in each], 0)
-        return PooledEstimate.of(values, within, fitted.joint.df)
+        return PooledEstimate.of_each([average(one, quantities) for one in fitted.by_imputation()])
     weights, size = fitted.terms.sample.weights, len(fitted.fmi)
     if quantities.size * len(weights.counts) > limits.JACOBIAN_ENTRIES:
         raise LimitError(
@@ -85,7 +83,7 @@ def average(fitted: FittedFormula, quantities: Quantities) -> JointEstimate:
     for batch, values, of_part in _with_scores(fitted, quantities, fitted.completions):
         add_by_row(by_row, values, batch)
         if are_units:
-            between_units += outer(values * np.sqrt(weights.counts[batch.rows] * batch.fractions))
+            between_units += outer(values * np.sqrt(batch.weights(weights.counts)))
         slopes += of_part
         batches.append(batch)
     if are_units:

@@ -89,7 +89,7 @@ def brant_test(fitted: FittedFormula, method: BrantMethod | None, options: Optio
     total = np.zeros(cuts * width)
     information, expected, shown = np.zeros((3, cuts * width, cuts * width))
     for batch in batches:
-        mass = weights.counts[batch.rows] * batch.fractions
+        mass = batch.weights(weights.counts)
         squared = mass * (weights.counts / weights.units)[batch.rows]
         x, chances = logits[0].whiten @ batch.x, _chances(logits, batch)
         scores = _scores(logits, batch)

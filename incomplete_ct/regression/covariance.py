@@ -11,7 +11,7 @@ import numpy as np
 
 from incomplete_ct.data.dataset import Weights
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.linalg import inverse_root, outer
+from incomplete_ct.kernel.linalg import SINGULAR, outer, relative_eigen
 from incomplete_ct.regression.clusters import Clustered
 from incomplete_ct.regression.families import Generalised, GeneralisedDensity
 from incomplete_ct.regression.solver import Batch, WhitenedFit, penalty_of
@@ -63,7 +63,7 @@ class Linearised:
         information, expected = np.zeros((2, *(len(solution.parameters),) * 2))
         gram, pearson, deviance = np.zeros_like(solution.whiten), 0.0, 0.0
         for batch in batches:
-            density, mass = solution.density(batch), weights.counts[batch.rows] * batch.fractions
+            density, mass = solution.density(batch), batch.weights(weights.counts)
             information += (observed := density.information(mass))
             if isinstance(density, GeneralisedDensity):
                 expected += observed if density.is_canonical else density.expected_information(mass)
@@ -83,7 +83,7 @@ class Linearised:
         meat, each_unit = np.zeros_like(self.information), counts / self.weights.units
         root = np.linalg.inv(np.linalg.cholesky(self.gram)) @ solution.whiten
         for batch in self.batches:
-            density, mass = solution.density(batch), counts[batch.rows] * batch.fractions
+            density, mass = solution.density(batch), batch.weights(counts)
             add_by_row(scores, by_completion := density.scores(), batch)
             add_by_row(leverage, density.working_weights() * ((root @ batch.x) ** 2).sum(0), batch)
             meat += outer(by_completion * np.sqrt(mass * each_unit[batch.rows]))
@@ -195,10 +195,8 @@ def counts_units(weights: Weights, clustered: Clustered | None) -> bool:
 
 def rescaling(old: Array, new: Array) -> Array:
     """Give the matrix L, as near to the identity as may be, for which L `old` L' is `new`."""
-    whiten = inverse_root(new)[0]
-    values, vectors = np.linalg.eigh(whiten.T @ old @ whiten)
-    scaled = vectors / np.sqrt(np.maximum(values, _LEAST_LEFT)) @ vectors.T
-    return np.asarray(new @ whiten @ scaled @ whiten.T)
+    values, vectors = relative_eigen(old, new, SINGULAR)
+    return np.asarray(new @ (vectors / np.sqrt(np.maximum(values, _LEAST_LEFT))) @ vectors.T)
 
 
 def covariance_of_totals(

@@ -77,7 +77,7 @@ class Effects(ABC):
             groups = ComparedGroups([each], pd.DataFrame(index=each.index), heading)
             return Estimates(found, groups=lambda: groups)
         table, arguments = margins.risk_table(self.use_t), table_arguments(margins)
-        found = OF_TABLE[measure](table, arguments, *[log] * (measure != "risk_difference"))
+        found = OF_TABLE[measure](table, arguments, **{"log": True} if log else {})
         found = replace(found, title=found.title + margins.words)
         return Estimates(found, groups=partial(ComparedGroups.of_risks, table, arguments))
 

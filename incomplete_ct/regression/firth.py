@@ -25,7 +25,7 @@ from incomplete_ct.inference.labelled import LabelledEstimates
 from incomplete_ct.kernel.arrays import Array, ratio
 from incomplete_ct.kernel.linalg import outer
 from incomplete_ct.regression.families import (
-    GeneralisedDensity,
+    Generalised,
     Polytomous,
     ProportionalOdds,
     ResponseModel,
@@ -94,8 +94,9 @@ class JeffreysPenalty:
 
     def _observations(self, rows: Weighted) -> Iterator[tuple[Array, Array]]:
         """Yield the scores and the weights of the further observations."""
-        density = self.response.density(*rows[:2], self.parameters)
-        slopes = density.weight_slopes() if isinstance(density, GeneralisedDensity) else 1.0
+        slopes: Array | float = 1.0
+        if isinstance(self.response, Generalised):
+            slopes = self.response.density(*rows[:2], self.parameters).weight_slopes()
         for vectors, weights in self._parts(rows):
             yield vectors * slopes, weights * ((self._inverse_root @ vectors) ** 2).sum(0) / 2
 

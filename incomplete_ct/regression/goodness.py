@@ -41,7 +41,7 @@ class Goodness:
         return cls(fitted, fitted.solution, fitted.batches())
 
     def _weights(self, batch: Batch) -> Array:
-        return self.fitted.terms.sample.weights.counts[batch.rows] * batch.fractions
+        return batch.weights(self.fitted.terms.sample.weights.counts)
 
     @cached_property
     def linearised(self) -> Linearised:

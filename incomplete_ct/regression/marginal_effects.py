@@ -11,6 +11,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from incomplete_ct.chain.columns import quantiles
 from incomplete_ct.data.settings import outside_findings
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.estimates import JointEstimate
@@ -33,6 +34,8 @@ _HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eyd
 _OTHER_HEADINGS = ["Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
 # The relative step of a central difference, whose error is then about its square.
 _STEP = 1e-5
+# The median is the mean of two values, if they divide the weight equally.
+_ABOUT_A_HALF = (0.5 - 1e-12, 0.5 + 1e-12)
 
 
 @public
@@ -223,24 +226,17 @@ def _fixed_columns(atexog: Any, names: list[str]) -> dict[int, float]:
 def _at_a_point(fitted: FittedFormula, slopes: _Slopes, at: str) -> JointEstimate:
     batches = fitted.batches()
     x, counts = slopes.set_in(np.hstack([b.x for b in batches])), fitted.terms.sample.weights.counts
-    mass = np.concatenate([counts[batch.rows] * batch.fractions for batch in batches])
+    mass = np.concatenate([batch.weights(counts) for batch in batches])
     if at == "mean":
         point = x @ mass / mass.sum()
     elif at == "median":
-        point = np.array([_median(row, mass) for row in x])
+        point = np.array([quantiles(row, mass, _ABOUT_A_HALF).mean() for row in x])
     elif slopes.fixed:
         raise OptionError("at='zero' sets every column. Leave out atexog=.")
     else:
         point = np.where(np.isin(np.arange(len(x)), slopes.columns), 0, x[:, 0])
     values, jacobian = slopes(point[:, None], np.ones(1), fitted.joint.value)
     return fitted.joint.transformed(values[:, 0], jacobian)
-
-
-def _median(values: Array, weights: Array) -> float:
-    """Give the weighted median; the mean of two values, if they divide the weight equally."""
-    order = np.argsort(values)
-    below = np.cumsum(weights[order]) / weights.sum()
-    return float(values[order][np.searchsorted(below, [0.5 - 1e-12, 0.5 + 1e-12])].mean())
 
 
 def _tied_columns(fitted: FittedFormula, dummy: bool) -> list[Finding]:

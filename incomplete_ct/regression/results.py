@@ -364,7 +364,7 @@ class RegressionResults(Effects, Summarised):
         """The p-value of `fvalue`."""
         return math.nan if self._overall is None else float(self._overall.pvalue)
 
-    @property
+    @cached_property
     def _against_null(self) -> Statistic:
         is_plain = not self._fitted.method and self._fitted.terms.sample.weights.totals is None
         if self._goodness.slopes is None or not len(self._slopes):

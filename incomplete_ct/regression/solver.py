@@ -39,6 +39,10 @@ class Batch(NamedTuple):
     rows: Array
     fractions: Array
 
+    def weights(self, counts: Array) -> Array:
+        """Give each completion's part of its row's count."""
+        return np.asarray(counts[self.rows] * self.fractions)
+
     def take(self, kept: slice) -> Batch:
         """Keep some completions."""
         return Batch(*(each[..., kept] for each in self))
@@ -103,7 +107,7 @@ def solve(
 
     Raises `UndeterminedError` if the predictors are collinear, or the maximum is at infinity.
     """
-    weights = [counts[batch.rows] * batch.fractions for batch in batches]
+    weights = [batch.weights(counts) for batch in batches]
     whiten = _whitening(batches, weights) if start is None else start.whiten
     if start is None:
         total = sum(each.sum() for each in weights)
@@ -142,7 +146,7 @@ def log_likelihood(at: WhitenedFit, batches: Sequence[Batch], counts: Array) -> 
     """Give the weighted log-likelihood, with any penalty, and its derivatives."""
     parts = []
     for batch in batches:
-        density, mass = at.density(batch), counts[batch.rows] * batch.fractions
+        density, mass = at.density(batch), batch.weights(counts)
         with np.errstate(all="ignore"):
             observed = expected = density.information(mass)
             if isinstance(density, GeneralisedDensity) and not density.is_canonical:
@@ -159,7 +163,7 @@ def log_likelihood(at: WhitenedFit, batches: Sequence[Batch], counts: Array) -> 
 
 def penalty_of(at: WhitenedFit, batches: Sequence[Batch], counts: Array) -> JeffreysPenalty:
     """Give Firth's penalty on some rows."""
-    rows = [(at.whiten @ b.x, b.y, counts[b.rows] * b.fractions) for b in batches]
+    rows = [(at.whiten @ b.x, b.y, b.weights(counts)) for b in batches]
     return JeffreysPenalty(at.response, at.parameters, rows)
 
 

@@ -24,6 +24,7 @@ from incomplete_ct.inference.point_fit import PointFit
 from incomplete_ct.kernel.arrays import TRACE, Array, Axes, normalize
 from incomplete_ct.kernel.checks import as_names, check_count, check_positive
 from incomplete_ct.kernel.findings import Finding, warn
+from incomplete_ct.kernel.linalg import covariance_root
 from incomplete_ct.kernel.progress import Tick, silent
 from incomplete_ct.kernel.public import VARIABLES_IN_FORMULA, no_design, public, refusing
 from incomplete_ct.kernel.types import (
@@ -525,9 +526,8 @@ def sample_of_estimates(
     patterns, rows, findings = Source(frame).read(columns, weighted)
     root = None
     if cov is not None and isinstance(rows, Rows):
-        variances, vectors = np.linalg.eigh(cov)
         root = np.zeros((len(patterns.counts), len(cov)))
-        by_cell = nobs * vectors * np.sqrt(np.maximum(variances, 0))
+        by_cell = nobs * covariance_root(cov)
         np.add.at(root, rows.pattern_of(patterns)[counts > 0], by_cell[counts > 0])
     words = f"initial estimates worth {nobs:,.0f} units"
     return ExternalSample(patterns, words, findings, None, True, root)

@@ -260,10 +260,7 @@ class Description:
     def estimate(self) -> JointEstimate:
         """Give the flattened means with their covariance; of imputations, by Rubin's rules."""
         each = [part.estimate() for part in self.parts]
-        if len(each) == 1:
-            return each[0]
-        within = np.mean([found.cov for found in each], 0)
-        return PooledEstimate.of(np.array([found.value for found in each]), within, each[0].df)
+        return each[0] if len(each) == 1 else PooledEstimate.of_each(each)
 
 
 def _divided(top: Array, bottom: Array) -> Array:
