@@ -22,6 +22,11 @@ from incomplete_ct.results.diagnostics import (
     never_together_findings,
 )
 
+_IF_NOT_ASKED = (
+    " If it does not apply to those units, say so in applies=, which MultipleImputation and ict.logit "
+    "with its kin take."
+)
+
 
 def undetermined_findings(model: RegressionFit) -> list[Finding]:
     """Name the coefficients that separation or empty combinations leave without an estimate."""
@@ -138,7 +143,7 @@ def extrapolation_findings(
     encoding: NamedColumns, units: Array, pairs: Iterable[tuple[int, int]], analysed: Sequence[int]
 ) -> list[Finding]:
     """Report any pair whose first column is never observed over much of the second's range."""
-    columns, found, by_outcome = encoding.columns, [], False
+    columns, found, by_outcome, by_level = encoding.columns, [], False, False
     for target, other in pairs:
         if columns[target].observed.all():
             continue
@@ -147,6 +152,7 @@ def extrapolation_findings(
         if units @ beyond > max(MATERIAL_SHARE * units.sum(), 20):
             found.append(f"{encoding.names[target]!r} where {where} ({units @ beyond:,.0f} units)")
             by_outcome = by_outcome or other in analysed
+            by_level = by_level or bool(columns[other].levels)
     if not found:
         return []
     message = (
@@ -155,7 +161,7 @@ def extrapolation_findings(
     )
     # To drop rows by an analysed variable would bias the rest.
     ending = "." if by_outcome else ", or the rows in that range."
-    return [Finding("extrapolation", message + ending)]
+    return [Finding("extrapolation", message + ending + _IF_NOT_ASKED * by_level)]
 
 
 def _beyond(encoding: NamedColumns, position: int, seen: Array) -> tuple[Array, str]:

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal, NamedTuple
 
 from incomplete_ct.data.cells import check_cells
-from incomplete_ct.data.column_kinds import bare_slopes, is_measurement, measurements_among
+from incomplete_ct.data.column_kinds import bare_slopes, measurements_among
 from incomplete_ct.data.dataset import Dataset, Request
 from incomplete_ct.data.formula import Formula
 from incomplete_ct.data.patterns import as_rules
 from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.source import Data, Source
+from incomplete_ct.data.structure import Stated, StructuredSource
 from incomplete_ct.data.survey import SurveyDesign, design_columns
 from incomplete_ct.exceptions import DesignError, FormulaError, OptionError
 from incomplete_ct.kernel.checks import as_names
@@ -58,13 +59,14 @@ class DataOptions:
     auxiliary: Names = None
     structural_zeros: StructuralZeros = None
     design: SurveyDesign | None = None
+    stated: Stated = field(default_factory=Stated)
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> DataOptions:
         """Pick the shared options out of a public call's ``locals()``; absent ones are None."""
         reading = Reading(*(arguments[each.name] for each in fields(Reading)))
         zeros, design = arguments["structural_zeros"], arguments.get("design")
-        return cls(reading, arguments.get("auxiliary"), zeros, design)
+        return cls(reading, arguments.get("auxiliary"), zeros, design, Stated.among(arguments))
 
 
 class Caller(NamedTuple):
@@ -97,10 +99,13 @@ def read_arguments(
             f"The data come first, and {data!r} seems a formula. {caller.for_formula}"
         )
     source = data if isinstance(data, Source) else Source(data)
-    reading, zeros = options.reading, as_rules(options.structural_zeros)
-    auxiliary = as_names(options.auxiliary, "auxiliary")
-    refuse_counts_in_design(options.design, reading)
-    taken, findings = [*auxiliary, *design_columns(options.design), *markers], list[Finding]()
+    zeros, auxiliary = as_rules(options.structural_zeros), as_names(options.auxiliary, "auxiliary")
+    refuse_counts_in_design(options.design, options.reading)
+    source, reading, design, structure, reserved = StructuredSource.of(
+        source, options.reading, options.design, options.stated
+    )
+    reserved, findings = [*design_columns(design), *markers, *reserved], list[Finding]()
+    taken = [*auxiliary, *reserved]
     if isinstance(variables, Formula):
         source.choose(variables.columns, taken, reading)
         slopes, findings = bare_slopes(source, variables, reading, regressions=accepts.regressions)
@@ -108,16 +113,29 @@ def read_arguments(
         check_formula(caller.name, accepts, formula, reading)
     else:
         _refuse_formula_as_name(caller, variables, source)
-        names = source.choose(variables, taken, reading)
+        late = list(structure.after_imputing) * (variables is None)
+        names = source.choose(variables, [*taken, *late], reading)
         if accepts.whole_frames and variables is None:
-            auxiliary = [*auxiliary, *measurements_among(source, names, reading)]
+            plain = [name for name in names if name not in structure.kinds]
+            numbers = [*measurements_among(source, plain, reading), *structure.numbers]
+            auxiliary = [*auxiliary, *(name for name in names if name in numbers)]
         formula = Formula.saturated([name for name in names if name not in auxiliary])
+    if structure:
+        structure.check_analysed([*formula.columns, *auxiliary])
+        if formula.has_response or len(formula.generators) > 1:
+            structure.check_model(formula.columns)
+        # Every gate and part is imputed, or a completed frame could break a rule.
+        ruled = [*structure.gates.rules, *structure.derived]
+        named = [*formula.columns, *auxiliary, *reserved]
+        auxiliary += [n for n in structure.with_sources(source, ruled, reading) if n not in named]
     candidates = auxiliary if accepts.auxiliary == "numbers" else []
-    numeric = [name for name in candidates if is_measurement(source, name, reading)]
+    numeric = [name for name in candidates if structure.is_measurement(source, name, reading)]
     unreported = [*(() if accepts.auxiliary == "ignored" else auxiliary), *markers]
     columns = formula.names, unreported, [*formula.measurements, *numeric]
-    request = Request(*columns, reading, zeros, options.design, accepts.partial, accepts.each_row)
-    findings += source.unit_findings([*formula.columns, *auxiliary], options.design)
+    request = Request(
+        *columns, reading, zeros, design, accepts.partial, accepts.each_row, structure
+    )
+    findings += source.unit_findings([*formula.columns, *auxiliary], design)
     dataset = Dataset.read(source, request, findings)
     chained = accepts.chains and bool(auxiliary)
     if not (chained or accepts.whole_frames or (accepts.regressions and formula.has_response)):

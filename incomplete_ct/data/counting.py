@@ -130,9 +130,9 @@ def blank_rows(frame: pd.DataFrame, weights: pd.Series) -> Array:
     return blank
 
 
-def blank_findings(count: int) -> list[Finding]:
+def blank_findings(count: int, lacked: str = "count or weight") -> list[Finding]:
     """Give a summary's note of the blank rows, if there are any."""
-    message = f"{count:,} wholly blank row(s) have no count or weight, and are ignored."
+    message = f"{count:,} wholly blank row(s) have no {lacked}, and are ignored."
     return [Finding("blank_rows", message, "note")] * bool(count)
 
 

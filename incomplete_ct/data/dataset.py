@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,9 +16,10 @@ from incomplete_ct.data.patterns import PatternCounts, Records, unused_name
 from incomplete_ct.data.reading import Reading, fractional_count_findings
 from incomplete_ct.data.rows import Rows, encode_rows
 from incomplete_ct.data.source import AlreadyCounted, Source
+from incomplete_ct.data.structure import Structure
 from incomplete_ct.data.survey import DesignTotals, SurveyDesign, SurveySample, design_columns
 from incomplete_ct.data.variable import Variable
-from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.arrays import ROUNDING, Array
 from incomplete_ct.kernel.findings import Finding, warn
 
 Counts = TypeVar("Counts", PatternCounts, Records)
@@ -48,6 +49,7 @@ class Request:
     design: SurveyDesign | None = None
     partial: bool = False
     each_row: bool = False
+    structure: Structure = field(default_factory=Structure)
 
     @property
     def categorical(self) -> list[Hashable]:
@@ -86,6 +88,11 @@ class Weights(NamedTuple):
         """Keep the groups that the boolean `kept` marks."""
         return Weights(self.counts[kept], self.units[kept], self.totals and self.totals.take(kept))
 
+    def scaled(self, shares: Array) -> Weights:
+        """Keep some share of each group. One that is left out keeps a trace of a unit, to divide by."""
+        units, totals = self.units * np.maximum(shares, ROUNDING), self.totals
+        return Weights(self.counts * shares, units, totals and totals.scaled(shares))
+
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
@@ -101,6 +108,8 @@ class Dataset:
         The user's rows, the record of each where there are measurements, and a survey's weights.
     is_completed : bool
         Whether the patterns are the mean of imputations made elsewhere, and not what was observed.
+    of_clusters : tuple
+        The columns that have one value for each cluster, once `filled_within_clusters` has looked.
     """
 
     request: Request
@@ -113,6 +122,7 @@ class Dataset:
     places: Array | None = None
     sample: SurveySample | None = None
     is_completed: bool = False
+    of_clusters: tuple[Hashable, ...] = ()
 
     @classmethod
     def read(cls, source: Source, request: Request, findings: Sequence[Finding] = ()) -> Dataset:
@@ -164,6 +174,24 @@ class Dataset:
     def support(self) -> Array:
         """The cells of the joint table of the categorical columns that are possible."""
         return self.patterns.support(self.request.structural_zeros)
+
+    @property
+    def is_imputed_by_row(self) -> bool:
+        """Whether rows of one pattern differ, so that an imputation cannot work on its count."""
+        request = self.request
+        return bool(self.records.measurements or request.design is not None or request.structure)
+
+    @cached_property
+    def skipped(self) -> Array:
+        """Whether each column is known not to apply in each record, and so is not missing there."""
+        records, structure = self.records, self.request.structure
+        found = np.zeros(records.exact.shape, bool)
+        if structure.gates.rules:
+            rows, places = self.rows_and_records()
+            for name, marked in structure.skipped(rows.frame, self.request.reading).items():
+                if name in records.names:
+                    found[places[marked & (places >= 0)], records.names.index(name)] = True
+        return found
 
     def rows_and_records(self) -> tuple[Rows, Array]:
         """Give the user's rows, or else one for each record; and the record of each."""

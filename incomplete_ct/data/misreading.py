@@ -157,6 +157,27 @@ def _is_under_a_title(frame: pd.DataFrame) -> bool:
     return isinstance(first, str) and values.isin([first]).sum() == 1
 
 
+# The columns that number stacked imputations, each with the one that numbers their rows: of mice,
+# Stata, Stata's older ice, SAS and SPSS.
+STACKED = {
+    ".imp": ".id",
+    "_mi_m": "_mi_id",
+    "_mj": "_mi",
+    "_Imputation_": None,
+    "Imputation_": None,
+}
+
+
+def imputations_as_units(name: Hashable) -> list[Finding]:
+    """Report that the column `name` has several values, as if the rows were stacked imputations."""
+    message = (
+        f"The column {name!r} shows that the rows are several imputations, stacked. They are taken "
+        "here as one sample, so standard errors are far too small. Pass the frame to "
+        "MultipleImputation.from_imputations."
+    )
+    return [Finding("imputations_as_units", message)]
+
+
 def copies_as_units(columns: Sequence[Hashable]) -> list[Finding]:
     """Check whether the rows are those of ``fractional_data()``."""
     if FRACTIONAL_WEIGHT not in columns:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from incomplete_ct.data.counting import RawColumn, decoded, read_weights
+from incomplete_ct.data import labels
+from incomplete_ct.data.counting import RawColumn, decoded, distinct_values, is_blank, read_weights
 from incomplete_ct.data.patterns import PatternCounts
+from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError, LimitError
 from incomplete_ct.kernel import limits
@@ -30,12 +32,36 @@ def encode_rows(frame: pd.DataFrame, variables: Sequence[Variable]) -> Array:
     return codes
 
 
+def is_missing(column: pd.Series, reading: Reading) -> Array:
+    """Mark the rows in which a column of any kind is blank, or has a code for missing."""
+    codes = (labels.clean(code) for code in reading.missing_in(column.name))
+    known = tuple(code for code in codes if code is not None)
+    if not known:
+        return is_blank(column)
+    numbers, values = distinct_values(column)
+    no_levels = Variable(column.name, (), missing_codes=known, ignore_case=reading.ignore_case)
+    return np.append(no_levels.encode(values) == no_levels.missing, True)[numbers]
+
+
+def without_codes(frame: pd.DataFrame, names: Iterable[Hashable], reading: Reading) -> pd.DataFrame:
+    """Copy a frame, with NaN for all that means missing in those of some columns that it has."""
+    frame = frame.copy()
+    for name in (name for name in names if name in frame.columns):
+        if (coded := is_missing(frame[name], reading) & frame[name].notna().to_numpy()).any():
+            frame[name] = frame[name].mask(coded)
+    return frame
+
+
 @dataclass(frozen=True)
 class Rows:
-    """A frame, and each row's count or weight."""
+    """A frame, and each row's count or weight.
+
+    `unfilled` is the frame as it came, if values have since been copied within its clusters.
+    """
 
     frame: pd.DataFrame
     weight_column: pd.Series | None = None
+    unfilled: pd.DataFrame | None = None
 
     @classmethod
     def of(cls, patterns: PatternCounts) -> Rows:
@@ -97,8 +123,18 @@ class Spelling:
         self._examples = examples.array
 
     def __call__(self, levels: Array) -> ExtensionArray:
-        """Give the values of some levels; as the variable has them, if the column lacks any."""
-        return (self._levels if self._absent[levels].any() else self._examples).take(levels)
+        """Give the values of some levels, with NaN for -1.
+
+        They are as the variable has them, if the column lacks any.
+        """
+        is_level = levels >= 0
+        values = self._levels if (self._absent[levels] & is_level).any() else self._examples
+        return values.take(levels) if is_level.all() else with_gaps(values, levels)
+
+
+def with_gaps(values: ExtensionArray, places: Array) -> ExtensionArray:
+    """Take some values, with NaN at the place -1; whole numbers then become floats."""
+    return pd.Series(values.take(places), dtype=values.dtype).mask(places < 0).array
 
 
 def with_columns(frame: pd.DataFrame, columns: Mapping[Hashable, ExtensionArray]) -> pd.DataFrame:

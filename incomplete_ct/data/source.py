@@ -286,6 +286,9 @@ class Source:
         """Check whether the rows are not units, in a way that the `design` does not allow for."""
         replicated = design is not None and design.replicate_weights is not None
         findings = [] if replicated else misreading.copies_as_units(self.columns)
+        for name in misreading.STACKED:
+            if self.columns.count(name) == 1 and not isinstance(self.data, AlreadyCounted):
+                findings += misreading.imputations_as_units(name) * (self.n_distinct(name) > 1)
         findings += self._repeated_visits(named, design and design.psu)
         return findings
 

@@ -117,6 +117,10 @@ class SurveyDesign:
         replicate_scales(self, len(columns))
 
 
+class ClusterDesign(SurveyDesign):
+    """The design that ``cluster=`` stands for: clusters, without weights or strata."""
+
+
 def design_columns(design: SurveyDesign | None) -> list[Hashable]:
     """List the columns that a design names."""
     if design is None:
@@ -391,7 +395,15 @@ class DesignTotals:
 
         kept = np.flatnonzero(groups >= 0)
         shape = (len(groups), groups.max() + 1)
-        sums = csr_array((np.ones(len(kept)), (kept, groups[kept])), shape)
+        return self._times(csr_array((np.ones(len(kept)), (kept, groups[kept])), shape))
+
+    def scaled(self, shares: Array) -> DesignTotals:
+        """Keep some share of each pattern."""
+        from scipy.sparse import csr_array
+
+        return self._times(csr_array((shares, np.arange(len(shares)), np.arange(len(shares) + 1))))
+
+    def _times(self, sums: Any) -> DesignTotals:
         if self.supplied is not None:
             supplied = self.supplied._replace(counts=self.supplied.counts @ sums)
             return replace(self, counts=self.counts @ sums, supplied=supplied)

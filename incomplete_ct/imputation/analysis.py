@@ -25,6 +25,7 @@ from incomplete_ct.data.cells import can_hold
 from incomplete_ct.data.dataset import Dataset, Weights
 from incomplete_ct.data.formula import Formula
 from incomplete_ct.data.source import Data
+from incomplete_ct.data.survey import ClusterDesign
 from incomplete_ct.exceptions import InferenceError
 from incomplete_ct.imputation.imputations import (
     KeptTerms,
@@ -33,7 +34,7 @@ from incomplete_ct.imputation.imputations import (
 )
 from incomplete_ct.imputation.mixing import Diagnostics, MarkovChains
 from incomplete_ct.imputation.pool import pool
-from incomplete_ct.imputation.pooled_table import ImputedRows, PooledTable
+from incomplete_ct.imputation.pooled_table import CountedImputations, ImputedRows, PooledTable
 from incomplete_ct.imputation.pooled_tests import (
     POOLED_SURVEY_TERMS,
     POOLED_SURVEY_TESTS,
@@ -81,12 +82,35 @@ def pool_tables(
     return PooledAnalysis(table, model, table, predictor, table.nobs, Dimensions.of(table))
 
 
+def pool_when_asked(formula: Formula, counted: CountedImputations) -> PooledAnalysis:
+    """Leave each table to be counted when a measure or a test asks for it."""
+    tests = POOLED_TESTS if counted.weights is None else POOLED_SURVEY_TESTS
+    cells = counted.patterns.cells_seen(len(counted.variables))
+    fitted, dimensions = LogLinearFit(formula, counted, tests), Dimensions(cells - 1, 0, cells)
+    return PooledAnalysis(counted, fitted, counted, counted, counted.nobs, dimensions)
+
+
+def survey_weights(data: Dataset) -> Weights | None:
+    """Give the weights of a survey's rows that have one."""
+    if data.sample is None:
+        return None
+    inside = data.sample.weights > 0
+    return Weights.of(data.sample.weights[inside], data.sample, np.cumsum(inside) - 1)
+
+
 @dataclass(frozen=True, kw_only=True)
 class ImputedFit(Fit):
     """A fit that pools imputations; `chains` has the traces of any sampler that drew them."""
 
     completion: MultiplyImputed
     chains: MarkovChains | None = None
+
+    @property
+    def population(self) -> float:
+        """The number of units that totals add up to; of a regression, those that it is fitted to."""
+        if self.totals is None or not self.scope_notes:
+            return super().population
+        return self.counted * self.totals.unit
 
     def report(self, cells: Callable[[], LabelledEstimates]) -> Report:
         """Give the summary and the plot."""
@@ -139,14 +163,25 @@ class ImputedProblem:
     findings: Sequence[Finding] = ()
 
 
+def scope_findings(formula: Formula, data: Dataset) -> list[Finding]:
+    """Note to whom the results apply, if not to every unit."""
+    structure = data.request.structure
+    notes = structure.scope_notes(formula.columns)
+    if notes and (formula.has_response or len(formula.generators) > 1):
+        notes = [structure.model_note(formula.columns)]
+    return [Finding("where_it_applies", note, "note") for note in notes]
+
+
 def fit_imputed(problem: ImputedProblem) -> ImputedFit:
     """Make the `Fit` of a pooled analysis."""
     analysis, data = problem.analysis, problem.data
     findings = list(problem.findings)
     findings += few_event_findings(problem.formula, data, analysis.dimensions)
-    findings += few_cluster_findings(
-        few_clusters(problem.formula, data), "Give the design replicate_weights= of a jackknife"
-    )
+    fix = "Give the design replicate_weights= of a jackknife"
+    if isinstance(data.request.design, ClusterDesign):
+        fix = "Pass cluster= to ict.logit or one of its kin"
+    findings += few_cluster_findings(few_clusters(problem.formula, data), fix)
+    findings += scope_findings(problem.formula, data)
     return ImputedFit(
         estimator="MultipleImputation",
         assumes=problem.assumes,
@@ -176,6 +211,12 @@ class ImputedRecords(NamedTuple):
     numbers: Array
     weights: Weights
 
+    def take(self, kept: Array) -> ImputedRecords:
+        """Keep the rows that a boolean array marks."""
+        if kept.all():
+            return self
+        return ImputedRecords(self.codes[kept], self.numbers[kept], self.weights.take(kept))
+
 
 def pool_regressions(
     analysis: Analysis,
@@ -186,8 +227,9 @@ def pool_regressions(
 ) -> PooledAnalysis:
     """Fit the regression to each imputation, with the same coding of its terms, and pool."""
     formula, encoding, chain = analysis.formula, analysis.encoding, Chain((analysis.regression,))
-    samples, start = [], None
+    samples, sizes, start = [], [], None
     for codes, numbers, weights in imputations:
+        sizes.append((weights.counts.sum(), weights.units.sum()))
         rows = IncompleteRows(encoding.columns_of(codes, numbers), weights.counts, weights.units)
         fit = fit_chain(chain, rows, Stopping(), start=start)
         completed = CompletedRows(fit, analysis.regression)
@@ -213,11 +255,11 @@ def pool_regressions(
     has_table = not formula.regression_only and can_hold(data.reported)
     table = partial(_of_tables, formula, distribution) if has_table else None
     size = analysis.regression.size
-    dimensions = Dimensions(size, round(data.weights.units.sum()) - size)
+    dimensions = Dimensions(size, round(np.mean(sizes, 0)[1]) - size)
     reserve = TableInReserve(model, table, tests.offered, of_terms.offered, tests_its_fit=False)
     named, reading = data.records.positions(formula.columns), data.without_rows().request.reading
     predictor = ChainPredictor(distribution, encoding, named, reading)
-    counted = float(data.weights.counts.sum())
+    counted = float(np.mean(sizes, 0)[0])
     findings = [*analysis.findings, *undetermined_findings(model)]
     return PooledAnalysis(
         distribution, reserve, distribution, predictor, counted, dimensions, findings

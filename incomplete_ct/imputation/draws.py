@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from incomplete_ct.kernel.arrays import Array, Axes, Shape
+
+# The code of a question that does not apply.
+SKIPPED = -1
 
 
 class Draw(NamedTuple):
@@ -22,9 +25,10 @@ class Draw(NamedTuple):
     group : ndarray
         The group of identical incomplete units that each entry completes, in rising order.
     codes, counts : ndarray
-        Each entry's level of each variable, and its number of units.
+        Each entry's level of each variable, or `SKIPPED`; and its number of units.
     donors : ndarray
-        For each entry and numeric column, the entry whose value it takes.
+        For each entry and numeric column, the entry whose value it takes; itself, if it is
+        observed, skipped or derived.
     """
 
     group: Array
@@ -44,10 +48,19 @@ class Draw(NamedTuple):
         return np.broadcast_to(cells, self.counts.shape)
 
     def table(self, axes: Axes, shape: Shape) -> Array:
-        """Give the flat table of counts of some variables; `shape` has the sizes of all."""
+        """Give the flat table of some variables, where they apply; `shape` has the sizes of all."""
         size = *self.counts.shape[:-1], math.prod(shape[v] for v in axes)
-        cells = self.cells(axes, shape).ravel()
-        return np.bincount(cells, self.counts.ravel(), math.prod(size)).reshape(size)
+        cells, counts = self.cells(axes, shape), self.counts
+        if not (asked := self.has_all(axes)).all():
+            cells, counts = cells[asked], counts[asked]
+        return np.bincount(cells.ravel(), counts.ravel(), math.prod(size)).reshape(size)
+
+    def has_all(self, axes: Axes) -> Array:
+        """Mark the entries to which all of some variables apply."""
+        found = np.ones(self.counts.shape, bool)
+        for axis in axes:
+            found &= self.codes[..., axis] != SKIPPED
+        return found
 
 
 # A draw's codes, counts and donors in its gaps.
@@ -88,3 +101,12 @@ class Draws(Sequence[Draw]):
 
     def __getitem__(self, index: Any) -> Any:
         return self.gaps.filled(self.imputed[index])
+
+    def with_codes(self, axis: int, columns: Iterable[Array]) -> Draws:
+        """Replace each draw's codes of one variable, which must agree outside the gaps."""
+        imputed = []
+        for draw, column in zip(self, columns, strict=True):
+            changed = draw._replace(codes=draw.codes.astype(np.int16))
+            changed.codes[:, axis] = column
+            imputed.append(self.gaps.values_in(changed))
+        return Draws(DrawGaps(changed, self.gaps.places), imputed)

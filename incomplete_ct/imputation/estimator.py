@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct.data.arguments import Accepts, DataOptions
+from incomplete_ct.data.cluster_columns import filled_within_design
 from incomplete_ct.data.dataset import Dataset, Weights
 from incomplete_ct.data.formula import Formula
 from incomplete_ct.data.reading import require_whole
 from incomplete_ct.data.source import Data
 from incomplete_ct.data.survey import SurveyDesign
+from incomplete_ct.data.unstated import unstated_structure
 from incomplete_ct.data.variable import shape_of
-from incomplete_ct.exceptions import (
-    OptionError,
-)
+from incomplete_ct.exceptions import DataError, OptionError
 from incomplete_ct.imputation.analysis import (
     ImputedProblem,
     ImputedRecords,
@@ -28,14 +28,16 @@ from incomplete_ct.imputation.analysis import (
     fit_imputed,
     pool_regressions,
     pool_tables,
+    pool_when_asked,
+    survey_weights,
 )
 from incomplete_ct.imputation.augmentation import FittedTables
 from incomplete_ct.imputation.draws import Draw
-from incomplete_ct.imputation.imputations import DrawnImputations, Filler
+from incomplete_ct.imputation.filler import Filler
+from incomplete_ct.imputation.imputations import DrawnImputations
 from incomplete_ct.imputation.model import ImputationModel, read_blocks
 from incomplete_ct.imputation.new_rows import NewRowImputer, NewRows
 from incomplete_ct.imputation.pooled_table import CountedImputations
-from incomplete_ct.imputation.pooled_tests import POOLED_SURVEY_TESTS, POOLED_TESTS
 from incomplete_ct.imputation.sampler import Run, Tracer
 from incomplete_ct.imputation.supplied import SuppliedImputations
 from incomplete_ct.inference.estimates import PosteriorSample
@@ -43,13 +45,15 @@ from incomplete_ct.inference.observed import ObservedUnits
 from incomplete_ct.inference.table import SPARSE
 from incomplete_ct.kernel.arrays import Axes, log_likelihood
 from incomplete_ct.kernel.checks import as_generator, check_choice, check_count, check_positive
-from incomplete_ct.kernel.findings import Finding
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.parallel import check_jobs
 from incomplete_ct.kernel.progress import progress_bar
-from incomplete_ct.kernel.public import public, refusing
+from incomplete_ct.kernel.public import VARIABLES_IN_FORMULA, public, refusing
 from incomplete_ct.kernel.types import (
+    Applies,
     Coarsened,
     Counts,
+    Derived,
     ImputationMethod,
     Labels,
     Levels,
@@ -61,8 +65,8 @@ from incomplete_ct.kernel.wording import listing
 from incomplete_ct.likelihood.loglinear import maximal
 from incomplete_ct.results.completion import TablePredictor
 from incomplete_ct.results.diagnostics import never_observed_together, never_together_findings
-from incomplete_ct.results.estimator import StandardEstimator
-from incomplete_ct.results.fit import Dimensions, LogLinearFit, Units
+from incomplete_ct.results.estimator import StandardEstimator, with_formula
+from incomplete_ct.results.fit import Units
 from incomplete_ct.results.results import Results
 
 _BY_DATA = ", with the interactions that the data show"
@@ -84,6 +88,19 @@ class MultipleImputation(StandardEstimator):
         As in `MLEEM`.
     design : SurveyDesign, optional
         Its weights, strata and clusters inform the imputations, and the analysis follows it.
+    cluster : str, optional
+        The column that says which rows belong together, as pupils of a school or visits of a
+        subject do. Imputations keep the likeness within a cluster, and standard errors allow for
+        it. A column that never varies within a cluster gets one value for each.
+    applies : dict, optional
+        Questions that only some units are asked, each with its gates and the levels that open
+        them: ``{"cigarettes": {"smoker": ["yes"]}}``. Elsewhere the column stays NaN and is not
+        missing, and its results are among those to whom it applies. A gate may be incomplete, or
+        have gates of its own.
+    derived : dict, optional
+        Columns that a function computes from a completed frame:
+        ``{"bmi": lambda d: d["weight"] / d["height"] ** 2}``. Their parts are imputed, and they
+        never are.
 
     References
     ----------
@@ -103,11 +120,71 @@ class MultipleImputation(StandardEstimator):
 
     _accepts = Accepts(regressions=True, auxiliary="numbers", each_row=True, whole_frames=True)
 
+    def __init__(
+        self,
+        data: Data,
+        variables: Names = None,
+        *,
+        auxiliary: Names = None,
+        freq_weights: Counts = None,
+        missing_values: Labels = None,
+        levels: Levels = None,
+        ignore_case: bool = False,
+        structural_zeros: StructuralZeros = None,
+        coarsened: Coarsened = None,
+        design: SurveyDesign | None = None,
+        cluster: Hashable = None,
+        applies: Applies = None,
+        derived: Derived = None,
+    ) -> None:
+        self._read(data, variables, DataOptions.among(locals()))
+        self._data = filled_within_design(self._data)
+
+    @classmethod
+    @refusing(variables=VARIABLES_IN_FORMULA)
+    def from_formula(
+        cls,
+        formula: str,
+        data: Data,
+        *,
+        auxiliary: Names = None,
+        freq_weights: Counts = None,
+        missing_values: Labels = None,
+        levels: Levels = None,
+        ignore_case: bool = False,
+        structural_zeros: StructuralZeros = None,
+        coarsened: Coarsened = None,
+        design: SurveyDesign | None = None,
+        cluster: Hashable = None,
+        applies: Applies = None,
+        derived: Derived = None,
+    ) -> MultipleImputation:
+        """Set up a log-linear model or a regression, to fit to each imputation.
+
+        Parameters
+        ----------
+        formula : str
+            As in `MLEEM.from_formula`. If it has a column of `applies`, it is fitted to the units
+            to whom that applies, and cannot have the column's gates.
+        data : DataFrame or IncompleteTable
+            The data, with NaN for missing.
+        auxiliary, freq_weights, missing_values, levels, ignore_case : optional
+            As in `MLEEM`.
+        structural_zeros, coarsened, design, cluster, applies, derived : optional
+            As in `MultipleImputation`.
+
+        Returns
+        -------
+        MultipleImputation
+            Ready for `fit`.
+        """
+        return with_formula(**locals())
+
     @classmethod
     @refusing("missing_values", "coarsened")
     def from_imputations(
         cls,
-        frames: Iterable[Data] | Mapping[Any, Data],
+        frames: Data | Iterable[Data] | Mapping[Any, Data],
         variables: Names = None,
         *,
         formula: str | None = None,
@@ -119,13 +196,16 @@ class MultipleImputation(StandardEstimator):
         structural_zeros: StructuralZeros = None,
         coarsened: Coarsened = None,
         design: SurveyDesign | None = None,
+        cluster: Hashable = None,
+        applies: Applies = None,
     ) -> SuppliedImputations:
-        """Pool data sets that another program has completed.
+        """Pool data sets that were completed earlier, or by another program.
 
         Parameters
         ----------
-        frames : iterable of DataFrame
-            Two or more completed versions of the same units: a list, a dict or a ``groupby``.
+        frames : DataFrame or iterable of DataFrame
+            Two or more completed versions of the same units: a list, a dict or a ``groupby``. Or
+            one long frame, from ``imputations.to_long()``, R's mice, Stata, SAS or SPSS.
         variables : list, optional
             Column names; by default every column that no other argument names.
         formula : str, optional
@@ -134,6 +214,8 @@ class MultipleImputation(StandardEstimator):
             Columns that helped to impute, and are not analysed.
         freq_weights, levels, ignore_case, structural_zeros, design : optional
             As in `MLEEM`.
+        cluster, applies : optional
+            As in `MultipleImputation`.
 
         Returns
         -------
@@ -166,8 +248,8 @@ class MultipleImputation(StandardEstimator):
             Data augmentation on counts, chained equations, one pass of them, or draws from
             `MLEEM`'s chain of regressions. "auto" takes the last for a formula with a spline or a
             number in an interaction, and the first when the units can fill one table of all the
-            columns. Otherwise, and for a survey, it takes one pass if the pattern is monotone, and
-            chained equations if not.
+            columns. Otherwise, and for a survey, it takes one pass if that is exact, and chained
+            equations if not. They alone take `cluster`, `applies` and `derived`.
         prior : float, optional
             Data augmentation's Dirichlet α for each cell. By default ½, for up to 24 cells.
             In a larger table it adds at most 12 units or 2% of the sample, whichever is more,
@@ -219,33 +301,28 @@ class MultipleImputation(StandardEstimator):
         sampler = model.sampler(n_jobs)
         schedule = sampler.schedule(m, n_iter)
         patterns, records, size = data.patterns, data.records, len(data.reported)
-        fill = Filler.of(patterns, data.rows, records.measurements, surveyed) if monitor else None
+        structure = data.request.structure
+        fill = Filler.of(data) if monitor or structure.derived else None
+        tracer = Tracer(patterns, size, monitor, fill, structure.derived)
+        findings = warn(*unstated_structure(data)) if model.method != "da" else ()
         with progress_bar(progress, "Imputing", schedule.chains * schedule.length) as tick:
-            run = sampler.run(schedule, Tracer(patterns, size, monitor, fill), generator, tick)
-        seed = int(generator.integers(2**63))
-        pooled, llf = analyse(model, run, seed)
+            run = sampler.run(schedule, tracer, generator, tick)
+        seed, new_rows = int(generator.integers(2**63)), NewRows(data)
+        if fill is not None:
+            data, draws = fill.with_derived_levels(run.draws)
+            run = run._replace(draws=draws)
+        data = replace(data, findings=(*data.findings, *findings))
+        pooled, llf = analyse(model, data, run, seed)
         is_joint = model.method == "da" and model.analysis is None
         covered = records.names if is_joint else formula.columns
+        imputer = NewRowImputer(
+            new_rows, run.fitted, pooled.predictor, covered, model.has_no_one_table
+        )
         completion = DrawnImputations(
-            patterns,
-            data.rows,
-            NewRowImputer(
-                NewRows(data), run.fitted, pooled.predictor, covered, model.counts_when_asked
-            ),
-            pooled.tables,
-            run.draws,
-            records.measurements,
-            size,
-            seed,
-            surveyed,
-            run.kept,
+            data.patterns, data.rows, imputer, pooled.tables, data, run.draws, seed, run.kept
         )
         # Regressions use every auxiliary column; a joint table only those that its terms link.
         linked = model.terms if model.method == "da" else None
-        named, used = (
-            records.positions(formula.columns or records.names),
-            np.any(records.observed, 1),
-        )
         goes_by_data = model.counts_when_asked and imputation_model is None
         problem = ImputedProblem(
             assumes=self._mar(),
@@ -253,7 +330,7 @@ class MultipleImputation(StandardEstimator):
             data=data,
             analysis=pooled,
             completion=completion,
-            units=Units.of(records, named, data.record_weights.units, used),
+            units=_units(data, records.positions(formula.columns or records.names)),
             words=f"{m} by {sampler.words}" + _BY_DATA * goes_by_data,
             llf=llf,
             n_iter=schedule.n_iter,
@@ -268,36 +345,49 @@ class MultipleImputation(StandardEstimator):
         return Results(fit_imputed(problem), self)
 
 
-def analyse(model: ImputationModel, run: Run, seed: int) -> tuple[PooledAnalysis, float]:
+def _units(data: Dataset, named: Sequence[int]) -> Units:
+    """Count the units, of which one is complete if it has all the `named` columns that apply."""
+    records, units = data.records, data.record_weights.units
+    found = Units.of(records, named, units, np.any(records.observed, 1))
+    return replace(found, complete=float(units @ (records.exact | data.skipped)[:, named].all(1)))
+
+
+def analyse(
+    model: ImputationModel, data: Dataset, run: Run, seed: int
+) -> tuple[PooledAnalysis, float]:
     """Fit the formula to each imputation, and pool; also give the log-likelihood, or NaN.
 
     `seed` is for any posterior draws that are asked for later.
     """
-    data, weights = model.data, _survey_weights(model.data)
+    weights, structure = survey_weights(data), data.request.structure
     if model.analysis is not None:
-        each = (_completed(model, draw, weights) for draw in run.draws)
+        _refuse_new_levels(model.data, data)
+        fill = Filler.of(data) if structure.derived else None
+        each = (_completed(model, draw, weights, fill) for draw in run.draws)
         return pool_regressions(model.analysis, data, each, run.chains.each, run.kept), math.nan
     size, shape = len(data.reported), shape_of(data.reported)
     # Chained equations take auxiliary columns that a joint table could not.
     ignorable = model.method == "da" or (len(data.records.names) == size and weights is None)
+    ignorable = ignorable and not structure
     counted = CountedImputations(
         data.reported,
         run.draws,
         data.patterns,
         data.request.structural_zeros,
         weights,
+        structure,
         per_chain=run.chains.each,
         observed=ObservedUnits.of(data, ignorable=ignorable),
         imputed_with=run.kept,
         imputed_numbers=data.records.measurements,
     )
-    if model.counts_when_asked:
-        pooled = _when_asked(model, counted)
+    if model.has_no_one_table:
+        pooled = pool_when_asked(model.formula, counted)
     else:
         pooled = _at_once(model, counted, run, seed)
     # The log-likelihood of the mean table is worked out for up to 50,000 cells.
     too_large = model.counts_when_asked and math.prod(shape) > 50_000
-    if weights is not None or too_large or not size:
+    if weights is not None or too_large or structure or not size:
         return pooled, math.nan
     reported, theta = data.patterns.select(range(size)), pooled.distribution.whole.theta
     return pooled, float(log_likelihood(reported.counts, reported.allocation.forward(theta)))
@@ -314,33 +404,33 @@ def _at_once(
     if isinstance(run.fitted, FittedTables) and len(variables) > size:
         joint = TablePredictor(variables, run.fitted.mean, len(variables) - size)
     drawn = PosteriorSample(partial(run.posterior, seed)) if run.posterior else None
-    table = replace(table, kept=kept, from_prior=run.from_prior, drawn=drawn)
+    table = replace(table, kept=kept, from_prior=run.from_prior, drawn=drawn, total=None)
     return pool_tables(model.formula, table, joint)
 
 
-def _when_asked(model: ImputationModel, counted: CountedImputations) -> PooledAnalysis:
-    """Leave each table to be counted when a measure or a test asks for it."""
-    fitted = LogLinearFit(
-        model.formula, counted, POOLED_TESTS if counted.weights is None else POOLED_SURVEY_TESTS
+def _completed(
+    model: ImputationModel, draw: Draw, weights: Weights | None, fill: Filler | None
+) -> ImputedRecords:
+    """Give a draw's rows: those to which all the formula's columns apply."""
+    numbers, size = model.groups.numbers_of(draw), len(model.data.reported)
+    numbers = numbers if fill is None else fill.with_derived_numbers(draw, numbers)
+    completed = ImputedRecords(
+        draw.codes.astype(np.int16), numbers, weights or Weights.of(draw.counts * 1.0)
     )
-    cells = counted.patterns.cells_seen(len(counted.variables))
-    return PooledAnalysis(
-        counted, fitted, counted, counted, counted.nobs, Dimensions(cells - 1, 0, cells)
-    )
+    asked = draw.has_all(tuple(range(size))) & ~np.isnan(
+        numbers[:, : len(model.formula.measurements)]
+    ).any(1)
+    return completed.take(asked & (draw.counts > 0))
 
 
-def _survey_weights(data: Dataset) -> Weights | None:
-    """Give the weights of a survey's rows that have one."""
-    if data.sample is None:
-        return None
-    inside = data.sample.weights > 0
-    return Weights.of(data.sample.weights[inside], data.sample, np.cumsum(inside) - 1)
-
-
-def _completed(model: ImputationModel, draw: Draw, weights: Weights | None) -> ImputedRecords:
-    filled, numbers = draw.counts > 0, model.groups.numbers_of(draw)
-    kept_weights = weights or Weights.of(draw.counts[filled] * 1.0)
-    return ImputedRecords(draw.codes[filled].astype(np.int16), numbers[filled], kept_weights)
+def _refuse_new_levels(observed: Dataset, completed: Dataset) -> None:
+    """Refuse a regression on a derived level that only imputed rows have."""
+    for old, new in zip(observed.reported, completed.reported, strict=True):
+        if added := [level for level in new.levels if level not in old.levels]:
+            raise DataError(
+                f"The derived column {old.name!r} is {listing(added)} in imputed rows alone, so some "
+                "imputations give that level no coefficient. Merge it with another, in the function."
+            )
 
 
 def flattening_findings(formula: Formula, method: str, data: Dataset) -> list[Finding]:
@@ -373,9 +463,24 @@ def mixing_findings(run: Run, rate: float, n_iter: int) -> list[Finding]:
 
 def _never_together(data: Dataset, terms: Sequence[Axes] | None) -> list[Finding]:
     """Find the associations, among those of the `terms`, that only the prior supplies."""
-    patterns, zeros = data.patterns, data.request.structural_zeros
+    patterns, zeros, structure = (
+        data.patterns,
+        data.request.structural_zeros,
+        data.request.structure,
+    )
     pairs = never_observed_together(patterns, data.weights.counts, len(data.reported), terms, zeros)
+    # A level at which a question is never asked has no association to estimate.
+    asked = ~data.skipped.T
+    pairs = [
+        pair
+        for pair in pairs
+        if patterns.names[pair.other] not in structure.derived
+        and asked[pair.other, data.records.codes[:, pair.column] == pair.level].any()
+    ]
     # Among many columns, a rare level lacks one by chance, which is worth only a note.
     material = [pair for pair in pairs if len(patterns.variables) <= 8 or pair.units >= SPARSE]
-    consequence = "its imputations rest on the prior. Merge such levels, or leave the column out."
+    consequence = (
+        "its imputations rest on the prior. If the column does not apply to those units, say so in "
+        "applies=. Otherwise merge such levels, or leave the column out."
+    )
     return never_together_findings(patterns, material or pairs, consequence if material else None)

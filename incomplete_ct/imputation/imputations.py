@@ -6,17 +6,20 @@ import itertools
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, ClassVar, Protocol, overload
 
 import numpy as np
 import pandas as pd
 
-from incomplete_ct.data.patterns import PatternCounts
-from incomplete_ct.data.rows import Rows, Spelling, encode_rows, with_columns
+from incomplete_ct.data.dataset import Dataset, Request
+from incomplete_ct.data.rows import Rows, encode_rows
 from incomplete_ct.data.source import Data
+from incomplete_ct.data.survey import ClusterDesign
 from incomplete_ct.exceptions import InferenceError
-from incomplete_ct.imputation.draws import Draw
+from incomplete_ct.imputation.draws import SKIPPED, Draw
+from incomplete_ct.imputation.filler import Filler
+from incomplete_ct.imputation.long_format import stacked
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.wording import in_words
@@ -110,7 +113,11 @@ class MultiplyImputed(Completion):
 
     def imputations(self) -> Imputations:
         """Give the completed frames."""
-        return Imputations(self.frames(), self.tables.m)
+        return Imputations(self.frames(), self.tables.m, self.original)
+
+    @abstractmethod
+    def original(self) -> pd.DataFrame | None:
+        """Give the incomplete frame, row for row with the completed ones, if it is known."""
 
     def impute(self, new: Data, m: int, rng: np.random.Generator) -> Imputations:
         """Complete new rows `m` times."""
@@ -122,9 +129,10 @@ class MultiplyImputed(Completion):
     def warn_if_lacking(self, columns: Sequence[Hashable]) -> None:
         """Warn if the imputation model is known to lack the interaction of some columns."""
 
-    def needs_design(self) -> bool:
-        """Tell whether the rows are known to be a survey's, whose design an analysis must apply."""
-        return False
+    @property
+    def request(self) -> Request | None:
+        """How the rows were read: with any design and structure, which an analysis must heed."""
+        return None
 
     def unknown_to_imputer(self, columns: set[Hashable]) -> set[Hashable]:
         """Pick out the `columns` of an analysis that the imputation model is known to lack."""
@@ -134,8 +142,25 @@ class MultiplyImputed(Completion):
 class Imputations(Sequence[pd.DataFrame]):
     """The completed DataFrames, each made when it is asked for."""
 
-    def __init__(self, make: Callable[[int], pd.DataFrame], size: int) -> None:
-        self._make, self._size = make, size
+    def __init__(
+        self,
+        make: Callable[[int], pd.DataFrame],
+        size: int,
+        original: Callable[[], pd.DataFrame | None] | None = None,
+    ) -> None:
+        self._make, self._size, self._original = make, size, original
+
+    def to_long(self) -> pd.DataFrame:
+        """Stack the incomplete frame and its imputations, to store or to pass to another program.
+
+        Returns
+        -------
+        DataFrame
+            ``.imp`` numbers the imputations from 1, and is 0 for the incomplete frame. ``.id`` is
+            a row's label in the index, or its number from 1 if the labels repeat. This is the long
+            format of R's mice, and `MultipleImputation.from_imputations` reads it back.
+        """
+        return stacked(self._original() if self._original else None, self)
 
     def __len__(self) -> int:
         return self._size
@@ -152,79 +177,6 @@ class Imputations(Sequence[pd.DataFrame]):
         return f"<{self._size} completed DataFrames>"
 
 
-@dataclass(frozen=True)
-class Filler:
-    """Makes a completed copy of the user's frame from a draw.
-
-    A draw's groups are the counted patterns, or the rows themselves if `numeric` columns are
-    imputed too or the rows are `surveyed`.
-    """
-
-    patterns: PatternCounts
-    rows: Rows
-    numeric: tuple[Any, ...]
-    groups: Array
-    surveyed: bool
-
-    @classmethod
-    def of(
-        cls, patterns: PatternCounts, rows: Rows | None, numeric: Sequence[Any], surveyed: bool
-    ) -> Filler:
-        """Find the group of every row."""
-        rows = rows or Rows.of(patterns)
-        groups = rows.pattern_of(patterns)
-        if numeric or surveyed:
-            groups = np.where(rows.weights > 0, np.arange(len(groups)), -1)
-        return cls(patterns, rows, tuple(numeric), groups, surveyed)
-
-    @cached_property
-    def _units(self) -> Array:
-        """The row of each unit."""
-        return np.flatnonzero(self.groups >= 0) if self.surveyed else self.rows.units()
-
-    @cached_property
-    def _spellings(self) -> list[Spelling]:
-        return [Spelling(self.rows.frame[each.name], each) for each in self.patterns.variables]
-
-    def __call__(self, draw: Draw, rng: np.random.Generator) -> pd.DataFrame:
-        """Fill in the frame, assigning each group's imputed cells to its units at random."""
-        units, given = self._units, self.rows.frame
-        shuffled = rng.permutation(len(units))
-        entry = np.empty(len(units), np.int64)
-        # Each unit's place among the shuffled ones breaks the ties, which spares a stable sort.
-        keys = self.groups[units[shuffled]] * len(units) + np.arange(len(units))
-        by_group = shuffled[np.sort(keys) % len(units)]
-        entry[by_group] = np.repeat(np.arange(len(draw.counts)), draw.counts)
-        columns = {
-            name: spelling(codes[entry])
-            for name, spelling, codes in zip(
-                self.patterns.names, self._spellings, draw.codes.T, strict=True
-            )
-        }
-        for name, donors in zip(self.numeric, draw.donors.T, strict=True):
-            columns[name] = given[name].array.take(draw.group[donors[entry]])
-        frame = with_columns(given.take(units), columns)
-        if self.surveyed:
-            return self._with_outside(frame)
-        counts = self.rows.weight_column
-        if counts is not None and counts.name in frame.columns:
-            frame[counts.name] = 1
-        return frame
-
-    def _with_outside(self, inside: pd.DataFrame) -> pd.DataFrame:
-        """Put back, as they came, a survey's rows of no weight: its design needs them."""
-        given, outside = self.rows.frame, self.groups < 0
-        if not outside.any():
-            return inside
-        changed = {
-            name: given[name].dtype
-            for name in self.patterns.names
-            if inside[name].dtype != given[name].dtype
-        }
-        both = pd.concat([inside.astype(changed), given[outside]])
-        return both.iloc[np.argsort(np.argsort(outside, kind="stable"))]
-
-
 class ImputesNewRows(Predictor, Protocol):
     """A fitted model that completes new rows, besides predicting them."""
 
@@ -237,19 +189,31 @@ class ImputesNewRows(Predictor, Protocol):
 
 @dataclass(frozen=True)
 class DrawnImputations(MultiplyImputed):
-    """Imputations drawn here; the first `reported` variables are the table's."""
+    """Imputations drawn here, of the columns of some `data`."""
 
     joint: ImputesNewRows
+    data: Dataset
     draws: Sequence[Draw]
-    numeric: tuple[Any, ...]
-    reported: int
     seed: int
-    surveyed: bool
     kept: KeptTerms | None
+
+    @property
+    def reported(self) -> int:
+        """The number of the table's variables, which come first."""
+        return len(self.data.reported)
+
+    @property
+    def request(self) -> Request:
+        """How the rows were read."""
+        return self.data.request
 
     def frames(self) -> Callable[[int], pd.DataFrame]:
         """Give the function that makes each completed frame."""
         return partial(_drawn_frame, self._filler(), self.draws, self.seed)
+
+    def original(self) -> pd.DataFrame:
+        """Give the incomplete frame, row for row with the completed ones."""
+        return self._filler().original()
 
     def observed(self) -> Array:
         """Give the part of `table` that was observed."""
@@ -263,29 +227,28 @@ class DrawnImputations(MultiplyImputed):
         if self.kept is not None:
             self.kept.warn_if_lacking(columns)
 
-    def needs_design(self) -> bool:
-        """Tell whether the rows are a survey's, whose design an analysis must apply."""
-        return self.surveyed
-
     def unknown_to_imputer(self, columns: set[Hashable]) -> set[Hashable]:
         """Give those of an analysis's `columns` that the imputation model left out.
 
         The set is empty if the analysis uses no imputed column, since it is then unaffected.
         """
-        donors, known = self.draws[0].donors, [*self.patterns.names, *self.numeric]
+        donors, known = self.draws[0].donors, self.data.records.names
         borrowed = (donors != np.arange(len(donors))[:, None]).any(0)
         imputed = itertools.compress(known, np.append(~self.patterns.exact.all(0), borrowed))
-        return set() if columns.isdisjoint(imputed) else columns - set(known)
+        structure, design = self.request.structure, self.request.design
+        of_clusters = [design.psu] * isinstance(design, ClusterDesign) if design else []
+        informed = {*known, *structure.derived, *structure.sources(structure.derived), *of_clusters}
+        return set() if columns.isdisjoint([*imputed, *structure.derived]) else columns - informed
 
     def _filler(self) -> Filler:
         if not self.draws:
             raise rows_gone()
-        return Filler.of(self.patterns, self.rows, self.numeric, self.surveyed)
+        return Filler.of(self.data)
 
     def without_rows(self) -> Completion:
         """Keep counts only."""
-        draws = () if self.numeric or self.surveyed else self.draws
-        return replace(self, rows=None, joint=self.joint.without_rows(), draws=draws)
+        draws, data = () if self.data.is_imputed_by_row else self.draws, self.data.without_rows()
+        return replace(self, rows=None, joint=self.joint.without_rows(), data=data, draws=draws)
 
     def impute(self, new: Data, m: int, rng: np.random.Generator) -> Imputations:
         """Complete new rows `m` times."""
@@ -306,9 +269,20 @@ class DrawnImputations(MultiplyImputed):
 
 @dataclass(frozen=True)
 class SuppliedFrames(MultiplyImputed):
-    """Imputations made elsewhere."""
+    """Imputations made elsewhere, and the `incomplete` frame if it came with them."""
 
     given: tuple[Rows, ...]
+    incomplete: pd.DataFrame | None
+    read_as: Request
+
+    @property
+    def request(self) -> Request:
+        """How the rows were read."""
+        return self.read_as
+
+    def original(self) -> pd.DataFrame | None:
+        """Give the incomplete frame, if it is known."""
+        return self.incomplete
 
     def frames(self) -> Callable[[int], pd.DataFrame]:
         """Give the function that makes each completed frame."""
@@ -318,7 +292,7 @@ class SuppliedFrames(MultiplyImputed):
 
     def without_rows(self) -> Completion:
         """Keep counts only."""
-        return replace(self, given=())
+        return replace(self, given=(), incomplete=None)
 
     def fractional(self, replicates: bool) -> pd.DataFrame:
         """Give a copy of each row for each cell that it was imputed to."""
@@ -330,6 +304,7 @@ class SuppliedFrames(MultiplyImputed):
         if not all(np.array_equal(rows.weights, first.weights) for rows in self.given):
             raise InferenceError("The imputations do not share their rows. Use completed_table().")
         codes = np.concatenate([encode_rows(rows.frame, variables) for rows in self.given])
+        codes[codes == [variable.missing for variable in variables]] = SKIPPED
         groups = np.where(first.weights > 0, np.arange(len(first.frame)), -1)
         group = np.tile(groups, len(self.given))
         shares = np.full((1, (group >= 0).sum()), 1 / len(self.given))

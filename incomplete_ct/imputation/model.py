@@ -7,12 +7,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from incomplete_ct.chain.analysis import Analysis, encoded
 from incomplete_ct.chain.choice import UNITS_TO_A_CELL, is_well_filled
 from incomplete_ct.data.cells import check_tables
 from incomplete_ct.data.dataset import Dataset
 from incomplete_ct.data.formula import Formula, parse_formula
 from incomplete_ct.data.patterns import PatternCounts
+from incomplete_ct.data.survey import ClusterDesign
 from incomplete_ct.data.variable import axis_of, shape_of
 from incomplete_ct.exceptions import DesignError, LimitError, OptionError
 from incomplete_ct.imputation.augmentation import AugmentationSampler
@@ -79,7 +82,10 @@ class ImputationModel:
             needs_table = self.wanted == "da" or self.prior or data.request.structural_zeros
             if needs_table or is_well_filled(self._own, self._own.counts):
                 return None
-        return encoded(formula, data, data.records, data.record_weights)[1]
+        asked = np.asarray(~data.skipped[:, data.records.positions(formula.columns)].any(1))
+        if asked.all():
+            return encoded(formula, data, data.records, data.record_weights)[1]
+        return encoded(formula, data, data.records.take(asked), data.record_weights.take(asked))[1]
 
     @cached_property
     def groups(self) -> Groups:
@@ -114,6 +120,12 @@ class ImputationModel:
             return False
         return not self.data.reported or self._cells > _FULL_TABLE_CELLS or self._is_thin
 
+    @property
+    def has_no_one_table(self) -> bool:
+        """Whether each table is counted when it is asked for, as it is if its units are its own."""
+        is_gated = bool(self.data.request.structure.skips(self.formula.columns))
+        return self.counts_when_asked or (self._is_full_table and is_gated)
+
     def check_room(self, m: int) -> None:
         """Refuse more imputations than can be held."""
         if self.analysis is None and not self.counts_when_asked:
@@ -135,6 +147,14 @@ class ImputationModel:
                 "method='regression' needs a formula with a response, and takes no blocks=, "
                 "prior=, imputation_model= or structural_zeros=. Leave out method=."
             )
+        request = self.data.request
+        if request.structure or isinstance(request.design, ClusterDesign):
+            if has_prior or method not in ("auto", "fcs"):
+                raise OptionError(
+                    "Only chained equations respect cluster=, applies= and derived=. Leave out "
+                    "method= and prior=."
+                )
+            return "monotone" if method == "auto" and self._needs_one_pass else "fcs"
         if self.data.weights.totals is not None:
             if has_prior or method in ("da", "regression"):
                 raise DesignError(
@@ -163,7 +183,22 @@ class ImputationModel:
                 "lacks all later ones, without blocks= or coarsened answers. See "
                 "missing_patterns(), or use method='fcs'."
             )
-        return "monotone" if monotone and method != "fcs" else "fcs"
+        return (
+            "monotone"
+            if method == "monotone" or (method == "auto" and self._needs_one_pass)
+            else "fcs"
+        )
+
+    @property
+    def _needs_one_pass(self) -> bool:
+        """Whether one pass of the regressions is exact.
+
+        A cluster's means hold the imputations of other rows, whatever the pattern.
+        """
+        design, lacking = self.data.request.design, ~self.groups.observed.all(0)
+        if self.blocks or self.data.request.structure or not self.groups.order:
+            return False
+        return design is None or design.psu is None or lacking.sum() < 2
 
     def _fits_one_table(self) -> bool:
         """Tell whether the joint table is small and full enough for data augmentation."""

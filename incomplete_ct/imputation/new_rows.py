@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, Protocol
@@ -16,10 +16,13 @@ from incomplete_ct.chain.prediction import out_of_range_findings
 from incomplete_ct.data import labels
 from incomplete_ct.data.column_kinds import read_numbers
 from incomplete_ct.data.dataset import Dataset
-from incomplete_ct.data.rows import Rows, Spelling, with_columns
+from incomplete_ct.data.derived import unused_findings
+from incomplete_ct.data.rows import Rows, Spelling, is_missing, with_columns, without_codes
 from incomplete_ct.data.source import Data, Source
+from incomplete_ct.data.structure import cluster_keys
+from incomplete_ct.data.survey import ClusterDesign
 from incomplete_ct.data.variable import axis_of
-from incomplete_ct.exceptions import DataError
+from incomplete_ct.exceptions import DataError, InferenceError
 from incomplete_ct.imputation.imputations import Imputations
 from incomplete_ct.imputation.pooled_table import joined, rule_axes
 from incomplete_ct.kernel.arrays import Array
@@ -35,15 +38,18 @@ _UNITS_TO_A_CELL = 10
 class Coded(NamedTuple):
     """Rows as the `codes` of their categorical columns, and their `numbers` with NaN for missing.
 
-    Completions have the imputations as a first axis.
+    Completions have the imputations as a first axis. Rows in `clusters` get one value for each
+    cluster, in the columns that belong to it.
     """
 
     codes: Array
     numbers: Array
+    clusters: Array | None = None
 
     def take(self, rows: Array) -> Coded:
         """Give some rows."""
-        return Coded(self.codes[rows], self.numbers[rows])
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return Coded(self.codes[rows], self.numbers[rows], clusters)
 
     def distinct(self) -> tuple[Coded, Array]:
         """Give the distinct rows, and each row's place among them."""
@@ -83,6 +89,9 @@ class NewRows:
     def read(self, frame: pd.DataFrame) -> Coded:
         """Encode the rows, and warn of numbers far beyond those of the fit."""
         records = self.data.records
+        if self.data.request.structure:
+            self.check_structure(frame)
+            frame = frame.drop(columns=list(self.data.request.structure.derived), errors="ignore")
         present = [v for v, each in enumerate(records.variables) if each.name in frame.columns]
         rows = Coded(known_codes(frame, records.variables, present), self.numbers(frame))
         for name, old, new in zip(
@@ -90,6 +99,41 @@ class NewRows:
         ):
             warn(*out_of_range_findings(name, old, new))
         return rows
+
+    def check_structure(self, frame: pd.DataFrame) -> None:
+        """Refuse answers to questions that do not apply, and warn that derived ones are not read."""
+        structure, reading = self.data.request.structure, self.data.request.reading
+        whole = frame.reindex(columns=list(dict.fromkeys([*frame, *self.data.records.names])))
+        skipped = structure.skipped(whole, reading)
+        for name in (name for name in structure.derived if name in frame.columns):
+            parts = (part for part in structure.sources([name]) if part in whole.columns)
+            gaps = [is_missing(whole[p], reading) & ~skipped.get(p, np.False_) for p in parts]
+            known = np.asarray(~np.any(gaps, 0))
+            warn(*unused_findings(frame[name], known, reading))
+
+    def within_clusters(self, frame: pd.DataFrame, rows: Coded) -> Coded:
+        """Fill the columns of a cluster from its other new rows, or else from those of the fit."""
+        data, design = self.data, self.data.request.design
+        if not isinstance(design, ClusterDesign) or design.psu not in frame.columns:
+            return rows
+        old, places = data.rows_and_records()
+        keys = cluster_keys(frame[design.psu], data.request.reading)
+        keys += cluster_keys(old.frame[design.psu], data.request.reading) if data.rows else []
+        clusters = pd.factorize(np.array(keys, object))[0]
+        clusters[clusters < 0] = len(clusters) + np.flatnonzero(clusters < 0)
+        fitted = data.records.take(places[: len(keys) - len(frame)])
+        filled = Coded(rows.codes.copy(), rows.numbers.copy(), clusters[: len(frame)])
+        columns = zip(
+            [*filled.codes.T, *filled.numbers.T], [*fitted.codes.T, *fitted.numbers.T], strict=True
+        )
+        for v, (own, of_fit) in enumerate(columns):
+            if data.records.names[v] in data.of_clusters:
+                both = pd.Series(np.append(own, of_fit), dtype=float)
+                if v < len(fitted.variables):
+                    both = both.where(both < len(fitted.variables[v].levels))
+                known = both.fillna(both.groupby(clusters).transform("first"))[: len(own)]
+                own[:] = np.where(known.isna(), own, known)
+        return filled
 
     def numbers(self, frame: pd.DataFrame) -> Array:
         """Read the numeric columns, with NaN for one that is absent."""
@@ -151,14 +195,17 @@ class NewRows:
                 columns.append(_with_numbers(frame[name], np.isnan(read), numbers))
             else:
                 dtype = fitted.frame[name].dtype if fitted else float
-                columns.append(pd.Series(numbers).astype(dtype).array)
-        return with_columns(frame.copy(), dict(zip(records.names, columns, strict=True)))
+                columns.append(
+                    pd.Series(numbers).astype(float if np.isnan(numbers).any() else dtype).array
+                )
+        filled = with_columns(frame.copy(), dict(zip(records.names, columns, strict=True)))
+        return self.data.request.structure.completed(filled)
 
 
 def _with_numbers(column: pd.Series, gaps: Array, numbers: Array) -> ExtensionArray:
     """Put `numbers` in a column's `gaps`; it keeps its dtype if that can hold them."""
     kind = column.dtype.kind
-    if not (kind == "f" or (kind in "iu" and not (numbers[gaps] % 1).any())):
+    if not (kind == "f" or (kind in "iu" and (numbers[gaps] % 1 == 0).all())):
         return pd.Series(numbers).array
     filled = column.array.copy()
     filled[gaps] = pd.Series(numbers[gaps]).astype(column.dtype).array
@@ -195,17 +242,16 @@ class NewRowImputer:
         rows = self.new_rows.read(frame)
         for _, cause in self.new_rows.impossible(frame, rows.codes):
             raise DataError(f"{cause} Correct that, or set it to NaN.")
-        gaps = self.new_rows.incomplete(rows)
-        completed = self.fitted.impute(rows.take(gaps), m, rng) if len(gaps) else None
-        return Imputations(partial(self._frame, frame.copy(), rows, gaps, completed), m)
-
-    def _frame(
-        self, frame: pd.DataFrame, rows: Coded, gaps: Array, completed: Coded | None, number: int
-    ) -> pd.DataFrame:
-        filled = Coded(rows.codes.copy(), rows.numbers.copy())
-        if completed is not None:
-            filled.codes[gaps], filled.numbers[gaps] = completed.take(np.array(number))
-        return self.new_rows.written(frame, rows, filled)
+        known, frame = self.new_rows.within_clusters(frame, rows), frame.copy()
+        gaps = self.new_rows.incomplete(known)
+        completed = self.fitted.impute(known.take(gaps), m, rng) if len(gaps) else None
+        make = partial(
+            _new_frame, partial(self.new_rows.written, frame, rows), known, gaps, completed
+        )
+        data = self.new_rows.data
+        return Imputations(
+            make, m, partial(without_codes, frame, data.records.names, data.request.reading)
+        )
 
     def predict(self, data: Data, name: Hashable) -> pd.DataFrame:
         """Give each row's probabilities of a variable's levels."""
@@ -213,9 +259,16 @@ class NewRowImputer:
         given = {*source.columns, name}.intersection(records.names)
         cells = math.prod(len(each.levels) for each in records.variables if each.name in given)
         is_thin = self.counts_when_asked and cells * _UNITS_TO_A_CELL > records.counts.sum()
-        if given <= set(self.columns) and not is_thin:
+        structure = self.new_rows.data.request.structure
+        if given <= set(self.columns) and not is_thin and not structure.skips(records.names):
             return self.analysis.predict(data, name)
-        source.require(v for v in self.columns if v != name and not self.counts_when_asked)
+        if name in structure.derived:
+            raise InferenceError(
+                f"{name!r} is derived, so no regression predicts it. Complete the rows with "
+                "impute(), and average it over those frames."
+            )
+        needed = (v for v in self.columns if v != name and v not in structure.derived)
+        source.require(() if self.counts_when_asked else needed)
         axis, frame = axis_of(records.variables, name), self.new_rows.frame(data, "predict")
         rows, possible = self.new_rows.read(frame), np.ones(len(frame), bool)
         for marked, cause in self.new_rows.impossible(frame, rows.codes):
@@ -233,6 +286,22 @@ class NewRowImputer:
         return replace(self, new_rows=NewRows(self.new_rows.data.without_rows()))
 
 
+def _new_frame(
+    write: Callable[[Coded], pd.DataFrame],
+    rows: Coded,
+    gaps: Array,
+    completed: Coded | None,
+    number: int,
+) -> pd.DataFrame:
+    filled = Coded(rows.codes.copy(), rows.numbers.copy())
+    if completed is not None:
+        filled.codes[gaps], filled.numbers[gaps] = (
+            completed.codes[number],
+            completed.numbers[number],
+        )
+    return write(filled)
+
+
 def _design_findings(frame: pd.DataFrame, data: Dataset) -> list[Finding]:
     """Report that the strata and clusters of new rows do not inform their imputations."""
     design = data.request.design
@@ -243,4 +312,9 @@ def _design_findings(frame: pd.DataFrame, data: Dataset) -> list[Finding]:
         "To use such a column, fit with a copy of it among the auxiliary columns; or else drop it "
         "from the new rows."
     )
+    if isinstance(design, ClusterDesign):
+        message = (
+            f"New rows share the columns of their {design.psu!r}, but not its likeness in the others. "
+            "To keep that for an analysis, impute the old rows and the new ones in one fit."
+        )
     return [Finding("term_not_imputed", message)] if unused else []

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
+from incomplete_ct.data.structure import Structure
+from incomplete_ct.data.survey import ClusterDesign, SurveyDesign
 from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.imputation.imputations import MultiplyImputed
 from incomplete_ct.inference.intervals import Wald, Wilson
@@ -71,7 +73,7 @@ def pool(
     if df is not None and df != math.inf:
         check_positive(df, "df")
     frames = multiple.imputations()
-    first, values, within, least = None, [], np.zeros(()), math.inf
+    first, values, within, least = None, [], np.zeros(()), _df_of_clusters(multiple, frames)
     with progress_bar(progress, "Pooling", len(frames)) as tick:
         for frame in frames:
             columns = list(frame)  # before the analysis derives others from them
@@ -82,7 +84,7 @@ def pool(
             values.append(found.params)
             within, least = within + found.cov / len(frames), min(least, found.df)
             tick(1)
-    _check_analysis(fit, columns, multiple)
+    _check_analysis(fit, frame, columns, multiple)
     with np.errstate(invalid="ignore"):
         pooled = PooledEstimate.of(
             np.array(values, float), within, df or least, multiple.tables.per_chain
@@ -97,6 +99,12 @@ def pool(
         "themselves for the measure, which allows for an empty cell."
     )
     return replace(reported, findings=(Finding("infinite_estimate", message),))
+
+
+def _df_of_clusters(multiple: MultiplyImputed, frames: Sequence[pd.DataFrame]) -> float:
+    """Give the most degrees of freedom that an analysis can have: the clusters less one."""
+    design = multiple.request and multiple.request.design
+    return frames[0][design.psu].nunique() - 1 if isinstance(design, ClusterDesign) else math.inf
 
 
 def _read(fit: Any, units: float) -> _Analysed:
@@ -212,7 +220,9 @@ def _intercepts(index: pd.Index, model: Any) -> tuple[int, ...]:
     return tuple(p for p, name in enumerate(names) if name in others or p >= effects)
 
 
-def _check_analysis(fit: Any, columns: list[Any], multiple: MultiplyImputed) -> None:
+def _check_analysis(
+    fit: Any, frame: pd.DataFrame, columns: list[Any], multiple: MultiplyImputed
+) -> None:
     """Warn if an analysis misread its response, dropped rows, or used what was not imputed for."""
     model = getattr(fit, "model", None)
     outcomes: Any = getattr(model, "endog_names", None)
@@ -224,22 +234,20 @@ def _check_analysis(fit: Any, columns: list[Any], multiple: MultiplyImputed) -> 
             "the analysis, with 1 for the event."
         )
         warn(Finding("response_reversed", message))
-    if multiple.needs_design() and getattr(fit, "cov_type", None) == "nonrobust":
-        message = (
-            "The data are a survey's, but the analysis takes its rows as a simple random sample. "
-            "Put the model in MultipleImputation.from_formula, which follows the design; or give "
-            "the analysis the weights and cov_type='cluster'."
-        )
-        warn(Finding("design_ignored", message))
-    if dropped := len(getattr(getattr(model, "data", None), "missing_row_idx", ())):
+    request = multiple.request
+    design, structure = (request.design, request.structure) if request else (None, Structure())
+    if design is not None and getattr(fit, "cov_type", None) == "nonrobust":
+        warn(_design_ignored(design))
+    named = set(_named_in(_described(fit, model), columns))
+    dropped = len(getattr(getattr(model, "data", None), "missing_row_idx", ()))
+    if dropped and not _only_skipped(dropped, frame, structure, named):
         message = (
             f"The analysis dropped {dropped:,} row(s) that are still incomplete. Put all its "
             f"columns among the variables or in {multiple.takes_columns}, so that they are imputed"
-            f"{'; and keep to any subpopulation' * multiple.needs_design()}."
+            f"{'; and keep to any subpopulation' * bool(design and design.subpopulation)}."
         )
         warn(Finding("rows_dropped", message))
         return
-    named = set(_named_in(_described(fit, model), columns))
     products = (term for term in getattr(model, "exog_names", None) or () if ":" in str(term))
     for crossed in dict.fromkeys(_named_in(f"{outcomes} {term}", columns) for term in products):
         multiple.warn_if_lacking(crossed)
@@ -250,6 +258,33 @@ def _check_analysis(fit: Any, columns: list[Any], multiple: MultiplyImputed) -> 
             f"{multiple.takes_columns}."
         )
         warn(Finding("term_not_imputed", message))
+
+
+def _design_ignored(design: SurveyDesign) -> Finding:
+    message = (
+        "The data are a survey's, but the analysis takes its rows as a simple random sample. "
+        "Put the model in MultipleImputation.from_formula, which follows the design; or give "
+        "the analysis the weights and cov_type='cluster'."
+    )
+    if isinstance(design, ClusterDesign):
+        message = (
+            "The rows are in clusters, but the analysis takes them as independent. Use ict.ols or "
+            f"one of its kin with cluster={design.psu!r}, or a mixed model, or cov_type='cluster'."
+        )
+    return Finding("design_ignored", message)
+
+
+def _only_skipped(dropped: int, frame: pd.DataFrame, structure: Structure, named: set[Any]) -> bool:
+    """Tell whether an analysis can have `dropped` only the rows to which its columns do not apply."""
+    gated = [name for name in named if structure.skips([name]) and name in frame.columns]
+    if both := named.intersection(structure.gates.before(structure.skips(gated))):
+        message = (
+            f"The analysis has {listing(gated)}, so it keeps only the rows where "
+            f"{structure.scope(gated)}; and yet it has {listing(both)} too. To fit everyone, give "
+            "the others a value in the analysis, as with fillna(0)."
+        )
+        warn(Finding("rows_dropped", message))
+    return bool(dropped <= frame[gated].isna().any(axis=1).sum())
 
 
 def _named_in(text: str, columns: list[Any]) -> tuple[Any, ...]:

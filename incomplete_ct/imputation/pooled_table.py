@@ -19,9 +19,10 @@ from incomplete_ct.data.dataset import Weights
 from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.settings import Setting
 from incomplete_ct.data.source import Data, Source
+from incomplete_ct.data.structure import Structure
 from incomplete_ct.data.variable import Variable, axis_of, shape_of
 from incomplete_ct.exceptions import InferenceError, LimitError, OptionError
-from incomplete_ct.imputation.draws import Draw
+from incomplete_ct.imputation.draws import SKIPPED, Draw
 from incomplete_ct.imputation.imputations import KeptTerms
 from incomplete_ct.inference.delta_method import DeltaMethod, Uncertainty, sampling_of
 from incomplete_ct.inference.estimates import (
@@ -40,9 +41,10 @@ from incomplete_ct.inference.table import (
     Table,
     pseudo_counts,
 )
-from incomplete_ct.kernel.arrays import Array, Axes, cell_codes, chunks, normalize
+from incomplete_ct.kernel.arrays import Array, Axes, cell_codes, chunks, keep_axes, normalize
 from incomplete_ct.kernel.linalg import outer
 from incomplete_ct.kernel.views import leading
+from incomplete_ct.kernel.wording import in_words
 from incomplete_ct.likelihood.linearisation import GivenRoot, Linearisation, Multinomial, projected
 from incomplete_ct.likelihood.loglinear import LogLinear, saturated
 from incomplete_ct.likelihood.solver import MaximumLikelihood
@@ -101,6 +103,8 @@ class PooledTable(Refittable, ImputedDistribution):
         The units that the imputations' prior has moved into each cell, or out of it.
     drawn : PosteriorSample, optional
         Posterior draws of the table under the imputations' model.
+    total : float, optional
+        The number of all the units, if the variables may not apply to them all.
     """
 
     completed: Array
@@ -109,6 +113,13 @@ class PooledTable(Refittable, ImputedDistribution):
     design_df: float = math.inf
     from_prior: Array | None = None
     drawn: PosteriorSample | None = None
+    total: float | None = None
+
+    @property
+    def shares_of_units(self) -> Array:
+        """The share of all the units to which its variables apply, in each imputation."""
+        shares = self.completed.sum(1) / (self.total or self.nobs)
+        return np.ones(1) if self.total is None or np.allclose(shares, 1) else shares
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
@@ -274,6 +285,7 @@ class CountedImputations(ImputedDistribution):
     patterns: PatternCounts
     rules: Rules
     weights: Weights | None
+    structure: Structure
 
     @property
     def m(self) -> int:
@@ -310,10 +322,15 @@ class CountedImputations(ImputedDistribution):
         if self.weights is None:
             completed, fits, df = [draw.table(axes, shape) for draw in self.draws], [], math.inf
         else:
-            cells = [draw.cells(axes, shape) for draw in self.draws]
-            completed = [
-                np.bincount(of_draw, self.weights.counts, len(model.support)) for of_draw in cells
-            ]
+            cells = [np.where(d.has_all(axes), d.cells(axes, shape), SKIPPED) for d in self.draws]
+            size, counts = len(model.support), self.weights.counts
+            completed = [np.bincount(each - SKIPPED, counts, size + 1)[1:] for each in cells]
+        if not np.sum(completed, 1).all():
+            raise InferenceError(
+                f"There is no unit to which {in_words(v.name for v in variables)} all apply. Ask for "
+                "a table of fewer variables."
+            )
+        if self.weights is not None:
             fits = [_weighted_fit(variables, of_draw, self.weights, model) for of_draw in cells]
             df = sampling_of(self.weights.totals).df
         every = (tuple(range(len(axes))),)
@@ -327,6 +344,7 @@ class CountedImputations(ImputedDistribution):
             per_chain=self.per_chain,
             observed=self.observed,
             imputed_numbers=self.imputed_numbers,
+            total=self.nobs,
         )
 
     def _support(self, axes: Axes) -> Array:
@@ -340,15 +358,25 @@ class CountedImputations(ImputedDistribution):
             [*axes, *(v for block in linked for v in block if v not in axes)]
         )
         support = part.support([rule for rule in self.rules if set(rule) <= set(part.names)])
-        return np.asarray(leading(part.allocation.shape, len(axes)).take(support) > 0)
+        support = leading(part.allocation.shape, len(axes)).take(support) > 0
+        if not self.structure:
+            return np.asarray(support)
+        # A derived column may have a level that only imputations have, and a gate may shut some.
+        shape = shape_of(self.variables)
+        filled = np.any([draw.table(axes, shape) for draw in self.draws], 0)
+        cube = filled.reshape([shape[axis] for axis in axes])
+        margins = (keep_axes(cube, [k], len(axes)) > 0 for k in range(len(axes)))
+        occurs = np.all(np.broadcast_arrays(*margins), 0).ravel()
+        return np.asarray((support & occurs if self.rules else occurs) | filled)
 
     def random_pair(self, axes: Axes) -> Table:
         """Average over the completed rows, since the table of many raters may be too large."""
         view, parts = RandomPair(self.pick(axes)), []
         sampling = sampling_of(self.weights and self.weights.totals)
         for draw in self.draws:
-            kinds, shares = view.shares(draw.codes[:, list(axes)])
-            weights = (self.weights or Weights.of(draw.counts * 1.0)).merged(kinds)
+            asked = draw.has_all(axes)
+            kinds, shares = view.shares(draw.codes[:, list(axes)][asked])
+            weights = (self.weights or Weights.of(draw.counts * 1.0)).take(asked).merged(kinds)
             theta = normalize(weights.counts) @ shares
             influence = (shares - theta).T / weights.counts.sum()
             root = (
@@ -417,7 +445,9 @@ class ImputedRows(RowDistribution, ImputedDistribution):
 def _weighted_fit(
     variables: tuple[Variable, ...], cells: Array, weights: Weights, model: LogLinear
 ) -> PointFit:
-    """Fit a survey whose rows are in these `cells`."""
+    """Fit a survey whose rows are in these `cells`; the `SKIPPED` ones stay in its design."""
+    if not (asked := cells != SKIPPED).all():
+        cells, weights = cells[asked], weights.take(asked)
     filled, places = np.unique(cells, return_inverse=True)
     merged = weights.merged(places)
     patterns = PatternCounts(variables, cell_codes(filled, model.shape), merged.counts)

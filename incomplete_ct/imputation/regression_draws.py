@@ -114,7 +114,10 @@ class FittedChain(NamedTuple):
     def impute(self, rows: Coded, m: int, rng: np.random.Generator) -> Coded:
         """Complete the rows `m` times, each under its own draw of the parameters."""
         encoding, (distinct, kind) = self.encoding, rows.distinct()
-        columns, size = encoding.columns_of(*distinct), len(encoding.variables)
+        columns, size = (
+            encoding.columns_of(distinct.codes, distinct.numbers),
+            len(encoding.variables),
+        )
         chain, maxima = self._chain_for(columns)
         filled = new_completions(chain, columns, self.fit.rows, range(len(columns)))
         codes, numbers = [], np.repeat(rows.numbers[None], m, 0)
@@ -129,7 +132,7 @@ class FittedChain(NamedTuple):
 
     def chances(self, rows: Coded, axis: int) -> Array:
         """Give each row's probabilities of a variable's levels."""
-        columns = self.encoding.columns_of(*rows)
+        columns = self.encoding.columns_of(rows.codes, rows.numbers)
         chain, maxima = self._chain_for(columns)
         parameters = np.concatenate([maximum.parameters for maximum in maxima])
         completions = posterior_completions(chain, parameters, columns, self.fit.rows, [axis], axis)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -17,7 +17,8 @@ from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.variable import shape_of
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.imputation.draws import Draw, DrawGaps
-from incomplete_ct.imputation.imputations import Filler, KeptTerms
+from incomplete_ct.imputation.filler import Filler
+from incomplete_ct.imputation.imputations import KeptTerms
 from incomplete_ct.imputation.mixing import MarkovChains
 from incomplete_ct.imputation.new_rows import FittedImputer
 from incomplete_ct.kernel.arrays import Array, Axes
@@ -126,13 +127,14 @@ class Tracer:
 
     The shares are the cells of the first `reported` columns, or their margins if the cells are
     many; and the margin of each other column that is imputed. `fill` makes the frame that `monitor`
-    takes, and `labels` names its values once it has been called.
+    takes, and `labels` names its values once it has been called. No `derived` column is traced.
     """
 
     patterns: PatternCounts
     reported: int
     monitor: Callable[[pd.DataFrame], Any] | None
     fill: Filler | None
+    derived: Collection[Hashable] = ()
     labels: list[str] = field(default_factory=list)
 
     @cached_property
@@ -146,8 +148,11 @@ class Tracer:
             self.reported > 0
             and math.prod(shape_of(self.patterns.variables[: self.reported])) <= _TRACED_CELLS
         )
-        cells: list[Axes] = [tuple(reported)] if few else [(v,) for v in reported]
-        return cells + [(v,) for v in lacking if v not in reported]
+        derived = {v for v, name in enumerate(self.patterns.names) if name in self.derived}
+        cells: list[Axes] = [(v,) for v in reported]
+        cells = [tuple(reported)] if few and derived.isdisjoint(reported) else cells
+        traced = cells + [(v,) for v in lacking if v not in reported]
+        return [axes for axes in traced if derived.isdisjoint(axes)]
 
     def of_tables(self, tables: Array) -> Array:
         """Give the traced shares of a batch of joint tables."""
@@ -193,7 +198,7 @@ class Tracer:
 
 
 class Groups(NamedTuple):
-    """Groups of interchangeable units: the patterns, or the rows of a survey or with numbers.
+    """Groups of interchangeable units: the patterns, or else the rows themselves.
 
     Attributes
     ----------
@@ -203,6 +208,8 @@ class Groups(NamedTuple):
         Each group's pattern of categories, and its number of units.
     numbers, numeric
         Each group's values of the numeric columns, with NaN for missing, and those columns' names.
+    computed : ndarray, optional
+        Whether each column is skipped or derived in each group, if there are gates or functions.
     """
 
     patterns: PatternCounts
@@ -211,19 +218,24 @@ class Groups(NamedTuple):
     counts: Array
     numbers: Array
     numeric: Sequence[Hashable]
+    computed: Array | None = None
 
     @classmethod
     def of(cls, data: Dataset) -> Groups:
         """Form the groups, leaving out rows whose count is zero."""
         patterns, rows, numeric = data.patterns, data.rows, data.records.measurements
-        if rows is None or (data.places is None and data.sample is None):
+        if rows is None or not data.is_imputed_by_row:
             every = np.arange(len(patterns.counts))
             return cls(patterns, every, every, patterns.counts, np.zeros((len(every), 0)), ())
         kept = np.flatnonzero(rows.weights)
-        numbers = data.records.numbers[data.rows_and_records()[1][kept]]
+        records, structure = data.rows_and_records()[1][kept], data.request.structure
+        is_derived = np.array([name in structure.derived for name in data.records.names])
+        computed = data.skipped[records] | is_derived if structure else None
         counts = rows.weights[kept] if data.sample is None else np.ones(len(kept))
         pattern_of = rows.pattern_of(patterns)[kept]
-        return cls(patterns, kept, pattern_of, counts, numbers, numeric)
+        return cls(
+            patterns, kept, pattern_of, counts, data.records.numbers[records], numeric, computed
+        )
 
     @property
     def observed(self) -> Array:
@@ -265,13 +277,12 @@ class Groups(NamedTuple):
 
     def trace(self, batch: Draw, tracer: Tracer) -> Array:
         """Give each draw's shares of the cells, means of the numbers, and values of ``monitor``."""
-        totals = [
-            np.einsum("ce,ce->c", numbers[batch.group].take(donors), batch.counts)
-            for numbers, donors in zip(
-                self.numbers.T, np.moveaxis(batch.donors, -1, 0), strict=True
-            )
+        means = [
+            _mean(self.numbers[batch.group, q].take(batch.donors[..., q]), batch.counts)
+            for q, name in enumerate(self.numeric)
+            if name not in tracer.derived
         ]
-        shares = np.column_stack([tracer.of_draws(batch), *totals]) / self.counts.sum()
+        shares = np.column_stack([tracer.of_draws(batch) / self.counts.sum(), *means])
         if tracer.monitor is None:
             return shares
         return np.hstack([shares, [tracer.monitored(draw) for draw in self.placed(batch)]])
@@ -279,6 +290,15 @@ class Groups(NamedTuple):
     def chains(self, traces: Array, tracer: Tracer, each: int) -> MarkovChains:
         """Label the statistics from `trace`; a chain gives `each` imputations."""
         cells = tracer.cell_labels
-        labels = cells + [f"mean({name})" for name in self.numeric] + tracer.labels
+        labels = cells + [f"mean({name})" for name in self.numeric if name not in tracer.derived]
+        labels += tracer.labels
         grain = (np.arange(len(labels)) < len(cells)) / self.counts.sum()
         return MarkovChains(traces, labels, grain, each)
+
+
+def _mean(numbers: Array, counts: Array) -> Array:
+    """Give each chain's mean of some numbers, which are NaN where they do not apply."""
+    totals = np.einsum("ce,ce->c", numbers, counts)
+    if np.isnan(totals).any():
+        return _mean(np.nan_to_num(numbers), counts * ~np.isnan(numbers))
+    return np.asarray(totals / counts.sum(1))

@@ -16,6 +16,7 @@ import pandas as pd
 from incomplete_ct.chain.analysis import Analysis, encoded
 from incomplete_ct.chain.choice import is_well_filled
 from incomplete_ct.data.arguments import Accepts, Caller, DataOptions, read_arguments
+from incomplete_ct.data.cells import can_hold
 from incomplete_ct.data.column_kinds import read_numbers
 from incomplete_ct.data.dataset import Dataset, Weights
 from incomplete_ct.data.formula import parse_formula
@@ -23,7 +24,7 @@ from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.rows import encode_rows
 from incomplete_ct.data.source import AlreadyCounted, Data, Source
 from incomplete_ct.data.variable import Variable, shape_of
-from incomplete_ct.exceptions import DataError, OptionError
+from incomplete_ct.exceptions import DataError, DesignError, OptionError
 from incomplete_ct.imputation.analysis import (
     ImputedProblem,
     ImputedRecords,
@@ -31,9 +32,13 @@ from incomplete_ct.imputation.analysis import (
     fit_imputed,
     pool_regressions,
     pool_tables,
+    pool_when_asked,
+    survey_weights,
 )
+from incomplete_ct.imputation.draws import SKIPPED, Draw
 from incomplete_ct.imputation.imputations import SuppliedFrames
-from incomplete_ct.imputation.pooled_table import PooledTable, survey_fit
+from incomplete_ct.imputation.long_format import unstacked
+from incomplete_ct.imputation.pooled_table import CountedImputations, PooledTable, survey_fit
 from incomplete_ct.inference.delta_method import sampling_of
 from incomplete_ct.inference.observed import ObservedUnits
 from incomplete_ct.kernel.checks import as_names
@@ -57,14 +62,19 @@ class SuppliedImputations(Estimator):
 
     def __init__(
         self,
-        frames: Iterable[Data] | Mapping[Any, Data],
+        frames: Data | Iterable[Data] | Mapping[Any, Data],
         variables: Names,
         formula: str | None,
         options: DataOptions,
     ) -> None:
-        sources = [Source(frame) for frame in _listed(frames)]
+        long = unstacked(Source(frames)) if hasattr(type(frames), "columns") else None
+        listed = long[1] if long else _listed(frames)
+        self._original = long[0] if long else None
+        sources = [Source(frame) for frame in listed]
         if formula is not None and variables is not None:
             raise OptionError(*VARIABLES_IN_FORMULA.args)
+        # A long frame is the whole of an imputation, with any measurements.
+        accepts = replace(self._accepts, whole_frames=bool(long))
         if formula is None and variables is None:
             rows = [name for name in sources[0].columns if name == ".id"]  # of mice's long format
             ignored = [
@@ -76,15 +86,15 @@ class SuppliedImputations(Estimator):
         read = []
         for source in sources:
             model = variables if formula is None else parse_formula(formula, source.columns)
-            read.append(read_arguments(_CALLER, self._accepts, source, model, options))
+            read.append(read_arguments(_CALLER, accepts, source, model, options))
         (self._formula, first), self._parts = read[0], [data for _, data in read]
-        for number, part in enumerate(self._parts):
+        for number, part in enumerate(self._parts, bool(long)):
             self._check(number, part, first)
         counted = [part.patterns for part in self._parts]
         by_column = zip(*(each.variables for each in counted), strict=True)
         union = [functools.reduce(Variable.union, variables) for variables in by_column]
         self._refuse_fractions(union, counted)
-        codes = np.vstack([each.recoded(union) for each in counted])
+        codes = np.vstack([each.recoded(union) if union else each.codes for each in counted])
         counts = np.concatenate([each.counts for each in counted]) / len(counted)
         mean = PatternCounts.merged(union, codes, counts)
         findings = (*first.findings, *warn(*_repeated_findings(sources, counted)))
@@ -96,11 +106,12 @@ class SuppliedImputations(Estimator):
     @staticmethod
     def _check(number: int, part: Dataset, first: Dataset) -> None:
         records = part.records
-        if not records.exact.all():
-            names = itertools.compress(records.names, ~np.all(records.exact, 0))
+        if not (known := np.all(records.exact | part.skipped, 0)).all():
             raise DataError(
-                f"Imputation {number} still has missing values in {listing(names)}. Pass "
-                "completed frames only, without the original."
+                f"Imputation {number} still has missing values in "
+                f"{listing(itertools.compress(records.names, ~known))}. Pass completed frames only, "
+                "without the original. If only some units were asked, say which in applies=; and "
+                "leave a column that was not imputed out of variables=."
             )
         same_units = math.isclose(records.counts.sum(), first.records.counts.sum())
         if part.sample and first.sample:  # membership of a subpopulation may itself be imputed
@@ -137,12 +148,13 @@ class SuppliedImputations(Estimator):
         weights = rows[0].weights if self._data.weights.totals is None else rows[0].weights > 0
         names, reading = self._formula.measurements, self._data.request.reading
         numbers = np.array([read_numbers(r.frame, names, reading) for r in rows])
-        unchanged = (codes == codes[0]).all((0, 2)) & (numbers == numbers[0]).all((0, 2))
+        alike = (numbers == numbers[0]) | np.isnan(numbers).all(0)
+        unchanged = (codes == codes[0]).all((0, 2)) & alike.all((0, 2))
         return float((weights * 1.0) @ unchanged)
 
     def _without_data(self) -> SuppliedImputations:
         bare = copy.copy(self)
-        bare._parts = [part.without_rows() for part in self._parts]
+        bare._original, bare._parts = None, [part.without_rows() for part in self._parts]
         return bare
 
     def _counted(self) -> PatternCounts:
@@ -161,11 +173,16 @@ class SuppliedImputations(Estimator):
         Results
         """
         data, formula = self._data, self._formula
-        parts = [part.relabelled(data.reported) for part in self._parts]
+        parts = [part.relabelled(data.reported) if data.reported else part for part in self._parts]
         units = ObservedUnits.of(data).units
         suffices = data.request.structural_zeros or is_well_filled(data.patterns, units)
         by_table = not formula.has_response or (suffices and not formula.regression_only)
-        pooled = self._pooled_tables(parts) if by_table else self._pooled_regressions(parts)
+        if not by_table:
+            pooled = self._pooled_regressions(parts)
+        elif data.request.structure or not (data.reported and can_hold(data.reported)):
+            pooled = self._counted_by_row(parts)
+        else:
+            pooled = self._pooled_tables(parts)
         given = tuple(part.rows for part in parts if part.rows is not None)
         total = data.weights.units.sum()
         frames = given if len(given) == len(parts) else ()
@@ -174,7 +191,15 @@ class SuppliedImputations(Estimator):
             formula=formula,
             data=data,
             analysis=pooled,
-            completion=SuppliedFrames(data.patterns, None, pooled.predictor, pooled.tables, frames),
+            completion=SuppliedFrames(
+                data.patterns,
+                None,
+                pooled.predictor,
+                pooled.tables,
+                frames,
+                self._original,
+                data.request,
+            ),
             units=Units(total, self._n_complete, 0, total),
             words=f"{len(parts)}, supplied; complete units are those alike in all",
         )
@@ -204,8 +229,47 @@ class SuppliedImputations(Estimator):
         )
         return pool_tables(self._formula, table)
 
+    def _counted_by_row(self, parts: list[Dataset]) -> PooledAnalysis:
+        """Count tables from the rows, since the variables are too many or do not apply to all."""
+        data, formula, draws = self._data, self._formula, []
+        weights = survey_weights(parts[0])
+        for part in parts:
+            rows, places = part.rows_and_records()
+            inside = np.flatnonzero(rows.weights)
+            if weights is not None and not np.array_equal(
+                rows.weights, parts[0].rows_and_records()[0].weights
+            ):
+                raise DesignError(
+                    "The imputations have different weights or subpopulations, which only one table "
+                    "of the variables can follow. Name a few in variables=, and leave out applies=."
+                )
+            codes = np.where(part.records.categories.exact, part.records.codes, SKIPPED)[
+                places[inside]
+            ]
+            counts = rows.weights[inside] if weights is None else np.ones(len(inside))
+            draws.append(Draw(inside, codes, counts, codes[:, :0]))
+        zeros, structure = data.request.structural_zeros, data.request.structure
+        counted = CountedImputations(
+            data.reported,
+            draws,
+            data.patterns,
+            zeros,
+            weights,
+            structure,
+            observed=ObservedUnits.of(data),
+        )
+        if len(formula.generators) == 1 and not formula.has_response:
+            return pool_when_asked(formula, counted)
+        table = counted.pooled(tuple(range(len(data.reported))), formula.generators)
+        return pool_tables(formula, replace(table, total=None))
+
     def _pooled_regressions(self, parts: list[Dataset]) -> PooledAnalysis:
-        each = [ImputedRecords(p.records.codes, p.records.numbers, p.record_weights) for p in parts]
+        each = [
+            ImputedRecords(p.records.codes, p.records.numbers, p.record_weights).take(
+                np.asarray(~p.skipped.any(1))
+            )
+            for p in parts
+        ]
         counts = np.concatenate([one.weights.counts for one in each]) / len(each)
         codes = np.vstack([one.codes for one in each])
         numbers = np.vstack([one.numbers for one in each])
@@ -222,7 +286,8 @@ def _listed(frames: Any) -> list[Any]:
     if len(given) < 2:
         raise OptionError(
             "from_imputations takes two or more completed frames: a list of them, or a long frame "
-            "grouped by its column of imputation numbers, as frame.groupby('imp')."
+            "whose column '.imp' numbers them. If that column has another name, pass "
+            "frame.groupby(name)."
         )
     return given
 

@@ -233,6 +233,11 @@ class Table(Distribution):
         return float(self.complete_units[self.model.support].min())
 
     @property
+    def shares_of_units(self) -> Array:
+        """The share of all the units to which its variables apply; if imputed, in each version."""
+        return np.ones(1)
+
+    @property
     def is_imputed(self) -> bool:
         """Whether the table pools imputations."""
         return False

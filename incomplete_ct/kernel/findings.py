@@ -24,8 +24,9 @@ from incomplete_ct.exceptions import (
 # Users' programs rely on the codes of docs/findings.md, so add to them and never rename one.
 _CODES = {
     DataWarning: """
-        assumed_at_random blank_rows column_left_out copies_as_units counts_as_units
-        crosstab_as_rows crosstab_without_missing empty_units external_contradicted
+        assumed_at_random blank_rows column_left_out column_of_cluster copies_as_units
+        counts_as_units crosstab_as_rows crosstab_without_missing derived_disagrees derived_not_used
+        empty_units exact_function external_contradicted imputations_as_units where_it_applies
         fractional_counts heading_as_data identical_imputations identifier_as_variable labels_alike
         labels_differ_in_case mechanism_contradicted missing_code nothing_missing number_as_slope
         numbers_as_levels numbers_as_text shifted_columns table_of_imputations table_of_weights

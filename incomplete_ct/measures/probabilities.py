@@ -161,10 +161,14 @@ def totals(
     table, cells = named_cells(distribution, names, "totals")
     title, index = "Total" if surveyed else "Expected count", cell_index(table.variables)
     joint = table.uncertainty.estimate(replace(cells, on_totals="all"))
+    sizes = population * table.shares_of_units
+    population, theta = float(sizes.mean()), joint.value
     joint = joint.mapped(population * np.eye(len(index)))
+    if varies := bool(np.ptp(sizes)):  # with an imputed gate, so is the number who are asked
+        joint = replace(joint, cov=joint.cov + sizes.var(ddof=1) * np.outer(theta, theta))
     found = with_wald_intervals(title, index, joint, None, (0, np.inf))
     shares = proportions(title, index, table, cells).interval
-    interval = _TotalInterval(shares, population, found.marginals if surveyed else None)
+    interval = _TotalInterval(shares, population, found.marginals if surveyed or varies else None)
     return replace(found, interval=interval)
 
 

@@ -1,4 +1,4 @@
-"""Rows in clusters, as statsmodels' ``cov_type="cluster"`` takes them."""
+"""The covariance of rows in clusters: by ``cluster=``, or statsmodels' ``cov_type="cluster"``."""
 
 from __future__ import annotations
 
@@ -10,7 +10,10 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct.data import labels
+from incomplete_ct.data.clusters import Clusters
+from incomplete_ct.data.dataset import Weights
 from incomplete_ct.data.source import Source
+from incomplete_ct.data.survey import DesignTotals
 from incomplete_ct.exceptions import DataError, OptionError
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.checks import as_mapping
@@ -21,13 +24,16 @@ from incomplete_ct.regression.sample import RegressionRows, per_row
 
 _EXAMPLE = "{'groups': 'school'}"
 _KEYWORDS = ("groups", "use_correction", "df_correction")
-# The fewest clusters that are trusted with the normal distribution, and with t.
-_FEWEST, _FEWEST_WITH_T = 40, 20
+# The fewest clusters that are trusted with the normal distribution; with t; and with t
+# and a correction for leverage.
+_FEWEST, _FEWEST_WITH_T, _FEWEST_CORRECTED = 40, 20, 8
 
 
 @dataclass(frozen=True, eq=False)
 class Clustered:
-    """Each row's cluster among `size`, its weight, and the covariance's small-sample `factor`.
+    """Each row's cluster among `size`, and the covariance's small-sample `factor`.
+
+    If it `is_corrected`, the coefficients' covariance allows for each cluster's leverage instead.
 
     Notes
     -----
@@ -43,9 +49,9 @@ class Clustered:
 
     groups: Array
     size: int
-    counts: Array
     factor: float
     df: float
+    is_corrected: bool = False
 
     @classmethod
     def read(
@@ -53,39 +59,66 @@ class Clustered:
     ) -> Clustered | None:
         """Read those arguments of `fit`; None if they ask for no clusters."""
         keywords = as_mapping(cov_kwds, "cov_kwds", _EXAMPLE)
+        stated = sample.clusters if sample.weights.totals is None else None
         if cov_type != "cluster" and not keywords:
-            return None
-        if cov_type != "cluster" or keywords.get("groups") is None or keywords.keys() - _KEYWORDS:
+            return None if stated is None else cls._corrected(stated)
+        lacks_groups = keywords.get("groups") is None and stated is None
+        if cov_type != "cluster" or lacks_groups or keywords.keys() - _KEYWORDS:
             raise OptionError(
                 f"For clusters, pass cov_type='cluster' with cov_kwds={_EXAMPLE}. cov_kwds= serves "
                 f"for nothing else, and takes only {listing(_KEYWORDS)}."
             )
-        groups, units = _groups(keywords["groups"], sample), sample.weights.units.sum()
+        given = stated if keywords.get("groups") is None else _groups(keywords["groups"], sample)
+        groups, units = _numbered(given), sample.weights.units.sum()
         size, left = int(groups.max()) + 1, units - coefficients
-        if size < 2:
-            raise DataError("All the rows are in one cluster, which gives no variance.")
         is_corrected = keywords.get("use_correction", True)
         factor = size / (size - 1) * (units - 1) / left if is_corrected else 1.0
         df = left if keywords.get("df_correction") is False else size - 1
-        return cls(groups, size, sample.weights.counts, factor, df)
+        return cls(groups, size, factor, df)
 
-    def root(self, influence: Array) -> Array:
-        """Give a root of the covariance of some totals, from each row's `influence` on them."""
-        return Grouping(self.groups, self.size).take(influence * self.counts) * math.sqrt(
-            self.factor
-        )
+    @classmethod
+    def _corrected(cls, clusters: Array) -> Clustered:
+        groups = _numbered(clusters)
+        size = int(groups.max()) + 1
+        return cls(groups, size, size / (size - 1), size - 1, is_corrected=True)
+
+    def root(self, totals: Array) -> Array:
+        """Give a root of the covariance of some sums, from each row's part of those `totals`."""
+        return Grouping(self.groups, self.size).take(totals) * math.sqrt(self.factor)
+
+    def as_design(self, weights: Weights) -> Weights:
+        """Give the rows' weights with their clusters as a design, which can be resampled."""
+        from scipy.sparse import csr_array
+
+        everywhere = np.ones(self.size, bool)
+        clusters = Clusters(np.zeros(self.size, np.int64), everywhere, np.zeros(1), "error")
+        by_cluster = csr_array((weights.counts, (self.groups, np.arange(len(self.groups)))))
+        totals = DesignTotals(self.df, 1, clusters, by_cluster, weights.counts, None)
+        return weights._replace(totals=totals)
 
     def findings(self, use_t: bool) -> list[Finding]:
         """Check whether the clusters are too few for this covariance."""
-        fix = "Pass use_t=True"
-        if self.size < _FEWEST_WITH_T:
-            fix = "Pass design=SurveyDesign(None, psu=...) and fit(cov_type='jackknife')"
+        fix, fewest = "Pass use_t=True, which is safer.", _FEWEST
+        if use_t or self.size < _FEWEST_WITH_T:
+            fix, fewest = (
+                "Pass cluster= with the formula and no cov_type=, which is safer.",
+                _FEWEST_WITH_T,
+            )
+        if use_t and self.is_corrected:
+            fix, fewest = "Report it as a description of these clusters.", _FEWEST_CORRECTED
         message = (
             f"With only {self.size} clusters, intervals tend to be too narrow, and tests to reject "
-            f"too often. {fix}, which is safer."
+            f"too often. {fix}"
         )
-        is_few = self.size < (_FEWEST_WITH_T if use_t else _FEWEST)
-        return [Finding("few_clusters", message)] if is_few else []
+        return [Finding("few_clusters", message)] if self.size < fewest else []
+
+
+def _numbered(clusters: Any) -> Array:
+    """Number the clusters that the rows have, of which there must be two."""
+    groups = np.unique(clusters, return_inverse=True)[1]
+    if not groups.any():
+        raise DataError("All the rows are in one cluster, which gives no variance.")
+    return np.asarray(groups)
 
 
 def _groups(given: Any, sample: RegressionRows) -> Array:

@@ -1,13 +1,12 @@
-"""The incomplete rows completed: with fractional weights, or by multiple imputation."""
+"""The incomplete rows completed by the working model: with fractional weights, or by draws."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from incomplete_ct.chain.columns import Column
 from incomplete_ct.chain.completions import Block
@@ -15,25 +14,26 @@ from incomplete_ct.chain.diagnostics import extrapolation_findings
 from incomplete_ct.chain.method_of_weights import ChainFit
 from incomplete_ct.chain.working_fit import WorkingFit
 from incomplete_ct.chain.working_model import Role, WorkingModel
-from incomplete_ct.data.patterns import unused_name
 from incomplete_ct.data.reading import require_whole
-from incomplete_ct.data.survey import SurveyDesign
 from incomplete_ct.exceptions import LimitError
-from incomplete_ct.imputation.estimator import MultipleImputation
 from incomplete_ct.kernel import limits
-from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.findings import Finding, collected_warnings
+from incomplete_ct.kernel.arrays import ROUNDING, Array, ratio
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.progress import Tick
 from incomplete_ct.kernel.wording import listing
 from incomplete_ct.regression.families import ResponseModel
-from incomplete_ct.regression.sample import Fields
+from incomplete_ct.regression.sample import Fields, RegressionRows
 from incomplete_ct.regression.terms import Completions, Terms, pick
-from incomplete_ct.regression.variates import Recoding, further_variates, interactions, recodings
+from incomplete_ct.regression.variates import (
+    Recoding,
+    cluster_variates,
+    further_variates,
+    interactions,
+    recodings,
+)
 
 # Past this many completions, each row keeps a systematic sample of its own: at least a few.
 _MOST_COMPLETIONS, _FEWEST_KEPT = 1_000_000, 4
-# The findings of chained equations that bear on a regression.
-_OF_CHAINS = ("chains_not_mixed", "too_many_columns", "few_donors", "beyond_donors")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,26 +41,56 @@ class ImputedValues:
     """Imputed values: for each incomplete column, one imputation a row and one of `rows` a column.
 
     `rows` has each incomplete row once for each of its units, whose share of it is in `fractions`.
+    If gates were imputed, `asked` marks those to which the formula applies in each imputation.
     """
 
     rows: Array
     fractions: Array
     values: Fields
+    asked: Array | None = None
+
+    @classmethod
+    def of(
+        cls, sample: RegressionRows, rows: Array, values: Fields, asked: Array | None = None
+    ) -> ImputedValues:
+        """Give each of a row's units an equal share of it."""
+        return cls(rows, 1 / sample.weights.units[rows], values, asked)
 
     def __len__(self) -> int:
         return len(next(iter(self.values.values())))
 
+    def shares(self, size: int, numbers: slice = slice(None)) -> Array | None:
+        """Give the share of each of `size` rows that is asked, on average over some imputations."""
+        if self.asked is None:
+            return None
+        left_out = np.bincount(self.rows, self.fractions * (1 - self.asked[numbers].mean(0)), size)
+        return np.where(left_out > 1 - ROUNDING, 0, 1 - left_out)
+
+    def _fractions(self, numbers: slice) -> Array:
+        """Give each imputed unit's share of what is asked of its row, in some imputations."""
+        m = len(range(len(self))[numbers])
+        every = np.tile(self.fractions / m, (m, 1))
+        if self.asked is None:
+            return every
+        totals = np.bincount(self.rows, (every * self.asked[numbers]).sum(0))[self.rows]
+        return np.where(totals > 0, ratio(every * self.asked[numbers], totals), every)
+
     def in_turn(self, numbers: range) -> Completions:
         """Give some imputations, one after the other."""
         values = {name: each[list(numbers)].ravel() for name, each in self.values.items()}
-        times = len(numbers)
-        return Completions(np.tile(self.rows, times), np.tile(self.fractions, times), values)
+        fractions = np.hstack([self._fractions(slice(k, k + 1))[0] for k in numbers])
+        return Completions(np.tile(self.rows, len(numbers)), fractions, values)
+
+    @property
+    def kept(self) -> slice:
+        """The imputations that are `stacked`: of very many rows, the first few."""
+        return slice(min(len(self), max(_MOST_COMPLETIONS // len(self.rows), _FEWEST_KEPT)))
 
     def stacked(self) -> Completions:
-        """Give the imputations as one fractional data set; of very many rows, the first few."""
-        m = min(len(self), max(_MOST_COMPLETIONS // len(self.rows), _FEWEST_KEPT))
-        values = {name: each[:m].T.ravel() for name, each in self.values.items()}
-        return Completions(np.repeat(self.rows, m), np.repeat(self.fractions / m, m), values)
+        """Give the imputations as one fractional data set."""
+        fractions = self._fractions(self.kept)
+        values = {name: each[self.kept].T.ravel() for name, each in self.values.items()}
+        return Completions(np.repeat(self.rows, len(fractions)), fractions.T.ravel(), values)
 
 
 def completions_in(
@@ -104,7 +134,7 @@ class Completer:
             np.argsort(sample.records, kind="stable"),
         )
         titled = [(each.title, each.variate(sample.fields[each.name])) for each in recoded]
-        titled += further_variates(terms)
+        titled += [*further_variates(terms), *cluster_variates(sample, titled)]
         variates = [variate._replace(values=variate.values[order]) for _, variate in titled]
         targets = [v for v, variate in enumerate(variates) if np.isnan(variate.values).any()]
         counts, units = sample.weights.counts[order], sample.weights.units[order]
@@ -138,6 +168,8 @@ class Completer:
 
     def fit(self, tick: Tick) -> WorkingFit:
         """Fit the working model; a `LimitError` says why it cannot serve, if it cannot."""
+        if cause := ties_rows(self.terms):
+            raise LimitError(cause)
         found = WorkingFit.of(self.model, list(self.needed), tick)
         if found.pilot.collapses():
             raise LimitError("the rows' weights would collapse onto a few completions")
@@ -193,7 +225,7 @@ class Completer:
     def drawn(self, working: WorkingFit, m: int, rng: np.random.Generator) -> ImputedValues:
         """Draw the working model's parameters, and then a completion for each unit, `m` times."""
         rows, parts = [], []
-        self._check_room(m)
+        check_room(self.terms.sample, m, len(self.needed))
         for block, weights in working.posterior_weights(m, rng):
             every = self._completions(block, weights[0], working.fit, self.order)
             units = np.repeat(np.arange(len(block.rows)), self.model.units[block.rows].astype(int))
@@ -203,88 +235,31 @@ class Completer:
             rows.append(self.order[block.rows[units]])
             parts.append(every.take(picked).values)
         values = {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
-        return self._imputations(np.concatenate(rows), values)
+        return ImputedValues.of(self.terms.sample, np.concatenate(rows), values)
 
-    def chained(
-        self, m: int, rng: np.random.Generator, progress: bool | None
-    ) -> tuple[ImputedValues, list[Finding]]:
-        """Impute by chained equations, whose work grows only in step with the columns."""
-        self._check_room(m)
-        model, units = (
-            self.model,
-            np.repeat(np.arange(len(self.order)), self.model.units.astype(int)),
+
+def ties_rows(terms: Terms) -> str:
+    """Say what rule ties the gaps together, if any: the working model takes each row by itself."""
+    sample = terms.sample
+    lacking = [name for name in sample.fields if sample.lacking([name]).any()]
+    if shared := [name for name in lacking if name in sample.of_clusters]:
+        return f"{listing(shared, 3)} must have one value for each cluster"
+    if derived := [name for name in lacking if name in sample.structure.derived]:
+        return f"{listing(derived, 3)} must agree with its parts"
+    if gated := [name for name in lacking if sample.structure.skips([name])]:
+        applies = sample.structure.gates.settled(sample.frame, sample.reading).applies
+        if unsure := [name for name in gated if not applies[name].all()]:
+            return f"{listing(unsure, 3)} must keep to its gates"
+    return ""
+
+
+def check_room(sample: RegressionRows, m: int, columns: int) -> None:
+    """Refuse imputations of fractional counts, or too many of them."""
+    if sample.weights.totals is None:
+        require_whole(sample.patterns, "Imputation")
+    units = sample.weights.units.sum()
+    if units > limits.UNITS_HANDED_BACK or units * m * columns > limits.IMPUTED_VALUES / 8:
+        raise LimitError(
+            f"{m} imputations of {units:,.0f} units are too many to hold. Use a smaller m=, or "
+            "missing='fractional' with fewer incomplete columns."
         )
-        frame = pd.DataFrame({v: each.values[units] for v, each in enumerate(model.variates)})
-        frame = frame.iloc[:, : len(self.recodings)].set_axis(
-            [r.name for r in self.recodings], axis=1
-        )
-        levels = {r.name: list(range(r.levels)) for r in self.recodings if r.levels}
-        frame, design = self._with_design(frame, units)
-        # Numbers alone are imputed as a whole frame, which needs no variables.
-        numbers = [r.name for r in self.recodings if levels and not r.levels]
-        # Its warnings about labels would be about our codes.
-        with collected_warnings():
-            imputer = MultipleImputation(
-                frame, list(levels) or None, auxiliary=numbers, levels=levels, design=design
-            )
-            fitted = imputer.fit(m=m, method="fcs", rng=rng, progress=progress)
-        sample = self.terms.sample
-        gaps = np.flatnonzero(sample.lacking(self.terms.incomplete)[self.order[units]])
-        rows = self.order[units[gaps]]
-        values = {
-            r.name: np.tile(sample.fields[r.name][rows], (m, 1)) for r in self.needed.values()
-        }
-        for number, completed in enumerate(fitted.imputations):
-            for recoding in self.needed.values():
-                own, drawn = values[recoding.name][number], completed[recoding.name].to_numpy(float)
-                own[np.isnan(own)] = recoding.field(drawn[gaps][np.isnan(own)])
-        findings = [each for each in fitted.findings if each.code in _OF_CHAINS]
-        return self._imputations(rows, values), [*findings, *self._flattening_findings()]
-
-    def _with_design(
-        self, frame: pd.DataFrame, units: Array
-    ) -> tuple[pd.DataFrame, SurveyDesign | None]:
-        """Add a survey's weights, strata and clusters to a frame, for chained equations to use."""
-        sample, rows = self.terms.sample, self.order[units]
-        if sample.weights.totals is None:
-            return frame, None
-        weight, stratum, psu = (unused_name(n, frame.columns) for n in ("weight", "stratum", "psu"))
-        frame = frame.assign(**{weight: sample.weights.counts[rows]})
-        if sample.strata is None:
-            return frame, SurveyDesign(weight)
-        frame = frame.assign(**dict(zip([stratum, psu], sample.strata[:, rows], strict=True)))
-        return frame, SurveyDesign(weight, strata=stratum, psu=psu, single_psu="adjust")
-
-    def _flattening_findings(self) -> list[Finding]:
-        """Report the terms that chained equations do not have in their own form."""
-        formula, lost = self.terms.formula, []
-        lines = {r.name: r for r in self.needed.values() if r.role == Role.PREDICTOR}
-        for term in self.terms.right.info.terms:
-            names = formula.columns_of([term])
-            for recoding in (lines[name] for name in names if name in lines):
-                is_line = all(formula.is_bare(f) or f.code == recoding.title for f in term.factors)
-                if len(names) > 1 or not (recoding.levels or is_line):
-                    lost.append(term.name())
-        message = (
-            f"Chained equations impute the predictors without {listing(dict.fromkeys(lost), 3)} in "
-            "its own form, which pulls such terms towards zero. Leave out the columns that are "
-            "most often missing, so that the rows can be completed fractionally."
-        )
-        return [Finding("term_not_imputed", message)] if lost else []
-
-    def _check_room(self, m: int) -> None:
-        sample = self.terms.sample
-        if sample.weights.totals is None:
-            require_whole(sample.patterns, "Imputation")
-        units = sample.weights.units.sum()
-        if (
-            units > limits.UNITS_HANDED_BACK
-            or units * m * len(self.needed) > limits.IMPUTED_VALUES / 8
-        ):
-            raise LimitError(
-                f"{m} imputations of {units:,.0f} units are too many to hold. Use a smaller m=, or "
-                "missing='fractional' with fewer incomplete columns."
-            )
-
-    def _imputations(self, rows: Array, values: dict[Hashable, Array]) -> ImputedValues:
-        return ImputedValues(rows, 1 / self.terms.sample.weights.units[rows], values)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -29,6 +29,8 @@ _LEVERAGE_POWER = {"HC2": 0.5, "HC3": 1.0}
 _LEAST_LEFT = 1e-8
 # Outside least squares h is approximate, and is bounded as by Fay and Graubard (2001).
 _LEAST_LEFT_OF_GLM = 0.25
+# Below this leverage, a cluster's own information is not worked out.
+_SMALL_LEVERAGE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,10 +162,50 @@ class Linearised:
         left = np.maximum(1 - self._by_row[1], _LEAST_LEFT if is_linear else _LEAST_LEFT_OF_GLM)
         left **= _LEVERAGE_POWER.get(kind, 0)
         weights = self.weights if by_design else self.weights._replace(totals=None)
-        meat = covariance_of_totals(self.scores / left, weights, carried, clustered)
+        correct = (
+            partial(self._jackknifed, clustered) if clustered and clustered.is_corrected else None
+        )
+        meat = covariance_of_totals(self.scores / left, weights, carried, clustered, correct)
         # statsmodels corrects for degrees of freedom in least squares only.
         factor = weights.units.sum() / self.df_resid if kind == "HC1" and is_linear else 1
         return np.asarray(factor * self.bread @ (meat + self._of_penalty) @ self.bread.T)
+
+    def _jackknifed(self, clustered: Clustered, root: Array) -> Array:
+        """Turn the `root` that the clusters' total scores give into that of a one-step jackknife.
+
+        Notes
+        -----
+        A fit follows a large or unusual cluster closely, so its total score S_g is too small. With
+        J_g its part of the information, leaving it out moves the coefficients by (J − J_g)⁻¹ S_g.
+        The covariance is (G − 1) / G times the sum of those moves' squares (CR3).
+
+        References
+        ----------
+        Mancl and DeRouen (2001). A covariance estimator for GEE with improved small-sample
+        properties. Biometrics 57.
+
+        MacKinnon, Nielsen and Webb (2023). Fast and reliable jackknife and bootstrap methods for
+        cluster-robust inference. Journal of Applied Econometrics 38.
+        """
+        leverages = np.bincount(clustered.groups, self._by_row[1] * self.weights.units)
+        is_small, lower = leverages < _SMALL_LEVERAGE, np.linalg.cholesky(self.information)
+        # What little leverage most clusters have is taken to be the same in every direction.
+        moved = root / (1 - leverages * is_small / len(self.gram))
+        whiten = np.linalg.inv(lower)
+        for cluster in np.flatnonzero(~is_small):
+            own = np.zeros_like(self.information)
+            for batch in self.batches:
+                if len(kept := np.flatnonzero(clustered.groups[batch.rows] == cluster)):
+                    part = batch.take(kept)
+                    own += self.solution.density(part).information(
+                        part.weights(self.weights.counts)
+                    )
+            shares, directions = np.linalg.eigh(whiten @ own @ whiten.T)
+            left = np.clip(1 - shares, _LEAST_LEFT_OF_GLM, 1)
+            moved[:, cluster] = (
+                lower @ directions @ (directions.T @ whiten @ root[:, cluster] / left)
+            )
+        return np.asarray(moved / clustered.factor)
 
     @property
     def between_units(self) -> Array:
@@ -200,16 +242,26 @@ def rescaling(old: Array, new: Array) -> Array:
 
 
 def covariance_of_totals(
-    by_row: Array, weights: Weights, carried: Carried | None, clustered: Clustered | None
+    by_row: Array,
+    weights: Weights,
+    carried: Carried | None,
+    clustered: Clustered | None,
+    correct: Callable[[Array], Array] | None = None,
 ) -> Array:
-    """Give the covariance of the weighted totals of some centred values, which it overwrites."""
+    """Give the covariance of the weighted totals of some centred values, which it overwrites.
+
+    `correct` changes the root that the clusters give.
+    """
     counts, units, totals = weights
     through, of_prior = carried or (None, 0.0)
     if through is not None:
         by_row += through
         by_row -= (through @ counts / counts.sum())[:, None]
-    if sampling := totals or clustered:
-        root = sampling.root(by_row)
+    if totals:
+        root = totals.root(by_row)
+    elif clustered:
+        root = clustered.root(by_row * counts)
+        root = correct(root) if correct else root
     else:
         root = np.multiply(by_row, counts / np.sqrt(units), out=by_row)
     return np.asarray(outer(root) + of_prior)

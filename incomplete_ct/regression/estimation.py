@@ -20,8 +20,9 @@ from incomplete_ct.kernel.linalg import outer
 from incomplete_ct.kernel.progress import progress_bar
 from incomplete_ct.kernel.replication import Replicates
 from incomplete_ct.kernel.wording import listing
+from incomplete_ct.regression.chained import ChainedCompleter
 from incomplete_ct.regression.clusters import Clustered
-from incomplete_ct.regression.completion import Completer, ImputedValues
+from incomplete_ct.regression.completion import Completer, ImputedValues, ties_rows
 from incomplete_ct.regression.covariance import Linearised, Sandwich, Scale, counts_units
 from incomplete_ct.regression.families import ResponseModel
 from incomplete_ct.regression.solver import (
@@ -45,8 +46,12 @@ _IMPUTATIONS_INSTEAD, _SEED = 100, 0
 
 
 class ImputedFits(NamedTuple):
-    """The `complete` rows, the `imputations` of the others, and each one's fit and covariance."""
+    """The `complete` rows, the `imputations` of the others, and each one's fit and covariance.
 
+    `terms` has every row at its full weight, though imputed gates may leave some out.
+    """
+
+    terms: Terms
     complete: Completions
     imputations: ImputedValues
     fits: Sequence[tuple[WhitenedFit, Array]]
@@ -107,11 +112,14 @@ class FittedFormula:
     def by_imputation(self) -> Iterator[FittedFormula]:
         """Yield each of the fits that were pooled, as if its rows had all been observed."""
         assert self.imputed is not None
-        complete, imputations, fits = self.imputed
+        terms, complete, imputations, fits = self.imputed
         for number, (solution, cov) in enumerate(fits):
             rows = Completions.joined([complete, imputations.in_turn(range(number, number + 1))])
             joint = JointEstimate(solution.coefficients, cov, cov[:, :0], self.joint.df)
-            yield replace(self, solution=solution, joint=joint, completions=rows, imputed=None)
+            own = terms.scaled(imputations.shares(len(terms.sample), slice(number, number + 1)))
+            yield replace(
+                self, terms=own, solution=solution, joint=joint, completions=rows, imputed=None
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +163,8 @@ class Estimation:
 
     def _cov_words(self, analytic: str) -> str:
         totals = self.terms.sample.weights.totals
+        if self.clustered and self.clustered.is_corrected:
+            analytic = "cluster sandwich, corrected for leverage"
         return self.resampling.describe(self.cov_type or analytic, totals, self.replicates)
 
     def _joint(self, value: Array, cov: Array) -> JointEstimate:
@@ -192,7 +202,7 @@ class Estimation:
         """Give the covariance of rows that are, or are taken to be, all observed."""
         if self.replicates is not None:
             return self._replicated(linearised, lambda counts: linearised.batches)
-        if by_model and not linearised.weights.totals:
+        if by_model and not (linearised.weights.totals or self.clustered):
             return linearised.model_based(self.scale)
         cov = linearised.sandwich(self._sandwich, None, self.clustered)
         is_counted = self.terms.incomplete and counts_units(linearised.weights, self.clustered)
@@ -212,15 +222,17 @@ class Estimation:
     def _completed(self) -> FittedFormula:
         """Complete the rows by the working model, or by chained equations where it cannot serve."""
         completer, progress = Completer.of(self.terms, self.response), self.resampling.progress
-        findings = list(warn(*completer.findings()))  # before the long work
+        # Before the long work. Where a rule ties the gaps, they are not the working model's to fill.
+        findings = [] if ties_rows(self.terms) else list(warn(*completer.findings()))
         incomplete = listing(self.terms.incomplete)
         try:
             with progress_bar(progress, "Fitting the working model") as tick:
                 working = completer.fit(tick)
         except LimitError as error:
             m, rng = self.m or _IMPUTATIONS_INSTEAD, self.resampling.rng if self.m else _SEED
-            imputations, of_chains = completer.chained(m, as_generator(rng), progress)
-            cov_of = partial(self._of_complete_rows, by_model=self.cov_type == "nonrobust")
+            chained = ChainedCompleter(self.terms, self.response)
+            imputations, of_chains = chained.imputations(m, as_generator(rng), progress)
+            cov_of = partial(Estimation._of_complete_rows, by_model=self.cov_type == "nonrobust")
             found = self._imputed(completer, imputations, cov_of)
             how = f"{m} imputations of {incomplete} by chained equations"
             message = (
@@ -288,7 +300,7 @@ class Estimation:
         own Monte Carlo variance (Robins and Wang 2000).
         """
         # Only the spread between the fits is kept, so the cheapest covariance serves within them.
-        found = self._imputed(completer, imputations, lambda each: each.model_based(None))
+        found = self._imputed(completer, imputations, lambda _, each: each.model_based(None))
         fractional = self._fractional(completer, working, found.terms)
         pooled = cast(PooledEstimate, found.joint)
         joint = self._joint(pooled.value, fractional.joint.cov + pooled.between / pooled.m)
@@ -299,7 +311,7 @@ class Estimation:
         self,
         completer: Completer,
         imputations: ImputedValues,
-        cov_of: Callable[[Linearised], Array],
+        cov_of: Callable[[Estimation, Linearised], Array],
     ) -> FittedFormula:
         """Fit the formula to each imputation, take its covariance, and pool by Rubin's rules."""
         stacked, size = imputations.stacked(), len(imputations.rows)
@@ -310,18 +322,23 @@ class Estimation:
             for part in chunks(len(imputations), size * len(terms.right.matrix)):
                 numbers = range(part.start, part.stop)
                 whole = batch_of(terms, self.response, imputations.in_turn(numbers))
-                for place in range(len(numbers)):
+                for place, number in enumerate(numbers):
+                    own = self._of_shares(
+                        terms, imputations.shares(len(terms.sample), slice(number, number + 1))
+                    )
                     batches = [*complete, whole.take(slice(place * size, (place + 1) * size))]
                     start = solutions[0] if solutions else None
                     solutions.append(
-                        solve(self.response, batches, self._counts, self.maxiter, start)
+                        solve(self.response, batches, own._counts, self.maxiter, start)
                     )
-                    linearised = Linearised.of(solutions[-1], batches, terms.sample.weights)
-                    within.append(cov_of(linearised))
+                    linearised = Linearised.of(solutions[-1], batches, own.terms.sample.weights)
+                    within.append(cov_of(own, linearised))
                     scales.append(linearised.dispersion(self.scale))
                     tick(1)
         values = np.array([solution.coefficients for solution in solutions])
-        pooled = PooledEstimate.of(values, np.mean(within, 0), self._joint(values[0], within[0]).df)
+        on_average = self._of_shares(terms, imputations.shares(len(terms.sample), imputations.kept))
+        df = on_average._joint(values[0], within[0]).df
+        pooled = PooledEstimate.of(values, np.mean(within, 0), df)
         mean = np.mean([solution.parameters for solution in solutions], 0)
         solution = replace(
             solutions[0], parameters=mean, converged=all(s.converged for s in solutions)
@@ -332,6 +349,15 @@ class Estimation:
         )
         words = f"{self._cov_words('sandwich')}, pooled by Rubin's rules"
         each = list(zip(solutions, within, strict=True))
-        imputed = ImputedFits(completer.complete_rows, imputations, each)
+        imputed = ImputedFits(terms, completer.complete_rows, imputations, each)
         scale = float(np.mean(scales))
-        return FittedFormula(terms, solution, pooled, fmi, rows, words, "", scale, imputed=imputed)
+        return FittedFormula(
+            on_average.terms, solution, pooled, fmi, rows, words, "", scale, imputed=imputed
+        )
+
+    def _of_shares(self, terms: Terms, shares: Array | None) -> Estimation:
+        """Give the estimation of the `shares` of the rows that imputed gates leave in, if any."""
+        replicates = self.replicates
+        if replicates is not None and shares is not None:
+            replicates = replicates._replace(counts=replicates.counts * shares)
+        return replace(self, terms=terms.scaled(shares), replicates=replicates)

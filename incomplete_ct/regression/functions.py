@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -10,7 +11,7 @@ from incomplete_ct.data.source import Data
 from incomplete_ct.data.survey import SurveyDesign
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.kernel.public import public, refusing
-from incomplete_ct.kernel.types import Counts, Labels, Levels, Names
+from incomplete_ct.kernel.types import Applies, Counts, Derived, Labels, Levels, Names
 from incomplete_ct.regression.families import BaselineLogit, Generalised, ProportionalOdds
 from incomplete_ct.regression.model import Missing, RegressionModel
 
@@ -31,6 +32,9 @@ def logit(
     missing: Missing = "fractional",
     auxiliary: Names = None,
     design: SurveyDesign | None = None,
+    cluster: Hashable = None,
+    applies: Applies = None,
+    derived: Derived = None,
     freq_weights: Counts = None,
     offset: ArrayLike | None = None,
     missing_values: Labels = None,
@@ -61,6 +65,13 @@ def logit(
         Columns that help to explain what is missing, but are not in the formula.
     design : SurveyDesign, optional
         Sampling weights, strata and clusters.
+    cluster : str, optional
+        The column that says which rows belong together. The other rows of a cluster help to fill
+        a gap, and standard errors are cluster-robust, on the clusters less one degrees of freedom.
+    applies, derived : dict, optional
+        Questions that only some units are asked, and columns that are computed from others, as in
+        `MultipleImputation`. A formula that has such a question is fitted to those who are asked
+        it, and cannot have its gates.
     freq_weights : str or array_like, optional
         The number of units that each row stands for.
     offset : str or array_like, optional
@@ -99,6 +110,9 @@ def probit(
     missing: Missing = "fractional",
     auxiliary: Names = None,
     design: SurveyDesign | None = None,
+    cluster: Hashable = None,
+    applies: Applies = None,
+    derived: Derived = None,
     freq_weights: Counts = None,
     offset: ArrayLike | None = None,
     missing_values: Labels = None,
@@ -114,7 +128,7 @@ def probit(
         As in `logit`. The response is binary.
     data : DataFrame
         The data, with NaN for missing.
-    subset, missing, auxiliary, design, freq_weights : optional
+    subset, missing, auxiliary, design, cluster, applies, derived, freq_weights : optional
         As in `logit`.
     missing_values, levels, ignore_case, eval_env : optional
         As in `logit`.
@@ -139,6 +153,9 @@ def ols(
     missing: Missing = "fractional",
     auxiliary: Names = None,
     design: SurveyDesign | None = None,
+    cluster: Hashable = None,
+    applies: Applies = None,
+    derived: Derived = None,
     freq_weights: Counts = None,
     missing_values: Labels = None,
     levels: Levels = None,
@@ -153,7 +170,7 @@ def ols(
         As in `logit`. The response is a number.
     data : DataFrame
         The data, with NaN for missing.
-    subset, missing, auxiliary, design, freq_weights : optional
+    subset, missing, auxiliary, design, cluster, applies, derived, freq_weights : optional
         As in `logit`.
     missing_values, levels, ignore_case, eval_env : optional
         As in `logit`.
@@ -176,6 +193,9 @@ def poisson(
     missing: Missing = "fractional",
     auxiliary: Names = None,
     design: SurveyDesign | None = None,
+    cluster: Hashable = None,
+    applies: Applies = None,
+    derived: Derived = None,
     freq_weights: Counts = None,
     offset: ArrayLike | None = None,
     exposure: ArrayLike | None = None,
@@ -192,7 +212,7 @@ def poisson(
         As in `logit`. The response is a count.
     data : DataFrame
         The data, with NaN for missing.
-    subset, missing, auxiliary, design, freq_weights : optional
+    subset, missing, auxiliary, design, cluster, applies, derived, freq_weights : optional
         As in `logit`.
     missing_values, levels, ignore_case, eval_env : optional
         As in `logit`.
@@ -219,6 +239,9 @@ def glm(
     missing: Missing = "fractional",
     auxiliary: Names = None,
     design: SurveyDesign | None = None,
+    cluster: Hashable = None,
+    applies: Applies = None,
+    derived: Derived = None,
     freq_weights: Counts = None,
     family: Any = None,
     offset: ArrayLike | None = None,
@@ -236,7 +259,7 @@ def glm(
         As in `logit`. A binomial response may also be ``successes + failures``.
     data : DataFrame
         The data, with NaN for missing.
-    subset, missing, auxiliary, design, freq_weights : optional
+    subset, missing, auxiliary, design, cluster, applies, derived, freq_weights : optional
         As in `logit`.
     missing_values, levels, ignore_case, eval_env : optional
         As in `logit`.
@@ -268,6 +291,9 @@ def mnlogit(
     missing: Missing = "fractional",
     auxiliary: Names = None,
     design: SurveyDesign | None = None,
+    cluster: Hashable = None,
+    applies: Applies = None,
+    derived: Derived = None,
     freq_weights: Counts = None,
     missing_values: Labels = None,
     levels: Levels = None,
@@ -282,7 +308,7 @@ def mnlogit(
         As in `logit`. Each later level of the response is compared with the first.
     data : DataFrame
         The data, with NaN for missing.
-    subset, missing, auxiliary, design, freq_weights : optional
+    subset, missing, auxiliary, design, cluster, applies, derived, freq_weights : optional
         As in `logit`.
     missing_values, levels, ignore_case, eval_env : optional
         As in `logit`.
@@ -305,6 +331,9 @@ def ordinal(
     missing: Missing = "fractional",
     auxiliary: Names = None,
     design: SurveyDesign | None = None,
+    cluster: Hashable = None,
+    applies: Applies = None,
+    derived: Derived = None,
     freq_weights: Counts = None,
     missing_values: Labels = None,
     levels: Levels = None,
@@ -322,7 +351,7 @@ def ordinal(
         As in `logit`. The response is numbers, or labels in a stated order.
     data : DataFrame
         The data, with NaN for missing.
-    subset, missing, auxiliary, design, freq_weights : optional
+    subset, missing, auxiliary, design, cluster, applies, derived, freq_weights : optional
         As in `logit`.
     missing_values, levels, ignore_case, eval_env : optional
         As in `logit`.

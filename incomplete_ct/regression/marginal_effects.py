@@ -196,7 +196,7 @@ def marginal_effects(
         index = pd.MultiIndex.from_product([levels, index], names=["endog", "exog"])
     if at != "overall":
         joint = _at_a_point(fitted, slopes, at)
-    elif fitted.method or terms.sample.weights.totals:
+    elif fitted.method or terms.sample.weights.totals or terms.sample.clusters is not None:
         joint = average(fitted, Quantities(len(index), slopes.of_part))
     else:
         joint = average_in_sample(fitted, Quantities(len(index), slopes.of_part))

@@ -11,6 +11,7 @@ import pandas as pd
 
 from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.source import Source
+from incomplete_ct.data.structure import Stated, Structure, check_design, read_structure
 from incomplete_ct.exceptions import DataError, DesignError, OptionError
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.checks import as_names, check_choice, check_count, check_positive
@@ -56,13 +57,12 @@ class RegressionModel:
         data, self._missing = arguments["data"], arguments["missing"]
         check_choice(self._missing, Missing, "missing")
         source = Source(pd.DataFrame(data) if isinstance(data, dict) else data)
-        is_ordinal = response.kind == "ordinal"
+        source, options = _row_options(source, arguments)
+        is_ordinal, self._cluster = response.kind == "ordinal", options.cluster
         formula = PatsyFormula.of(arguments["formula"], source, arguments["eval_env"], is_ordinal)
-        options = _row_options(arguments)
-        self._read = read_sample(
-            source, formula, options, sorted_response=response.kind == "mnlogit"
-        )
-        needed = [name for name in self._read.fields if name not in options.auxiliary]
+        read = read_sample(source, formula, options, sorted_response=response.kind == "mnlogit")
+        self._read = read.asked(formula.columns)
+        needed = [*formula.columns, *([] if read.offset is None else [read.offset])]
         self._is_complete = ~self._read.lacking(needed)
         self._terms = Terms.of(formula, self._rows_to_fit(needed))
         observed = ~self._terms.sample.lacking(formula.responses)
@@ -77,6 +77,12 @@ class RegressionModel:
                 "coefficients and their errors. Use fewer terms, or more rows."
             )
         self._findings = [*self._read.findings, *warn(*findings)]
+        if self._read.whole is not None:
+            others = read.weights.units.sum() - self._read.weights.units.sum()
+            note = (
+                f"{read.structure.model_note(formula.columns)} {others:,.0f} others are left out."
+            )
+            self._findings.append(Finding("where_it_applies", note, "note"))
 
     def _rows_to_fit(self, needed: list[Any]) -> RegressionRows:
         read, complete = self._read, self._is_complete
@@ -128,14 +134,16 @@ class RegressionModel:
             ``"bootstrap"``; for `ols`, also ``"HC2"`` or ``"HC3"``. By default ``"nonrobust"`` if
             nothing is missing, as in statsmodels; and otherwise a sandwich, which holds when the
             formula is only an approximation. Each allows for what is missing. A design has a
-            covariance of its own, or takes the jackknife or the bootstrap.
+            covariance of its own, or takes the jackknife or the bootstrap. So has ``cluster=``: a
+            sandwich that is corrected for few or unequal clusters, where ``"cluster"`` gives
+            statsmodels' own.
         cov_kwds : dict, optional
             For ``"cluster"``: the ``groups``, as a column's name or one label for each row; and
             statsmodels' ``use_correction`` and ``df_correction``.
         use_t : bool, optional
             Whether tests and intervals use t, and not the normal. By default they do under a
-            design, after chained equations, for completed rows in clusters, and for `ols` unless a
-            robust `cov_type` is named.
+            design or ``cluster=``, after chained equations, for completed rows in clusters, and for
+            `ols` unless a robust `cov_type` is named.
         firth : bool, default False
             Whether to penalise the likelihood by Firth's method, for rare events and separation.
             The coefficients are then finite and less biased, and their intervals and p-values come
@@ -175,10 +183,11 @@ class RegressionModel:
             sample.weights.totals,
         )
         used = np.ones(len(sample), bool)
-        replicates = resampling.replicates(sample.weights, used, sample.patterns)[0]
+        clustered = Clustered.read(cov_type, cov_kwds, sample, self._size)
+        weights = clustered.as_design(sample.weights) if clustered and resampled else sample.weights
+        replicates = resampling.replicates(weights, used, sample.patterns)[0]
         few = few_degrees_of_freedom(totals) if totals and replicates is None else None
         response = self._penalised() if firth else self._response
-        clustered = Clustered.read(cov_type, cov_kwds, sample, self._size)
         rare = [] if firth else self._few_events()
         findings = [*self._findings, *warn(*rare, *few_cluster_findings(few))]
         fitted = Estimation(
@@ -187,9 +196,10 @@ class RegressionModel:
         if use_t is None:
             is_classical = response.kind == "ols" and cov_type in (None, "nonrobust")
             use_t = is_classical or totals is not None or fitted.is_pooled
-            use_t = use_t or bool(clustered and fitted.method)
+            use_t = use_t or bool(clustered and (fitted.method or clustered.is_corrected))
         findings += [*fitted.findings, *warn(*clustered.findings(use_t) if clustered else ())]
-        rows = RowCounts(self._read, self._is_complete, self._missing == "drop")
+        not_asked = sample.weights.units.sum() - fitted.terms.sample.weights.units.sum()
+        rows = RowCounts(self._read, self._is_complete, self._missing == "drop", not_asked)
         return RegressionResults(self, fitted, rows, bool(use_t), findings)
 
     def _penalised(self) -> ResponseModel:
@@ -215,6 +225,16 @@ class RegressionModel:
             raise DesignError(
                 "The design gives the covariance. Leave out cov_type=, or pass 'jackknife' or "
                 "'bootstrap'."
+            )
+        if self._cluster is not None and cov_type not in (
+            None,
+            "cluster",
+            "jackknife",
+            "bootstrap",
+        ):
+            raise OptionError(
+                f"cov_type={cov_type!r} would take the rows of a cluster as independent. Leave out "
+                "cov_type=, or cluster=."
             )
         if scale is not None:
             if kind != "glm":
@@ -265,13 +285,26 @@ class RegressionModel:
         return f"<{self._response.kind}: {self.formula}>"
 
 
-def _row_options(arguments: Mapping[str, Any]) -> RowOptions:
-    named = ("freq_weights", "missing_values", "levels", "ignore_case")
-    return RowOptions(
+def _row_options(source: Source, arguments: Mapping[str, Any]) -> tuple[Source, RowOptions]:
+    """Gather the options, and give the data their derived columns."""
+    reading = Reading(
+        *(arguments[n] for n in ("freq_weights", "missing_values", "levels", "ignore_case"))
+    )
+    stated, structure = Stated.among(arguments), Structure()
+    if not stated.is_empty:
+        frame = source.frame([] if source.is_pandas else source.columns, "A regression")
+        frame, structure, findings = read_structure(frame, reading, stated)
+        source = Source(frame)
+        source.findings += findings
+        check_design(arguments["design"], stated.cluster)
+    return source, RowOptions(
         arguments["subset"],
         as_names(arguments["auxiliary"], "auxiliary"),
         arguments["design"],
         arguments.get("offset"),
         arguments.get("exposure"),
-        Reading(*(arguments[name] for name in named)),
+        reading,
+        stated.cluster,
+        structure,
+        arguments["missing"] in ("drop", "raise"),
     )

@@ -35,9 +35,9 @@ from incomplete_ct.regression.goodness import Goodness
 from incomplete_ct.regression.hypotheses import CoefficientTests, UnpackableTest, nested_in
 from incomplete_ct.regression.prediction import Prediction, Predictions
 from incomplete_ct.regression.prediction_intervals import PredictionResults, with_intervals
-from incomplete_ct.regression.sample import offset_of
+from incomplete_ct.regression.sample import RegressionRows, offset_of
 from incomplete_ct.regression.summary import RowCounts, facts_of, regression_summary, second_summary
-from incomplete_ct.regression.terms import Side
+from incomplete_ct.regression.terms import Side, Terms
 from incomplete_ct.results.estimates import Absent, Estimates
 from incomplete_ct.results.layout import Summarised
 from incomplete_ct.results.results import Results
@@ -366,7 +366,10 @@ class RegressionResults(Effects, Summarised):
 
     @cached_property
     def _against_null(self) -> Statistic:
-        is_plain = not self._fitted.method and self._fitted.terms.sample.weights.totals is None
+        sample = self._fitted.terms.sample
+        is_plain = (
+            not self._fitted.method and sample.weights.totals is None and sample.clusters is None
+        )
         if self._goodness.slopes is None or not len(self._slopes):
             raise Absent("llr needs an intercept and another term. Use wald_test().")
         return self._goodness.ratio(self._goodness.intercept, self._slopes, is_plain=is_plain)
@@ -605,7 +608,9 @@ class RegressionResults(Effects, Summarised):
                 raise OptionError("offset= and exposure= are those of new rows. Pass those too.")
             return self._own_rows(with_offset=True)
         terms, names = self._fitted.terms, self._fitted.terms.formula.predictors
-        frame = _as_frame(exog, [*names, *(n for n in (offset, exposure) if isinstance(n, str))])
+        named = [*names, *(n for n in (offset, exposure) if isinstance(n, str))]
+        frame = _as_frame(exog, named, terms.sample)
+        warn(*_not_asked_findings(frame, terms))
         fields = terms.sample.read_new(frame, names)
         for name in fields.keys() - terms.sample.labelled.keys():
             warn(*out_of_range_findings(name, terms.sample.fields[name], fields[name]))
@@ -673,6 +678,8 @@ class RegressionResults(Effects, Summarised):
                 f"The data already have a column {FRACTIONAL_WEIGHT!r}. Rename it, and fit again."
             )
         found = found.take(np.argsort(found.rows, kind="stable"))
+        if sample.whole is not None:  # an imputed gate may leave a copy out
+            found = found.take(found.fractions * sample.weights.counts[found.rows] > 0)
         frame, (counts, _, totals) = sample.frame.take(found.rows), sample.weights
         for name, values in found.values.items():
             column = sample.series(name, values)
@@ -772,16 +779,33 @@ class RegressionResults(Effects, Summarised):
 Results.register(RegressionResults)
 
 
-def _as_frame(rows: Any, names: list[Any]) -> pd.DataFrame:
+def _as_frame(rows: Any, names: list[Any], sample: RegressionRows) -> pd.DataFrame:
     """Read new rows. As in statsmodels, a Series is one row, unless it is named as a column."""
     if isinstance(rows, pd.Series) and rows.name not in names:
         rows = rows.to_frame().T.infer_objects()
     elif isinstance(rows, Mapping):
         rows = pd.DataFrame(rows if any(map(np.ndim, rows.values())) else [rows])
+    if sample.structure:
+        every = Source(rows).frame(Source(rows).columns, "predict")
+        rows = sample.structure.of_new_rows(every, names, sample.reading)
     frame = Source(rows).frame(names, "predict")
     if not len(frame):
         raise DataError("The data have no rows to predict.")
     return frame
+
+
+def _not_asked_findings(frame: pd.DataFrame, terms: Terms) -> list[Finding]:
+    """Report new rows to which the formula's columns do not apply."""
+    structure, names = terms.sample.structure, terms.formula.columns
+    if not structure.skips(names):
+        return []
+    skipped = structure.skipped(frame, terms.sample.reading)
+    count = np.any([skipped[name] for name in names if name in skipped], 0).sum()
+    message = (
+        f"The model holds where {structure.scope(names)}, and {count:,} new row(s) are elsewhere. "
+        "They are predicted as if they were not, so leave them out."
+    )
+    return [Finding("where_it_applies", message)] * bool(count)
 
 
 def _by_row(values: Array, index: pd.Index) -> Any:

@@ -11,17 +11,21 @@ import pandas as pd
 
 from incomplete_ct.data import labels
 from incomplete_ct.data.arguments import refuse_counts_in_design
+from incomplete_ct.data.cluster_columns import filled_within_clusters
 from incomplete_ct.data.column_kinds import is_spoilt_measurement, read_numbers
 from incomplete_ct.data.counting import distinct_values
 from incomplete_ct.data.dataset import Dataset, Request, Weights
 from incomplete_ct.data.patterns import PatternCounts, unused_name
 from incomplete_ct.data.reading import Reading
+from incomplete_ct.data.rows import is_missing
 from incomplete_ct.data.source import Source
-from incomplete_ct.data.survey import SurveyDesign, design_columns
+from incomplete_ct.data.structure import Structure, read_clusters, without_blank_rows
+from incomplete_ct.data.survey import ClusterDesign, SurveyDesign, design_columns
+from incomplete_ct.data.unstated import function_findings
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError, DesignError, OptionError
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.findings import Finding
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.wording import listing
 from incomplete_ct.regression.formula import PatsyFormula
 from incomplete_ct.results.completion import known_codes
@@ -91,12 +95,20 @@ class RegressionRows:
         The numeric columns that have an integer dtype.
     strata : ndarray, optional
         Each row's stratum and cluster, under a design that has them.
+    clusters : ndarray, optional
+        Each row's cluster, by ``cluster=`` or by a design's ``psu``.
+    of_clusters : tuple
+        The fields that have one value for each of those.
+    structure : Structure
+        The gates and the derived columns.
     records : ndarray
         Each row's place among the distinct rows, sorted; it does not depend on the rows' order.
     index, positions
         The index of all the data, and the rows' positions in it.
     n_blank : int
         The number of rows that were left out since they have none of the columns.
+    whole : RegressionRows, optional
+        The rows that these were taken from, if the formula's columns do not apply to them all.
     """
 
     frame: pd.DataFrame
@@ -106,6 +118,9 @@ class RegressionRows:
     offset: Hashable | None
     weights: Weights
     strata: Array | None
+    clusters: Array | None
+    of_clusters: Sequence[Hashable]
+    structure: Structure
     records: Array
     reading: Reading
     patterns: PatternCounts
@@ -113,6 +128,7 @@ class RegressionRows:
     index: pd.Index
     positions: Array
     n_blank: int = 0
+    whole: RegressionRows | None = None
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -143,16 +159,43 @@ class RegressionRows:
             labelled=labelled,
             weights=self.weights.take(kept),
             strata=None if self.strata is None else self.strata[:, kept],
+            clusters=None if self.clusters is None else self.clusters[kept],
             records=self.records[kept],
             positions=self.positions[kept],
         )
 
     def without_blank_rows(self) -> RegressionRows:
-        """Leave out the rows that have none of the columns, unless a design says more of them."""
+        """Leave out the rows that have none of the columns, unless a design or a cluster tells of them."""
         blank = np.all([np.isnan(values) for values in self.fields.values()], 0)
-        if self.weights.totals is not None or not blank.any():
+        if self.weights.totals is not None or self.clusters is not None or not blank.any():
             return self
         return replace(self.take(~blank), n_blank=int(blank.sum()))
+
+    @property
+    def places_in_whole(self) -> Array:
+        """Each row's place among the `whole`."""
+        if self.whole is None:
+            return np.arange(len(self))
+        return np.flatnonzero(np.isin(self.whole.positions, self.positions))
+
+    def asked(self, names: Sequence[Hashable]) -> RegressionRows:
+        """Keep the rows to which some columns may all apply, and the fields that vary in them."""
+        if not self.structure.skips(names):
+            return self
+        skipped = self.structure.skipped(self.frame, self.reading)
+        kept = ~np.any([skipped[name] for name in names if name in skipped], 0)
+        if not kept.any():
+            raise DataError(
+                f"There is no row where {self.structure.scope(names)}, so the formula applies to "
+                "none. Fit each group's own questions apart."
+            )
+        rows, needed = self.take(np.asarray(kept)), [*names, self.offset]
+        fields = {
+            name: values
+            for name, values in rows.fields.items()
+            if name in needed or len(np.unique(values[~np.isnan(values)])) > 1
+        }
+        return replace(rows, fields=fields, whole=self)
 
     def series(self, name: Hashable, values: Array, index: pd.Index | None = None) -> pd.Series:
         """Turn a field's values, none of them missing, into a column as the user would have it."""
@@ -189,7 +232,10 @@ def lacking(fields: Fields, names: Iterable[Hashable], size: int) -> Array:
 
 @dataclass(frozen=True)
 class RowOptions:
-    """The arguments that say which rows and columns to read, as `logit` documents them."""
+    """The arguments that say which rows and columns to read, as `logit` documents them.
+
+    If it `drops` the incomplete rows, nothing is filled in for them.
+    """
 
     subset: Any
     auxiliary: Sequence[Hashable]
@@ -197,6 +243,9 @@ class RowOptions:
     offset: Any
     exposure: Any
     reading: Reading
+    cluster: Hashable
+    structure: Structure
+    drops: bool
 
 
 def read_sample(
@@ -208,22 +257,41 @@ def read_sample(
     if not formula.columns:
         raise DataError("The formula names no column of the data. Write the columns' bare names.")
     source.choose(formula.columns, [*auxiliary, *_not_analysed(design, formula)], reading)
-    names = [*formula.columns, *auxiliary]
-    findings = source.unit_findings(names, design)
+    cluster, structure = options.cluster, options.structure
+    structure.check_analysed([*formula.columns, *auxiliary])
+    structure.check_model(formula.columns)
+    names = _with_structure(source, [*formula.columns, *auxiliary], options)
+    findings = source.unit_findings(
+        names, design if cluster is None else ClusterDesign(None, psu=cluster)
+    )
     named = [each for each in (options.offset, options.exposure) if isinstance(each, str)]
     others = [*named, *design_columns(design), *reading.columns, reading.weight_column]
     frame = source.frame([*names, *(name for name in others if name is not None)], "A regression")
     index, chosen = frame.index, _subset(frame, options)
+    if cluster is not None and design is None:
+        is_row, of_blanks = without_blank_rows(frame, cluster)
+        chosen, findings = chosen[is_row[chosen]], [*findings, *of_blanks]
     counts = reading.freq_weights
     if counts is not None and reading.weight_column is None:
         reading = replace(reading, freq_weights=per_row(counts, index, chosen, "freq_weights"))
     offset = offset_of(options.offset, options.exposure, frame, chosen, reading)
-    frame = frame.copy(deep=False) if options.subset is None else frame.take(chosen)
+    frame = (
+        frame.copy(deep=False)
+        if options.subset is None and len(chosen) == len(frame)
+        else frame.take(chosen)
+    )
     numeric = [name for name in names if _holds_numbers(frame[name], reading)]
     categorical = [name for name in names if name not in numeric]
-    data = Dataset.read(
-        Source(frame), Request(categorical, [], numeric, reading, [], design), findings
-    )
+    request = Request(categorical, [], numeric, reading, [], design, structure=structure)
+    data, clusters, title = Dataset.read(Source(frame), request, findings), None, cluster
+    if data.sample is not None and design is not None and design.psu is not None:
+        clusters, title = data.sample.cluster, design.psu
+    elif cluster is not None:
+        clusters = read_clusters(frame, cluster, reading)
+    if clusters is not None and not options.drops:
+        data = filled_within_clusters(data, clusters, title)
+    if not options.drops:
+        data = replace(data, findings=(*data.findings, *warn(*function_findings(data))))
     rows, places = data.rows, data.places
     if rows is None or places is None:
         rows, places = data.rows_and_records()
@@ -255,6 +323,9 @@ def read_sample(
         offset_name,
         Weights.of(rows.weights[kept], survey, np.where(kept, np.cumsum(kept) - 1, -1)),
         strata,
+        None if clusters is None else clusters[kept],
+        data.of_clusters,
+        structure,
         records,
         replace(reading, freq_weights=None),
         data.patterns,
@@ -262,6 +333,27 @@ def read_sample(
         index,
         chosen[kept],
     )
+
+
+def _with_structure(source: Source, names: list[Hashable], options: RowOptions) -> list[Hashable]:
+    """Add to some columns their gates and parts, and the answers that tell of a missing gate."""
+    structure, reading = options.structure, options.reading
+    if not structure or options.drops:
+        return names
+
+    def tells(question: Hashable) -> bool:
+        answered = ~is_missing(source.data[question], reading)
+        gates = (gate for gate in structure.gates.before([question]) if gate in names)
+        return any((answered & is_missing(source.data[gate], reading)).any() for gate in gates)
+
+    # A derived column that is always known needs nothing else.
+    needy = [
+        n for n in names if n not in structure.derived or is_missing(source.data[n], reading).any()
+    ]
+    needy = [n for n in needy if n in structure.derived or n in structure.gates.rules]
+    further = structure.with_sources(source, [*needy, *filter(tells, structure.questions)], reading)
+    reserved = [*design_columns(options.design), options.cluster, reading.weight_column]
+    return list(dict.fromkeys([*names, *(name for name in further if name not in reserved)]))
 
 
 def _not_analysed(design: SurveyDesign | None, formula: PatsyFormula) -> list[Hashable]:

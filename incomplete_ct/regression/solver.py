@@ -43,7 +43,7 @@ class Batch(NamedTuple):
         """Give each completion's part of its row's count."""
         return np.asarray(counts[self.rows] * self.fractions)
 
-    def take(self, kept: slice) -> Batch:
+    def take(self, kept: Array | slice) -> Batch:
         """Keep some completions."""
         return Batch(*(each[..., kept] for each in self))
 

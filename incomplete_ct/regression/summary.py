@@ -19,11 +19,15 @@ from incomplete_ct.results.layout import headed, summary_of
 
 @dataclass(frozen=True, eq=False)
 class RowCounts:
-    """The rows that were `read`, which of them are complete, and whether the rest were dropped."""
+    """The rows that were `read`, which of them are complete, and whether the rest were dropped.
+
+    `not_asked` is the number of them that imputed gates leave out, on average.
+    """
 
     read: RegressionRows
     is_complete: Array
     dropped: bool
+    not_asked: float
 
     @property
     def complete(self) -> float:
@@ -33,7 +37,7 @@ class RowCounts:
     @property
     def total(self) -> float:
         """The number of units that were read."""
-        return float(self.read.weights.units.sum())
+        return float(self.read.weights.units.sum() - self.not_asked)
 
     @property
     def words(self) -> str:

@@ -223,6 +223,16 @@ class Terms:
             filled[name][one.rows] = one.values[name]
         return replace(self, filled=filled)
 
+    def scaled(self, shares: Array | None) -> Terms:
+        """Keep some share of each row's weight; the terms stay as they were computed."""
+        if shares is None:
+            return self
+        scaled = replace(
+            self, sample=replace(self.sample, weights=self.sample.weights.scaled(shares))
+        )
+        vars(scaled)["_sides"] = self._sides
+        return scaled
+
     def functions_of(self, name: Hashable, values: Array) -> Iterator[tuple[Any, Array]]:
         """Yield each factor that is a function of one numeric column, at its `values`."""
         formula, data = self.formula, {str(name): self.sample.series(name, values)}

@@ -9,11 +9,14 @@ import numpy as np
 
 from incomplete_ct.chain.density_ratio import MOST_BINS
 from incomplete_ct.chain.working_model import Role, Variate
-from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.arrays import Array, ratio
 from incomplete_ct.regression.families import Generalised, Polytomous, ResponseModel
+from incomplete_ct.regression.sample import RegressionRows
 from incomplete_ct.regression.terms import Terms
 
 _NONE = np.zeros(0)
+# A category has cluster means for at most so many levels; and a number has about so many predictors.
+_MOST_SHARES, _PREDICTORS_OF_A_NUMBER = 4, 5
 
 
 class Recoding(NamedTuple):
@@ -128,3 +131,66 @@ def further_variates(terms: Terms) -> list[tuple[str, Variate]]:
         strata, codes = np.unique(sample.strata[0], return_inverse=True)
         found.append(("stratum", Variate(codes * 1.0, len(strata), Role.STRATA)))
     return found
+
+
+def cluster_variates(
+    sample: RegressionRows, titled: Sequence[tuple[str, Variate]]
+) -> list[tuple[str, Variate]]:
+    """Give what the other rows of each cluster show of its columns, the incomplete ones first.
+
+    Notes
+    -----
+    The working model takes rows one at a time, so it cannot have a random intercept. It gets that
+    intercept's best linear predictor instead, from the n other observed values of the cluster::
+
+        Σ (x − mean x) / (n + σ² / τ²)
+
+    σ² and τ² are the variances within and between clusters, by a one-way analysis of variance. The
+    predictors are always known, so the rows may be completed given them. They are kept to half as
+    many as the clusters, with the cluster's own columns: enough to tell every cluster from the rest
+    would give a row's own value away.
+
+    References
+    ----------
+    Robinson (1991). That BLUP is a good thing: the estimation of random effects. Statistical
+    Science 6.
+    """
+    if sample.clusters is None:
+        return []
+    clusters, found = np.unique(sample.clusters, return_inverse=True)[1], []
+    room = (clusters.max() + 1) // 2
+    by_need = sorted(
+        zip(sample.fields, titled, strict=True),
+        key=lambda each: not sample.lacking([each[0]]).any(),
+    )
+    for name, (title, (values, levels, *_)) in by_need:
+        seen = ~np.isnan(values)
+        if name in sample.of_clusters:
+            room -= levels - 1 if levels else _PREDICTORS_OF_A_NUMBER
+            continue
+        for line in (
+            [values == k for k in range(1, min(levels, _MOST_SHARES + 1))] if levels else [values]
+        ):
+            others = _of_other_rows(
+                np.where(seen, line, 0.0), sample.weights.units * seen, clusters
+            )
+            if others is not None:
+                found.append((f"{title} in the cluster", Variate(others, 0, Role.TERM)))
+    return found[: max(room, 0)]
+
+
+def _of_other_rows(values: Array, units: Array, clusters: Array) -> Array | None:
+    """Give that predictor; None if the clusters differ no more than their rows do."""
+    sizes = np.bincount(clusters, units)
+    total, count = sizes.sum(), np.count_nonzero(sizes)
+    deviations = values - units @ values / total
+    sums = np.bincount(clusters, units * deviations)
+    between = ratio(sums**2, sizes).sum()
+    if count < 2 or total <= count:
+        return None
+    within = max(units @ deviations**2 - between, 0) / (total - count)
+    variance = (between - (count - 1) * within) / (total - sizes @ sizes / total)
+    if variance <= 0:
+        return None
+    own = units > 0
+    return ratio(sums[clusters] - own * deviations, sizes[clusters] - own + within / variance)

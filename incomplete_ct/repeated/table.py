@@ -14,6 +14,7 @@ from incomplete_ct.data.rows import Rows
 from incomplete_ct.data.settings import Setting
 from incomplete_ct.data.source import Data, Source
 from incomplete_ct.exceptions import InferenceError, OptionError
+from incomplete_ct.imputation.draws import SKIPPED
 from incomplete_ct.imputation.imputations import MultiplyImputed
 from incomplete_ct.inference.delta_method import Uncertainty
 from incomplete_ct.inference.estimates import Estimand
@@ -258,15 +259,28 @@ class ImputedVisits(ExpectedVisits, MultiplyImputed):
 
     def frames(self) -> Callable[[int], pd.DataFrame]:
         """Give the function that makes each completed frame, in the layout of the user's."""
-        rows = self.visit_rows
-        subject_of = np.repeat(np.arange(len(rows.counts)), np.rint(rows.counts).astype(int))
-        places = np.argsort(np.argsort(rows.record_of[subject_of], kind="stable"))
-        return partial(self._frame, subject_of, places)
+        places = np.argsort(np.argsort(self.visit_rows.record_of[self._subject_of], kind="stable"))
+        return partial(self._drawn_frame, places)
 
-    def _frame(self, subject_of: Array, places: Array, number: int) -> pd.DataFrame:
-        """Fill in the rows of the units, given each one's subject and its place in a draw."""
+    def original(self) -> pd.DataFrame:
+        """Give the incomplete frame, with a row for each visit that was due."""
+        records, of_units = self.subjects.records, self.visit_rows.record_of[self._subject_of]
+        codes = np.where(records.categories.exact, records.codes, SKIPPED)
+        return self._frame([column[of_units] for column in (*codes.T, *records.numbers.T)])
+
+    @property
+    def _subject_of(self) -> Array:
+        """The subject of each unit."""
+        counts = self.visit_rows.counts
+        return np.repeat(np.arange(len(counts)), np.rint(counts).astype(int))
+
+    def _drawn_frame(self, places: Array, number: int) -> pd.DataFrame:
+        return self._frame([column[places] for column in self.draws[number]])
+
+    def _frame(self, columns: Sequence[Array]) -> pd.DataFrame:
+        """Fill in the rows of the units, given their value of each of the records' columns."""
         rows, records, visits = self.visit_rows, self.subjects.records, self.subjects.visits
-        long, columns = rows.long, [column[places] for column in self.draws[number]]
+        long, subject_of = rows.long, self._subject_of
         lacking = [v for v in self.subjects.covariates if not records.exact[:, v].all()]
         variables = [records.variables[v] for v in lacking if v < len(records.variables)]
         codes = [columns[v] for v in lacking[: len(variables)]]

@@ -65,10 +65,12 @@ def crosstab(fit: Fit, a: Hashable, b: Hashable, normalize: Any) -> CrossTable:
         "columns": f"{first} within each level of {second}",
     }[normalize]
     found = proportions(title, product_index(axes), table, Estimand(leading(shape), shares))
-    counts = pd.DataFrame(with_margins(table.theta) * fit.population, axes[0], axes[1])
+    counts = pd.DataFrame(
+        with_margins(table.theta) * fit.population * table.shares_of_units.mean(), axes[0], axes[1]
+    )
     is_base = np.zeros(counts.shape, bool)
     is_base[base] = True
-    return CrossTable(replace(found, notes=fit.count_notes), counts, is_base)
+    return CrossTable(replace(found, notes=(*fit.count_notes, *fit.scope_notes)), counts, is_base)
 
 
 _ALPHA = 0.05

@@ -150,6 +150,11 @@ class Fit:
         """A note of what the `population` counts, if that is not the units."""
         return ()
 
+    @property
+    def scope_notes(self) -> tuple[str, ...]:
+        """The notes that say to whom its columns apply, if not to every unit."""
+        return tuple(each.message for each in self.findings if each.code == "where_it_applies")
+
     def check_assumptions(self) -> list[str]:
         """Run the checks that are too costly to run before a summary is wanted."""
         return []

@@ -31,6 +31,8 @@ class Measures:
     def _reported(
         self, estimates: LabelledEstimates, groups: Callable[[], ComparedGroups] | None = None
     ) -> Estimates:
+        if notes := self._fit.scope_notes:
+            estimates = replace(estimates, notes=(*estimates.notes, *notes))
         return Estimates(estimates, self._fit.formula.columns, groups)
 
     def _effect(self, estimates: LabelledEstimates, arguments: risks.RiskArguments) -> Estimates:

@@ -403,7 +403,7 @@ class Results(Measures, Hypotheses, Reported):
         """The completed DataFrames, made one at a time; multiple imputation only.
 
         They keep the input's index, dtypes and other columns. A row with a count comes once for
-        each of its units.
+        each of its units. Their ``to_long()`` stacks them in one frame, to store.
         """
         return self._imputed("imputations").imputations()
 

@@ -8,9 +8,10 @@ import incomplete_ct as ict
 from incomplete_ct.chain.columns import categorical_column, numeric_column
 from incomplete_ct.chain.model_matrix import contrasts
 from incomplete_ct.imputation.chained import regression
-from incomplete_ct.imputation.chained.coding import Coding, Grouped, Part
+from incomplete_ct.imputation.chained.coding import Coding, Part
 from incomplete_ct.imputation.chained.donors import Donors
 from incomplete_ct.imputation.chained.matrix import BatchMatrix, MainEffects, important_rows
+from incomplete_ct.imputation.chained.multilevel import Grouped, Multilevel, RowGroups
 from incomplete_ct.imputation.chained.regression import Levels, Number, ObservedRows
 from incomplete_ct.imputation.chained.rows import pick
 from incomplete_ct.imputation.chained.sweep import feedback
@@ -40,8 +41,9 @@ def problem(response, nobs=400, chains=1, n_fixed=0):
     coding = Coding(columns, np.float64)
     values = np.array([grades, np.tile(np.arange(nobs), (chains, 1))])
     terms = [(), (Part(0),), (Part(0, True),), (Part(1),), (Part(0, True), Part(1))]
-    fit = regression.PosteriorRegression(response, coding, terms, {}, [Grouped(group, (Part(1),))])
-    line, of_grades = coding.tables[1][0], (coding.tables[0][:, each] for each in grades)
+    grouping = Multilevel([Grouped(RowGroups(group), (Part(1),))])
+    fit = regression.PosteriorRegression(response, coding, terms, {}, grouping)
+    line, of_grades = coding.tables[1][0, :nobs], (coding.tables[0][:, each] for each in grades)
     matrices = [
         np.vstack([units, each, line, each[1:] * line, np.eye(7)[:, group] * line])
         for each in of_grades

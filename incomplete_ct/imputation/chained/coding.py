@@ -12,6 +12,7 @@ import numpy as np
 
 from incomplete_ct.chain.columns import Column
 from incomplete_ct.chain.model_matrix import Product
+from incomplete_ct.imputation.draws import SKIPPED
 from incomplete_ct.kernel.arrays import Array
 
 
@@ -28,13 +29,6 @@ class Part(NamedTuple):
 
 # A product of parts, in the order of their columns; the empty one is the intercept.
 Term = tuple[Part, ...]
-
-
-class Grouped(NamedTuple):
-    """A random effect: a `term`'s coefficients vary among the `groups` of the rows."""
-
-    groups: Array
-    term: Term = ()
 
 
 def level_predictors(column: Column, *, one_knot: bool = False) -> tuple[Array, int]:
@@ -61,7 +55,7 @@ class Coding:
     Attributes
     ----------
     tables : list of ndarray
-        Each column's `level_predictors`.
+        Each column's `level_predictors`, and then zeros for the value `SKIPPED`.
     lines : list of slice
         The lines of the matrix that each column fills.
     parts : dict
@@ -80,7 +74,7 @@ class Coding:
             span = range(self.height, self.height + len(table))
             parts = {Part(v): span[:n_linear], Part(v, True): span[n_linear:]}
             self.parts |= {part: lines for part, lines in parts.items() if lines}
-            self.tables.append(table.astype(dtype))
+            self.tables.append(np.pad(table, [(0, 0), (0, 1)]).astype(dtype))
             self.lines.append(slice(span.start, span.stop))
             self.height = span.stop
 
@@ -89,9 +83,13 @@ class Coding:
         extended = copy.copy(self)
         extended.dtype, extended.tables = np.float64, [each.astype(float) for each in self.tables]
         for v, column in numbers.items():
-            table, _ = level_predictors(column, one_knot=v in self._one_knot)
-            extended.tables[v] = np.hstack([self.tables[v], table])
+            own, skipped = np.hsplit(self.tables[v], [SKIPPED])
+            extended.tables[v] = np.hstack([own, self.of_numbers(v, column), skipped])
         return extended
+
+    def of_numbers(self, v: int, column: Column) -> Array:
+        """Give the predictors of other rows of the number `v`."""
+        return level_predictors(column, one_knot=v in self._one_knot)[0]
 
     def parts_of(self, column: int) -> list[Part]:
         """List a column's parts, the linear one first."""

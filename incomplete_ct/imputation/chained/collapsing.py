@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 
@@ -27,12 +27,17 @@ Pairs = dict[tuple[int, int], float]
 
 
 def collapsing_order(
-    columns: Sequence[Column], coding: Coding, units: Array, completed: Array | None = None
+    columns: Sequence[Column],
+    coding: Coding,
+    units: Array,
+    completed: Array | None = None,
+    computed: Container[int] = (),
 ) -> dict[int, list[int]]:
     """Order the columns, and give for each the later ones that it leaves out where missing.
 
     Near copies form sets that are imputed in a row. A derived column, such as a total that is
-    missing whenever one of its items is, comes last, and its items leave it out.
+    missing whenever one of its items is, comes last, and its items leave it out. If it is known to
+    be `computed`, it has no place in the order.
 
     Imputed one at a time, two near copies that a row lacks would hold each other wherever the chain
     started, whatever the rest of the row says, or drive each other to absurd values. So the first
@@ -45,7 +50,9 @@ def collapsing_order(
     lacking = np.array([~column.observed for column in columns])
     finder = _PairFinder(columns, coding, units, completed)
     together = (lacking * units) @ lacking.T
-    by_gaps = np.argsort(together.diagonal(), kind="stable").tolist()
+    by_gaps = [
+        v for v in np.argsort(together.diagonal(), kind="stable").tolist() if v not in computed
+    ]
     # A column is derived from another if it is missing in 90% of the rows that lack the other.
     nested = (together >= 0.9 * together.diagonal()[:, None]) & (together > 0)
     derived: dict[int, list[int]] = {v: [] for v in by_gaps}

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from incomplete_ct.imputation.chained.collapsing import collapsing_order, left_out
+from incomplete_ct.imputation.chained.gating import Gating
 from incomplete_ct.imputation.chained.matrix import MainEffects
-from incomplete_ct.imputation.chained.plan import EquationPlan, varies
+from incomplete_ct.imputation.chained.multilevel import RowGroups
+from incomplete_ct.imputation.chained.plan import EquationPlan
 from incomplete_ct.imputation.chained.rows import pick
 from incomplete_ct.imputation.chained.step import (
     PILOT_SWEEPS,
@@ -23,7 +24,7 @@ from incomplete_ct.imputation.chained.step import (
     step_for,
 )
 from incomplete_ct.imputation.chained.sweep import batches
-from incomplete_ct.imputation.draws import Draw
+from incomplete_ct.imputation.draws import SKIPPED, Draw
 from incomplete_ct.imputation.new_rows import Coded
 from incomplete_ct.imputation.pooled_table import joined, rule_axes
 from incomplete_ct.kernel.arrays import Array, Axes, chunks
@@ -41,14 +42,34 @@ _AVERAGED_MODES = 5
 Uniforms = Callable[[int, int, int], Array]
 
 
+class _StepKey(NamedTuple):
+    """What tells one equation from another; `levels` are those left to a gate, if not all."""
+
+    target: int
+    predictors: Axes
+    levels: tuple[bool, ...] = ()
+
+
 class _NewColumns(NamedTuple):
-    """New rows: each block's `possible` levels, and each number; a row is a column of both."""
+    """New rows: each block's `possible` levels, and each number; a row is a column of both.
+
+    `clusters` is given if the rows of each must get one value of the cluster's columns.
+    """
 
     possible: list[Array]
     numbers: Array
+    clusters: Array | None
 
     def take(self, rows: Array) -> _NewColumns:
-        return _NewColumns([each[:, rows] for each in self.possible], self.numbers[:, rows])
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return _NewColumns(
+            [each[:, rows] for each in self.possible], self.numbers[:, rows], clusters
+        )
+
+    def gating(self, plan: EquationPlan) -> Gating:
+        """Find who is asked each question."""
+        groups = None if self.clusters is None else RowGroups(self.clusters)
+        return plan.gating(self.possible, ~self.missing, groups)
 
     def blank_expectations(self) -> list[Array]:
         """Give zeros for each level of each block, and for each number."""
@@ -79,11 +100,14 @@ class FittedEquations:
     ) -> None:
         self._plan, self._draws, self._seed = plan, draws, seed
         self._of_fit = {
-            each.equation[:2]: each.regression for each in steps if not each.equation.random
+            _StepKey(*step.equation[:2]): step.regression
+            for step in steps
+            if not (step.equation.grouping.random or step.equation.of_clusters)
+            and step.equation.levels is None
         }
         for regression in self._of_fit.values():
             regression.forget_curvature()
-        self._steps: dict[tuple[int, Axes], Step] = {}
+        self._steps: dict[_StepKey, Step] = {}
 
     def impute(self, rows: Coded, m: int, rng: np.random.Generator) -> Coded:
         """Complete the rows `m` times, each under parameters drawn given one of the fit's draws."""
@@ -107,13 +131,17 @@ class FittedEquations:
                     levels[:, batch[:, None], part] = state.values[:size]
                     for q, lenders in enumerate(state.values[size : size + len(numbers)]):
                         lent = plan.columns[size + q].data.take(lenders, mode="clip")
+                        lent[lenders == SKIPPED] = np.nan
                         given = new.numbers[q, part]
                         numbers[q][batch[:, None], part] = np.where(np.isnan(given), lent, given)
         return Coded(np.moveaxis(plan.blocks.decoded(levels), 0, -1), np.moveaxis(numbers, 0, -1))
 
     def chances(self, rows: Coded, axis: int) -> Array:
         """Give each row's probabilities of a variable's levels."""
-        return self.expected(rows, _PREDICTING_CHAINS)[0][axis]
+        chances, plan = self.expected(rows, _PREDICTING_CHAINS)[0][axis], self._plan
+        column = next(b for b, block in enumerate(plan.blocks.blocks) if axis in block)
+        skipped = self._columns(rows).gating(plan).known.skipped.get(column, np.False_)
+        return np.where(np.reshape(skipped, (-1, 1)), np.nan, chances)
 
     def expected(self, rows: Coded, n_chains: int) -> tuple[list[Array], Array]:
         """Give each variable's probabilities in each row, and each row's expected numbers.
@@ -148,13 +176,20 @@ class FittedEquations:
         return [chances[v] for v in range(len(variables))], numbers.T
 
     def _columns(self, rows: Coded) -> _NewColumns:
-        return _NewColumns(self._plan.blocks.possible(rows.codes.T), rows.numbers.T)
+        return _NewColumns(self._plan.blocks.possible(rows.codes.T), rows.numbers.T, rows.clusters)
 
     def _parts(self, new: _NewColumns, chains: int) -> Iterator[tuple[Array, int]]:
         """Yield the rows a few at a time, with their sweeps: one will do for a single gap."""
         unknown = new.unknown
         of_several = np.where(unknown.mean(0) > _BARE, _SWEEPS_IF_BARE, _SWEEPS)
         needed = np.where(unknown.sum(0) > 1, of_several, 1)
+        if new.clusters is not None:  # a cluster's rows stay together
+            order = np.argsort(new.clusters, kind="stable")
+            starts = np.searchsorted(new.clusters[order], new.clusters)
+            for part in chunks(len(order), 2 * chains * self._plan.coding.height):
+                if len(rows := np.flatnonzero((part.start <= starts) & (starts < part.stop))):
+                    yield rows, int(needed[rows].max())
+            return
         for sweeps in np.unique(needed).tolist():
             rows = np.flatnonzero(needed == sweeps)
             for part in chunks(len(rows), 2 * chains * self._plan.coding.height):
@@ -165,7 +200,7 @@ class FittedEquations:
         """The order of the columns, and the later ones that each leaves out where missing."""
         plan, blocks = self._plan, self._plan.blocks
         first = self._state(np.zeros(1, int))
-        later = collapsing_order(plan.columns, plan.coding, first.weights[0], first.values[:, 0])
+        later = plan.collapsing_order(first.weights[0], first.values[:, 0])
         order = [v for v in later if v < len(plan.names)]
         # After a monotone fit, the variables of a structural zero are no block, and go in turn.
         zeros = rule_axes(blocks.patterns, blocks.rules) if plan.order else []
@@ -177,28 +212,27 @@ class FittedEquations:
 
     def _steps_for(self, new: _NewColumns) -> list[tuple[Step, Array]]:
         """List the steps of a sweep, and mark the rows that each imputes."""
-        plan, unknown, missing = self._plan, new.unknown, new.missing
-        needed = [
-            ((v, tuple(sorted(set(self._later) - lacked - {v}))), rows & unknown[v])
-            for v, later in self._later.items()
-            if unknown[v].any() and varies(plan.columns[v])
-            for lacked, rows in left_out(v, later, missing)
-            if (rows & unknown[v]).any()
-        ]
-        self._fit([key for key, _ in needed if key not in self._steps])
+        plan, gating, needed = self._plan, new.gating(self._plan), []
+        for v, case in plan.cases(gating.reordered(self._later), new.missing, new.unknown, gating):
+            predictors = tuple(sorted(set(self._later) - case.left_out - {v}))
+            levels = () if case.levels is None else tuple(case.levels.tolist())
+            needed.append((_StepKey(v, predictors, levels), case.rows))
+        self._fit(list(dict.fromkeys(key for key, _ in needed if key not in self._steps)))
         return [(self._steps[key], rows) for key, rows in needed]
 
-    def _fit(self, keys: Sequence[tuple[int, Axes]]) -> None:
+    def _fit(self, keys: Sequence[_StepKey]) -> None:
         """Fit the equations of some targets and predictors, from where the fit left any of them."""
         if not keys:
             return
         plan, first = self._plan, self._state(np.zeros(1, int))
         spaced = np.linspace(0, len(self._draws) - 1, min(len(self._draws), _AVERAGED_MODES))
         steps, modes = [], []
-        for v, predictors in keys:
-            equation = plan.equation(v, set(predictors), plan.columns[v].exact)._replace(random=())
+        for key in keys:
+            v, predictors, levels = key
+            equation = plan.equation(v, set(predictors), plan.columns[v].exact, by_cluster=False)
+            equation = equation._replace(levels=np.array(levels) if levels else None)
             steps.append(step := step_for(equation, plan.columns[v], plan.rows, plan.coding))
-            known = self._of_fit.get((v, predictors))
+            known = self._of_fit.get(key)
             step.regression = copy.deepcopy(known) if known else step.regression
             for sweep in range(PILOT_SWEEPS - 1 if known else 0, PILOT_SWEEPS):
                 step.settle(first, sweep, is_last=sweep == PILOT_SWEEPS - 1)
@@ -220,6 +254,9 @@ class FittedEquations:
             values[: len(imputed), chain] = imputed
         weights, entry_of = np.array([draw.counts for draw in draws], float), np.argsort(row_of)
         values, weights = values.take(entry_of, axis=2), weights.take(entry_of, axis=1)
+        for column, lenders in zip(plan.columns, values, strict=True):
+            if not column.levels:
+                lenders[~column.exact[lenders]] = SKIPPED
         for of_survey in plan.design.weights:  # scaled to sum to Kish's effective sample size
             weights *= of_survey[plan.rows.group] * (of_survey.sum() / (of_survey @ of_survey))
         return State(values, weights, MainEffects.of(plan.coding, values, plan.rows.n_fixed))
@@ -243,7 +280,18 @@ class _NewChains:
             values[v] = np.where(np.isnan(numbers), lent, len(column.data) + np.arange(n_rows))
         # In double precision, rounding all but never lets a row's neighbours change its draws.
         mains = MainEffects.of(plan.coding.extended(numeric), values)
-        self.state = State(values, np.ones((chains, n_rows)), mains)
+        self.state, self.gating = State(values, np.ones((chains, n_rows)), mains), new.gating(plan)
+        self._shared = plan.clusters.shared if plan.clusters and new.clusters is not None else ()
+        for v in self._shared:
+            self._share(v)
+        self.gating.start(self.state)
+
+    def _share(self, v: int) -> None:
+        """Give all the rows that lack a column of their cluster the value of the first."""
+        if v in self._shared and self.new.clusters is not None and v < len(self.new.unknown):
+            rows = np.flatnonzero(self.new.unknown[v])
+            _, first, cluster = np.unique(self.new.clusters[rows], True, True)
+            self.state.assign(v, rows, self.state.values[v][:, rows[first[cluster]]])
 
     def run(self, steps: Sequence[tuple[Step, Parameters, Array]], sweeps: int) -> list[Array]:
         """Sweep, with each step's parameters in its marked rows; give each gap's expectation.
@@ -255,6 +303,8 @@ class _NewChains:
         for sweep, (step, parameters, rows) in itertools.product(range(1, sweeps + 1), needed):
             uniforms = self.uniforms(sweep, step.equation.target, len(rows))
             expected = self._redraw(step, parameters, rows, uniforms)
+            self._share(step.equation.target)
+            self.gating.enforce(self.state, self.gating.moved_by(step.equation.target))
             if sweep > burn_in:
                 totals[step.equation.target][:, rows] += expected.mean(-2) / (sweeps - burn_in)
         return totals

@@ -5,11 +5,16 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from incomplete_ct.imputation.chained.coding import Coding, Grouped, Term
+from incomplete_ct.imputation.chained.coding import Coding, Term
+from incomplete_ct.imputation.chained.multilevel import (
+    ClusterMeans,
+    Multilevel,
+    RowClusters,
+    RowGroups,
+)
 from incomplete_ct.kernel.arrays import Array, chunks
 
 # BLAS copies a matrix to multiply it by another. So many vectors are quicker one at a time.
@@ -30,15 +35,20 @@ class MainEffects:
         equation's products.
     rows : ndarray or slice
         Which of the working rows these are.
+    means : ClusterMeans, optional
+        The means of each line in each cluster of all the working rows.
     """
 
     coding: Coding
     chains: int
     blocks: list[Array]
     rows: Array | slice
+    means: ClusterMeans | None = None
 
     @classmethod
-    def of(cls, coding: Coding, values: Array, n_fixed: int = 0) -> MainEffects:
+    def of(
+        cls, coding: Coding, values: Array, n_fixed: int = 0, clusters: RowClusters | None = None
+    ) -> MainEffects:
         """Code levels and donors, as columns by chains by rows; the first `n_fixed` rows once."""
         chains, blocks = values.shape[1], []
         parts = [values[:, :1, :n_fixed], values[..., n_fixed:]] if chains > 1 else [values]
@@ -46,7 +56,8 @@ class MainEffects:
             blocks.append(np.ones((coding.height, *part.shape[1:]), coding.dtype))
             for table, lines, at in zip(coding.tables, coding.lines, part, strict=True):
                 table.take(at, axis=1, out=blocks[-1][lines], mode="wrap")  # "wrap" spares a copy
-        return cls(coding, chains, blocks, slice(None))
+        means = ClusterMeans(clusters, blocks) if clusters else None
+        return cls(coding, chains, blocks, slice(None), means)
 
     @property
     def _starts(self) -> list[int]:
@@ -62,12 +73,18 @@ class MainEffects:
                 np.empty((max(height, lines.stop), block.shape[1], len(part)), block.dtype)
             )
             block[lines].take(part - start, axis=2, out=blocks[-1][lines], mode="wrap")
-        return MainEffects(self.coding, self.chains, blocks, rows)
+        return MainEffects(self.coding, self.chains, blocks, rows, self.means)
 
     def rewrite(self, column: int, rows: Array, values: Array) -> None:
         """Recode a column in some `rows`, none of them fixed, from each chain's `values` there."""
-        coded = self.coding.tables[column].take(values, axis=1)
-        self.blocks[-1][self.coding.lines[column], :, rows - self._starts[-1]] = coded
+        self.write(column, rows, self.coding.tables[column].take(values, axis=1))
+
+    def write(self, column: int, rows: Array, coded: Array) -> None:
+        """Set a column's predictors in some `rows`, as lines by chains by rows."""
+        lines = self.coding.lines[column]
+        self.blocks[-1][lines, :, rows - self._starts[-1]] = coded
+        if self.means is not None:
+            self.means.update(lines, self.blocks[-1])
 
     def with_room(self, height: int) -> list[Array]:
         """Give the first `height` lines of each block, enlarging it if need be."""
@@ -77,7 +94,9 @@ class MainEffects:
 
 
 class Layout:
-    """Where a regression's predictors are: its `terms`, products last, and its `random` effects.
+    """Where a regression's predictors are: its `terms`, products last, and its `grouping`'s.
+
+    The coefficients of the terms come first, then those of cluster means, and then random effects.
 
     Attributes
     ----------
@@ -85,11 +104,16 @@ class Layout:
         The line of a block that holds each predictor of the terms.
     products : list of tuple
         For each term that is a product: the lines that it fills, and those of each of its parts.
+    means : ndarray
+        The lines whose cluster means are predictors.
     random : list of tuple
-        For each predictor with a random effect: the rows' groups, and its line.
+        For each predictor with a random effect: the rows' `RowGroups`, its line, and the places of
+        its coefficients.
+    width : int
+        The number of predictors, without the random effects.
     """
 
-    def __init__(self, coding: Coding, terms: Sequence[Term], random: Sequence[Grouped]) -> None:
+    def __init__(self, coding: Coding, terms: Sequence[Term], grouping: Multilevel) -> None:
         lines = coding.factors([term for term in terms if len(term) < 2])[:, 0]
         self.products: list[tuple[slice, list[slice]]] = []
         self.height = coding.height
@@ -98,9 +122,13 @@ class Layout:
             self.products.append((slice(self.height, self.height + coding.width(term)), parts))
             self.height += coding.width(term)
         self.lines = np.append(lines, np.arange(coding.height, self.height))
-        self.random = [
-            (groups, line) for groups, term in random for (line,) in coding.factors([term])
-        ]
+        self.means = coding.factors([(part,) for part in grouping.means])[:, 0]
+        self.clusters, self.width = grouping.clusters, len(self.lines) + len(self.means)
+        self.random: list[tuple[RowGroups, int, slice]] = []
+        start = self.width
+        for groups, term in grouping.random:
+            for (line,) in coding.factors([term]):
+                self.random.append((groups, line, slice(start, start := start + groups.size)))
 
 
 class BatchMatrix:
@@ -119,21 +147,15 @@ class BatchMatrix:
             for part in first[1:]:
                 left = (left[:, None] * block[part]).reshape(-1, *block.shape[1:])
             np.multiply(left[:, None], right, out=block[lines].reshape(len(left), *right.shape))
-        self._sparse = self._random_effects(mains.rows) if layout.random else None
+        self._rows, self._means = mains.rows, np.zeros((0, self.chains, 0))
+        if len(layout.means):
+            assert mains.means is not None
+            self._means = mains.means.values[layout.means]
 
-    def _random_effects(self, rows: Array | slice) -> Any:
-        """Make the sparse matrix of the random effects, with a diagonal block for each chain."""
-        from scipy.sparse import csr_array
-
-        groupings, lines = zip(*self.layout.random, strict=True)
-        starts = np.cumsum([0, *(groups.max() + 1 for groups in groupings)])
-        places = np.column_stack([groups[rows] for groups in groupings]) + starts[:-1]
-        places = places + starts[-1] * np.arange(self.chains)[:, None, None]
-        parts = [np.moveaxis(block[list(lines)], 0, -1) for block in self.blocks]
-        values = np.hstack([np.broadcast_to(p, (self.chains, *p.shape[1:])) for p in parts])
-        pointers = np.arange(self.chains * self.size + 1) * len(lines)
-        shape = self.chains * self.size, self.chains * starts[-1]
-        return csr_array((values.ravel(), places.ravel(), pointers), shape)
+    def _line(self, line: int) -> Array:
+        """Give one predictor, as chains by rows."""
+        shapes = ((self.chains, block.shape[2]) for block in self.blocks)
+        return np.hstack([*map(np.broadcast_to, (block[line] for block in self.blocks), shapes)])
 
     def _pieces(self, by_row: Array, by_line: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Cut X into stacks of matrices; give each with its part of two arrays, stacked alike.
@@ -161,41 +183,66 @@ class BatchMatrix:
         eta = np.empty((len(beta), self.chains, self.size), padded.dtype)
         for piece, rows, lines in self._pieces(eta, padded):
             np.matmul(lines, piece, out=rows)
-        if self._sparse is not None:
-            random = np.broadcast_to(beta, (*eta.shape[:2], beta.shape[2]))[..., width:]
-            eta += (self._sparse @ random.reshape(len(beta), -1).T).T.reshape(eta.shape)
+        for groups, line, places in layout.random:
+            effects = beta[..., places]
+            if groups is layout.clusters and not line and len(self._means):
+                of_means = beta[..., width : layout.width, None]
+                effects = effects + (of_means * self._means.swapaxes(0, 1)).sum(2)
+            by_row = effects.take(groups.of_rows[self._rows], axis=2)
+            eta += by_row * self._line(line) if line else by_row
         return eta
 
     def cross(self, values: Array) -> Array:
         """Compute X' v, for `values` that are contrasts by chains by rows."""
-        total = np.zeros((len(values), self.chains, self.layout.height), values.dtype)
+        layout = self.layout
+        total = np.zeros((len(values), self.chains, layout.height), values.dtype)
         for piece, rows, lines in self._pieces(values, total):
             lines += (piece @ rows.swapaxes(-1, -2)).swapaxes(-1, -2)
-        dense = total.take(self.layout.lines, axis=2)
-        if self._sparse is None:
-            return dense
-        random = values.reshape(len(values), -1) @ self._sparse
-        return np.concatenate([dense, random.reshape(len(values), self.chains, -1)], -1)
+        parts = [total.take(layout.lines, axis=2)]
+        for groups, line, _ in layout.random:
+            parts.append(groups.totals(values * self._line(line) if line else values, self._rows))
+            if groups is layout.clusters and not line and len(self._means):
+                parts.insert(1, np.einsum("kcg,lcg->kcl", parts[-1], self._means))
+        return np.concatenate(parts, -1) if layout.random else parts[0]
 
     def of_rows(self, rows: Array) -> Array:
         """Copy all the lines of some `rows` of a single chain, one predictor a line."""
         (block,) = self.blocks
         return block[:, 0].take(rows, axis=1)
 
-    def grams(self, weights: Array, rows: Array) -> Array:
-        """Compute X' W X over some `rows` of a single chain, for each line of their `weights`."""
-        lines = self.layout.lines
-        grams = np.zeros((len(weights), len(lines), len(lines)), self.blocks[0].dtype)
-        for part in chunks(len(rows), self.layout.height):
-            x = self.of_rows(rows[part])[lines]
-            for gram, root in zip(grams, np.sqrt(weights[:, part]).astype(x.dtype), strict=True):
-                weighted = x * root
-                gram += weighted @ weighted.T
+    def grams(self, weights: Array, rows: Array, centres: Array | None = None) -> Array:
+        """Compute X' W X over some `rows` of a single chain, for each line of their `weights`.
+
+        `centres` has, for each of those lines, what to subtract from the rows of each cluster.
+        """
+        layout = self.layout
+        grams = np.zeros((len(weights), layout.width, layout.width), self.blocks[0].dtype)
+        for part in chunks(len(rows), layout.height):
+            x = self.of_rows(rows[part])[layout.lines]
+            if layout.clusters is not None:
+                clusters = layout.clusters.of_rows[self._rows][rows[part]]
+                x = np.vstack([x, *(means[0].take(clusters) for means in self._means)])
+            for k, root in enumerate(np.sqrt(weights[:, part]).astype(x.dtype)):
+                weighted = (x if centres is None else x - centres[k].take(clusters, axis=1)) * root
+                grams[k] += weighted @ weighted.T
         return grams
+
+    def cluster_totals(self, weights: Array) -> Array:
+        """Total a single chain's predictors in each cluster, for each line of the rows' `weights`."""
+        (block,), clusters = self.blocks, self.layout.clusters
+        assert clusters is not None
+        x, means = block[self.layout.lines, 0], self._means.reshape(-1, clusters.size)
+        totals = (clusters.totals(x * each.astype(x.dtype), self._rows) for each in weights)
+        # The first predictor is the intercept, whose totals are the clusters' weights.
+        return np.array([np.vstack([each, means * each[0]]) for each in totals])
 
     def random_diagonal(self, weights: Array) -> Array:
         """Give the diagonal of X' W X for the random effects of a single chain."""
-        return weights[:, :0] if self._sparse is None else weights @ self._sparse.power(2)
+        totals = (
+            groups.totals(weights * self._line(line) ** 2, self._rows)
+            for groups, line, _ in self.layout.random
+        )
+        return np.hstack([weights[:, :0], *totals])
 
 
 def important_rows(importance: Array, size: float) -> tuple[Array, Array]:

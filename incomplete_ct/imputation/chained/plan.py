@@ -2,37 +2,41 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from incomplete_ct.chain.columns import Column, categorical_column, numeric_column
+from incomplete_ct.chain.columns import Column, numeric_column
 from incomplete_ct.chain.encoding import spreads_with_its_size
 from incomplete_ct.chain.families import MultinomialLogit
 from incomplete_ct.chain.model_matrix import Product
 from incomplete_ct.chain.regressions import ANALYSED_PARAMETERS, Specification
-from incomplete_ct.data.patterns import PatternCounts
-from incomplete_ct.data.survey import SurveySample
-from incomplete_ct.data.variable import shape_of
-from incomplete_ct.exceptions import LimitError
-from incomplete_ct.imputation.chained.coding import Coding, Grouped, Part, Term
+from incomplete_ct.data.dataset import Dataset
+from incomplete_ct.exceptions import OptionError
+from incomplete_ct.imputation.chained.blocks import Blocks
+from incomplete_ct.imputation.chained.coding import Coding, Part, Term
 from incomplete_ct.imputation.chained.collapsing import collapsing_order, left_out
+from incomplete_ct.imputation.chained.gating import GatedCase, Gating
+from incomplete_ct.imputation.chained.multilevel import (
+    DesignPredictors,
+    Multilevel,
+    RowClusters,
+    RowGroups,
+    multilevel,
+)
+from incomplete_ct.imputation.chained.passive import Passive
 from incomplete_ct.imputation.chained.regression import UNSCALED, PriorScale, Protection
 from incomplete_ct.imputation.chained.rows import WorkingRows
 from incomplete_ct.imputation.chained.step import Equation, NumericStep, State
-from incomplete_ct.imputation.chained.sweep import ChainedEquations
+from incomplete_ct.imputation.chained.sweep import ChainedEquations, Upkeep
+from incomplete_ct.imputation.filler import Filler
 from incomplete_ct.imputation.imputations import ImputingRegression, KeptTerms
-from incomplete_ct.imputation.pooled_table import Rules, joined, rule_axes
 from incomplete_ct.imputation.sampler import Groups
-from incomplete_ct.kernel import limits
-from incomplete_ct.kernel.arrays import ROUNDING, Array, Axes, cell_codes, group_rows, keep_axes
-from incomplete_ct.kernel.wording import listing
+from incomplete_ct.kernel.arrays import Array, Axes
 from incomplete_ct.likelihood.loglinear import maximal
 from incomplete_ct.likelihood.model_matrix import closure
 
@@ -81,28 +85,32 @@ class Needs:
 class EquationPlan:
     """The equation of each incomplete column.
 
-    The columns are the `blocks`, the numbers, and then a survey's weight. With a monotone `order`
+    The columns are the `blocks`, the numbers, and then those of a design. With a monotone `order`
     of the first two kinds, each is regressed on earlier ones only.
 
     Attributes
     ----------
+    derived : dict
+        For each derived column that is not always known, the columns that it follows.
     simplified : dict
         Its keys are the columns whose equations have too few units for their terms.
     """
 
     def __init__(
-        self,
-        groups: Groups,
-        blocks: Blocks,
-        needs: Needs,
-        design: DesignPredictors,
-        order: list[int] | None,
+        self, data: Dataset, groups: Groups, blocks: Blocks, needs: Needs, order: list[int] | None
     ) -> None:
-        self.blocks, self.needs, self.design, self.order = blocks, needs, design, order
+        self.blocks, self.needs, self.order = blocks, needs, order
+        self.design = DesignPredictors.of(data.sample)
         self.names = [[groups.patterns.names[v] for v in block] for block in blocks.blocks]
         self.names += [[name] for name in groups.numeric]
+        position = {name: v for v, names in enumerate(self.names) for name in names}
         columns = list(blocks.columns)
-        for numbers in [*groups.numbers.T, *design.weights]:
+        for numbers in groups.numbers.T:
+            columns.append(numeric_column(len(columns), numbers, groups.counts))
+        shared = {v for v, names in enumerate(self.names) if set(names) <= set(data.of_clusters)}
+        # A cluster's size may tell of its columns, and weighs them in any analysis.
+        with_sizes = any(not columns[v].exact.all() for v in shared)
+        for numbers in self.design.columns(with_sizes=with_sizes):
             columns.append(numeric_column(len(columns), numbers, groups.counts))
         for v in range(len(blocks.columns), len(columns)) if needs.predicts else ():
             if spreads_with_its_size(columns, v, groups.counts):
@@ -110,38 +118,149 @@ class EquationPlan:
         self.rows = WorkingRows(columns, groups.counts)
         self.columns = [column.of(column.data[self.rows.group]) for column in columns]
 
-        size = len(groups.patterns.variables)
-        home = {axis: b for b, block in enumerate(blocks.blocks) for axis in block}
-        home |= {size + q: len(blocks.blocks) + q for q in range(len(groups.numeric))}
+        home = [position[name] for name in data.records.names]
         self._terms = maximal({home[axis] for axis in term} for term in needs.terms)
         self._analysed = list(dict.fromkeys(home[axis] for axis in needs.analysed))
         # Single precision is faster, and errs far less than a draw unless rows are heavy.
         dtype = np.float32 if groups.counts.max() <= _LIGHT_ROW else np.float64
         self.coding = Coding(self.columns, dtype, [home[v] for v in needs.slopes])
         self.simplified: dict[Hashable, None] = {}
+        self._strata = [RowGroups(each[self.rows.group]) for each in self.design.strata]
+        self.clusters = self._clusters(shared)
+
+        structure = data.request.structure
+        self._rules = self._gate_rules(data, position)
+        self.derived = {
+            position[name]: {
+                position[part] for part in structure.sources([name]) if part in position
+            }
+            for name in structure.derived
+            if name in position and not self.columns[position[name]].exact.all()
+        }
+        places = groups.places[self.rows.group]
+        self._passive = self.derived and Passive(
+            Filler.of(data), blocks, self.columns, self.names, places
+        )
+
+    def _clusters(self, shared: set[int]) -> RowClusters | None:
+        if self.design.clusters is None:
+            return None
+        of_rows = self.design.clusters[self.rows.group]
+        first = np.unique(of_rows, return_index=True)[1][of_rows]
+        of_design = range(len(self.names), len(self.columns))
+        constant = {
+            v for v in of_design if (self.columns[v].data == self.columns[v].data[first]).all()
+        }
+        return RowClusters(of_rows, shared | constant, self.columns, self.coding)
+
+    def _gate_rules(
+        self, data: Dataset, position: Mapping[Hashable, int]
+    ) -> dict[int, dict[int, Array]]:
+        """Restate the gates for the columns, which lack the levels that never occur."""
+        structure = data.request.structure
+        for name in [*structure.gates.rules, *structure.gates.variables, *structure.derived]:
+            if name in position and len(self.names[position[name]]) > 1:
+                raise OptionError(
+                    f"{name!r} is in applies= or derived=, so it cannot be imputed jointly with "
+                    "others. Leave it out of blocks= and structural_zeros=."
+                )
+        return {
+            position[question]: {
+                position[name]: gate.opens[self.blocks.cells[position[name]][:, 0]]
+                for name, gate in structure.gates.rules[question].items()
+            }
+            for question in structure.questions
+        }
+
+    def gating(
+        self, possible: Sequence[Array], observed: Array, clusters: RowGroups | None
+    ) -> Gating:
+        """Give the gates of some rows, which may be in `clusters`."""
+        shared = self.clusters.shared if self.clusters and clusters else frozenset()
+        placeholders = [0 if c.levels else int(c.exact.argmax()) for c in self.columns]
+        return Gating(
+            self._rules, possible, observed, placeholders, partial(_shared, shared, clusters)
+        )
 
     def chained(self) -> ChainedEquations:
         """Set up the equations."""
-        every, lacking = (
-            set(range(len(self.columns))),
-            np.array([~c.observed for c in self.columns]),
-        )
+        columns, every = self.columns, set(range(len(self.columns)))
+        observed = np.array([column.observed for column in columns])
+        gates = {gate for each in self._rules.values() for gate in each}
+        possible = [
+            c.mask.T[:, c.data] > 0 if v in gates and c.mask is not None else observed[:0]
+            for v, c in enumerate(columns)
+        ]
+        gating = self.gating(possible, observed, self.clusters)
         if self.order:  # a row that lacks a column lacks all the later ones
             later = {v: self.order[k + 1 :] for k, v in enumerate(self.order)}
         else:
-            later = collapsing_order(self.columns, self.coding, self.rows.units)
-        equations = [
-            self.equation(target, every - lacked - {target}, rows)
-            for target in later
-            if varies(self.columns[target])
-            for lacked, rows in left_out(target, later[target], lacking)
-            if (rows & ~self.columns[target].exact).any()
-        ]
-        return ChainedEquations(self.rows, self.columns, self.coding, equations)
+            later = gating.reordered(self.collapsing_order(self.rows.units))
+        equations = []
+        for target, case in self.cases(
+            later, ~observed, np.array([~c.exact for c in columns]), gating
+        ):
+            absent = case.left_out | {target}
+            # A derived column would give its parts away.
+            absent |= {v for v, sources in self.derived.items() if sources & absent}
+            equation = self.equation(target, every - absent, case.rows)
+            answered = gating.answered(target) if case.levels is None else None
+            equations.append(equation._replace(levels=case.levels, answered=answered))
+        upkeep = self._upkeep(equations, gating)
+        return ChainedEquations(self.rows, columns, self.coding, equations, self.clusters, upkeep)
 
-    def equation(self, target: int, predictors: set[int], rows: Array) -> Equation:
-        """Plan the regression that imputes a column in the marked `rows`."""
+    def collapsing_order(
+        self, units: Array, completed: Array | None = None
+    ) -> dict[int, list[int]]:
+        """Give the `collapsing_order` of the columns that may be imputed.
+
+        One of the cluster is never drawn together with one of the row.
+        """
+        later = collapsing_order(self.columns, self.coding, units, completed, self.derived)
+        shared = self.clusters.shared if self.clusters else frozenset()
+        return {v: [u for u in each if (u in shared) == (v in shared)] for v, each in later.items()}
+
+    def cases(
+        self, later: Mapping[int, list[int]], missing: Array, unknown: Array, gating: Gating
+    ) -> Iterator[tuple[int, GatedCase]]:
+        """Yield the equations of a sweep, for rows whose columns are `missing` or else `unknown`."""
+        order = list(later)
+        for target in (v for v in order if unknown[v].any() and varies(self.columns[v])):
+            for lacked, rows in left_out(target, later[target], missing):
+                for case in gating.cases(target, order, rows & unknown[target]):
+                    yield target, case._replace(left_out=case.left_out | lacked)
+
+    def _upkeep(self, equations: Sequence[Equation], gating: Gating) -> Upkeep:
+        """Plan what must follow the start and each step, for the gates and derived columns to hold."""
+        used = [v for v in self.derived if any(v in each.predictors for each in equations)]
+
+        def updates(columns: Iterable[int]) -> list[Callable[[State], None]]:
+            return [partial(self._passive.update, v) for v in columns] if self._passive else []
+
+        targets, after = [each.target for each in equations], list[list[Callable[[State], None]]]()
+        for target, following in zip(targets, [*targets[1:], *targets[:1]], strict=True):
+            # A derived column can wait until the last of its parts in a row has been imputed.
+            stale = (
+                v for v in used if target in self.derived[v] and following not in self.derived[v]
+            )
+            after.append(
+                [partial(gating.enforce, questions=gating.moved_by(target)), *updates(stale)]
+            )
+        settled = np.array([column.exact for column in self.columns])
+        settled[list(self.derived)] = True
+        for question, skipped in gating.known.skipped.items():
+            settled[question] |= skipped
+        return Upkeep([gating.start, *updates(used)], after, settled)
+
+    def equation(
+        self, target: int, predictors: set[int], rows: Array, *, by_cluster: bool = True
+    ) -> Equation:
+        """Plan the regression that imputes a column in the marked `rows`.
+
+        Unless `by_cluster`, it takes no account of their strata and clusters.
+        """
         is_analysed, searches = target in self._analysed, not self.needs.is_stated
+        of_clusters = by_cluster and self.clusters is not None and target in self.clusters.shared
         analysed = [v for v in self._analysed if v in predictors]
         auxiliary = sorted(predictors - set(analysed))
         required = self._required(target, predictors)
@@ -150,19 +269,20 @@ class EquationPlan:
             for product in required
             for term in self.coding.terms_of(product)
         }
-        if is_analysed and auxiliary and searches:
+        if is_analysed and auxiliary and searches and not of_clusters:
             terms = self._with_auxiliary(target, analysed, auxiliary, required) | terms
         # With fewer than 4 units to each other column, the prior weakens a column's associations.
         if self.needs.goes_by_data and self._seen(target) < 4 * len(predictors):
             self._note_simplified(target)
-        slopes = [(Part(v),) for v in analysed if is_analysed and Part(v) in self.coding.parts]
-        random = self.design.random_effects(self.coding, slopes, self.rows.group)
+        given, grouping = tuple(sorted(predictors)), Multilevel()
+        if by_cluster and not of_clusters:
+            slopes = [(Part(v),) for v in analysed if is_analysed and Part(v) in self.coding.parts]
+            grouping = multilevel(self._strata, self.clusters, self.coding, given, slopes)
         # In any other order, the variables of a structural zero are one block.
         allowed = self.blocks.constraint(target, predictors) if self.order else None
         narrower = _PREDICTING_LEVELS if self.columns[target].levels else _PREDICTING_NUMBERS
-        prior_scale = narrower if self.needs.predicts else UNSCALED
-        given = tuple(sorted(predictors))
-        return Equation(target, given, terms, searches, rows, random, allowed, prior_scale)
+        scale = narrower if self.needs.predicts else UNSCALED
+        return Equation(target, given, terms, searches, rows, grouping, allowed, scale, of_clusters)
 
     def _required(self, target: int, predictors: set[int]) -> list[Product]:
         """List the analysed predictors, and the products that keep the needed interactions."""
@@ -213,10 +333,10 @@ class EquationPlan:
             return frozenset(name for v in columns if v < len(self.names) for name in self.names[v])
 
         regressions = []
-        for step in chained.steps:
+        for step in chained.fitted:
             target, units = step.equation.target, self.rows.units
             terms = list({named(part.column for part in term) for term in step.regression.terms})
-            share = float(units @ ~self.columns[target].exact / units.sum())
+            share = float(units @ ~chained.settled[target] / units.sum())
             regressions.append(
                 ImputingRegression(named([target]), named(step.equation.predictors), terms, share)
             )
@@ -232,162 +352,13 @@ class EquationPlan:
         return [name for name, total in shortfalls.items() if abs(total) > limit]
 
 
+def _shared(
+    columns: frozenset[int], clusters: RowGroups | None, column: int, marked: Array
+) -> Array:
+    """Extend some rows to their whole clusters, for one of the `columns` that a cluster shares."""
+    return clusters.anywhere(marked) if clusters and column in columns else marked
+
+
 def varies(column: Column) -> bool:
     """Tell whether a column has more than one value."""
     return bool(column.levels > 1 if column.levels else np.ptp(column.data[column.exact]) > 0)
-
-
-@dataclass(frozen=True)
-class Blocks:
-    """The categorical variables in blocks, each of which chained equations impute as one column.
-
-    Attributes
-    ----------
-    rules : sequence of dict
-        The structural zeros.
-    blocks : list of tuple
-        The variables of each block; most blocks have one.
-    cells : list of ndarray
-        For each block, the codes of its possible cells, which are the levels of its column.
-    columns : list of Column
-        For each block, that column, with a value for each group of units.
-    """
-
-    patterns: PatternCounts
-    rules: Rules
-    blocks: list[Axes]
-    cells: list[Array]
-    columns: list[Column]
-
-    @classmethod
-    def of(cls, groups: Groups, rules: Rules, together: list[Axes]) -> Blocks:
-        """Form blocks that keep each set in `together` whole."""
-        patterns = groups.patterns
-        blocks, cells, columns = joined(together, len(patterns.variables)), [], list[Column]()
-        for block in blocks:
-            part = patterns.select(block)
-            if math.prod(shape_of(part.variables)) > limits.LEVELS:
-                raise LimitError(
-                    f"{listing(part.names)} must be imputed jointly, and have more than "
-                    f"{limits.LEVELS:,} cells. Use smaller blocks=, or fewer structural zeros."
-                )
-            possible = np.flatnonzero(part.support([r for r in rules if set(r) <= set(part.names)]))
-            mask = part.allocation.sparse()[:, possible].toarray()
-            labels = part.locate(patterns.codes[:, list(block)])[groups.pattern_of]
-            ordered = len(block) == 1 and part.variables[0].ordered
-            # Centred on the units where it is observed, a rare level's products stay apart from it.
-            observed = groups.counts * (~np.all(mask, 1) | np.all(mask))[labels]
-            columns.append(categorical_column(len(columns), labels, mask, ordered, observed))
-            cells.append(cell_codes(possible, part.allocation.shape).astype(np.int16))
-        return cls(patterns, rules, blocks, cells, columns)
-
-    def decoded(self, levels: Array) -> Array:
-        """Recode from a line of `levels` for each block to one for each variable."""
-        shape = shape_of(self.patterns.variables)
-        codes = np.empty((len(shape), *levels.shape[1:]), np.min_scalar_type(-max([1, *shape])))
-        for block, cells, of_block in zip(self.blocks, self.cells, levels, strict=False):
-            codes[list(block)] = cells.T.take(of_block, axis=1)
-        return codes
-
-    def encoded(self, codes: Array) -> list[Array]:
-        """Recode from a line of `codes` for each variable to one of levels for each block."""
-        shape, levels = shape_of(self.patterns.variables), []
-        for block, cells in zip(self.blocks, self.cells, strict=True):
-            sizes = [shape[v] for v in block]
-            flat = (
-                np.ravel_multi_index(tuple(each), sizes) for each in (cells.T, codes[list(block)])
-            )
-            levels.append(np.searchsorted(*flat))
-        return levels
-
-    def possible(self, codes: Array) -> list[Array]:
-        """Mark each block's levels that new rows may have, whose labels are lines of `codes`."""
-        masks = [variable.mask.T > 0 for variable in self.patterns.variables]
-        return [
-            np.all([masks[v][at][:, codes[v]] for v, at in zip(block, cells.T, strict=True)], 0)
-            for block, cells in zip(self.blocks, self.cells, strict=True)
-        ]
-
-    def constraint(self, target: int, earlier: set[int]) -> Any:
-        """Make the function that gives the levels that `target` may take, given `earlier` columns.
-
-        A level is allowed if some values of the later columns then avoid every structural zero.
-        None means that no structural zero involves `target`.
-        """
-        axes = sorted(set().union(*rule_axes(self.patterns, self.rules)))
-        if target not in axes:
-            return None
-        part = self.patterns.select(axes)
-        occurring = np.ix_(*(self.cells[v][:, 0] for v in axes))
-        cube = part.support(self.rules).reshape(part.allocation.shape)[occurring]
-        known = [p for p, axis in enumerate(axes) if axis in earlier or axis == target]
-        table = np.broadcast_to(keep_axes(cube, known, cube.ndim) > 0, cube.shape)
-        others = [v for v in axes if v != target]
-        return partial(_look_up, np.moveaxis(table, axes.index(target), 0), others)
-
-
-def _look_up(table: Array, axes: list[int], codes: Array) -> Array:
-    return table[(slice(None), *codes[axes])] if axes else table[:, None, None]
-
-
-# The most slopes of an equation that vary among the strata and among the clusters.
-_MOST_SLOPES = 8
-# Groups with fewer units than this, on average, say nothing of their own.
-_UNITS_TO_A_GROUP = 1.5
-# A replicate leaves a row out, or counts it more, if it changes its weight by this share.
-_CHANGED = 0.25
-
-
-class DesignPredictors(NamedTuple):
-    """What a design says of the rows that have a weight; without a design, nothing.
-
-    Attributes
-    ----------
-    weights : sequence of ndarray
-        Their weights, unless all are the same.
-    groupings : sequence of ndarray
-        Their strata and their clusters, of which each has a random effect.
-
-    Notes
-    -----
-    The regressions are not weighted. The weight is an auxiliary column, so it interacts with the
-    analysed variables, which Rubin's variance of a weighted estimate needs.
-
-    References
-    ----------
-    Kim, Brick, Fuller and Kalton (2006). On the bias of the multiple-imputation variance estimator
-    in survey sampling. Journal of the Royal Statistical Society B 68.
-
-    Reiter, Raghunathan and Kinney (2006). The importance of modeling the sampling design in
-    multiple imputation for missing data. Survey Methodology 32.
-    """
-
-    weights: Sequence[Array] = ()
-    groupings: Sequence[Array] = ()
-
-    @classmethod
-    def of(cls, sample: SurveySample | None) -> DesignPredictors:
-        """Read the predictors from a survey's sample."""
-        if sample is None:
-            return cls()
-        inside = sample.weights > 0
-        weights, cluster = sample.weights[inside], sample.cluster[inside]
-        if sample.clusters is not None:
-            labels = [sample.clusters.stratum[cluster], cluster]
-        else:  # the rows of a cluster are left out of the same replicates
-            assert sample.supplied is not None
-            change = sample.supplied.counts[:, inside] / weights - 1
-            labels = [group_rows(np.digitize(change.T, [-_CHANGED, _CHANGED]))[1]]
-        groupings = [np.unique(groups, return_inverse=True)[1] for groups in labels]
-        useful = [
-            groups
-            for groups in groupings
-            if 1 < groups.max() + 1 <= len(groups) / _UNITS_TO_A_GROUP
-        ]
-        return cls([weights] if np.ptp(weights) > ROUNDING * weights.max() else [], useful)
-
-    def random_effects(self, coding: Coding, slopes: Sequence[Term], rows: Array) -> list[Grouped]:
-        """Give the strata and clusters of `rows` their own intercepts, and `slopes` if few."""
-        few = np.cumsum([coding.width(term) for term in slopes]) <= _MOST_SLOPES
-        terms = [(), *itertools.compress(slopes, few)]
-        return [Grouped(groups[rows], term) for groups in self.groupings for term in terms]

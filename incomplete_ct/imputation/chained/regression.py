@@ -12,11 +12,12 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
 from incomplete_ct.chain.regressions import VAGUE_SD, WEAK_SD
-from incomplete_ct.imputation.chained.coding import Coding, Grouped, Term
-from incomplete_ct.imputation.chained.matrix import BatchMatrix, Layout, important_rows
+from incomplete_ct.imputation.chained.coding import Coding, Term
+from incomplete_ct.imputation.chained.curvature import Curvature
+from incomplete_ct.imputation.chained.matrix import BatchMatrix, Layout
+from incomplete_ct.imputation.chained.multilevel import Multilevel
 from incomplete_ct.kernel.arrays import Array
 
 # Log odds span at most this, so that no chance is zero in single precision.
@@ -132,6 +133,8 @@ _LINEAR_TOTAL, _NONLINEAR_TOTAL = 15.0, 3.0
 # The least prior standard deviation of a protected term that is nonlinear; a narrower one biases
 # the analysis. A linear one has that of a chain of regressions.
 _PROTECTED_SD = 1.5
+# The variance of the clusters' intercepts starts here, for each kind of contrast.
+_CLUSTER_VARIANCE = 1.0, 0.1, 0.5
 
 
 class Protection(IntEnum):
@@ -182,13 +185,13 @@ class AdaptivePrior:
         self,
         coding: Coding,
         terms: Sequence[Term],
-        random: Sequence[Grouped],
+        grouping: Multilevel,
         kinds: Array,
         protected: Mapping[Term, Protection],
         scale: PriorScale,
     ) -> None:
-        widths = [coding.width(term) for term in terms]
-        widths += [coding.width(term) * (groups.max() + 1) for groups, term in random]
+        widths = [coding.width(term) for term in [*terms, *((part,) for part in grouping.means)]]
+        widths += [coding.width(term) * groups.size for groups, term in grouping.random]
         self.groups = 3 * np.repeat(np.arange(len(widths)), widths) + kinds[:, None]
         # One line for each term, and one column for each kind of contrast.
         straight = np.array([not any(part.nonlinear for part in term) for term in terms])
@@ -203,10 +206,14 @@ class AdaptivePrior:
         guarded = np.array([protected.get(term, 0) for term in terms])[:, None] >= needed
         least = guarded * np.where(linear, WEAK_SD, _PROTECTED_SD) ** 2
         least[0] = VAGUE_SD**2
-        of_random = [min(_LINEAR_TOTAL / (each.groups.max() + 1), WEAK_SD**2) for each in random]
-        self._scale = np.append(np.maximum(shares, least), np.repeat(of_random, 3))
-        self._least = np.append(least, [0] * 3 * len(random))
+        among = [len(grouping.means)] * len(grouping.means)
+        among += [groups.size for groups, _ in grouping.random]
+        of_groups = np.minimum(_LINEAR_TOTAL / np.array(among), WEAK_SD**2)
+        self._scale = np.append(np.maximum(shares, least), np.repeat(of_groups, 3))
+        self._least = np.append(least, [0] * 3 * len(of_groups))
         self.variances = self._scale.copy()
+        if grouping.clusters:  # from a small start, the variance of many would rise too slowly
+            self.variances.reshape(-1, 3)[len(terms) + len(grouping.means)] = _CLUSTER_VARIANCE
 
     @property
     def precision(self) -> Array:
@@ -275,13 +282,13 @@ class PosteriorRegression:
         coding: Coding,
         terms: Iterable[Term],
         protected: Mapping[Term, Protection],
-        random: Sequence[Grouped],
+        grouping: Multilevel,
         prior_scale: PriorScale = UNSCALED,
     ) -> None:
         self.response, self.terms = response, sorted(terms, key=len)
-        self.layout = Layout(coding, self.terms, random)
+        self.layout = Layout(coding, self.terms, grouping)
         self.prior = AdaptivePrior(
-            coding, self.terms, random, response.kinds, protected, prior_scale
+            coding, self.terms, grouping, response.kinds, protected, prior_scale
         )
         self.centre = np.zeros(self.prior.groups.shape, coding.dtype)[:, None]
         self.dispersion = 1.0
@@ -289,7 +296,7 @@ class PosteriorRegression:
 
     def forget_curvature(self) -> None:
         """Free the curvature, which is most of the memory; `curve` restores it."""
-        self._inverses = self._random_inverses = np.zeros(0)
+        self._curvature: Curvature | None = None
 
     def start_from(self, smaller: PosteriorRegression) -> None:
         """Take over the posterior mode and the prior of a regression with fewer terms."""
@@ -302,9 +309,8 @@ class PosteriorRegression:
     def adapt(self, observed: ObservedRows, *, rough: bool = False) -> None:
         """Update the prior, the curvature and the `centre`, from the rows of a single chain."""
         used = np.zeros(len(self.centre))
-        if self._inverses.size:
-            variances = np.hstack([np.einsum("kii->ki", self._inverses), self._random_inverses])
-            used = self.prior.update(self.centre[:, 0], variances)
+        if self._curvature is not None:
+            used = self.prior.update(self.centre[:, 0], self._curvature.variances())
             self.dispersion = 1 / max(1 - used.mean() / observed.units.sum(), 1 / _MOST_DISPERSED)
         eta = observed.x.times(self.centre)
         turn = self.response.settle(eta, observed, used).astype(eta.dtype)
@@ -313,21 +319,11 @@ class PosteriorRegression:
         self.centre = self.mode(observed, self.centre)
 
     def curve(self, observed: ObservedRows, eta: Array, *, rough: bool = False) -> None:
-        """Invert the curvature at `eta` of each contrast on its own, and of each random effect.
-
-        If `rough`, which will do until the last update, it is taken from fewer rows.
-        """
-        x, units, precision = observed.x, observed.units[0], self.prior.precision
-        information = self.response.variances(eta) * units
+        """Take the curvature at `eta`; if `rough`, as will do until the last update, of fewer rows."""
+        units = observed.units[0]
         size = _ROUGH_ROWS if rough else max(2 * _ROUGH_ROWS, int(np.count_nonzero(units)) // 2)
-        rows, expansion = important_rows(information.sum(0), size)
-        grams = x.grams(information[:, rows] * expansion, rows)
-        width, diagonal = grams.shape[1], np.einsum("kii->ki", grams)
-        # With its roundings added, a curvature stays invertible when counts dwarf the prior.
-        diagonal += precision[:, :width] + (30 + width) * np.finfo(eta.dtype).eps * diagonal
-        self._inverses = np.array([_inverse(gram) for gram in grams])
-        random = precision[:, width:] + x.random_diagonal(information)
-        self._random_inverses = (1 / random).astype(eta.dtype)
+        information = self.response.variances(eta) * units
+        self._curvature = Curvature(observed.x, information, self.prior.precision, size)
 
     def bootstrap(self, units: Array, rng: np.random.Generator) -> Array:
         """Draw the weights of rows that have so many `units`."""
@@ -362,7 +358,9 @@ class PosteriorRegression:
             (loss, pull), of_prior = self.response.loss(eta, observed), (beta - prior) * precision
             return _Point(beta, eta, loss + _dot(of_prior, beta - prior) / 2, pull, of_prior)
 
-        here, newton, is_trusted = point(start, x.times(start)), _QuasiNewton(self._solve), True
+        assert self._curvature is not None
+        here, newton = point(start, x.times(start)), _QuasiNewton(self._curvature.solve)
+        is_trusted = True
         for iteration in range(_MOST_STEPS):
             slope = here.of_prior + x.cross(here.pull)
             step = newton.step(here.beta, slope)
@@ -375,20 +373,6 @@ class PosteriorRegression:
             if is_last:
                 break
         return here.beta
-
-    def _solve(self, slope: Array) -> Array:
-        width = len(self.layout.lines)
-        dense = slope[..., :width] @ self._inverses
-        if width == slope.shape[-1]:
-            return dense
-        return np.concatenate([dense, slope[..., width:] * self._random_inverses[:, None]], -1)
-
-
-def _inverse(matrix: Array) -> Array:
-    """Invert a positive definite matrix by its Cholesky factor."""
-    factorise, invert = get_lapack_funcs(("potrf", "trtri"), (matrix,))
-    root, _ = invert(factorise(matrix.T, lower=True)[0], lower=True, overwrite_c=True)
-    return np.asarray(root.T @ root)
 
 
 def _dot(first: Array, second: Array) -> Array:

@@ -12,17 +12,13 @@ import numpy as np
 
 from incomplete_ct.chain.diagnostics import simplified_findings
 from incomplete_ct.data.dataset import Dataset
+from incomplete_ct.imputation.chained.blocks import Blocks
 from incomplete_ct.imputation.chained.collapsing import SLOW
 from incomplete_ct.imputation.chained.fitted import FittedEquations
-from incomplete_ct.imputation.chained.plan import (
-    Blocks,
-    DesignPredictors,
-    EquationPlan,
-    Needs,
-)
+from incomplete_ct.imputation.chained.plan import EquationPlan, Needs
 from incomplete_ct.imputation.chained.step import PILOT_SWEEPS
 from incomplete_ct.imputation.chained.sweep import HELD_SWEEPS, batches, feedback
-from incomplete_ct.imputation.draws import Draw, Draws, GapValues
+from incomplete_ct.imputation.draws import SKIPPED, Draw, Draws, GapValues
 from incomplete_ct.imputation.pooled_table import rule_axes
 from incomplete_ct.imputation.sampler import (
     FORGOTTEN,
@@ -70,17 +66,16 @@ class FcsSampler:
         # One variable at a time could never cross between the parts that structural zeros leave.
         together = [] if order else together + rule_axes(patterns, rules)
         self.groups, self.blocks, self.n_jobs = groups, Blocks.of(groups, rules, together), n_jobs
-        self.plan = EquationPlan(
-            groups, self.blocks, needs, DesignPredictors.of(data.sample), order
-        )
+        self.plan = EquationPlan(data, groups, self.blocks, needs, order)
         self.chained, self.one_pass = self.plan.chained(), order is not None
         self.words = "monotone regressions, in one pass" if self.one_pass else "chained equations"
         self._fitted_to_own_imputations = bool(together) or patterns.coarsened
         self.rate, reported = 0.0, len(data.reported)
+        settled = groups.observed if groups.computed is None else groups.observed | groups.computed
         if not self.one_pass:
-            self.rate = pairwise_rate(groups.observed, groups.counts, reported)
+            self.rate = pairwise_rate(settled, groups.counts, reported)
         if not self._fitted_to_own_imputations:
-            of_pairs = feedback(groups.observed, groups.counts)[: reported or None].max()
+            of_pairs = feedback(settled, groups.counts)[: reported or None].max()
             self.rate = min(self.rate, max(of_pairs, SLOW))
         self._gaps = groups.gaps(self._as_draws(*self.chained.unimputed(1)))
 
@@ -121,7 +116,7 @@ class FcsSampler:
         draws = Draws(self._gaps, imputed[: schedule.m])
         traces, labels = np.concatenate([run.traces for run in runs]), runs[0].labels
         chains = self.groups.chains(traces, replace(tracer, labels=labels), schedule.each)
-        fitted = FittedEquations(self.plan, self.chained.steps, draws, int(rng.integers(2**63)))
+        fitted = FittedEquations(self.plan, self.chained.fitted, draws, int(rng.integers(2**63)))
         return Run(draws, chains, fitted, findings=findings, kept=self.plan.kept(self.chained))
 
     def _batch(
@@ -144,7 +139,12 @@ class FcsSampler:
         """Give the imputations of a batch, without a survey's weight."""
         size = len(self.blocks.blocks)
         codes = np.moveaxis(self.blocks.decoded(values[:size]), 0, -1)
-        donors = np.moveaxis(values[size : size + len(self.groups.numeric)], 0, -1)
+        donors = values[size : size + len(self.groups.numeric)]
+        if self.groups.computed is not None:
+            is_derived = np.isin(size + np.arange(len(donors)), list(self.plan.derived))
+            is_own = (donors == SKIPPED) | is_derived[:, None, None]
+            donors = np.where(is_own, np.arange(donors.shape[2], dtype=donors.dtype), donors)
+        donors = np.moveaxis(donors, 0, -1)
         return Draw(self.plan.rows.group, codes, weights.astype(np.int64), donors)
 
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from incomplete_ct.chain.columns import Column, categorical_column, quantiles
 from incomplete_ct.exceptions import LimitError
-from incomplete_ct.imputation.chained.coding import Coding, Grouped, Term, level_predictors
+from incomplete_ct.imputation.chained.coding import Coding, Term, level_predictors
 from incomplete_ct.imputation.chained.donors import Donors
 from incomplete_ct.imputation.chained.matrix import BatchMatrix, MainEffects
+from incomplete_ct.imputation.chained.multilevel import Multilevel
 from incomplete_ct.imputation.chained.regression import (
     CLOSE,
     UNSCALED,
@@ -24,7 +25,8 @@ from incomplete_ct.imputation.chained.regression import (
 )
 from incomplete_ct.imputation.chained.rows import WorkingRows
 from incomplete_ct.imputation.chained.search import TermSearch
-from incomplete_ct.kernel.arrays import Array, Axes
+from incomplete_ct.imputation.draws import SKIPPED
+from incomplete_ct.kernel.arrays import ROUNDING, Array, Axes, ratio
 
 # The fewest sweeps of the pilot chain, and those of them, counted from zero, that search for terms.
 PILOT_SWEEPS, _SEARCHING = 5, (1, 2)
@@ -53,12 +55,19 @@ class Equation(NamedTuple):
         Whether it also takes the interactions that the data show.
     rows : ndarray
         Marks the working rows in which it imputes.
-    random : sequence
-        Its random effects.
+    grouping : Multilevel
+        Its random effects and cluster means.
     allowed : callable, optional
         Maps rows of codes to the levels of the target that structural zeros leave possible.
     prior_scale : PriorScale
         As in `AdaptivePrior`.
+    of_clusters : bool
+        Whether its rows are the clusters, which are too few for curves.
+    levels : ndarray, optional
+        For a gate, the levels that the answers behind it leave to its rows. It is fitted to the
+        units that have those.
+    answered : ndarray, optional
+        For a gate that is imputed where nothing behind it is answered, the rows where something is.
     """
 
     target: int
@@ -66,9 +75,12 @@ class Equation(NamedTuple):
     terms: Mapping[Term, Protection]
     searches: bool
     rows: Array
-    random: Sequence[Grouped] = ()
+    grouping: Multilevel = Multilevel()
     allowed: Callable[[Array], Array] | None = None
     prior_scale: PriorScale = UNSCALED
+    of_clusters: bool = False
+    levels: Array | None = None
+    answered: Array | None = None
 
 
 class State(NamedTuple):
@@ -116,6 +128,8 @@ class Step:
         self, equation: Equation, column: Column, rows: WorkingRows, coding: Coding
     ) -> None:
         self.equation, self.rows, self.coding, self.seen = equation, rows, coding, column.observed
+        if equation.levels is not None:
+            self.seen = self.seen & equation.levels[column.values]
         self.fitted = slice(None) if self.seen.mean() > _MOSTLY_SEEN else np.flatnonzero(self.seen)
         response, terms = self._set_up(column), self._first_terms()
         width = sum(map(coding.width, terms))
@@ -137,7 +151,9 @@ class Step:
         """List the terms that it must have, and as many main effects as there is room for."""
         coding, equation = self.coding, self.equation
         mains = [(part,) for v in equation.predictors for part in coding.parts_of(v)]
-        if equation.searches and sum(map(coding.width, mains)) > _ALL_MAINS:
+        if equation.of_clusters or (
+            equation.searches and sum(map(coding.width, mains)) > _ALL_MAINS
+        ):
             mains = [term for term in mains if not term[0].nonlinear]
             if sum(map(coding.width, mains)) > _ALL_SMOOTH:
                 mains = [term for term in mains if coding.width(term) == 1]
@@ -147,7 +163,7 @@ class Step:
     def _regression(self, response: Levels, terms: Sequence[Term]) -> PosteriorRegression:
         equation = self.equation
         return PosteriorRegression(
-            response, self.coding, terms, equation.terms, equation.random, equation.prior_scale
+            response, self.coding, terms, equation.terms, equation.grouping, equation.prior_scale
         )
 
     def observed(self, state: State) -> ObservedRows:
@@ -202,13 +218,55 @@ class Step:
     def chances(self, eta: Array, state: State, rows: Array) -> Array:
         """Give the chances of the levels in some `rows`; 0 where a structural zero forbids."""
         chances, allowed = self.regression.response.chances(eta), self.equation.allowed
+        if self.equation.levels is not None:
+            chances *= self.equation.levels[:, None, None]
         return chances if allowed is None else chances * allowed(state.values[..., rows])
 
     def impute(self, state: State, parameters: Parameters, rng: np.random.Generator) -> None:
         """Redraw the column's missing values in each chain."""
-        v, eta = self.equation.target, self.predictors(state.mains, self.wanted, parameters.beta)
-        self.gaps.redraw(self.chances(eta, state, self.wanted), state.values[v], state.weights, rng)
+        eta = self.predictors(state.mains, self.wanted, parameters.beta)
+        self._redraw(self.chances(eta, state, self.wanted), state, rng)
+
+    def _redraw(self, chances: Array, state: State, rng: np.random.Generator) -> None:
+        v = self.equation.target
+        self.gaps.redraw(chances, state.values[v], state.weights, rng)
         state.mains.rewrite(v, self.gaps.units, state.values[v].take(self.gaps.units, axis=1))
+
+
+class GateStep(Step):
+    """Imputes a gate in the rows that have answered nothing behind it.
+
+    Notes
+    -----
+    Of the units that lack the gate, those who answered are known to have it open, so the others are
+    less likely to. With the chances p_i(k) of the regression, and the number a_k that answered and
+    have level k, the others' chances are in proportion to::
+
+        p_i(k) (1 − a_k / Σ p(k))
+
+    The sum is over all the units that lack the gate. Without this factor, gaps that fall at random
+    would open the gate too often. It is one if those who skip the gate skip the rest too.
+    """
+
+    def _set_up(self, column: Column) -> Levels:
+        self._lacking = np.flatnonzero(~column.observed)
+        return super()._set_up(column)
+
+    def impute(self, state: State, parameters: Parameters, rng: np.random.Generator) -> None:
+        """Redraw the column's missing values in each chain."""
+        v, rows, answered = self.equation.target, self._lacking, self.equation.answered
+        assert answered is not None
+        current = state.values[v][:, rows]
+        every = self.regression.response.chances(
+            self.predictors(state.mains, rows, parameters.beta)
+        )
+        # Bootstrap weights, since the factor is an estimate too.
+        weights = rng.standard_exponential(current.shape) * (current != SKIPPED)
+        is_level = current == np.arange(len(every))[:, None, None]
+        shares = ratio((is_level * answered[rows] * weights).sum(2), (every * weights).sum(2))
+        eta = self.predictors(state.mains, self.wanted, parameters.beta)
+        factors = np.maximum(1 - shares, ROUNDING)[..., None]
+        self._redraw(self.chances(eta, state, self.wanted) * factors, state, rng)
 
 
 class NumericStep(Step):
@@ -289,4 +347,5 @@ class NumericStep(Step):
 
 def step_for(equation: Equation, column: Column, rows: WorkingRows, coding: Coding) -> Step:
     """Set up the step that suits a column's kind."""
-    return (Step if column.levels else NumericStep)(equation, column, rows, coding)
+    of_levels = Step if equation.answered is None else GateStep
+    return (of_levels if column.levels else NumericStep)(equation, column, rows, coding)

@@ -4,16 +4,26 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from incomplete_ct.chain.columns import Column
+from incomplete_ct.imputation.chained.cluster_step import ClusterStep
 from incomplete_ct.imputation.chained.coding import Coding
 from incomplete_ct.imputation.chained.matrix import MainEffects
+from incomplete_ct.imputation.chained.multilevel import RowClusters
 from incomplete_ct.imputation.chained.regression import CLOSE
 from incomplete_ct.imputation.chained.rows import WorkingRows
-from incomplete_ct.imputation.chained.step import PILOT_SWEEPS, Equation, State, Step, step_for
+from incomplete_ct.imputation.chained.step import (
+    PILOT_SWEEPS,
+    Equation,
+    Parameters,
+    State,
+    Step,
+    step_for,
+)
 from incomplete_ct.imputation.sampler import Schedule
 from incomplete_ct.kernel.arrays import BELOW_ONE, Array, ratio
 
@@ -31,10 +41,27 @@ _SMALL_SHARE, _LEAST_CLOSE = 0.1, 0.3
 _BATCH_ENTRIES, _ENTRIES_TO_A_ROW = 3 * 2**20, 30
 
 
+class Upkeep(NamedTuple):
+    """What is done to a state at its `start`, and `after` each step, so that its rules hold.
+
+    `settled` marks, for each column, the rows in which it is never imputed.
+    """
+
+    start: Sequence[Callable[[State], None]]
+    after: Sequence[Sequence[Callable[[State], None]]]
+    settled: Array
+
+
 class ChainedEquations:
     """Fully conditional specification: each incomplete column is imputed from the others in turn.
 
     `columns` has a value for each of the working `rows`, and `coding` their predictors.
+
+    Attributes
+    ----------
+    steps, fitted : list
+        The step of each equation; and the one that holds its regression, which for a column of the
+        `clusters` is on their own rows.
 
     Notes
     -----
@@ -55,11 +82,19 @@ class ChainedEquations:
         columns: Sequence[Column],
         coding: Coding,
         equations: Sequence[Equation],
+        clusters: RowClusters | None,
+        upkeep: Upkeep,
     ) -> None:
-        self.rows, self.coding = rows, coding
-        self.sizes = [column.levels for column in columns if column.levels]
+        self.rows, self.coding, self._clusters, self._upkeep = rows, coding, clusters, upkeep
+        self.sizes, self.settled = [c.levels for c in columns if c.levels], upkeep.settled
         self._exact = np.array([column.exact for column in columns])
-        self.steps = [step_for(each, columns[each.target], rows, coding) for each in equations]
+        self.steps = [
+            ClusterStep(each, columns, clusters, coding)
+            if each.of_clusters and clusters
+            else step_for(each, columns[each.target], rows, coding)
+            for each in equations
+        ]
+        self.fitted = [step if isinstance(step, Step) else step.inner for step in self.steps]
 
     def run_pilot(self, n_iter: int, rng: np.random.Generator) -> State:
         """Settle the terms, the priors and the posterior modes by stochastic EM; give its state.
@@ -68,10 +103,17 @@ class ChainedEquations:
         yet found would get a prior that holds the chains back.
         """
         state, length = self._start(1, rng), max(PILOT_SWEEPS, n_iter // 2)
-        for sweep, step in itertools.product(range(length), self.steps):
+        for sweep, (k, step) in itertools.product(range(length), enumerate(self.steps)):
             step.settle(state, sweep, is_last=sweep == length - 1)
-            step.impute(state, step.settled, rng)
+            self._impute(k, state, self.fitted[k].settled, rng)
         return state
+
+    def _impute(
+        self, k: int, state: State, parameters: Parameters, rng: np.random.Generator
+    ) -> None:
+        self.steps[k].impute(state, parameters, rng)
+        for follow in self._upkeep.after[k]:
+            follow(state)
 
     def chains(
         self, n_chains: int, schedule: Schedule, rng: np.random.Generator
@@ -83,8 +125,8 @@ class ChainedEquations:
         n_iter, apart = schedule.n_iter, schedule.apart
         state, held = self._start(n_chains, rng), min(HELD_SWEEPS, max(n_iter // 2 - 1, 0))
         timetable, close = self._timetable(apart), list(map(self._closeness, self.steps))
-        parameters = [step.settled for step in self.steps]
-        near = [step.regression.centre.repeat(n_chains, 1) for step in self.steps]
+        parameters = [step.settled for step in self.fitted]
+        near = [step.regression.centre.repeat(n_chains, 1) for step in self.fitted]
         for sweep in itertools.count(1 - WARM_SWEEPS if n_iter > 1 else 1):
             for k, step in enumerate(self.steps):
                 if sweep > held and timetable[k, (n_iter - sweep) % apart]:
@@ -92,7 +134,7 @@ class ChainedEquations:
                     # chain's own running mean, and not the pilot's mode.
                     parameters[k] = step.draw(state, near[k], rng, close[k])
                     near[k] += _RECENT * (parameters[k].beta[: len(near[k])] - near[k])
-                step.impute(state, parameters[k], rng)
+                self._impute(k, state, parameters[k], rng)
             if sweep > 0:
                 yield state
 
@@ -104,13 +146,13 @@ class ChainedEquations:
         Before that, a step draws often enough to forget at the root of its `feedback`, or at the
         share of the units that it imputes if that is more.
         """
-        exact, units = self._exact.T, self.rows.units
+        exact, units = self.settled.T, self.rows.units
         rates = np.maximum(feedback(exact, units).max(1) ** 0.5, units @ ~exact / units.sum())
         draws = np.round(np.log(_LEFT) / np.log(np.clip(rates, _LEFT, BELOW_ONE)))
         of_steps = draws[[step.equation.target for step in self.steps], None]
         return np.asarray(np.arange(apart) * of_steps % min(apart, _LONGEST_PERIOD) < of_steps)
 
-    def _closeness(self, step: Step) -> float:
+    def _closeness(self, step: Step | ClusterStep) -> float:
         """Give the tolerance of a step's draws."""
         units, equation = self.rows.units, step.equation
         share = units @ (equation.rows & ~self._exact[equation.target]) / units.sum()
@@ -124,7 +166,14 @@ class ChainedEquations:
             rows.gaps[v].redraw(np.tile(rows.margin(v), (n_chains, 1)), values[v], weights, rng)
         for donors, seen in zip(values[size:], self._exact[size:], strict=True):
             donors[:, ~seen] = rng.choice(np.flatnonzero(seen), (n_chains, (~seen).sum()))
-        return State(values, weights, MainEffects.of(self.coding, values, rows.n_fixed))
+        if clusters := self._clusters:
+            for v in (v for v in clusters.shared if not self._exact[v].all()):
+                of_first = values[v].take(clusters.first[clusters.of_rows], axis=1)
+                values[v] = np.where(self._exact[v], values[v], of_first)
+        state = State(values, weights, MainEffects.of(self.coding, values, rows.n_fixed, clusters))
+        for follow in self._upkeep.start:
+            follow(state)
+        return state
 
     def unimputed(self, n_chains: int) -> tuple[Array, Array]:
         """Give the values and the weights of a `State`, with placeholders in the gaps."""

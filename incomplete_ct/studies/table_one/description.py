@@ -15,7 +15,8 @@ from incomplete_ct.data.dataset import Dataset, Request, Weights
 from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.rows import encode_rows
 from incomplete_ct.data.source import Source
-from incomplete_ct.data.survey import DesignTotals, SurveyDesign
+from incomplete_ct.data.structure import Structure
+from incomplete_ct.data.survey import ClusterDesign, DesignTotals, SurveyDesign
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.inference.estimates import JointEstimate
 from incomplete_ct.inference.rubin import PooledEstimate
@@ -43,6 +44,7 @@ class Sample:
     by: Hashable
     reading: Reading
     design: SurveyDesign | None
+    structure: Structure
 
     @classmethod
     def read(
@@ -53,6 +55,7 @@ class Sample:
         by: Hashable,
         reading: Reading,
         design: SurveyDesign | None,
+        structure: Structure,
     ) -> tuple[Sample, Sequence[Finding]]:
         """Read the columns `names` of a pandas frame, `by` among them; also give findings."""
         categorical = [name for name in names if name not in numeric]
@@ -61,7 +64,9 @@ class Sample:
         inside = rows.weights > 0
         weights = Weights.of(rows.weights[inside], data.sample, np.cumsum(inside) - 1)
         categories = dict(zip(categorical, data.patterns.variables, strict=True))
-        return cls(rows.frame, inside, weights, categories, by, reading, design), data.findings
+        return cls(
+            rows.frame, inside, weights, categories, by, reading, design, structure
+        ), data.findings
 
     def completed(self, frame: pd.DataFrame) -> Sample:
         """Take an imputation, which without a design has one row for each unit."""
@@ -78,9 +83,26 @@ class Sample:
         codes = encode_rows(self.frame, [variable])[self.inside, 0]
         return np.where(codes == variable.missing, np.nan, codes)
 
+    @cached_property
+    def _skipped(self) -> dict[Hashable, Array]:
+        return self.structure.skipped(self.frame, self.reading) if self.structure else {}
+
+    def asked(self, name: Hashable) -> Array:
+        """Mark the rows to which a column may apply."""
+        return ~self._skipped.get(name, np.zeros(len(self.frame), bool))[self.inside]
+
+    def missing(self, name: Hashable) -> Array:
+        """Mark those of them that lack it."""
+        return np.asarray(np.isnan(self.values(name)) & self.asked(name))
+
     def lacks(self, name: Hashable) -> bool:
         """Tell whether a column has a missing value."""
-        return bool(np.isnan(self.values(name)).any())
+        return bool(self.missing(name).any())
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether it has a survey's design, and not clusters alone."""
+        return self.design is not None and not isinstance(self.design, ClusterDesign)
 
     @property
     def levels(self) -> Sequence[Hashable]:
@@ -133,6 +155,7 @@ class Frequencies:
     units: Array
     totals: DesignTotals | None
     is_numeric: bool
+    is_weighted: bool
 
     @classmethod
     def of(cls, sample: Sample, name: Hashable) -> Frequencies:
@@ -154,7 +177,9 @@ class Frequencies:
             for each in (sample.weights.counts, sample.weights.units)
         )
         totals = sample.weights.totals
-        return cls(values, counts, units, totals and totals.merged(cells), is_numeric)
+        return cls(
+            values, counts, units, totals and totals.merged(cells), is_numeric, sample.is_weighted
+        )
 
     def ranked(self) -> Frequencies:
         """Replace the numbers by their midranks among the grouped units, as shares of them."""
@@ -233,7 +258,7 @@ class Frequencies:
         found, values = np.full((len(self.sizes), 3), np.nan), self.values[:, 0]
         for group in np.flatnonzero(self.sizes):
             below, size = np.cumsum(self.shares[group]), self.sizes[group]
-            if self.totals is not None:
+            if self.is_weighted:
                 found[group] = values[np.searchsorted(below, _QUARTILES - ROUNDING)]
                 continue
             rank, fraction = np.divmod(_QUARTILES * max(size - 1, 0), 1)

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from incomplete_ct.data.patterns import unused_name
 from incomplete_ct.data.survey import design_columns
 from incomplete_ct.exceptions import InferenceError
 from incomplete_ct.imputation.estimator import MultipleImputation
@@ -17,6 +18,7 @@ from incomplete_ct.inference.statistic import HypothesisTest, Options, Statistic
 from incomplete_ct.inference.table import SPARSE
 from incomplete_ct.kernel.arrays import Array, ratio
 from incomplete_ct.kernel.linalg import inverse_root
+from incomplete_ct.kernel.types import Applies
 from incomplete_ct.measures.sparseness import warn_of_cell
 from incomplete_ct.studies.table_one.description import Description, Sample
 from incomplete_ct.tables.complete_case import CompleteCase
@@ -129,11 +131,25 @@ def compare_categories(samples: Sequence[Sample], name: Hashable) -> HypothesisT
     first = samples[0]
     names, frames = [name, first.by], [_two_columns(sample, name) for sample in samples]
     if not all(frame.equals(frames[0]) for frame in frames):  # a few draws may all agree
-        pooled = MultipleImputation.from_imputations(frames, names, design=first.design)
+        applies = _as_asked(frames, names) if first.structure.skips(names) else None
+        pooled = MultipleImputation.from_imputations(
+            frames, names, design=first.design, applies=applies
+        )
         return pooled.fit().test_independence()
     counts = None if first.design else first.weights.counts
     model = CompleteCase(frames[0], names, freq_weights=counts, design=first.design)
     return model.fit().test_independence()
+
+
+def _as_asked(frames: Sequence[pd.DataFrame], names: Sequence[Hashable]) -> Applies:
+    """Give completed frames one gate, which is open where both columns apply; and state it."""
+    gate = unused_name("asked", frames[0].columns)
+    for frame in frames:
+        is_asked = frame[list(names)].notna().all(axis=1)
+        frame[gate] = is_asked
+        for name in names:
+            frame[name] = frame[name].where(is_asked)
+    return {name: {gate: [True]} for name in names}
 
 
 def _two_columns(sample: Sample, name: Hashable) -> pd.DataFrame:

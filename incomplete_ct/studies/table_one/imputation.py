@@ -11,7 +11,9 @@ import numpy as np
 
 from incomplete_ct.data.column_kinds import count_distinct, is_measurement, looks_like
 from incomplete_ct.data.source import Source
+from incomplete_ct.data.structure import Structure
 from incomplete_ct.data.survey import design_columns
+from incomplete_ct.data.unstated import never_asked, not_asked_findings
 from incomplete_ct.exceptions import IncompleteCTError
 from incomplete_ct.imputation.estimator import MultipleImputation
 from incomplete_ct.inference.table import SPARSE
@@ -76,12 +78,17 @@ def _imputations(
     The groups are singled out as the analysed variable, so that no difference between them is
     shrunk.
     """
-    frame = sample.frame[[*names, *design_columns(sample.design)]]
-    reading, source = sample.reading.restricted(names), Source(frame)
+    structure, design = sample.structure, sample.design
+    # The questions behind a gate tell of it, and may be parts or gates themselves.
+    behind = (q for q in structure.questions if set(structure.gates.before([q])) & set(names))
+    ruled = [*names, *behind]
+    ruled = list(dict.fromkeys([*ruled, *structure.sources(ruled), *design_columns(design)]))
+    frame, (_, applies, derived) = sample.frame[ruled], structure.restated(ruled)
+    reading, source = sample.reading.restricted(ruled), Source(frame)
     if sample.by is not None:
         variables, auxiliary = [sample.by], [name for name in names if name != sample.by]
     else:
-        numeric = [name for name in names if is_measurement(source, name, reading)]
+        numeric = [name for name in names if structure.is_measurement(source, name, reading)]
         variables, auxiliary = None, numeric * (len(numeric) < len(names))
     results = MultipleImputation(
         frame,
@@ -91,9 +98,12 @@ def _imputations(
         missing_values=reading.missing_values,
         levels=reading.levels,
         ignore_case=reading.ignore_case,
-        design=sample.design,
+        design=design,
+        applies=applies,
+        derived=derived,
     ).fit(m=m, rng=rng, progress=progress)
-    return list(map(sample.completed, results.imputations)), results.findings
+    findings = [each for each in results.findings if each.code != "where_it_applies"]
+    return list(map(sample.completed, results.imputations)), findings
 
 
 def _auxiliary(
@@ -109,15 +119,15 @@ def _auxiliary(
     in survival analysis. Statistics in Medicine 18.
     """
     targets = np.hstack([_predictors(sample, name) for name in incomplete])
-    lacking = {name: np.isnan(sample.values(name)) for name in incomplete}
-    strengths, apart = {}, {name: list[str]() for name in incomplete}
-    for other in others:
+    strengths, findings = {}, []
+    for other in others if screens else ():
         if candidate := _candidate(sample, other):
-            found = {name: levels_without(candidate, other, lacking[name]) for name in incomplete}
-            apart = {name: apart[name] + found[name] for name in incomplete}
-            if screens and not any(found.values()):  # or such a level would have no donors
+            found = [
+                each for name in incomplete for each in _not_asked(sample, name, candidate, other)
+            ]
+            findings += found
+            if not found:  # or such a level would have no donors
                 strengths[other] = _strongest_correlation(_predictors(candidate, other), targets)
-    findings = (finding for name in incomplete for finding in inapplicable(name, apart[name]))
     strongest = sorted(strengths, key=strengths.__getitem__, reverse=True)[:_MOST_AUXILIARY]
     chosen = {name for name in strongest if strengths[name] > _LEAST_CORRELATION}
     auxiliary = [name for name in others if name in chosen or not screens]
@@ -127,13 +137,17 @@ def _auxiliary(
 def _candidate(sample: Sample, name: Hashable) -> Sample | None:
     """Read a column that might help; None if it is no data, is mostly missing or needs cleaning."""
     source, reading = Source(sample.frame), sample.reading.restricted([name])
+    if name in sample.structure.derived:  # its parts are the candidates
+        return None
     with suppress(IncompleteCTError), collected_warnings() as findings:
         source.require([name])
         size, is_numeric = count_distinct(source, name), is_measurement(source, name, reading)
         if looks_like(source, name, size, reading) or (size > _MOST_LEVELS and not is_numeric):
             return None
         counted = reading.weighted(sample.inside * 1.0)
-        candidate, _ = Sample.read(source, [name], [name] * is_numeric, None, counted, None)
+        candidate, _ = Sample.read(
+            source, [name], [name] * is_numeric, None, counted, None, Structure()
+        )
         if not findings and np.isnan(candidate.values(name)).mean() < 0.5:
             return replace(candidate, weights=sample.weights)
     return None
@@ -158,48 +172,34 @@ def _strongest_correlation(x: Array, y: Array) -> float:
     return float(ratio(np.abs(x.T @ y), np.sqrt((x.T**2 @ y_seen) * (x_seen.T @ y**2))).max())
 
 
-def levels_without(sample: Sample, name: Hashable, lacking: Array) -> list[str]:
-    """Name the levels of a column whose units are all `lacking` another, and not by accident."""
-    if name not in sample.categories or not lacking.any():
+def _not_asked(sample: Sample, name: Hashable, candidate: Sample, other: Hashable) -> list[Finding]:
+    """Check whether a column is never seen at some levels of an `other`, and not by accident."""
+    if other not in candidate.categories:
         return []
-    variable, units = sample.categories[name], sample.weights.units
-    codes = np.nan_to_num(sample.values(name), nan=variable.missing).astype(int)
-    sizes = np.bincount(codes, units, variable.missing)[: len(variable.levels)]
-    elsewhere = (units @ lacking - sizes + 1) / (units.sum() - sizes + 2)
-    # All of a level's units lack a column by design if the chance of an accident is below 1e-4.
-    by_design = np.clip(elsewhere, 0, 1) ** sizes < 1e-4
-    apart = variable.levels_apart(codes, ~lacking) & by_design
-    return [f"{name}={level}" for level in variable.index[apart]]
-
-
-def inapplicable(name: Hashable, levels: Sequence[str]) -> list[Finding]:
-    """Check whether there are `levels_without` a column."""
-    text = (
-        f"Nobody with {listing(levels, 4)} has {name!r}, so their imputations rest on the model "
-        "alone. If it does not apply to them, leave them out, give them a level that says so, or "
-        "pass method='observed'."
+    variable, asked = candidate.categories[other], sample.asked(name)
+    codes = np.nan_to_num(candidate.values(other), nan=variable.missing).astype(int)
+    apart = never_asked(
+        variable, codes[asked], sample.weights.units[asked], sample.missing(name)[asked]
     )
-    return [Finding("never_observed_together", text)] * bool(levels)
+    return not_asked_findings(name, variable, apart)
 
 
 def imputable(sample: Sample, names: Sequence[Hashable]) -> tuple[list[Hashable], list[Finding]]:
     """Leave out the columns that a whole group lacks; warn of those, and of other thin evidence."""
     kept, findings, units = [], [], sample.weights.units
     for name in names:
-        lacking = np.isnan(sample.values(name))
-        sizes, seen = (sample.by_group(weights)[1:] for weights in (units, units * ~lacking))
+        asked, observed = sample.asked(name), ~np.isnan(sample.values(name))
+        sizes, seen = (sample.by_group(units * rows)[1:] for rows in (asked, observed))
         groups = np.array([f"{sample.by}={level}" for level in sample.levels], object)
         if sizes[seen == 0].sum() >= SPARSE:
             message = (
                 f"Nobody with {listing(groups[(seen == 0) & (sizes > 0)], 4)} has {name!r}, so "
-                "it is not imputed, and is described where it is observed."
+                "it is not imputed, and is described where it is observed. If it does not apply "
+                "to them, say so in applies=."
             )
             findings.append(Finding("never_observed_together", message))
             continue
         kept.append(name)
-        others = (other for other in sample.categories if other not in (name, sample.by))
-        apart = [level for other in others for level in levels_without(sample, other, lacking)]
-        findings += inapplicable(name, apart)
         if (thin := (seen < SPARSE) & (seen < sizes / 2)).any():
             message = (
                 f"Under five units with {listing(groups[thin], 4)} have {name!r}, so its "

@@ -22,6 +22,7 @@ from incomplete_ct.data.column_kinds import (
 from incomplete_ct.data.patterns import as_count, unused_name
 from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.source import Data, Source
+from incomplete_ct.data.structure import Stated, StructuredSource
 from incomplete_ct.data.survey import SurveyDesign, design_columns
 from incomplete_ct.exceptions import (
     DataError,
@@ -33,7 +34,16 @@ from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.checks import as_names, check_choice, check_count
 from incomplete_ct.kernel.findings import Finding, collected_warnings, warn
 from incomplete_ct.kernel.public import public
-from incomplete_ct.kernel.types import Counts, Labels, Levels, Names, Seed, Summary
+from incomplete_ct.kernel.types import (
+    Applies,
+    Counts,
+    Derived,
+    Labels,
+    Levels,
+    Names,
+    Seed,
+    Summary,
+)
 from incomplete_ct.kernel.wording import in_words, listing, p_value
 from incomplete_ct.results.layout import Summarised, summary_of_paper, without_repeats
 from incomplete_ct.results.office import Exported, PaperTable
@@ -68,6 +78,9 @@ def table_one(
     levels: Levels = None,
     ignore_case: bool = False,
     design: SurveyDesign | None = None,
+    cluster: Hashable = None,
+    applies: Applies = None,
+    derived: Derived = None,
     rng: Seed = None,
     progress: bool | None = None,
 ) -> TableOne:
@@ -104,6 +117,9 @@ def table_one(
         The number of imputations.
     freq_weights, missing_values, levels, ignore_case, design : optional
         As in `MLEEM`. `levels` or a Categorical makes a column of many numbers a category.
+    cluster, applies, derived : optional
+        As in `MultipleImputation`. A column of `applies` is described among those to whom it
+        applies, and only they can be missing it.
     rng : int or numpy.random.Generator, optional
         The imputations' randomness.
     progress : bool, optional
@@ -125,14 +141,20 @@ def table_one(
     check_count(m, "m", 2)
     if digits is not None:
         check_count(digits, "digits", 0)
-    _check_roles(by, tests, method, design)
-    reading, source = Reading(freq_weights, missing_values, levels, ignore_case), Source(data)
+    reading = Reading(freq_weights, missing_values, levels, ignore_case)
     refuse_counts_in_design(design, reading)
+    source, reading, design, structure, reserved = StructuredSource.of(
+        Source(data), reading, design, Stated(cluster, applies, derived)
+    )
+    _check_roles(by, tests, method, design)
     auxiliary_names, grouping = as_names(auxiliary, "auxiliary"), [] if by is None else [by]
-    taken = [*grouping, *auxiliary_names, *design_columns(design)]
-    names = source.choose(variables, taken, reading)
+    taken = [*grouping, *auxiliary_names, *design_columns(design), *reserved]
+    names, of_source = source.choose(variables, taken, reading), source.findings
+    if method == "imputation":
+        structure.check_analysed([*grouping, *names])
     medians = as_names(median, "median")
     stated = [*as_names(numeric, "numeric"), *medians]
+    stated += [name for name in names if name in structure.numbers]
     others = [n for n in source.columns if n not in (*names, *taken, reading.weight_column)]
     searches = method == "imputation" and auxiliary is None
     others = [name for name in others if searches and source.columns.count(name) == 1]
@@ -141,8 +163,13 @@ def table_one(
     names, numbers, findings = sorted_columns(source, names, stated, by, reading, variables is None)
     with collected_warnings() as held:  # since an imputation may give the same ones
         findings += warn(*source.unit_findings([*names, *grouping], design))
-        sample, of_reading = Sample.read(source, [*names, *grouping], numbers, by, reading, design)
+        sample, of_reading = Sample.read(
+            source, [*names, *grouping], numbers, by, reading, design, structure
+        )
     findings += warn(*numbers_as_text(sample, names), *empty_rows(sample, [*names, *grouping]))
+    findings += (
+        [*of_source, *scope_findings(sample, names)] if structure or cluster is not None else []
+    )
     completed = ImputedSamples([sample])
     if method == "imputation":
         completed = impute(
@@ -169,7 +196,7 @@ def _check_roles(by: Hashable, tests: object, method: str, design: SurveyDesign 
         raise OptionError("tests= compares groups. Name their column in by=.")
     if tests == "classical" and (method != "observed" or design is not None):
         raise OptionError(
-            "tests='classical' allows for neither imputation nor a design. Pass tests=True."
+            "tests='classical' allows for neither imputation nor a design or clusters. Pass tests=True."
         )
 
 
@@ -258,6 +285,19 @@ def empty_rows(sample: Sample, names: Sequence[Hashable]) -> list[Finding]:
     return [Finding("empty_units", note, "note")] * bool(count and sample.by is not None)
 
 
+def scope_findings(sample: Sample, names: Sequence[Hashable]) -> list[Finding]:
+    """Note among whom each column is described, if not among everyone."""
+    structure, by = sample.structure, sample.by
+    notes = [
+        f"{name} is described among those to whom it applies: where {scope}."
+        for name in names
+        if (scope := structure.scope([name]))
+    ]
+    if scope := structure.scope([by]):
+        notes.append(f"The groups hold those to whom {by} applies: where {scope}.")
+    return [Finding("where_it_applies", note, "note") for note in notes]
+
+
 def _looks_like(source: Source, name: Hashable, reading: Reading) -> str | None:
     return looks_like(source, name, count_distinct(source, name), reading)
 
@@ -296,6 +336,8 @@ class DescribedColumn:
         Some of the columns of `TableOne.frame`, each by group, the overall one first, and by level.
     differences : sequence of float
         The standardised difference of each pair of groups.
+    scope : str
+        To whom it applies, if not to everyone.
     """
 
     name: Hashable
@@ -304,6 +346,7 @@ class DescribedColumn:
     by_median: bool
     differences: Sequence[float]
     test: HypothesisTest | None
+    scope: str
 
     @classmethod
     def of(
@@ -317,7 +360,7 @@ class DescribedColumn:
         """Gather the numbers; `sample` is the observed one."""
         means = described.mean_of("means")
         errors = np.sqrt(described.estimate().marginals().variance).reshape(means.shape)
-        missing = sample.by_group(sample.weights.units * np.isnan(sample.values(name)))
+        missing = sample.by_group(sample.weights.units * sample.missing(name))
         numbers = {"n": described.mean_of("sizes")[:, None], "missing": missing[:, None]}
         levels: Sequence[Hashable] = [""]
         if name in sample.categories:
@@ -334,14 +377,17 @@ class DescribedColumn:
             }
         pairs = itertools.combinations(range(len(sample.levels)), 2)
         differences = [standardised_difference(described, *pair) for pair in pairs]
-        return cls(name, levels, numbers, by_median, differences, test)
+        return cls(
+            name, levels, numbers, by_median, differences, test, sample.structure.scope([name])
+        )
 
     @property
     def heading(self) -> str:
         """The name, and what is shown of it."""
+        name = f"{self.name} (where {self.scope})" if self.scope else self.name
         if "percent" in self.numbers:
-            return f"{self.name}, n (%)"
-        return f"{self.name}, {'median [Q1, Q3]' if self.by_median else 'mean (SD)'}"
+            return f"{name}, n (%)"
+        return f"{name}, {'median [Q1, Q3]' if self.by_median else 'mean (SD)'}"
 
     def texts(self, digits: int | None) -> list[list[str]]:
         """Write each level's entry for each group."""
@@ -390,7 +436,7 @@ class TableOne(Summarised, Exported):
         self._sizes = {
             "n": np.mean([each.by_group(each.weights.units) for each in completed.samples], 0)
         }
-        if sample.design is not None:
+        if sample.is_weighted:
             weights = np.mean([each.by_group(each.weights.counts) for each in completed.samples], 0)
             self._sizes["Sum of weights"] = weights * sample.unit
         self._notes = [
@@ -500,7 +546,7 @@ class TableOne(Summarised, Exported):
 
 def _how(sample: Sample, m: int, auxiliary: Sequence[Hashable]) -> list[str]:
     """Say what was done about missing values, and about a design."""
-    ungrouped = sample.weights.units @ (sample.groups == len(sample.levels)) * bool(sample.levels)
+    ungrouped = sample.weights.units @ sample.missing(sample.by) if sample.levels else 0
     lacking = f" {as_count(ungrouped):,} unit(s) lack {sample.by}, and" * bool(ungrouped)
     if m > 1:
         given = in_words(["the table's columns", *auxiliary])
@@ -515,4 +561,6 @@ def _how(sample: Sample, m: int, auxiliary: Sequence[Hashable]) -> list[str]:
     totals = sample.weights.totals
     if totals is None:
         return [note]
+    if not sample.is_weighted:
+        return [note, f"Standard errors and tests allow for {totals.describe()}."]
     return [note, f"Counts are of sampled units, and all else is weighted: {totals.describe()}."]
