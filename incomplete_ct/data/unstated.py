@@ -75,11 +75,11 @@ def not_asked_findings(name: Hashable, variable: Variable, apart: Array) -> list
     return [Finding("never_observed_together", message)]
 
 
-def function_findings(data: Dataset) -> list[Finding]:
-    """Report the incomplete columns that are exact functions of others in the complete rows."""
+def function_findings(data: Dataset, known: Sequence[Hashable] = ()) -> list[Finding]:
+    """Report the incomplete columns that are exact functions of others, apart from the `known`."""
     records, structure = data.records, data.request.structure
     lacking = np.asarray(~(records.observed | data.skipped).all(0))
-    stated = [*structure.derived, *data.of_clusters]
+    stated = [*structure.derived, *data.of_clusters, *known]
     free = [v for v, name in enumerate(records.names) if name not in stated]
     if not lacking[free].any():
         return []

@@ -224,6 +224,7 @@ class Estimation:
         completer, progress = Completer.of(self.terms, self.response), self.resampling.progress
         # Before the long work. Where a rule ties the gaps, they are not the working model's to fill.
         findings = [] if ties_rows(self.terms) else list(warn(*completer.findings()))
+        findings += warn(*self.terms.sample.if_completed)
         incomplete = listing(self.terms.incomplete)
         try:
             with progress_bar(progress, "Fitting the working model") as tick:

@@ -103,6 +103,8 @@ class RegressionRows:
         The gates and the derived columns.
     records : ndarray
         Each row's place among the distinct rows, sorted; it does not depend on the rows' order.
+    findings, if_completed : sequence of Finding
+        What reading has warned of; and what to warn of if the rows come to be completed.
     index, positions
         The index of all the data, and the rows' positions in it.
     n_blank : int
@@ -125,6 +127,7 @@ class RegressionRows:
     reading: Reading
     patterns: PatternCounts
     findings: Sequence[Finding]
+    if_completed: Sequence[Finding]
     index: pd.Index
     positions: Array
     n_blank: int = 0
@@ -290,8 +293,9 @@ def read_sample(
         clusters = read_clusters(frame, cluster, reading)
     if clusters is not None and not options.drops:
         data = filled_within_clusters(data, clusters, title)
-    if not options.drops:
-        data = replace(data, findings=(*data.findings, *warn(*function_findings(data))))
+    # Successes and failures add up to their trials, which the response's own model keeps.
+    counted = formula.responses if len(formula.responses) > 1 else []
+    of_functions = [] if options.drops else function_findings(data, counted)
     rows, places = data.rows, data.places
     if rows is None or places is None:
         rows, places = data.rows_and_records()
@@ -330,6 +334,7 @@ def read_sample(
         replace(reading, freq_weights=None),
         data.patterns,
         (*source.findings, *data.findings),
+        of_functions,
         index,
         chosen[kept],
     )

@@ -155,7 +155,8 @@ def cluster_variates(
     Robinson (1991). That BLUP is a good thing: the estimation of random effects. Statistical
     Science 6.
     """
-    if sample.clusters is None:
+    # A survey's estimate must be the same by its clusters and by replicate weights, which hide them.
+    if sample.clusters is None or sample.weights.totals is not None:
         return []
     clusters, found = np.unique(sample.clusters, return_inverse=True)[1], []
     room = (clusters.max() + 1) // 2
