@@ -44,7 +44,9 @@ def standard(column: pd.Series) -> pd.Series:
     return (column - column.mean()) / column.std()
 
 
-def whole_clusters(frame: pd.DataFrame, name: str, k: int, rng: np.random.Generator) -> pd.DataFrame:
+def whole_clusters(
+    frame: pd.DataFrame, name: str, k: int, rng: np.random.Generator
+) -> pd.DataFrame:
     """Draw k clusters with replacement, and number them anew."""
     members = list(frame.groupby(name).indices.values())
     drawn = [members[j] for j in rng.integers(len(members), size=k)]
@@ -148,10 +150,13 @@ def visits(rng: np.random.Generator, k: int = 100) -> Scores:
     data["union"] = hidden(data.union, -0.8 + 0.8 * standard(data.lwage), rng)
     fractional = ict.ols(formula, data, cluster="id").fit()
     of_workers = data.groupby("id").agg({"education": "first", "lwage": "mean"})
-    data["education"] = data.id.map(hidden(of_workers.education, -1 - standard(of_workers.lwage), rng))
+    data["education"] = data.id.map(
+        hidden(of_workers.education, -1 - standard(of_workers.lwage), rng)
+    )
     chained = ict.ols(formula, data, cluster="id", missing="impute").fit(m=M, rng=rng)
     union, education = (
-        partial(scored, truth=truth(formula, workers, name), label=name) for name in ("union", "education")
+        partial(scored, truth=truth(formula, workers, name), label=name)
+        for name in ("union", "education")
     )
     return {
         "union, fractional": union(fractional),
@@ -225,7 +230,9 @@ def main() -> None:
             found = list(pool.map(partial(replicate, name), range(options.n_rep)))
         for method in found[0]:
             errors, covered = np.transpose([scores[method] for scores in found])
-            text = f"{method}: covers {covered.mean():.3f}, bias {errors.mean() / errors.std():+.2f}"
+            text = (
+                f"{method}: covers {covered.mean():.3f}, bias {errors.mean() / errors.std():+.2f}"
+            )
             verdicts.append(report(name, text, abs(covered.mean() - 0.95) <= allowed + 1e-9))
     sys.exit(not all(verdicts))
 

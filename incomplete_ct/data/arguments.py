@@ -113,8 +113,8 @@ def read_arguments(
         check_formula(caller.name, accepts, formula, reading)
     else:
         _refuse_formula_as_name(caller, variables, source)
-        late = list(structure.after_imputing) * (variables is None)
-        names = source.choose(variables, [*taken, *late], reading)
+        unfit = structure.unmodelled(source, reading) if variables is None else []
+        names = source.choose(variables, [*taken, *unfit], reading)
         if accepts.whole_frames and variables is None:
             plain = [name for name in names if name not in structure.kinds]
             numbers = [*measurements_among(source, plain, reading), *structure.numbers]
@@ -122,7 +122,7 @@ def read_arguments(
         formula = Formula.saturated([name for name in names if name not in auxiliary])
     if structure:
         structure.check_analysed([*formula.columns, *auxiliary])
-        if formula.has_response or len(formula.generators) > 1:
+        if not formula.is_full_table:
             structure.check_model(formula.columns)
         # Every gate and part is imputed, or a completed frame could break a rule.
         ruled = [*structure.gates.rules, *structure.derived]

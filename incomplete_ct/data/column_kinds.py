@@ -226,11 +226,16 @@ def refuse_what_is_no_data(
     sizes = {name: count_distinct(source, name) for name in names}
     looks = {name: looks_like(source, name, sizes[name], reading) for name in names}
     if faulty := [name for name in names if looks[name]]:
+        repeats = source.head(faulty[:1], _SAMPLED_ROWS).dropna().duplicated().mean() > 0.5
+        as_cluster = (
+            f" If it labels clusters, MultipleImputation takes cluster={faulty[0]!r}."
+            * bool(repeats)
+        )
         raise DataError(
             f"{in_words(f'{name!r} looks like {looks[name]}' for name in faulty)}, which an "
             f"imputation cannot use. Drop it with data.drop(columns={faulty!r}), or keep it as "
             f"the index with set_index. If it is a measurement, {if_measured}; if it is a "
-            "category, name its values in levels=."
+            "category, name its values in levels=." + as_cluster
         )
     return sizes
 

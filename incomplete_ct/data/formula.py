@@ -199,6 +199,11 @@ class Formula:
         return _assemble(text, [(response,)], list(subsets(predictors)))
 
     @property
+    def is_full_table(self) -> bool:
+        """Whether it is the table of all the variables, and singles out no response."""
+        return len(self.generators) == 1 and not self.has_response
+
+    @property
     def names(self) -> list[Hashable]:
         """The categorical variables."""
         return [factor.name for factor in self.factors if not factor.indicator]

@@ -98,7 +98,8 @@ class Gate(NamedTuple):
         ]
 
     def __str__(self) -> str:
-        return f"{self.variable.name} is {'one of ' * (len(self.levels) > 1)}{listing(self.levels)}"
+        levels = listing(self.levels) or "at no level"
+        return f"{self.variable.name} is {'one of ' * (len(self.levels) > 1)}{levels}"
 
 
 @dataclass(frozen=True)
@@ -133,9 +134,12 @@ class Gates:
         gates = [gate for name in names for gate in self.rules.get(name, ())]
         return list(dict.fromkeys([*gates, *self.before(gates)])) if gates else []
 
-    def words(self, question: Hashable) -> str:
-        """Say to whom a question applies."""
-        return in_words(self.rules[question].values())
+    def words(self, questions: Iterable[Hashable]) -> str:
+        """Say to whom all of some questions apply; nothing, if there are none."""
+        merged: dict[Hashable, Gate] = {}
+        for name, gate in (pair for question in questions for pair in self.rules[question].items()):
+            merged[name] = gate._replace(opens=gate.opens & merged.get(name, gate).opens)
+        return in_words(merged.values()) if merged else ""
 
     def possible(self, frame: pd.DataFrame) -> dict[Hashable, Array]:
         """Mark the levels that each gate may have in each row, one level a line."""
@@ -163,9 +167,7 @@ class Gates:
         return found
 
     def _stray_answers(self, frame: pd.DataFrame, name: Hashable, stray: Array) -> DataError:
-        where = in_words(
-            self.words(each) for each in [name, *self.before([name])] if each in self.rules
-        )
+        where = self.words(each for each in [name, *self.before([name])] if each in self.rules)
         return DataError(
             f"{name!r} applies only where {where}, but {stray.sum():,} other row(s) have an answer: "
             f"row(s) {listing(frame.index[stray].tolist())}, with "

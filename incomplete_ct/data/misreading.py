@@ -14,6 +14,7 @@ from incomplete_ct.data import labels
 from incomplete_ct.data.counting import RawColumn, is_blank
 from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.rows import FRACTIONAL_WEIGHT
+from incomplete_ct.data.survey import ClusterDesign, SurveyDesign
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError
 from incomplete_ct.kernel.arrays import Array
@@ -49,10 +50,10 @@ def subject_and_visit(columns: Sequence[Hashable]) -> list[Hashable]:
     return [] if None in found else list(found)
 
 
-def repeated_visits(rows: pd.DataFrame, clustered: bool) -> list[Finding]:
+def repeated_visits(rows: pd.DataFrame, design: SurveyDesign | None) -> list[Finding]:
     """Check whether `rows` of a subject and a visit show repeated visits.
 
-    If a design has the subjects as `clustered`, the fault is only in the visits that are absent.
+    If a `design` has the subjects as its clusters, the fault is only in the visits that are absent.
     """
     subject, visit = rows.columns
     try:
@@ -64,15 +65,19 @@ def repeated_visits(rows: pd.DataFrame, clustered: bool) -> list[Finding]:
         return []
     if rows[visit].nunique() > _MOST_VISITS:
         return []
-    if clustered and each.iloc[:-1].nunique() < 2:
+    if design is not None and design.psu == subject and each.iloc[:-1].nunique() < 2:
         return []
+    if isinstance(design, ClusterDesign) and design.psu == subject:
+        note = f"Not every {subject!r} has a row for each {visit!r}. A visit that has no row is not imputed."
+        return [Finding("visits_as_units", note, "note")]
     message = (
         f"There is a row for each {subject!r} and {visit!r}. Each is taken as a unit, so a "
         "subject's other visits say nothing of a missed one, and this is an analysis of complete "
         f"cases. Use RepeatedOutcome(data, <outcome>, subject={subject!r}, time={visit!r}, "
         f"group=<arm>). Or make one row for each subject, with data.pivot(index=[{subject!r}, "
         f"<baseline columns>], columns={visit!r}, values=<outcome>).reset_index(), and name the "
-        "other visits in auxiliary=."
+        f"other visits in auxiliary=. MultipleImputation, table_one and the regressions also take "
+        f"cluster={subject!r}, with a row of NaN for each missed visit."
     )
     return [Finding("visits_as_units", message)]
 

@@ -289,19 +289,21 @@ class Source:
         for name in misreading.STACKED:
             if self.columns.count(name) == 1 and not isinstance(self.data, AlreadyCounted):
                 findings += misreading.imputations_as_units(name) * (self.n_distinct(name) > 1)
-        findings += self._repeated_visits(named, design and design.psu)
+        findings += self._repeated_visits(named, design)
         return findings
 
-    def _repeated_visits(self, named: Sequence[Hashable], clusters: Hashable) -> list[Finding]:
+    def _repeated_visits(
+        self, named: Sequence[Hashable], design: SurveyDesign | None
+    ) -> list[Finding]:
         """Check whether the rows are visits of a subject, whose column is not `named`."""
         in_index = self.data.index.names if self.is_pandas else ()
         if any(name is not None and name not in self.columns for name in in_index):
             rows = self.data.iloc[:SAMPLED_ROWS]
-            return Source(rows.reset_index(allow_duplicates=True))._repeated_visits(named, clusters)
+            return Source(rows.reset_index(allow_duplicates=True))._repeated_visits(named, design)
         pair = subject_and_visit(self.columns)
         if not pair or pair[0] in named or isinstance(self.data, AlreadyCounted):
             return []
-        return repeated_visits(self.head(pair, SAMPLED_ROWS), pair[0] == clusters)
+        return repeated_visits(self.head(pair, SAMPLED_ROWS), design)
 
 
 def _zero_where_blank(frame: pd.DataFrame, counts: pd.Series) -> pd.Series:

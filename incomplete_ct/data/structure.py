@@ -95,24 +95,25 @@ class Structure:
 
     def scope(self, names: Iterable[Hashable]) -> str:
         """Say which units have all these columns; nothing, if all have."""
-        conditions = list(dict.fromkeys(map(self.gates.words, self.skips(names))))
-        return in_words(conditions) if conditions else ""
+        return self.gates.words(self.skips(names))
 
-    def scope_notes(self, names: Iterable[Hashable]) -> list[str]:
+    def scope_findings(self, names: Iterable[Hashable]) -> list[Finding]:
         """Say of each of some columns to whom it applies."""
         by_scope: dict[str, list[Hashable]] = {}
         for name in names:
             by_scope.setdefault(self.scope([name]), []).append(name)
-        return [
+        notes = (
             f"Whatever involves {listing(each)} is among those to whom it applies: where {scope}."
             for scope, each in by_scope.items()
             if scope
-        ]
+        )
+        return [Finding("where_it_applies", note, "note") for note in notes]
 
-    def model_note(self, names: Sequence[Hashable]) -> str:
-        """Say to which units a model of some columns is fitted."""
-        gated = in_words(repr(name) for name in names if self.skips([name]))
-        return f"All results are among those to whom {gated} applies: where {self.scope(names)}."
+    def model_findings(self, names: Sequence[Hashable]) -> list[Finding]:
+        """Say to which units a model of some columns is fitted, if not to all."""
+        gated = listing(name for name in names if self.skips([name]))
+        note = f"All results are among those to whom {gated} applies: where {self.scope(names)}."
+        return [Finding("where_it_applies", note, "note")] * bool(gated)
 
     def check_analysed(self, names: Sequence[Hashable]) -> None:
         """Refuse to analyse a derived column that no model can take."""
@@ -130,8 +131,8 @@ class Structure:
                 raise FormulaError(
                     f"{name!r} applies only where {self.scope([name])}, so a model that has it is "
                     f"fitted to those units, and cannot have {both[0]!r} too. Leave {both[0]!r} "
-                    f"out. Or fit everyone, with a column that has a value elsewhere: derived="
-                    f"{{'for_all': lambda d: d[{name!r}].fillna(0)}}."
+                    "out. Or fit everyone, by a column that has a value elsewhere too; for a number, "
+                    f"derived={{'for_all': lambda d: d[{name!r}].fillna(0)}}."
                 )
 
     def completed(
@@ -212,6 +213,12 @@ class Structure:
 
         found = dict.fromkeys([*names, *self.sources(names)])
         return [name for name in found if name not in self.after_imputing and is_data(name)]
+
+    def unmodelled(self, source: Source, reading: Reading) -> list[Hashable]:
+        """List the derived columns and the parts that no model takes."""
+        derived = list(self.derived)
+        modelled = self.with_sources(source, derived, reading)
+        return [name for name in [*derived, *self.sources(derived)] if name not in modelled]
 
     @property
     def kinds(self) -> dict[Hashable, bool]:

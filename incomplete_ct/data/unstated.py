@@ -128,7 +128,7 @@ def _dependences(correlations: Array) -> Iterator[tuple[int, list[int]]]:
     for k in range(len(correlations)):
         inverse = np.linalg.inv(correlations[np.ix_(kept, kept)])
         slopes = inverse @ correlations[kept, k]
-        if (left := 1 - slopes @ correlations[kept, k]) > _ROUNDED:
+        if (left := 1 - float(slopes @ correlations[kept, k])) > _ROUNDED:
             kept.append(k)
             continue
         needed = slopes**2 / np.diagonal(inverse) > _OF_A_PART * max(left, _ROUNDED**2)

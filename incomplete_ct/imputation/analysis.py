@@ -163,15 +163,6 @@ class ImputedProblem:
     findings: Sequence[Finding] = ()
 
 
-def scope_findings(formula: Formula, data: Dataset) -> list[Finding]:
-    """Note to whom the results apply, if not to every unit."""
-    structure = data.request.structure
-    notes = structure.scope_notes(formula.columns)
-    if notes and (formula.has_response or len(formula.generators) > 1):
-        notes = [structure.model_note(formula.columns)]
-    return [Finding("where_it_applies", note, "note") for note in notes]
-
-
 def fit_imputed(problem: ImputedProblem) -> ImputedFit:
     """Make the `Fit` of a pooled analysis."""
     analysis, data = problem.analysis, problem.data
@@ -181,7 +172,9 @@ def fit_imputed(problem: ImputedProblem) -> ImputedFit:
     if isinstance(data.request.design, ClusterDesign):
         fix = "Pass cluster= to ict.logit or one of its kin"
     findings += few_cluster_findings(few_clusters(problem.formula, data), fix)
-    findings += scope_findings(problem.formula, data)
+    structure, formula = data.request.structure, problem.formula
+    of_scope = structure.scope_findings if formula.is_full_table else structure.model_findings
+    findings += of_scope(formula.columns)
     return ImputedFit(
         estimator="MultipleImputation",
         assumes=problem.assumes,

@@ -103,20 +103,15 @@ class ImputationModel:
         return ObservedUnits.of(self.data).patterns_of(self.data.reported)
 
     @property
-    def _is_full_table(self) -> bool:
-        """Whether the formula is the table of all the variables, and singles out no response."""
-        return len(self.formula.generators) == 1 and not self.formula.has_response
-
-    @property
     def _is_thin(self) -> bool:
         """Whether the formula is the full table of many variables, which the units cannot fill."""
-        many = self._is_full_table and len(self.data.reported) > _THIN_VARIABLES
+        many = self.formula.is_full_table and len(self.data.reported) > _THIN_VARIABLES
         return many and self._cells > max(_NEVER_THIN, _room(self._own))
 
     @cached_property
     def counts_when_asked(self) -> bool:
         """Whether the formula is the full table, and the imputations cannot keep all of that."""
-        if not self._is_full_table or self.method == "da":
+        if not self.formula.is_full_table or self.method == "da":
             return False
         return not self.data.reported or self._cells > _FULL_TABLE_CELLS or self._is_thin
 
@@ -124,7 +119,7 @@ class ImputationModel:
     def has_no_one_table(self) -> bool:
         """Whether each table is counted when it is asked for, as it is if its units are its own."""
         is_gated = bool(self.data.request.structure.skips(self.formula.columns))
-        return self.counts_when_asked or (self._is_full_table and is_gated)
+        return self.counts_when_asked or (self.formula.is_full_table and is_gated)
 
     def check_room(self, m: int) -> None:
         """Refuse more imputations than can be held."""

@@ -258,7 +258,7 @@ class SuppliedImputations(Estimator):
             structure,
             observed=ObservedUnits.of(data),
         )
-        if len(formula.generators) == 1 and not formula.has_response:
+        if formula.is_full_table:
             return pool_when_asked(formula, counted)
         table = counted.pooled(tuple(range(len(data.reported))), formula.generators)
         return pool_tables(formula, replace(table, total=None))

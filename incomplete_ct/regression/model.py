@@ -76,13 +76,11 @@ class RegressionModel:
                 f"{self._terms.sample.weights.units.sum():g} rows cannot estimate {self._size:,} "
                 "coefficients and their errors. Use fewer terms, or more rows."
             )
-        self._findings = [*self._read.findings, *warn(*findings)]
-        if self._read.whole is not None:
-            others = read.weights.units.sum() - self._read.weights.units.sum()
-            note = (
-                f"{read.structure.model_note(formula.columns)} {others:,.0f} others are left out."
-            )
-            self._findings.append(Finding("where_it_applies", note, "note"))
+        self._findings = [
+            *read.findings,
+            *read.structure.model_findings(formula.columns),
+            *warn(*findings),
+        ]
 
     def _rows_to_fit(self, needed: list[Any]) -> RegressionRows:
         read, complete = self._read, self._is_complete

@@ -37,7 +37,7 @@ class RowCounts:
     @property
     def total(self) -> float:
         """The number of units that were read."""
-        return float(self.read.weights.units.sum() - self.not_asked)
+        return round(float(self.read.weights.units.sum() - self.not_asked), 6)
 
     @property
     def words(self) -> str:
@@ -61,6 +61,10 @@ def facts_of(fitted: FittedFormula, rows: RowCounts) -> dict[str, str]:
         facts["Event"] = f"{terms.formula.response} = {response.names[-1]}"
     facts["No. Observations"] = f"{rows.complete if rows.dropped else rows.total:,.0f}"
     facts["Incomplete rows"] = rows.words
+    if sample.whole is not None:
+        facts["Not asked"] = (
+            f"{sample.whole.weights.units.sum() - rows.total:,.0f} others, left out"
+        )
     if fitted.method:
         facts["Missing values"] = fitted.method
         facts["Assumes"] = (

@@ -99,6 +99,8 @@ class FitReport:
             leading = self._coefficients(notes) if fit.formula.has_response else []
             if by_regression(fit):
                 return (leading, []), notes
+            if fit.scope_notes and fit.formula.is_full_table:  # each variable has its own units
+                return ([self._margins(notes)], []), notes
             if len(variables) > 2 and not leading:
                 leading = [self._margins(notes)]
             cells = self._cells(notes, only_if_few=bool(leading))

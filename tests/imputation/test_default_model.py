@@ -7,7 +7,7 @@ from pytest import approx
 from scipy.special import expit
 
 import incomplete_ct as ict
-from incomplete_ct.exceptions import InferenceWarning
+from incomplete_ct.exceptions import DataWarning, InferenceWarning
 
 
 def hidden(values, where):
@@ -130,6 +130,8 @@ def test_a_derived_column_does_not_drive_its_parts_to_absurd_values():
     weight = (15 + 0.3 * age) * np.exp(rng.normal(0, 0.12, 800)) * (height / 100) ** 2
     data = pd.DataFrame({"height": height, "weight": weight}).mask(rng.random((800, 2)) < 0.1)
     data = data.assign(age=age, bmi=data.weight / (data.height / 100) ** 2)
-    for frame in ict.MultipleImputation(data).fit(m=3, rng=0).imputations:
+    with pytest.warns(DataWarning, match="'bmi' is a function of .* derived="):
+        res = ict.MultipleImputation(data).fit(m=3, rng=0)
+    for frame in res.imputations:
         assert (frame.height - height).abs().max() < 30
         assert frame.bmi[data.bmi.isna()].corr(frame.weight / frame.height**2) > 0.85

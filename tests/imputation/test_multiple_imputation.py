@@ -205,9 +205,9 @@ def test_perfect_prediction_and_duplicate_columns():
         {"y": y, "g": rng.integers(2, size=600), "copy": y, "again": y, "x": x, "x2": x}
     )
     data = data.assign(y=data.y.mask(rng.random(600) < 0.3), x=data.x.mask(rng.random(600) < 0.2))
-    res = ict.MultipleImputation(data, ["y", "g"], auxiliary=["copy", "again", "x", "x2"]).fit(
-        m=10, rng=0
-    )
+    model = ict.MultipleImputation(data, ["y", "g"], auxiliary=["copy", "again", "x", "x2"])
+    with pytest.warns(DataWarning, match="is a function of"):
+        res = model.fit(m=10, rng=0)
     for frame in res.imputations:
         assert (frame.y == y)[data.y.isna()].mean() > 0.95
         assert frame.x[data.x.isna()].corr(frame.x2) > 0.98

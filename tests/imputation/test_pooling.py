@@ -50,7 +50,7 @@ def test_a_jackknife_may_empty_a_combination_of_predictors():
 
 def test_a_long_frame_grouped_by_imputation():
     long = pd.concat([frame.assign(imp=number) for number, frame in enumerate(FRAMES, 1)])
-    with pytest.raises(OptionError, match=r"frame.groupby\('imp'\)"):
+    with pytest.raises(OptionError, match=r"frame.groupby\(name\)"):
         Supplied(long)
     polars = pytest.importorskip("polars").from_pandas(long).group_by("imp")
     for given in (long.groupby("imp"), dict(list(long.groupby("imp"))), polars):

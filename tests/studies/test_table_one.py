@@ -172,7 +172,11 @@ def test_a_column_that_a_group_lacks_is_not_made_up():
 
 def test_a_question_that_does_not_apply_is_warned_of():
     full = cohort(300)[0]
-    data = full.assign(packs=full["weight"].where(full["smoker"] == "yes"))
+    data = full.assign(
+        packs=full["weight"]
+        .sample(frac=1, random_state=0, ignore_index=True)
+        .where(full["smoker"] == "yes")
+    )
     for variables, auxiliary in [(["smoker", "packs"], []), ("packs", None), ("packs", "smoker")]:
         with pytest.warns(IdentificationWarning, match="'smoker=no' has 'packs'"):
             ict.table_one(data, variables, by="arm", auxiliary=auxiliary, m=2, rng=0)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from incomplete_ct.imputation.chained.matrix import BatchMatrix, important_rows
-from incomplete_ct.kernel.arrays import Array, ratio
+from incomplete_ct.kernel.arrays import Array
 
 
 class Curvature:
@@ -37,8 +37,9 @@ class Curvature:
         if x.layout.clusters is not None:
             totals, own = x.cluster_totals(information), slice(x.layout.clusters.size)
             self._coupling = (totals / random[:, None, own]).astype(dtype)
-            theta = 1 - np.sqrt(precision[:, width:][:, own] / random[:, own])
-            centres = (totals * ratio(theta, totals[:, 0])[:, None]).astype(dtype)
+            # θ_j / W_j, in a form that holds for a cluster without a row too.
+            factors = 1 / (random[:, own] + np.sqrt(precision[:, width:][:, own] * random[:, own]))
+            centres = (totals * factors[:, None]).astype(dtype)
         rows, expansion = important_rows(information.sum(0), size)
         grams = x.grams(information[:, rows] * expansion, rows, centres)
         diagonal = np.einsum("kii->ki", grams)

@@ -138,10 +138,7 @@ class FittedEquations:
 
     def chances(self, rows: Coded, axis: int) -> Array:
         """Give each row's probabilities of a variable's levels."""
-        chances, plan = self.expected(rows, _PREDICTING_CHAINS)[0][axis], self._plan
-        column = next(b for b, block in enumerate(plan.blocks.blocks) if axis in block)
-        skipped = self._columns(rows).gating(plan).known.skipped.get(column, np.False_)
-        return np.where(np.reshape(skipped, (-1, 1)), np.nan, chances)
+        return self.expected(rows, _PREDICTING_CHAINS)[0][axis]
 
     def expected(self, rows: Coded, n_chains: int) -> tuple[list[Array], Array]:
         """Give each variable's probabilities in each row, and each row's expected numbers.
@@ -163,8 +160,11 @@ class FittedEquations:
                     total[:, part] = of_part
         size, variables = len(new.possible), plan.blocks.patterns.variables
         chances: dict[int, Array] = {}
+        known = new.gating(plan).known
         for b, (block, cells) in enumerate(zip(plan.blocks.blocks, plan.blocks.cells, strict=True)):
-            of_cells = np.where(new.possible[b].sum(0) > 1, totals[b], new.possible[b]).T
+            possible = new.possible[b] & known.allowed.get(b, True)
+            of_cells = np.where(possible.sum(0) > 1, totals[b], possible).T
+            of_cells[known.skipped.get(b, False)] = np.nan
             for v, levels in zip(block, cells.T, strict=True):
                 chances[v] = of_cells @ np.eye(len(variables[v].levels))[levels]
         numbers = new.numbers.copy()

@@ -171,7 +171,9 @@ class Step:
         layout, rows = self.regression.layout, self.fitted
         mains = state.mains if isinstance(rows, slice) else state.mains.take(rows, layout.height)
         units = (state.weights[:, rows] * self.seen[rows]).astype(self.coding.dtype)
-        y = state.values[self.equation.target][:, rows]
+        y = np.maximum(
+            state.values[self.equation.target][:, rows], 0
+        )  # a skipped row has no weight
         return ObservedRows(BatchMatrix(layout, mains), y, units)
 
     def settle(self, state: State, sweep: int, *, is_last: bool) -> None:

@@ -158,7 +158,8 @@ def _two_columns(sample: Sample, name: Hashable) -> pd.DataFrame:
     frame = sample.frame.loc[kept, design_columns(sample.design)].reset_index(drop=True)
     for variable in (sample.categories[name], sample.categories[sample.by]):
         codes = np.zeros(len(frame), np.int64)
-        codes[sample.inside[kept]] = np.nan_to_num(sample.values(variable.name), nan=-1)
+        values = np.where(sample.asked(name), sample.values(variable.name), np.nan)
+        codes[sample.inside[kept]] = np.nan_to_num(values, nan=-1)
         frame[variable.name] = pd.Categorical.from_codes(codes, variable.index)
     return frame
 

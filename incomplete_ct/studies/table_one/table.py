@@ -167,9 +167,7 @@ def table_one(
             source, [*names, *grouping], numbers, by, reading, design, structure
         )
     findings += warn(*numbers_as_text(sample, names), *empty_rows(sample, [*names, *grouping]))
-    findings += (
-        [*of_source, *scope_findings(sample, names)] if structure or cluster is not None else []
-    )
+    findings += [*of_source, *structure.scope_findings([*grouping, *names])]
     completed = ImputedSamples([sample])
     if method == "imputation":
         completed = impute(
@@ -180,7 +178,12 @@ def table_one(
     for name in names:
         samples = completed.samples if name in completed.imputed else [sample]
         described = Description([Frequencies.of(each, name) for each in samples])
-        test = _test(samples, described, name, name in medians, tests, of_tests) if tests else None
+        # A question that one group alone is asked has nothing to compare.
+        asked = np.count_nonzero(sample.by_group(sample.asked(name))[1:])
+        is_tested = tests and (asked > 1 or sample.asked(name).all())
+        test = (
+            _test(samples, described, name, name in medians, tests, of_tests) if is_tested else None
+        )
         columns.append(DescribedColumn.of(sample, name, described, name in medians, test))
     findings = list(dict.fromkeys([*findings, *of_reading, *completed.findings, *of_tests]))
     return TableOne(sample, completed, columns, digits, bool(tests), findings)
@@ -283,19 +286,6 @@ def empty_rows(sample: Sample, names: Sequence[Hashable]) -> list[Finding]:
     count = sample.weights.units @ np.all([np.isnan(sample.values(name)) for name in names], 0)
     note = f"{count:,.0f} unit(s) have nothing observed, and are counted in the overall n."
     return [Finding("empty_units", note, "note")] * bool(count and sample.by is not None)
-
-
-def scope_findings(sample: Sample, names: Sequence[Hashable]) -> list[Finding]:
-    """Note among whom each column is described, if not among everyone."""
-    structure, by = sample.structure, sample.by
-    notes = [
-        f"{name} is described among those to whom it applies: where {scope}."
-        for name in names
-        if (scope := structure.scope([name]))
-    ]
-    if scope := structure.scope([by]):
-        notes.append(f"The groups hold those to whom {by} applies: where {scope}.")
-    return [Finding("where_it_applies", note, "note") for note in notes]
 
 
 def _looks_like(source: Source, name: Hashable, reading: Reading) -> str | None:
