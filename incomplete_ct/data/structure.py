@@ -28,7 +28,7 @@ from incomplete_ct.data.survey import ClusterDesign, SurveyDesign
 from incomplete_ct.exceptions import DataError, DesignError, FormulaError, OptionError
 from incomplete_ct.kernel.arrays import Array, is_whole
 from incomplete_ct.kernel.findings import Finding, collected_warnings, warn
-from incomplete_ct.kernel.wording import in_words, listing
+from incomplete_ct.kernel.wording import listing
 
 
 class Stated(NamedTuple):

@@ -30,11 +30,6 @@ _MANY_LEVELS = 10
 _MOST_REPORTED = 3
 
 
-def unstated_structure(data: Dataset) -> list[Finding]:
-    """Check whether imputations would break a rule that the rows plainly follow."""
-    return [*skipped_findings(data), *function_findings(data)]
-
-
 def never_asked(variable: Variable, codes: Array, units: Array, lacking: Array) -> Array:
     """Mark the levels whose `units` are all `lacking` another column, and not by accident."""
     sizes = np.bincount(codes, units, variable.missing)[: len(variable.levels)]

@@ -18,7 +18,7 @@ from incomplete_ct.data.formula import Formula
 from incomplete_ct.data.reading import require_whole
 from incomplete_ct.data.source import Data
 from incomplete_ct.data.survey import SurveyDesign
-from incomplete_ct.data.unstated import unstated_structure
+from incomplete_ct.data.unstated import function_findings, skipped_findings
 from incomplete_ct.data.variable import shape_of
 from incomplete_ct.exceptions import DataError, OptionError
 from incomplete_ct.imputation.analysis import (
@@ -304,7 +304,9 @@ class MultipleImputation(StandardEstimator):
         structure = data.request.structure
         fill = Filler.of(data) if monitor or structure.derived else None
         tracer = Tracer(patterns, size, monitor, fill, structure.derived)
-        findings = warn(*unstated_structure(data)) if model.method != "da" else ()
+        findings = warn(
+            *skipped_findings(data), *(function_findings(data) if model.method != "da" else ())
+        )
         with progress_bar(progress, "Imputing", schedule.chains * schedule.length) as tick:
             run = sampler.run(schedule, tracer, generator, tick)
         seed, new_rows = int(generator.integers(2**63)), NewRows(data)

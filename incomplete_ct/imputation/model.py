@@ -19,6 +19,7 @@ from incomplete_ct.data.survey import ClusterDesign
 from incomplete_ct.data.variable import axis_of, shape_of
 from incomplete_ct.exceptions import DesignError, LimitError, OptionError
 from incomplete_ct.imputation.augmentation import AugmentationSampler
+from incomplete_ct.imputation.chained.multilevel import DesignPredictors
 from incomplete_ct.imputation.chained.plan import Needs
 from incomplete_ct.imputation.chained.sampler import FcsSampler
 from incomplete_ct.imputation.regression_draws import ChainSampler
@@ -149,7 +150,7 @@ class ImputationModel:
                     "Only chained equations respect cluster=, applies= and derived=. Leave out "
                     "method= and prior=."
                 )
-            return "monotone" if method == "auto" and self._needs_one_pass else "fcs"
+            return "fcs"
         if self.data.weights.totals is not None:
             if has_prior or method in ("da", "regression"):
                 raise DesignError(
@@ -188,12 +189,10 @@ class ImputationModel:
     def _needs_one_pass(self) -> bool:
         """Whether one pass of the regressions is exact.
 
-        A cluster's means hold the imputations of other rows, whatever the pattern.
+        Whatever the pattern, random intercepts need a chain, and cluster means hold imputed values.
         """
-        design, lacking = self.data.request.design, ~self.groups.observed.all(0)
-        if self.blocks or self.data.request.structure or not self.groups.order:
-            return False
-        return design is None or design.psu is None or lacking.sum() < 2
+        is_clustered = DesignPredictors.of(self.data.sample).clusters is not None
+        return bool(self.groups.order) and not (self.blocks or is_clustered)
 
     def _fits_one_table(self) -> bool:
         """Tell whether the joint table is small and full enough for data augmentation."""

@@ -25,7 +25,7 @@ from incomplete_ct.data.unstated import function_findings
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError, DesignError, OptionError
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.findings import Finding, warn
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.wording import listing
 from incomplete_ct.regression.formula import PatsyFormula
 from incomplete_ct.results.completion import known_codes

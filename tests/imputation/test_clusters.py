@@ -8,6 +8,7 @@ from pytest import approx
 
 import incomplete_ct as ict
 from incomplete_ct.chain.columns import numeric_column
+from incomplete_ct.chain.model_matrix import contrasts
 from incomplete_ct.exceptions import (
     DataError,
     DataWarning,
@@ -16,8 +17,7 @@ from incomplete_ct.exceptions import (
     OptionError,
 )
 from incomplete_ct.imputation.chained.coding import Coding, Part
-from incomplete_ct.imputation.chained.curvature import Curvature
-from incomplete_ct.imputation.chained.matrix import BatchMatrix, Layout, MainEffects
+from incomplete_ct.imputation.chained.matrix import BatchMatrix, MainEffects
 from incomplete_ct.imputation.chained.multilevel import RowClusters, multilevel
 from tests.structured import hide, pupils
 
@@ -106,22 +106,43 @@ def test_slopes_within_and_between_clusters_stay_apart():
     assert pooled.params[["x", "c"]].tolist() == approx([1, -2], abs=0.12)
 
 
-def test_the_curvature_absorbs_the_intercepts_exactly():
-    rng, units, groups = np.random.default_rng(0), np.ones(60), np.arange(60) % 7
-    columns = [numeric_column(0, rng.normal(size=60) + groups, units)]
+@pytest.mark.parametrize("size", [2, 8])
+@pytest.mark.parametrize("ordered", [True, False])
+def test_small_clusters_keep_the_likeness_of_a_category(size, ordered):
+    rng, family = np.random.default_rng(0), np.arange(4000) // size
+    own = 2.5 * rng.normal(size=(4000, 3))[family] + rng.gumbel(size=(4000, 3))
+    y = np.digitize(own[:, 0], [-1, 2]) if ordered else np.array(list("bac"))[own.argmax(1)]
+    full = pd.DataFrame({"family": family, "y": y})
+    res = ict.MultipleImputation(hide(full, ["y"], 0.4, rng), cluster="family").fit(m=5, rng=0)
+
+    def agreement(frame):
+        return np.mean(frame["y"].to_numpy()[::2] == frame["y"].to_numpy()[1::2])
+
+    assert np.mean([*map(agreement, res.imputations)]) == approx(agreement(full), abs=0.03)
+
+
+def test_interweaving_leaves_the_linear_predictors_as_they_are():
+    rng, groups = np.random.default_rng(0), np.arange(60) % 7
+    columns = [numeric_column(v, rng.normal(size=60) + groups, np.ones(60)) for v in (0, 1)]
     coding = Coding(columns, np.float64)
     clusters = RowClusters(groups, (), columns, coding)
-    layout = Layout(coding, [(), (Part(0),)], multilevel([], clusters, coding, [0], []))
-    x = BatchMatrix(layout, MainEffects.of(coding, np.arange(60)[None, None], 0, clusters))
-    dense = x.times(np.eye(10)[:, None])[:, 0]
-    means = np.bincount(groups, dense[1])[groups] / np.bincount(groups)[groups]
-    assert np.corrcoef(dense[2], means)[0, 1] == approx(1)
-    weights, precision = rng.random((1, 60)) * (groups > 0), 1 + rng.random((1, 10))
-    inverse = np.linalg.inv(dense * weights @ dense.T + np.diag(precision[0]))
-    curvature = Curvature(x, weights, precision, 60)
-    assert curvature.solve(np.eye(10)[None])[0] == approx(inverse)
-    assert curvature.variances()[0] == approx(np.diagonal(inverse))
-    assert x.cross(weights[None])[0, 0] == approx(dense @ weights[0])
+    grouping = multilevel([], clusters, coding, 1, [0], [])
+    fit = PosteriorRegression(Levels(contrasts(3), 2), coding, [(), (Part(0),)], {}, grouping)
+    mains = MainEffects.of(coding, np.tile(np.arange(60), (2, 3, 1)), 20, clusters)
+    x, beta = BatchMatrix(fit.layout, mains), rng.normal(size=(2, 3, 4))
+    intercepts = RandomIntercepts(fit, ObservedRows(x, groups % 3, np.ones((3, 60))), rng)
+    (z,) = intercepts.z
+    z += rng.normal(size=z.shape)
+    before, eta = z.copy(), x.times(beta)
+    intercepts._shift(z, beta, 3)
+    intercepts._rescale(z, beta, 3)
+    assert not np.allclose(z, before)
+    assert x.times(beta) == approx(eta)
+    dense = x.times(np.eye(4)[:, None].repeat(3, 1))[:, 0]
+    assert np.corrcoef(dense[2], np.bincount(groups, dense[1])[groups] / clusters.sizes[groups])[
+        0, 1
+    ] == approx(1)
+    assert x.cross(eta)[:, 0] == approx(eta[:, 0] @ dense.T)
 
 
 def test_counts_are_expanded_to_units():

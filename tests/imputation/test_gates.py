@@ -59,7 +59,7 @@ def test_answers_behind_a_missing_gate_do_not_bias_its_shares(skips_the_rest):
     names = ["smoker", "cigarettes", "brand", "menthol"]
     if skips_the_rest:
         data.loc[data["smoker"].isna(), names] = np.nan
-    res = ict.MultipleImputation(data[[*names, "age"]], applies=APPLIES).fit(m=5, rng=0)
+    res = ict.MultipleImputation(data, ["smoker", "brand"], applies=APPLIES).fit(m=5, rng=0)
     for name in ("smoker", "brand"):
         wanted = full[name].value_counts(normalize=True).to_dict()
         assert res.margin(name).params.to_dict() == approx(wanted, abs=0.012)

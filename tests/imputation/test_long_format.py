@@ -41,8 +41,10 @@ def test_the_long_frame_has_the_original_and_then_each_imputation(res):
 
 def as_stata(long):
     """Give the columns of the style flong."""
-    incomplete = long.drop(columns=[".imp", ".id"]).isna().any(axis=1).where(long[".imp"] == 0)
-    frame = long.assign(_mi_id=pd.factorize(long[".id"])[0] + 1, _mi_miss=incomplete * 1.0)
+    incomplete = (
+        long.drop(columns=[".imp", ".id"]).isna().any(axis=1).astype(float).where(long[".imp"] == 0)
+    )
+    frame = long.assign(_mi_id=pd.factorize(long[".id"])[0] + 1, _mi_miss=incomplete)
     return frame.rename(columns={".imp": "_mi_m"}).drop(columns=".id")
 
 
@@ -101,18 +103,20 @@ def test_a_frame_of_numbers_alone_is_pooled():
 
 def test_counts_and_codes_become_units_and_nan():
     data = pd.DataFrame({"a": [0, 1, 9, 0, 1], "b": [0, 1, 1, 1, 0], "n": [3, 4, 2, 2, 3]})
-    res = ict.MultipleImputation(data, freq_weights="n", missing_values=[9]).fit(m=2, rng=0)
+    res = ict.MultipleImputation(data, freq_weights="n", missing_values=[9]).fit(m=9, rng=0)
     long = res.imputations.to_long()
-    assert long[".id"].tolist() == [*range(1, 15)] * 3
-    assert long.groupby(".imp")["a"].count().tolist() == [12, 14, 14]
+    assert long[".id"].tolist() == [*range(1, 15)] * 10
+    assert long.groupby(".imp")["a"].count().tolist() == [12, *[14] * 9]
     assert_same(read(long, ["a", "b"]).fit(), res, "a", "b")
 
 
 def test_imputed_visits_and_new_rows_are_stacked_too(res):
     rng = np.random.default_rng(0)
-    visits = pd.DataFrame({"id": np.arange(300) // 3, "week": np.arange(300) % 3})
+    visits = pd.DataFrame(
+        {"id": np.arange(300) // 3, "week": np.arange(300) % 3, "arm": np.arange(300) // 150}
+    )
     visits = hide(visits.assign(y=rng.integers(2, size=300)), ["y"], 0.2, rng)
-    model = ict.RepeatedOutcome(visits, "y", subject="id", time="week")
+    model = ict.RepeatedOutcome(visits, "y", subject="id", time="week", group="arm")
     long = model.fit(m=2, rng=0).imputations.to_long()
     assert long["y"][:300].equals(visits["y"])
     assert long["y"][300:].count() == 600

@@ -65,10 +65,11 @@ def test_the_other_rows_of_a_cluster_tell_of_its_gaps():
     high = full.groupby("school")["score"].transform("mean") > full["score"].mean()
     data = full.assign(score=full["score"].mask(rng.random(6000) < np.where(high, 0.7, 0.1)))
     wanted = full["score"].mean()
-    assert ict.ols("score ~ 1", data, cluster="school").fit().params.item() == approx(
-        wanted, abs=0.06
+    left, whole = (
+        wanted - ict.ols("score ~ 1", data, cluster=name).fit().params.item()
+        for name in ("school", None)
     )
-    assert ict.ols("score ~ 1", data).fit().params.item() < wanted - 0.25
+    assert abs(left) < whole / 4
 
 
 def test_a_column_of_the_cluster_is_filled_or_imputed_once():
@@ -94,7 +95,7 @@ def test_with_its_gate_known_a_question_is_fitted_to_those_who_are_asked():
     assert res.nobs == wanted.nobs
     assert "where smoker is 'current'" in res.notes[0]
     assert f"{600 - res.nobs} others, left out" in str(res.summary())
-    with pytest.warns(InferenceWarning, match="new row"):
+    with pytest.warns(DataWarning, match="new row"):
         res.predict(data)
 
 

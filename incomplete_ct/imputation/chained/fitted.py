@@ -102,7 +102,8 @@ class FittedEquations:
         self._of_fit = {
             _StepKey(*step.equation[:2]): step.regression
             for step in steps
-            if not (step.equation.grouping.random or step.equation.of_clusters)
+            if not (step.equation.grouping.random or step.equation.grouping.clusters)
+            and not step.equation.of_clusters
             and step.equation.levels is None
         }
         for regression in self._of_fit.values():

@@ -96,7 +96,8 @@ class MainEffects:
 class Layout:
     """Where a regression's predictors are: its `terms`, products last, and its `grouping`'s.
 
-    The coefficients of the terms come first, then those of cluster means, and then random effects.
+    The coefficients of the terms come first, then those of the clusters' means and latent factors,
+    and then random effects.
 
     Attributes
     ----------
@@ -123,7 +124,7 @@ class Layout:
             self.height += coding.width(term)
         self.lines = np.append(lines, np.arange(coding.height, self.height))
         self.means = coding.factors([(part,) for part in grouping.means])[:, 0]
-        self.clusters, self.width = grouping.clusters, len(self.lines) + len(self.means)
+        self.grouping, self.width = grouping, len(self.lines) + len(self.means) + grouping.factors
         self.random: list[tuple[RowGroups, int, slice]] = []
         start = self.width
         for groups, term in grouping.random:
@@ -136,6 +137,7 @@ class BatchMatrix:
 
     It copies no main effect: one that the regression lacks gets a coefficient of zero. Its products
     are written below them, so it serves until the next matrix of the same `mains` is made.
+    `of_clusters` has the predictors that belong to a cluster, as lines by chains by clusters.
     """
 
     def __init__(self, layout: Layout, mains: MainEffects) -> None:
@@ -147,10 +149,10 @@ class BatchMatrix:
             for part in first[1:]:
                 left = (left[:, None] * block[part]).reshape(-1, *block.shape[1:])
             np.multiply(left[:, None], right, out=block[lines].reshape(len(left), *right.shape))
-        self._rows, self._means = mains.rows, np.zeros((0, self.chains, 0))
-        if len(layout.means):
-            assert mains.means is not None
-            self._means = mains.means.values[layout.means]
+        self.mains, self.of_clusters = mains, np.zeros((0, self.chains, 0))
+        if mains.means is not None and layout.grouping.clusters is not None:
+            factors = mains.means.factors_of(layout.grouping)
+            self.of_clusters = np.concatenate([mains.means.values[layout.means], factors])
 
     def _line(self, line: int) -> Array:
         """Give one predictor, as chains by rows."""
@@ -183,12 +185,13 @@ class BatchMatrix:
         eta = np.empty((len(beta), self.chains, self.size), padded.dtype)
         for piece, rows, lines in self._pieces(eta, padded):
             np.matmul(lines, piece, out=rows)
+        if clusters := layout.grouping.clusters:
+            effects = beta[..., width : layout.width].swapaxes(0, 1) @ self.of_clusters.swapaxes(
+                0, 1
+            )
+            eta += clusters.spread(effects.swapaxes(0, 1), self.mains.rows)
         for groups, line, places in layout.random:
-            effects = beta[..., places]
-            if groups is layout.clusters and not line and len(self._means):
-                of_means = beta[..., width : layout.width, None]
-                effects = effects + (of_means * self._means.swapaxes(0, 1)).sum(2)
-            by_row = effects.take(groups.of_rows[self._rows], axis=2)
+            by_row = groups.spread(beta[..., places], self.mains.rows)
             eta += by_row * self._line(line) if line else by_row
         return eta
 
@@ -199,47 +202,38 @@ class BatchMatrix:
         for piece, rows, lines in self._pieces(values, total):
             lines += (piece @ rows.swapaxes(-1, -2)).swapaxes(-1, -2)
         parts = [total.take(layout.lines, axis=2)]
+        if clusters := layout.grouping.clusters:
+            totals = clusters.totals(values, self.mains.rows).swapaxes(0, 1)
+            parts.append((totals @ self.of_clusters.transpose(1, 2, 0)).swapaxes(0, 1))
         for groups, line, _ in layout.random:
-            parts.append(groups.totals(values * self._line(line) if line else values, self._rows))
-            if groups is layout.clusters and not line and len(self._means):
-                parts.insert(1, np.einsum("kcg,lcg->kcl", parts[-1], self._means))
-        return np.concatenate(parts, -1) if layout.random else parts[0]
+            parts.append(
+                groups.totals(values * self._line(line) if line else values, self.mains.rows)
+            )
+        return np.concatenate(parts, -1) if len(parts) > 1 else parts[0]
 
     def of_rows(self, rows: Array) -> Array:
         """Copy all the lines of some `rows` of a single chain, one predictor a line."""
         (block,) = self.blocks
         return block[:, 0].take(rows, axis=1)
 
-    def grams(self, weights: Array, rows: Array, centres: Array | None = None) -> Array:
-        """Compute X' W X over some `rows` of a single chain, for each line of their `weights`.
-
-        `centres` has, for each of those lines, what to subtract from the rows of each cluster.
-        """
+    def grams(self, weights: Array, rows: Array) -> Array:
+        """Compute X' W X over some `rows` of a single chain, for each line of their `weights`."""
         layout = self.layout
         grams = np.zeros((len(weights), layout.width, layout.width), self.blocks[0].dtype)
         for part in chunks(len(rows), layout.height):
             x = self.of_rows(rows[part])[layout.lines]
-            if layout.clusters is not None:
-                clusters = layout.clusters.of_rows[self._rows][rows[part]]
-                x = np.vstack([x, *(means[0].take(clusters) for means in self._means)])
-            for k, root in enumerate(np.sqrt(weights[:, part]).astype(x.dtype)):
-                weighted = (x if centres is None else x - centres[k].take(clusters, axis=1)) * root
-                grams[k] += weighted @ weighted.T
+            if clusters := layout.grouping.clusters:
+                of_rows = clusters.of_rows[self.mains.rows][rows[part]]
+                x = np.vstack([x, self.of_clusters[:, 0].take(of_rows, axis=1)])
+            for gram, root in zip(grams, np.sqrt(weights[:, part]).astype(x.dtype), strict=True):
+                weighted = x * root
+                gram += weighted @ weighted.T
         return grams
-
-    def cluster_totals(self, weights: Array) -> Array:
-        """Total a single chain's predictors in each cluster, for each line of the rows' `weights`."""
-        (block,), clusters = self.blocks, self.layout.clusters
-        assert clusters is not None
-        x, means = block[self.layout.lines, 0], self._means.reshape(-1, clusters.size)
-        totals = (clusters.totals(x * each.astype(x.dtype), self._rows) for each in weights)
-        # The first predictor is the intercept, whose totals are the clusters' weights.
-        return np.array([np.vstack([each, means * each[0]]) for each in totals])
 
     def random_diagonal(self, weights: Array) -> Array:
         """Give the diagonal of X' W X for the random effects of a single chain."""
         totals = (
-            groups.totals(weights * self._line(line) ** 2, self._rows)
+            groups.totals(weights * self._line(line) ** 2, self.mains.rows)
             for groups, line, _ in self.layout.random
         )
         return np.hstack([weights[:, :0], *totals])

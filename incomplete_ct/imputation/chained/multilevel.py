@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ from incomplete_ct.kernel.arrays import ROUNDING, Array, group_rows, ratio
 # The most slopes of an equation that vary among the strata and among the clusters; and the rows
 # that a group needs, on average, for each.
 _MOST_SLOPES, _ROWS_TO_A_SLOPE = 8, 4
+# The intercepts of an unordered category's levels follow at most so many latent factors.
+_MOST_FACTORS = 4
 # Strata with fewer units than this, on average, say nothing of their own.
 _UNITS_TO_A_GROUP = 1.5
 # A replicate leaves a row out, or counts it more, if it changes its weight by this share.
@@ -45,6 +48,10 @@ class RowGroups:
         totals = values.reshape(-1, values.shape[-1]) @ members
         return np.asarray(totals.reshape(*values.shape[:-1], self.size))
 
+    def spread(self, values: Array, rows: Array | slice) -> Array:
+        """Give some `rows` the `values` of their groups, which are along the last axis."""
+        return values.take(self.of_rows[rows], axis=-1)
+
     def anywhere(self, marked: Array) -> Array:
         """Mark the whole group of each `marked` row."""
         return np.asarray(np.bincount(self.of_rows, marked)[self.of_rows] > 0)
@@ -57,6 +64,8 @@ class RowClusters(RowGroups):
     ----------
     first, sizes : ndarray
         Each cluster's first row, and its number of rows.
+    lines : ndarray
+        The lines of the coding that never vary within a cluster.
     centres, scales : ndarray
         For each line of the coding, what standardises its cluster means, judging by the observed
         values. Those of a shared column are left as they are.
@@ -67,7 +76,8 @@ class RowClusters(RowGroups):
     ) -> None:
         super().__init__(of_rows)
         _, self.first, self.sizes = np.unique(of_rows, return_index=True, return_counts=True)
-        self.shared = frozenset(shared)
+        self.shared, every = frozenset(shared), np.arange(coding.height)
+        self.lines = np.concatenate([[0], *(every[coding.lines[v]] for v in self.shared)])
         self.centres, self.scales = np.zeros(coding.height), np.ones(coding.height)
         for v, (column, lines) in enumerate(zip(columns, coding.lines, strict=True)):
             if v not in self.shared and column.exact.any():
@@ -80,7 +90,10 @@ class RowClusters(RowGroups):
 
 
 class ClusterMeans:
-    """The standardised means of a batch's main effects: `values` is lines by chains by clusters."""
+    """The standardised means of a batch's main effects: `values` is lines by chains by clusters.
+
+    `factors` has, in the same form, each equation's latent predictors as they were last drawn.
+    """
 
     def __init__(self, clusters: RowClusters, blocks: Sequence[Array]) -> None:
         *fixed, varying = blocks
@@ -89,7 +102,13 @@ class ClusterMeans:
         if self._rows.start:
             self._fixed += clusters.totals(fixed[0], slice(self._rows.start))
         self.values = np.empty((len(varying), varying.shape[1], clusters.size), varying.dtype)
+        self.factors: dict[Multilevel, Array] = {}
         self.update(slice(len(varying)), varying)
+
+    def factors_of(self, grouping: Multilevel) -> Array:
+        """Give an equation's latent predictors; zeros, until they have been drawn."""
+        shape = (grouping.factors, *self.values.shape[1:])
+        return np.broadcast_to(self.factors.get(grouping, self.values.dtype.type(0)), shape)
 
     def update(self, lines: slice, varying: Array) -> None:
         """Take the means of some `lines` again, from the block of the rows that vary."""
@@ -107,18 +126,18 @@ class Grouped(NamedTuple):
     term: Term = ()
 
 
-class Multilevel(NamedTuple):
-    """An equation's `random` effects, and the parts whose `means` in the `clusters` predict.
-
-    With clusters, the first random effect is their intercept.
+@dataclass(frozen=True, eq=False)
+class Multilevel:
+    """An equation's `random` effects; and of the `clusters`, some parts' `means` and latent `factors`.
 
     Notes
     -----
     For row i of cluster j, with the other columns x and their means in the cluster::
 
-        η_ij = β' x_ij + γ' mean(x_j) + u_j,        u_j ~ N(0, τ²)
+        η_ij = β' x_ij + γ' mean(x_j) + λ' z_j,        z_j ~ N(0, I)
 
-    Without the means, the slope between clusters would be forced to be the one within them.
+    λ' z_j is the cluster's random intercept, which `RandomIntercepts` draws. Without the means, the
+    slope between clusters would be forced to be the one within them.
 
     References
     ----------
@@ -126,8 +145,9 @@ class Multilevel(NamedTuple):
     """
 
     random: Sequence[Grouped] = ()
-    means: Sequence[Part] = ()
     clusters: RowClusters | None = None
+    means: Sequence[Part] = ()
+    factors: int = 0
 
 
 class DesignPredictors(NamedTuple):
@@ -192,17 +212,20 @@ def multilevel(
     strata: Sequence[RowGroups],
     clusters: RowClusters | None,
     coding: Coding,
+    target: int,
     predictors: Sequence[int],
     slopes: Sequence[Term],
 ) -> Multilevel:
-    """Give the clusters and strata their own intercepts, and `slopes` if those are few."""
-    shared, random = clusters.shared if clusters else frozenset(), []
-    for groups in [*([clusters] if clusters else []), *strata]:
-        varying = [
-            term for term in slopes if groups is not clusters or term[0].column not in shared
-        ]
+    """Give the strata and the clusters their own intercepts, and `slopes` if those are few."""
+
+    def varying(groups: RowGroups, terms: Sequence[Term]) -> list[Grouped]:
         most = min(_MOST_SLOPES, len(groups.of_rows) / groups.size / _ROWS_TO_A_SLOPE)
-        few = np.cumsum([coding.width(term) for term in varying]) <= most
-        random += [Grouped(groups, term) for term in [(), *itertools.compress(varying, few)]]
-    of_rows = (Part(v) for v in predictors if clusters and v not in shared)
-    return Multilevel(random, [part for part in of_rows if part in coding.parts], clusters)
+        few = np.cumsum([coding.width(term) for term in terms]) <= most
+        return [Grouped(groups, term) for term in itertools.compress(terms, few)]
+
+    random = [each for groups in strata for each in (Grouped(groups), *varying(groups, slopes))]
+    if clusters is None:
+        return Multilevel(random)
+    random += varying(clusters, [term for term in slopes if term[0].column not in clusters.shared])
+    means = [Part(v) for v in predictors if v not in clusters.shared and Part(v) in coding.parts]
+    return Multilevel(random, clusters, means, min(len(coding.parts[Part(target)]), _MOST_FACTORS))

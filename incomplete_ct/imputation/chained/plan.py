@@ -277,7 +277,7 @@ class EquationPlan:
         given, grouping = tuple(sorted(predictors)), Multilevel()
         if by_cluster and not of_clusters:
             slopes = [(Part(v),) for v in analysed if is_analysed and Part(v) in self.coding.parts]
-            grouping = multilevel(self._strata, self.clusters, self.coding, given, slopes)
+            grouping = multilevel(self._strata, self.clusters, self.coding, target, given, slopes)
         # In any other order, the variables of a structural zero are one block.
         allowed = self.blocks.constraint(target, predictors) if self.order else None
         narrower = _PREDICTING_LEVELS if self.columns[target].levels else _PREDICTING_NUMBERS

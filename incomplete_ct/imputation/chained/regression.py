@@ -12,11 +12,11 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
 from incomplete_ct.chain.regressions import VAGUE_SD, WEAK_SD
 from incomplete_ct.imputation.chained.coding import Coding, Term
-from incomplete_ct.imputation.chained.curvature import Curvature
-from incomplete_ct.imputation.chained.matrix import BatchMatrix, Layout
+from incomplete_ct.imputation.chained.matrix import BatchMatrix, Layout, important_rows
 from incomplete_ct.imputation.chained.multilevel import Multilevel
 from incomplete_ct.kernel.arrays import Array
 
@@ -74,6 +74,19 @@ class Levels:
         pull[:size] *= observed.units
         return -(observed.units * np.log(of_observed)).sum(-1), pull
 
+    def along(self, eta: Array, observed: ObservedRows, direction: Array) -> Array:
+        """Give each row's loss, and its two derivatives along each chain's `direction` of `eta`."""
+        chances, size = self.chances(eta), len(self.contrasts)
+        scores = (self.contrasts.T @ direction[:size]).astype(eta.dtype)[..., None]
+        is_observed = observed.y == np.arange(len(chances), dtype=observed.y.dtype)[:, None, None]
+        mean = (chances * scores).sum(0)
+        loss, slope = -np.log((chances * is_observed).sum(0)), mean - (is_observed * scores).sum(0)
+        return np.stack([loss, slope, (chances * (scores - mean) ** 2).sum(0)]) * observed.units
+
+    def precision(self, eta: Array, observed: ObservedRows) -> Array:
+        """Give the factor on each chain's loss that makes it a likelihood."""
+        return np.ones((eta.shape[1], 1), eta.dtype)
+
     def variances(self, eta: Array) -> Array:
         """Give each row's information on each linear predictor, in the first chain."""
         chances = self.chances(eta[:, 0].astype(float))
@@ -114,6 +127,19 @@ class Number(Levels):
         np.multiply(residuals, observed.units, out=pull[-1])
         return loss + (residuals * pull[-1]).sum(-1) / 2, pull
 
+    def along(self, eta: Array, observed: ObservedRows, direction: Array) -> Array:
+        """Give the same for the normal model alone, since the bins would count each row again."""
+        residuals, slope = eta[-1] - observed.numbers / self.sd, direction[-1][:, None]
+        parts = np.broadcast_arrays(residuals**2 / 2, residuals * slope, slope**2)
+        return np.asarray(np.stack(parts) * observed.units)
+
+    def precision(self, eta: Array, observed: ObservedRows) -> Array:
+        """Give the inverse of each chain's residual variance, which the pilot has made near one."""
+        squares = ((eta[-1] - observed.numbers / self.sd) ** 2 * observed.units).sum(
+            1, keepdims=True
+        )
+        return np.asarray((observed.units.sum(1, keepdims=True) + 1) / (squares + 1))
+
     def variances(self, eta: Array) -> Array:
         """Give each row's information on each linear predictor, in the first chain."""
         return np.vstack([super().variances(eta), np.ones(eta.shape[-1])])
@@ -133,8 +159,6 @@ _LINEAR_TOTAL, _NONLINEAR_TOTAL = 15.0, 3.0
 # The least prior standard deviation of a protected term that is nonlinear; a narrower one biases
 # the analysis. A linear one has that of a chain of regressions.
 _PROTECTED_SD = 1.5
-# The variance of the clusters' intercepts starts here, for each kind of contrast.
-_CLUSTER_VARIANCE = 1.0, 0.1, 0.5
 
 
 class Protection(IntEnum):
@@ -191,6 +215,7 @@ class AdaptivePrior:
         scale: PriorScale,
     ) -> None:
         widths = [coding.width(term) for term in [*terms, *((part,) for part in grouping.means)]]
+        widths += [1] * grouping.factors
         widths += [coding.width(term) * groups.size for groups, term in grouping.random]
         self.groups = 3 * np.repeat(np.arange(len(widths)), widths) + kinds[:, None]
         # One line for each term, and one column for each kind of contrast.
@@ -206,14 +231,12 @@ class AdaptivePrior:
         guarded = np.array([protected.get(term, 0) for term in terms])[:, None] >= needed
         least = guarded * np.where(linear, WEAK_SD, _PROTECTED_SD) ** 2
         least[0] = VAGUE_SD**2
-        among = [len(grouping.means)] * len(grouping.means)
+        among = [len(grouping.means)] * len(grouping.means) + [1] * grouping.factors
         among += [groups.size for groups, _ in grouping.random]
         of_groups = np.minimum(_LINEAR_TOTAL / np.array(among), WEAK_SD**2)
         self._scale = np.append(np.maximum(shares, least), np.repeat(of_groups, 3))
         self._least = np.append(least, [0] * 3 * len(of_groups))
         self.variances = self._scale.copy()
-        if grouping.clusters:  # from a small start, the variance of many would rise too slowly
-            self.variances.reshape(-1, 3)[len(terms) + len(grouping.means)] = _CLUSTER_VARIANCE
 
     @property
     def precision(self) -> Array:
@@ -296,7 +319,7 @@ class PosteriorRegression:
 
     def forget_curvature(self) -> None:
         """Free the curvature, which is most of the memory; `curve` restores it."""
-        self._curvature: Curvature | None = None
+        self._inverses = self._random_inverses = np.zeros(0)
 
     def start_from(self, smaller: PosteriorRegression) -> None:
         """Take over the posterior mode and the prior of a regression with fewer terms."""
@@ -309,8 +332,9 @@ class PosteriorRegression:
     def adapt(self, observed: ObservedRows, *, rough: bool = False) -> None:
         """Update the prior, the curvature and the `centre`, from the rows of a single chain."""
         used = np.zeros(len(self.centre))
-        if self._curvature is not None:
-            used = self.prior.update(self.centre[:, 0], self._curvature.variances())
+        if self._inverses.size:
+            variances = np.hstack([np.einsum("kii->ki", self._inverses), self._random_inverses])
+            used = self.prior.update(self.centre[:, 0], variances)
             self.dispersion = 1 / max(1 - used.mean() / observed.units.sum(), 1 / _MOST_DISPERSED)
         eta = observed.x.times(self.centre)
         turn = self.response.settle(eta, observed, used).astype(eta.dtype)
@@ -319,11 +343,21 @@ class PosteriorRegression:
         self.centre = self.mode(observed, self.centre)
 
     def curve(self, observed: ObservedRows, eta: Array, *, rough: bool = False) -> None:
-        """Take the curvature at `eta`; if `rough`, as will do until the last update, of fewer rows."""
-        units = observed.units[0]
-        size = _ROUGH_ROWS if rough else max(2 * _ROUGH_ROWS, int(np.count_nonzero(units)) // 2)
+        """Invert the curvature at `eta` of each contrast on its own, and of each random effect.
+
+        If `rough`, which will do until the last update, it is taken from fewer rows.
+        """
+        x, units, precision = observed.x, observed.units[0], self.prior.precision
         information = self.response.variances(eta) * units
-        self._curvature = Curvature(observed.x, information, self.prior.precision, size)
+        size = _ROUGH_ROWS if rough else max(2 * _ROUGH_ROWS, int(np.count_nonzero(units)) // 2)
+        rows, expansion = important_rows(information.sum(0), size)
+        grams = x.grams(information[:, rows] * expansion, rows)
+        width, diagonal = grams.shape[1], np.einsum("kii->ki", grams)
+        # With its roundings added, a curvature stays invertible when counts dwarf the prior.
+        diagonal += precision[:, :width] + (30 + width) * np.finfo(eta.dtype).eps * diagonal
+        self._inverses = np.array([_inverse(gram) for gram in grams])
+        random = precision[:, width:] + x.random_diagonal(information)
+        self._random_inverses = (1 / random).astype(eta.dtype)
 
     def bootstrap(self, units: Array, rng: np.random.Generator) -> Array:
         """Draw the weights of rows that have so many `units`."""
@@ -358,9 +392,7 @@ class PosteriorRegression:
             (loss, pull), of_prior = self.response.loss(eta, observed), (beta - prior) * precision
             return _Point(beta, eta, loss + _dot(of_prior, beta - prior) / 2, pull, of_prior)
 
-        assert self._curvature is not None
-        here, newton = point(start, x.times(start)), _QuasiNewton(self._curvature.solve)
-        is_trusted = True
+        here, newton, is_trusted = point(start, x.times(start)), _QuasiNewton(self._solve), True
         for iteration in range(_MOST_STEPS):
             slope = here.of_prior + x.cross(here.pull)
             step = newton.step(here.beta, slope)
@@ -373,6 +405,20 @@ class PosteriorRegression:
             if is_last:
                 break
         return here.beta
+
+    def _solve(self, slope: Array) -> Array:
+        width = self.layout.width
+        dense = slope[..., :width] @ self._inverses
+        if width == slope.shape[-1]:
+            return dense
+        return np.concatenate([dense, slope[..., width:] * self._random_inverses[:, None]], -1)
+
+
+def _inverse(matrix: Array) -> Array:
+    """Invert a positive definite matrix by its Cholesky factor."""
+    factorise, invert = get_lapack_funcs(("potrf", "trtri"), (matrix,))
+    root, _ = invert(factorise(matrix.T, lower=True)[0], lower=True, overwrite_c=True)
+    return np.asarray(root.T @ root)
 
 
 def _dot(first: Array, second: Array) -> Array:

@@ -11,6 +11,7 @@ from incomplete_ct.chain.columns import Column, categorical_column, quantiles
 from incomplete_ct.exceptions import LimitError
 from incomplete_ct.imputation.chained.coding import Coding, Term, level_predictors
 from incomplete_ct.imputation.chained.donors import Donors
+from incomplete_ct.imputation.chained.intercepts import RandomIntercepts
 from incomplete_ct.imputation.chained.matrix import BatchMatrix, MainEffects
 from incomplete_ct.imputation.chained.multilevel import Multilevel
 from incomplete_ct.imputation.chained.regression import (
@@ -30,6 +31,8 @@ from incomplete_ct.kernel.arrays import ROUNDING, Array, Axes, ratio
 
 # The fewest sweeps of the pilot chain, and those of them, counted from zero, that search for terms.
 PILOT_SWEEPS, _SEARCHING = 5, (1, 2)
+# In each later sweep of the pilot, random intercepts and coefficients take so many turns.
+_PILOT_ROUNDS = 3
 # The most entries that one equation's inverse curvatures may have.
 _MOST_CURVATURES = 2**25
 # Past so many predictors, a nonlinear main effect is kept only if the data support it.
@@ -75,7 +78,7 @@ class Equation(NamedTuple):
     terms: Mapping[Term, Protection]
     searches: bool
     rows: Array
-    grouping: Multilevel = Multilevel()
+    grouping: Multilevel
     allowed: Callable[[Array], Array] | None = None
     prior_scale: PriorScale = UNSCALED
     of_clusters: bool = False
@@ -176,6 +179,20 @@ class Step:
         )  # a skipped row has no weight
         return ObservedRows(BatchMatrix(layout, mains), y, units)
 
+    def settle_intercepts(self, state: State, sweep: int, rng: np.random.Generator) -> None:
+        """Draw any random intercepts of the pilot, and fit the coefficients to them."""
+        if self.equation.grouping.clusters is None:
+            return
+        regression, observed = self.regression, self.observed(state)
+        intercepts = RandomIntercepts(regression, observed, rng)
+        if not sweep:
+            regression.adapt(observed, rough=True)
+            intercepts.start()
+            regression.forget_curvature()
+            return
+        for _ in range(_PILOT_ROUNDS):
+            regression.centre = regression.mode(observed, intercepts.redraw(regression.centre))
+
     def settle(self, state: State, sweep: int, *, is_last: bool) -> None:
         """Fit the regression, its prior and its terms, in a sweep of the pilot."""
         observed = self.observed(state)
@@ -200,8 +217,13 @@ class Step:
     def draw(
         self, state: State, near: Array, rng: np.random.Generator, close: float = CLOSE
     ) -> Parameters:
-        """Draw each chain's parameters from their posterior, whose mode is `near`."""
+        """Draw each chain's parameters from their posterior, whose mode is `near`.
+
+        With random intercepts this is a step of a Markov chain, and `near` must be its last draw.
+        """
         observed = self.observed(state)
+        if self.equation.grouping.clusters is not None:
+            near = RandomIntercepts(self.regression, observed, rng).redraw(near)
         weighted = observed._replace(units=self.regression.bootstrap(observed.units, rng))
         beta = self.regression.draw(weighted, near, close, rng)
         return self.parameters(beta, near, state, weighted)
@@ -311,11 +333,12 @@ class NumericStep(Step):
 
     def shortfall(self, state: State) -> float:
         """Sum how far the wanted means lie beyond every donor's, in standard deviations."""
+        asked = self.wanted[state.values[self.equation.target, 0, self.wanted] != SKIPPED]
         wanted, lent = (
             self.predictors(state.mains, rows, self.settled.beta[-1:])[0, 0] * self._sd
-            for rows in (self.wanted, self.lenders)
+            for rows in (asked, self.lenders)
         )
-        return float(state.weights[0, self.wanted] @ (wanted - wanted.clip(lent.min(), lent.max())))
+        return float(state.weights[0, asked] @ (wanted - wanted.clip(lent.min(), lent.max())))
 
     def expected(self, eta: Array) -> Array:
         """Give the number's means at the posterior mode, within the range that was observed."""

@@ -13,7 +13,7 @@ from incomplete_ct.chain.columns import Column
 from incomplete_ct.imputation.chained.cluster_step import ClusterStep
 from incomplete_ct.imputation.chained.coding import Coding
 from incomplete_ct.imputation.chained.matrix import MainEffects
-from incomplete_ct.imputation.chained.multilevel import RowClusters
+from incomplete_ct.imputation.chained.multilevel import Multilevel, RowClusters
 from incomplete_ct.imputation.chained.regression import CLOSE
 from incomplete_ct.imputation.chained.rows import WorkingRows
 from incomplete_ct.imputation.chained.step import (
@@ -34,6 +34,8 @@ HELD_SWEEPS = 3
 # From one imputation to the next, parameters keep at most this correlation. They are drawn at least
 # once in so many sweeps, and the latest draw has this weight in their running mean.
 _LEFT, _LONGEST_PERIOD, _RECENT = 0.1, 5, 0.3
+# In a single pass, random intercepts and coefficients take so many turns.
+_ROUNDS_IN_ONE_PASS = 5
 # A step that imputes less than this share of the units has as much less effect on any result, so
 # its fits may be less `CLOSE`, down to this limit.
 _SMALL_SHARE, _LEAST_CLOSE = 0.1, 0.3
@@ -88,6 +90,7 @@ class ChainedEquations:
         self.rows, self.coding, self._clusters, self._upkeep = rows, coding, clusters, upkeep
         self.sizes, self.settled = [c.levels for c in columns if c.levels], upkeep.settled
         self._exact = np.array([column.exact for column in columns])
+        self._factors: dict[Multilevel, Array] = {}
         self.steps = [
             ClusterStep(each, columns, clusters, coding)
             if each.of_clusters and clusters
@@ -104,8 +107,10 @@ class ChainedEquations:
         """
         state, length = self._start(1, rng), max(PILOT_SWEEPS, n_iter // 2)
         for sweep, (k, step) in itertools.product(range(length), enumerate(self.steps)):
+            self.fitted[k].settle_intercepts(state, sweep, rng)
             step.settle(state, sweep, is_last=sweep == length - 1)
             self._impute(k, state, self.fitted[k].settled, rng)
+        self._factors = state.mains.means.factors if state.mains.means else {}
         return state
 
     def _impute(
@@ -132,8 +137,11 @@ class ChainedEquations:
                 if sweep > held and timetable[k, (n_iter - sweep) % apart]:
                     # A fit stops a little short, which pulls it towards its start. So that is the
                     # chain's own running mean, and not the pilot's mode.
-                    parameters[k] = step.draw(state, near[k], rng, close[k])
-                    near[k] += _RECENT * (parameters[k].beta[: len(near[k])] - near[k])
+                    is_markov = step.equation.grouping.clusters is not None
+                    for _ in range(_ROUNDS_IN_ONE_PASS if is_markov and n_iter == 1 else 1):
+                        parameters[k] = step.draw(state, near[k], rng, close[k])
+                        moved = parameters[k].beta[: len(near[k])] - near[k]
+                        near[k] += moved if is_markov else _RECENT * moved
                 self._impute(k, state, parameters[k], rng)
             if sweep > 0:
                 yield state
@@ -171,6 +179,8 @@ class ChainedEquations:
                 of_first = values[v].take(clusters.first[clusters.of_rows], axis=1)
                 values[v] = np.where(self._exact[v], values[v], of_first)
         state = State(values, weights, MainEffects.of(self.coding, values, rows.n_fixed, clusters))
+        if state.mains.means:  # the pilot's coefficients go with its random intercepts
+            state.mains.means.factors |= self._factors
         for follow in self._upkeep.start:
             follow(state)
         return state
