@@ -36,15 +36,12 @@ class Applicability(Generic[Key]):
     ----------
     applies, skipped : dict
         For each question, the rows to which it surely applies; and those to which it cannot.
-    answered : dict
-        For each gate, the rows that have answered a question behind it.
     allowed : dict
-        For each gate, the levels that those answers leave it, one level a line.
+        For each gate, the levels that the answers behind it leave it, one level a line.
     """
 
     applies: dict[Key, Array]
     skipped: dict[Key, Array]
-    answered: dict[Key, Array]
     allowed: dict[Key, Array]
 
     @classmethod
@@ -77,7 +74,7 @@ class Applicability(Generic[Key]):
                 is_open.append(~left[~opens].any(0) & applies.get(gate, True))
                 is_shut.append(~left[opens].any(0) | skipped.get(gate, False))
             applies[question], skipped[question] = np.all(is_open, 0), np.any(is_shut, 0)
-        return cls(applies, skipped, answered, allowed)
+        return cls(applies, skipped, allowed)
 
     def unsettled(self, question: Key) -> Array:
         """Mark the rows to which a question may or may not apply."""

@@ -17,8 +17,10 @@ from incomplete_ct.exceptions import (
     OptionError,
 )
 from incomplete_ct.imputation.chained.coding import Coding, Part
+from incomplete_ct.imputation.chained.intercepts import RandomIntercepts
 from incomplete_ct.imputation.chained.matrix import BatchMatrix, MainEffects
 from incomplete_ct.imputation.chained.multilevel import RowClusters, multilevel
+from incomplete_ct.imputation.chained.regression import Levels, ObservedRows, PosteriorRegression
 from tests.structured import hide, pupils
 
 FULL = pupils()
@@ -41,8 +43,8 @@ def test_a_column_of_the_cluster_gets_one_value_for_each(res):
     for frame in res.imputations:
         assert frame[~FIRST_TEN][shared].equals(FULL[~FIRST_TEN][shared])
         assert (frame.groupby("school")[shared].nunique(dropna=False) == 1).all(axis=None)
-    unknown = pd.concat(res.imputations[:])[lambda d: d["school"] == "s0"]
-    assert (unknown[shared].nunique() > 1).all()
+    unknown = pd.concat([frame[FIRST_TEN] for frame in res.imputations])
+    assert (unknown.groupby("school")[shared].nunique().median() > 1).all()
     text = " ".join(str(res.summary()).split())
     assert "'sector', 'funds' never varies within a 'school'" in text
     assert "40 clusters, 39 df" in text

@@ -34,8 +34,8 @@ class ClusterStep:
         self._order, self._first = rows.group, clusters.first[rows.group]
         self._wanted = np.flatnonzero(equation.rows & ~column.exact)
         self._places = np.argsort(self._order)[clusters.of_rows[self._wanted]]
-        answered = None if equation.answered is None else equation.answered[self._first]
-        inner = equation._replace(rows=equation.rows[self._first], answered=answered)
+        others = None if equation.others is None else equation.others[self._first]
+        inner = equation._replace(rows=equation.rows[self._first], others=others)
         self.inner = step_for(inner, column.of(column.data[self._first]), rows, coding)
 
     def collapsed(self, state: State) -> State:

@@ -95,10 +95,12 @@ class Gating:
             if levels.all() or levels.sum() > 1:  # a single level needs no equation
                 yield GatedCase(marked, left_out, None if levels.all() else levels)
 
-    def answered(self, gate: int) -> Array | None:
-        """Mark the rows that have answered behind a gate, if any of them lacks the gate itself."""
-        rows = self.known.answered.get(gate)
-        return rows if rows is not None and (rows & ~self._observed[gate]).any() else None
+    def others(self, gate: int, levels: Array | None) -> Array | None:
+        """Mark the rows whose answers leave a gate other `levels`; None if they all have the gate."""
+        if gate not in self.known.allowed:
+            return None
+        rows = ((True if levels is None else levels) != self.known.allowed[gate].T).any(1)
+        return np.asarray(rows) if (rows & ~self._observed[gate]).any() else None
 
     def start(self, state: State) -> None:
         """Move a chain's start to levels that the answers allow, and `enforce` the gates."""

@@ -204,8 +204,8 @@ class EquationPlan:
             # A derived column would give its parts away.
             absent |= {v for v, sources in self.derived.items() if sources & absent}
             equation = self.equation(target, every - absent, case.rows)
-            answered = gating.answered(target) if case.levels is None else None
-            equations.append(equation._replace(levels=case.levels, answered=answered))
+            others = gating.others(target, case.levels)
+            equations.append(equation._replace(levels=case.levels, others=others))
         upkeep = self._upkeep(equations, gating)
         return ChainedEquations(self.rows, columns, self.coding, equations, self.clusters, upkeep)
 

@@ -69,8 +69,8 @@ class Equation(NamedTuple):
     levels : ndarray, optional
         For a gate, the levels that the answers behind it leave to its rows. It is fitted to the
         units that have those.
-    answered : ndarray, optional
-        For a gate that is imputed where nothing behind it is answered, the rows where something is.
+    others : ndarray, optional
+        For a gate, the rows whose answers leave it other levels than those, if any of them lacks it.
     """
 
     target: int
@@ -83,7 +83,7 @@ class Equation(NamedTuple):
     prior_scale: PriorScale = UNSCALED
     of_clusters: bool = False
     levels: Array | None = None
-    answered: Array | None = None
+    others: Array | None = None
 
 
 class State(NamedTuple):
@@ -190,7 +190,9 @@ class Step:
             intercepts.start()
             regression.forget_curvature()
             return
-        for _ in range(_PILOT_ROUNDS):
+        regression.centre = intercepts.redraw(regression.centre)
+        regression.adapt(observed, rough=True)
+        for _ in range(_PILOT_ROUNDS - 1):
             regression.centre = regression.mode(observed, intercepts.redraw(regression.centre))
 
     def settle(self, state: State, sweep: int, *, is_last: bool) -> None:
@@ -258,13 +260,13 @@ class Step:
 
 
 class GateStep(Step):
-    """Imputes a gate in the rows that have answered nothing behind it.
+    """Imputes a gate, allowing for what a blank behind it says.
 
     Notes
     -----
-    Of the units that lack the gate, those who answered are known to have it open, so the others are
-    less likely to. With the chances p_i(k) of the regression, and the number a_k that answered and
-    have level k, the others' chances are in proportion to::
+    Of the units that lack the gate, those who answered behind it are known to have it open, so the
+    rest are less likely to. With the regression's chances p_i(k), and the number a_k of units at
+    level k among the equation's `others`, its own rows have chances in proportion to::
 
         p_i(k) (1 − a_k / Σ p(k))
 
@@ -278,19 +280,19 @@ class GateStep(Step):
 
     def impute(self, state: State, parameters: Parameters, rng: np.random.Generator) -> None:
         """Redraw the column's missing values in each chain."""
-        v, rows, answered = self.equation.target, self._lacking, self.equation.answered
-        assert answered is not None
-        current = state.values[v][:, rows]
-        every = self.regression.response.chances(
-            self.predictors(state.mains, rows, parameters.beta)
+        rows, others, levels = self._lacking, self.equation.others, self.equation.levels
+        assert others is not None
+        every, own = (
+            self.chances(self.predictors(state.mains, each, parameters.beta), state, each)
+            for each in (rows, self.wanted)
         )
+        is_level = state.values[self.equation.target][:, rows] == np.arange(len(own))[:, None, None]
+        is_covered = is_level[slice(None) if levels is None else levels].any(0)
         # Bootstrap weights, since the factor is an estimate too.
-        weights = rng.standard_exponential(current.shape) * (current != SKIPPED)
-        is_level = current == np.arange(len(every))[:, None, None]
-        shares = ratio((is_level * answered[rows] * weights).sum(2), (every * weights).sum(2))
-        eta = self.predictors(state.mains, self.wanted, parameters.beta)
-        factors = np.maximum(1 - shares, ROUNDING)[..., None]
-        self._redraw(self.chances(eta, state, self.wanted) * factors, state, rng)
+        weights = rng.standard_exponential(is_covered.shape) * is_covered
+        expected = (every / every.sum(0) * weights).sum(2)
+        factors = 1 - ratio((is_level * others[rows] * weights).sum(2), expected)
+        self._redraw(own * np.maximum(factors, ROUNDING)[..., None], state, rng)
 
 
 class NumericStep(Step):
@@ -334,6 +336,8 @@ class NumericStep(Step):
     def shortfall(self, state: State) -> float:
         """Sum how far the wanted means lie beyond every donor's, in standard deviations."""
         asked = self.wanted[state.values[self.equation.target, 0, self.wanted] != SKIPPED]
+        if not len(asked):
+            return 0.0
         wanted, lent = (
             self.predictors(state.mains, rows, self.settled.beta[-1:])[0, 0] * self._sd
             for rows in (asked, self.lenders)
@@ -372,5 +376,5 @@ class NumericStep(Step):
 
 def step_for(equation: Equation, column: Column, rows: WorkingRows, coding: Coding) -> Step:
     """Set up the step that suits a column's kind."""
-    of_levels = Step if equation.answered is None else GateStep
+    of_levels = Step if equation.others is None else GateStep
     return (of_levels if column.levels else NumericStep)(equation, column, rows, coding)
