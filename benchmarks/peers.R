@@ -51,6 +51,19 @@ job <- switch(arguments[1],
     complete(mice(data, printFlag = FALSE), "all")
     NULL
   },
+  mice_clusters = function() {
+    roles <- make.predictorMatrix(data)
+    roles[, "school"] <- -2
+    roles["school", ] <- 0
+    method <- c(school = "", mAch = "2l.lmer", ses = "2l.lmer", minrty = "2l.bin", sx = "2l.bin", sector = "")
+    mice(data, method = method, predictorMatrix = roles, printFlag = FALSE)
+    NULL
+  },
+  jomo_clusters = function() {
+    known <- data.frame(1, data$sector == "Public")
+    jomo(data[c("mAch", "ses", "minrty", "sx")], X = known, clus = data["school"], output = 0)
+    NULL
+  },
   mice_cart = function() {
     data[] <- lapply(data, factor)
     mice(data, m = 1, maxit = 1, method = "cart", printFlag = FALSE)

@@ -2,14 +2,14 @@
 
 Each row draws samples from a population, hides values at random given the observed ones, and counts
 the 95% intervals that cover the population's value. The exit status is 1 if a coverage is further
-from 0.93 to 0.97 than its Monte Carlo error explains.
+from 0.93 to 0.97 than its Monte Carlo error explains, or an intraclass correlation is a tenth off.
 """
 
 import argparse
 import sys
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor
 from functools import cache, partial
 
 import numpy as np
@@ -200,6 +200,28 @@ def derived(rng: np.random.Generator, n: int = 600) -> Scores:
     }
 
 
+def mixed_model(frame: pd.DataFrame, formula: str, groups: str) -> tuple[float, float]:
+    """Give the intraclass correlation of a mixed model, with no variance of its own."""
+    fit = smf.mixedlm(formula, frame, groups=groups).fit()
+    return fit.cov_re.iloc[0, 0] / (fit.cov_re.iloc[0, 0] + fit.scale), 0.0
+
+
+def intraclass(name: str, seed: int) -> tuple[float, float, float]:
+    """Give a sample's intraclass correlation: complete; imputed with clusters; and without."""
+    rng = np.random.default_rng(seed)
+    if name == "icc-schools":
+        full, y, x, groups = whole_clusters(pupils(), "school", 100, rng), "mAch", "ses", "school"
+    else:
+        full, y, x, groups = whole_clusters(workers(), "id", 300, rng), "lwage", "year", "id"
+    data = full.assign(**{y: hidden(full[y], -0.5 - 0.7 * standard(full[x]), rng)})
+    analysis = partial(mixed_model, formula=f"{y} ~ {x}", groups=groups)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        kept = ict.MultipleImputation(data, cluster=groups).fit(m=5, rng=rng).pool(analysis)
+        lost = ict.MultipleImputation(data.drop(columns=groups)).fit(m=2, rng=rng).imputations[0]
+        return analysis(full)[0], kept.params.item(), analysis(lost.join(full[groups]))[0]
+
+
 ROWS: dict[str, Callable[[np.random.Generator], Scores]] = {
     "sector": sector,
     "clinics": clinics,
@@ -218,24 +240,36 @@ def replicate(name: str, seed: int) -> Scores:
         return ROWS[name](np.random.default_rng(seed))
 
 
-def main() -> None:
+def coverage(name: str, n_rep: int, pool: Executor) -> bool:
     """Print each method's coverage, and its bias in its own standard deviations."""
+    found = list(pool.map(partial(replicate, name), range(n_rep)))
+    allowed, verdicts = max(0.02, 2.5 * np.sqrt(0.95 * 0.05 / n_rep)) + 1e-9, []
+    for method in found[0]:
+        errors, covered = np.transpose([scores[method] for scores in found])
+        text = f"{method}: covers {covered.mean():.3f}, bias {errors.mean() / errors.std():+.2f}"
+        verdicts.append(report(name, text, abs(covered.mean() - 0.95) <= allowed))
+    return all(verdicts)
+
+
+def correlation(name: str, n_rep: int, pool: Executor) -> bool:
+    """Print the mean intraclass correlations, of fewer samples since mixed models are slow."""
+    seeds = range(max(n_rep // 50, 2))
+    complete, kept, lost = np.mean(list(pool.map(partial(intraclass, name), seeds)), 0)
+    text = f"{kept:.3f} for {complete:.3f}; without cluster=, {lost:.3f}"
+    return report(name, text, abs(kept / complete - 1) < 0.1)
+
+
+def main() -> int:
+    """Run the rows that the command line names, or all."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n-rep", type=int, default=200, help="the number of samples")
-    options = parse(parser, ROWS)
+    options = parse(parser, [*ROWS, "icc-schools", "icc-visits"])
     print_heading(options.n_rep)
-    allowed, verdicts = max(0.02, 2.5 * np.sqrt(0.95 * 0.05 / options.n_rep)), []
-    for name in options.rows:
-        with ProcessPoolExecutor() as pool:
-            found = list(pool.map(partial(replicate, name), range(options.n_rep)))
-        for method in found[0]:
-            errors, covered = np.transpose([scores[method] for scores in found])
-            text = (
-                f"{method}: covers {covered.mean():.3f}, bias {errors.mean() / errors.std():+.2f}"
-            )
-            verdicts.append(report(name, text, abs(covered.mean() - 0.95) <= allowed + 1e-9))
-    sys.exit(not all(verdicts))
+    with ProcessPoolExecutor() as pool:
+        runs = ((coverage if name in ROWS else correlation, name) for name in options.rows)
+        verdicts = [run(name, options.n_rep, pool) for run, name in runs]
+    return int(not all(verdicts))
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -28,6 +28,7 @@ from benchmarks.frames import correlated, questionnaire, real
 from benchmarks.harness import best_time, duration, parse, report
 from benchmarks.scale import fresh, under
 from benchmarks.speed import peer_version, run_peer
+from benchmarks.structure import pupils
 
 M, HIDDEN, SEEDS = 5, 0.3, (1, 2, 3)
 # The error of mice with CART in tables of two and of three columns, with five iterations.
@@ -189,9 +190,32 @@ def workers(name: str) -> bool:
     return report(name, " then ".join(map(duration, times)), found[0].equals(found[1]))
 
 
+def clusters(name: str) -> bool:
+    """Impute 7,185 pupils in 160 schools, with their clusters and without; and by two peers."""
+    frame, rng = pupils(), np.random.default_rng(0)
+    gaps = ["mAch", "ses", "minrty", "sx"]
+    frame = frame.assign(**{v: frame[v].mask(rng.random(len(frame)) < 0.2) for v in gaps})
+    ours, plain = (
+        best_time(lambda m=model: list(m().fit(rng=1).imputations))[0]
+        for model in (
+            partial(ict.MultipleImputation, frame, cluster="school"),
+            partial(ict.MultipleImputation, frame.drop(columns="school")),
+        )
+    )
+    text = f"{duration(ours)} for 100, {ours / plain:.1f}x the {duration(plain)} without cluster="
+    if peer_version("mice") and peer_version("lme4"):
+        text += (
+            f"; mice's 2l.bin and 2l.lmer, {duration(run_peer('mice_clusters', frame)[0])} for 5"
+        )
+    if peer_version("jomo"):
+        text += f"; jomo, {duration(run_peer('jomo_clusters', frame)[0])} for 5"
+    return report(name, text, ours <= 3 * plain)
+
+
 ROWS: dict[str, Callable[[str], bool]] = {
     **dict.fromkeys(FRAMES, at_defaults),
     "baseline": baseline_table,
+    "clusters": clusters,
     "memory": memory,
     "households": households,
     "rows": rows,

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from incomplete_ct.regression.prediction_intervals import PredictionResults
     from incomplete_ct.regression.results import RegressionResults
     from incomplete_ct.repeated.estimator import RepeatedOutcome
+    from incomplete_ct.results.completed_frames import Imputations
     from incomplete_ct.results.crosstab import Crosstab
     from incomplete_ct.results.estimates import Estimates
     from incomplete_ct.results.results import Results
@@ -62,6 +63,7 @@ __all__ = [
     "Estimates",
     "Finding",
     "HypothesisTest",
+    "Imputations",
     "Imputer",
     "IncompleteTable",
     "LatentClass",
@@ -111,6 +113,7 @@ _HOMES = {
     "MLEEM": "tables.mleem",
     "ModifiedEM": "tables.modified_em",
     "Imputer": "imputation.imputer",
+    "Imputations": "results.completed_frames",
     "MultipleImputation": "imputation.estimator",
     "RepeatedOutcome": "repeated.estimator",
     "BrantTest": "regression.brant",

@@ -19,6 +19,7 @@ RETURNED = {
     "Estimates",
     "Finding",
     "HypothesisTest",
+    "Imputations",
     "IncompleteTable",
     "MarginalEffects",
     "MissingPatterns",
@@ -39,8 +40,8 @@ def parameters(function):
 
 
 def is_foreign(member):
-    """Tell whether a member is inherited from scikit-learn, whose promise it is."""
-    return str(getattr(member, "__module__", "")).startswith("sklearn.")
+    """Tell whether a member is inherited from scikit-learn or Python, whose promise it is."""
+    return str(getattr(member, "__module__", "")).startswith(("sklearn.", "collections."))
 
 
 def entries(name, thing):

@@ -23,8 +23,8 @@ from incomplete_ct.results.diagnostics import (
 )
 
 _IF_NOT_ASKED = (
-    " If it does not apply to those units, say so in applies=, which MultipleImputation and ict.logit "
-    "with its kin take."
+    " If it does not apply to those units, say so in applies=, which MultipleImputation and "
+    "ict.logit with its kin take."
 )
 
 

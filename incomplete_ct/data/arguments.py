@@ -13,7 +13,8 @@ from incomplete_ct.data.formula import Formula
 from incomplete_ct.data.patterns import as_rules
 from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.source import Data, Source
-from incomplete_ct.data.structure import Stated, StructuredSource
+from incomplete_ct.data.structure import Stated
+from incomplete_ct.data.structured_source import StructuredSource
 from incomplete_ct.data.survey import SurveyDesign, design_columns
 from incomplete_ct.exceptions import DesignError, FormulaError, OptionError
 from incomplete_ct.kernel.checks import as_names

@@ -77,7 +77,7 @@ def filled_within_clusters(data: Dataset, clusters: Array, title: Hashable) -> D
 def _never_varying(
     data: Dataset, inside: Array, records: Records, clusters: Array
 ) -> list[Hashable]:
-    """Name the columns that vary, but within no cluster; `records` has those of the rows `inside`."""
+    """Name the columns that vary, but within no cluster; `records` are the rows `inside`."""
     structure, order = data.request.structure, np.argsort(clusters, kind="stable")
     starts = np.searchsorted(clusters[order], np.arange(clusters.max() + 1))
     allowed = structure.gates.settled(

@@ -89,7 +89,7 @@ class Weights(NamedTuple):
         return Weights(self.counts[kept], self.units[kept], self.totals and self.totals.take(kept))
 
     def scaled(self, shares: Array) -> Weights:
-        """Keep some share of each group. One that is left out keeps a trace of a unit, to divide by."""
+        """Keep some share of each group. A trace of a unit always stays, to divide by."""
         units, totals = self.units * np.maximum(shares, ROUNDING), self.totals
         return Weights(self.counts * shares, units, totals and totals.scaled(shares))
 

@@ -108,6 +108,14 @@ def failure(name: Hashable, error: Exception) -> OptionError:
     )
 
 
+def level_only_imputed(name: Hashable, levels: Sequence[Hashable]) -> DataError:
+    """Make the error for a regression on derived levels that no complete row has."""
+    return DataError(
+        f"The derived column {name!r} is {listing(levels)} in imputed rows alone, so some "
+        "imputations give that level no coefficient. Merge it with another, in the function."
+    )
+
+
 def stated_functions(derived: Any) -> Mapping[Hashable, Callable[[pd.DataFrame], Any]]:
     """Check the form of the ``derived`` argument."""
     functions = as_mapping(derived, "derived", _EXAMPLE)
@@ -160,8 +168,8 @@ def _stuck(errors: Mapping[Hashable, Exception]) -> OptionError:
             return failure(name, error)
     return OptionError(
         f"The functions that derive {listing(errors)} form a circle, since each reads itself or "
-        "another of them. Compute them from columns that are not derived, and give a changed column "
-        "a new name."
+        "another of them. Compute them from columns that are not derived, and give a changed "
+        "column a new name."
     )
 
 
@@ -201,7 +209,7 @@ def with_stand_ins(frame: pd.DataFrame, gaps: Mapping[Hashable, Array]) -> pd.Da
 def recorded_findings(
     recorded: pd.Series, computed: pd.Series, known: Array, reading: Reading
 ) -> list[Finding]:
-    """Compare a derived column as it was `recorded` with its function, where its parts are `known`."""
+    """Compare a column as it was `recorded` with its function, where its parts are `known`."""
     name, seen, found = recorded.name, ~is_missing(recorded, reading), []
     rows = np.flatnonzero(seen & known)
     if len(wrong := rows[_differ(recorded.take(rows), computed.take(rows), reading)]):

@@ -52,7 +52,7 @@ class Applicability(Generic[Key]):
         observed: Mapping[Key, Array],
         shared: Callable[[Key, Array], Array] = lambda gate, marked: marked,
     ) -> Applicability[Key]:
-        """Deduce it from each gate's `possible` levels, and the rows where a question is `observed`.
+        """Deduce it from each gate's `possible` levels, and where each question is `observed`.
 
         `rules` marks the levels of each gate that open a question, and has a nested question after
         its gates. `shared` extends marked rows to all that have the same value of a gate.
@@ -158,16 +158,17 @@ class Gates:
         for name, allowed in found.allowed.items():
             if (clashing := ~(allowed & possible[name]).any(0)).any():
                 raise DataError(
-                    f"Row(s) {listing(frame.index[np.flatnonzero(clashing)].tolist())} have answered questions that "
-                    f"no one level of {name!r} opens together. Correct those rows, or applies=."
+                    f"Row(s) {listing(frame.index[np.flatnonzero(clashing)].tolist())} have "
+                    f"answered questions that no one level of {name!r} opens together. Correct "
+                    "those rows, or applies=."
                 )
         return found
 
     def _stray_answers(self, frame: pd.DataFrame, name: Hashable, stray: Array) -> DataError:
         where = self.words(each for each in [name, *self.before([name])] if each in self.rules)
         return DataError(
-            f"{name!r} applies only where {where}, but {stray.sum():,} other row(s) have an answer: "
-            f"row(s) {listing(frame.index[stray].tolist())}, with "
+            f"{name!r} applies only where {where}, but {stray.sum():,} other row(s) have an "
+            f"answer: row(s) {listing(frame.index[stray].tolist())}, with "
             f"{listing(frame[name][stray].unique().tolist(), 3)}. Correct those rows or applies=. "
             "If such a value means that the question was skipped, set it to NaN there."
         )

@@ -14,7 +14,6 @@ from incomplete_ct.data import labels
 from incomplete_ct.data.counting import RawColumn, is_blank
 from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.rows import FRACTIONAL_WEIGHT
-from incomplete_ct.data.survey import ClusterDesign, SurveyDesign
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError
 from incomplete_ct.kernel.arrays import Array
@@ -50,10 +49,11 @@ def subject_and_visit(columns: Sequence[Hashable]) -> list[Hashable]:
     return [] if None in found else list(found)
 
 
-def repeated_visits(rows: pd.DataFrame, design: SurveyDesign | None) -> list[Finding]:
+def repeated_visits(rows: pd.DataFrame, clustered: bool, *, by_option: bool) -> list[Finding]:
     """Check whether `rows` of a subject and a visit show repeated visits.
 
-    If a `design` has the subjects as its clusters, the fault is only in the visits that are absent.
+    If the subjects are `clustered`, the fault is only in the visits that are absent. If that is
+    `by_option`, the user has asked for an analysis of rows, and a note will do.
     """
     subject, visit = rows.columns
     try:
@@ -65,10 +65,10 @@ def repeated_visits(rows: pd.DataFrame, design: SurveyDesign | None) -> list[Fin
         return []
     if rows[visit].nunique() > _MOST_VISITS:
         return []
-    if design is not None and design.psu == subject and each.iloc[:-1].nunique() < 2:
+    if clustered and each.iloc[:-1].nunique() < 2:
         return []
-    if isinstance(design, ClusterDesign) and design.psu == subject:
-        note = f"Not every {subject!r} has a row for each {visit!r}. A visit that has no row is not imputed."
+    if clustered and by_option:
+        note = f"Not every {subject!r} has a row for each {visit!r}. Only rows are imputed."
         return [Finding("visits_as_units", note, "note")]
     message = (
         f"There is a row for each {subject!r} and {visit!r}. Each is taken as a unit, so a "

@@ -14,7 +14,7 @@ from incomplete_ct.data.misreading import SAMPLED_ROWS, repeated_visits, subject
 from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.reading import Reading, count_patterns, require_observed_columns
 from incomplete_ct.data.rows import Rows
-from incomplete_ct.data.survey import SurveyDesign
+from incomplete_ct.data.survey import ClusterDesign, SurveyDesign
 from incomplete_ct.exceptions import DataError, OptionError
 from incomplete_ct.kernel.checks import as_names
 from incomplete_ct.kernel.findings import Finding, warn
@@ -303,7 +303,11 @@ class Source:
         pair = subject_and_visit(self.columns)
         if not pair or pair[0] in named or isinstance(self.data, AlreadyCounted):
             return []
-        return repeated_visits(self.head(pair, SAMPLED_ROWS), design)
+        clustered, by_option = (
+            bool(design and design.psu == pair[0]),
+            isinstance(design, ClusterDesign),
+        )
+        return repeated_visits(self.head(pair, SAMPLED_ROWS), clustered, by_option=by_option)
 
 
 def _zero_where_blank(frame: pd.DataFrame, counts: pd.Series) -> pd.Series:

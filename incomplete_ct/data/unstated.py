@@ -63,8 +63,8 @@ def not_asked_findings(name: Hashable, variable: Variable, apart: Array) -> list
     opens = repr(levels[~apart].tolist()) if len(levels) < _MANY_LEVELS else "[...]"
     as_cluster = f" If {gate!r} labels clusters, pass cluster={gate!r}."
     message = (
-        f"Nobody with {listing([f'{gate}={level}' for level in levels[apart]], 4)} has {name!r}, so "
-        "their imputations rest on the model alone. If it does not apply to them, pass "
+        f"Nobody with {listing([f'{gate}={level}' for level in levels[apart]], 4)} has {name!r}, "
+        "so their imputations rest on the model alone. If it does not apply to them, pass "
         f"applies={{{name!r}: {{{gate!r}: {opens}}}}}.{as_cluster * (len(levels) >= _MANY_LEVELS)}"
     )
     return [Finding("never_observed_together", message)]
@@ -87,8 +87,8 @@ def function_findings(data: Dataset, known: Sequence[Hashable] = ()) -> list[Fin
             many = is_label and len(records.variables[parts[0]].levels) >= _MANY_LEVELS
             message = (
                 f"In the complete rows, {name!r} is a function of "
-                f"{in_words(repr(records.names[v]) for v in parts)}, which imputed values would not "
-                "keep to. Say how one is computed from the rest in derived=, or leave it out."
+                f"{in_words(repr(records.names[v]) for v in parts)}, which imputed values would "
+                "not keep to. Say how one is computed from the rest in derived=, or leave it out."
             )
             as_cluster = f" If {records.names[parts[0]]!r} labels clusters, name it in cluster=."
             found[members] = Finding("exact_function", message + as_cluster * many)

@@ -46,6 +46,7 @@ from incomplete_ct.inference.observed import ObservedUnits
 from incomplete_ct.inference.table import Distribution
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.findings import Finding, warn
+from incomplete_ct.results.completed_frames import Imputations
 from incomplete_ct.results.completion import Predictor, TablePredictor
 from incomplete_ct.results.diagnostics import few_cluster_findings, few_clusters, few_event_findings
 from incomplete_ct.results.estimator import Covariance
@@ -107,7 +108,7 @@ class ImputedFit(Fit):
 
     @property
     def population(self) -> float:
-        """The number of units that totals add up to; of a regression, those that it is fitted to."""
+        """The number of units that totals add up to; of a regression, those it is fitted to."""
         if self.totals is None or not self.scope_notes:
             return super().population
         return self.counted * self.totals.unit
@@ -116,11 +117,11 @@ class ImputedFit(Fit):
         """Give the summary and the plot."""
         return FitReport(self, cells, quick_margins=True)
 
-    def imputations(self) -> Sequence[pd.DataFrame]:
+    def imputations(self) -> Imputations:
         """Give the completed frames."""
         return self.completion.imputations()
 
-    def impute(self, new: Data, m: int | None, rng: np.random.Generator) -> Sequence[pd.DataFrame]:
+    def impute(self, new: Data, m: int | None, rng: np.random.Generator) -> Imputations:
         """Complete new rows `m` times, or as often as the fit's own."""
         return self.completion.impute(new, m or self.completion.tables.m, rng)
 

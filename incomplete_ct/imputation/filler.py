@@ -71,7 +71,7 @@ class Filler:
         lenders: Array,
         names: Container[Hashable] | None = None,
     ) -> pd.DataFrame:
-        """Set all the columns, or some `names`, from each variable's codes and each number's rows."""
+        """Set all the columns, or some `names`, from variables' codes and numbers' rows."""
         records, structure = self.data.records, self.data.request.structure
 
         def is_wanted(name: Hashable) -> bool:

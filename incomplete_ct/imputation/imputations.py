@@ -7,7 +7,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, Protocol, overload
+from typing import ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
@@ -19,10 +19,10 @@ from incomplete_ct.data.survey import ClusterDesign
 from incomplete_ct.exceptions import InferenceError
 from incomplete_ct.imputation.draws import SKIPPED, Draw
 from incomplete_ct.imputation.filler import Filler
-from incomplete_ct.imputation.long_format import stacked
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.wording import in_words
+from incomplete_ct.results.completed_frames import Imputations
 from incomplete_ct.results.completion import (
     Completion,
     Predictor,
@@ -137,44 +137,6 @@ class MultiplyImputed(Completion):
     def unknown_to_imputer(self, columns: set[Hashable]) -> set[Hashable]:
         """Pick out the `columns` of an analysis that the imputation model is known to lack."""
         return set()
-
-
-class Imputations(Sequence[pd.DataFrame]):
-    """The completed DataFrames, each made when it is asked for."""
-
-    def __init__(
-        self,
-        make: Callable[[int], pd.DataFrame],
-        size: int,
-        original: Callable[[], pd.DataFrame | None] | None = None,
-    ) -> None:
-        self._make, self._size, self._original = make, size, original
-
-    def to_long(self) -> pd.DataFrame:
-        """Stack the incomplete frame and its imputations, to store or to pass to another program.
-
-        Returns
-        -------
-        DataFrame
-            ``.imp`` numbers the imputations from 1, and is 0 for the incomplete frame. ``.id`` is
-            a row's label in the index, or its number from 1 if the labels repeat. This is the long
-            format of R's mice, and `MultipleImputation.from_imputations` reads it back.
-        """
-        return stacked(self._original() if self._original else None, self)
-
-    def __len__(self) -> int:
-        return self._size
-
-    @overload
-    def __getitem__(self, index: int) -> pd.DataFrame: ...
-    @overload
-    def __getitem__(self, index: slice) -> list[pd.DataFrame]: ...
-    def __getitem__(self, index: int | slice) -> Any:
-        chosen = range(self._size)[index]
-        return self._make(chosen) if isinstance(chosen, int) else [self._make(i) for i in chosen]
-
-    def __repr__(self) -> str:
-        return f"<{self._size} completed DataFrames>"
 
 
 class ImputesNewRows(Predictor, Protocol):

@@ -19,16 +19,16 @@ from incomplete_ct.data.dataset import Dataset
 from incomplete_ct.data.derived import unused_findings
 from incomplete_ct.data.rows import Rows, Spelling, is_missing, with_columns, without_codes
 from incomplete_ct.data.source import Data, Source
-from incomplete_ct.data.structure import cluster_keys
+from incomplete_ct.data.structured_source import cluster_keys
 from incomplete_ct.data.survey import ClusterDesign
 from incomplete_ct.data.variable import axis_of
 from incomplete_ct.exceptions import DataError, InferenceError
-from incomplete_ct.imputation.imputations import Imputations
 from incomplete_ct.imputation.pooled_table import joined, rule_axes
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.wording import listing
 from incomplete_ct.likelihood.allocation import Allocation
+from incomplete_ct.results.completed_frames import Imputations
 from incomplete_ct.results.completion import Predictor, known_codes
 
 # With fewer units than this to a cell, a table predicts worse than the regressions.
@@ -101,7 +101,7 @@ class NewRows:
         return rows
 
     def check_structure(self, frame: pd.DataFrame) -> None:
-        """Refuse answers to questions that do not apply, and warn that derived ones are not read."""
+        """Refuse answers to questions that do not apply, and warn of unread derived values."""
         structure, reading = self.data.request.structure, self.data.request.reading
         whole = frame.reindex(columns=list(dict.fromkeys([*frame, *self.data.records.names])))
         skipped = structure.skipped(whole, reading)
@@ -314,7 +314,7 @@ def _design_findings(frame: pd.DataFrame, data: Dataset) -> list[Finding]:
     )
     if isinstance(design, ClusterDesign):
         message = (
-            f"New rows share the columns of their {design.psu!r}, but not its likeness in the others. "
-            "To keep that for an analysis, impute the old rows and the new ones in one fit."
+            f"New rows share the columns of their {design.psu!r}, but not its likeness in the "
+            "others. To keep that for an analysis, impute the old rows and the new ones in one fit."
         )
     return [Finding("term_not_imputed", message)] if unused else []

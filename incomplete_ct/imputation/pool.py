@@ -275,7 +275,7 @@ def _design_ignored(design: SurveyDesign) -> Finding:
 
 
 def _only_skipped(dropped: int, frame: pd.DataFrame, structure: Structure, named: set[Any]) -> bool:
-    """Tell whether an analysis can have `dropped` only the rows to which its columns do not apply."""
+    """Tell whether an analysis has `dropped` only rows to which its columns do not apply."""
     gated = [name for name in named if structure.skips([name]) and name in frame.columns]
     if both := named.intersection(structure.gates.before(structure.skips(gated))):
         message = (

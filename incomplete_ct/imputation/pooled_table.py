@@ -327,8 +327,8 @@ class CountedImputations(ImputedDistribution):
             completed = [np.bincount(each - SKIPPED, counts, size + 1)[1:] for each in cells]
         if not np.sum(completed, 1).all():
             raise InferenceError(
-                f"There is no unit to which {in_words(v.name for v in variables)} all apply. Ask for "
-                "a table of fewer variables."
+                f"There is no unit to which {in_words(v.name for v in variables)} all apply. Ask "
+                "for a table of fewer variables."
             )
         if self.weights is not None:
             fits = [_weighted_fit(variables, of_draw, self.weights, model) for of_draw in cells]

@@ -20,6 +20,7 @@ from incomplete_ct.data.cells import can_hold
 from incomplete_ct.data.column_kinds import read_numbers
 from incomplete_ct.data.dataset import Dataset, Weights
 from incomplete_ct.data.formula import parse_formula
+from incomplete_ct.data.long_format import unstacked
 from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.rows import encode_rows
 from incomplete_ct.data.source import AlreadyCounted, Data, Source
@@ -37,7 +38,6 @@ from incomplete_ct.imputation.analysis import (
 )
 from incomplete_ct.imputation.draws import SKIPPED, Draw
 from incomplete_ct.imputation.imputations import SuppliedFrames
-from incomplete_ct.imputation.long_format import unstacked
 from incomplete_ct.imputation.pooled_table import CountedImputations, PooledTable, survey_fit
 from incomplete_ct.inference.delta_method import sampling_of
 from incomplete_ct.inference.observed import ObservedUnits
@@ -109,9 +109,9 @@ class SuppliedImputations(Estimator):
         if not (known := np.all(records.exact | part.skipped, 0)).all():
             raise DataError(
                 f"Imputation {number} still has missing values in "
-                f"{listing(itertools.compress(records.names, ~known))}. Pass completed frames only, "
-                "without the original. If only some units were asked, say which in applies=; and "
-                "leave a column that was not imputed out of variables=."
+                f"{listing(itertools.compress(records.names, ~known))}. Pass completed frames "
+                "only, without the original. If only some units were asked, say which in applies=; "
+                "and leave a column that was not imputed out of variables=."
             )
         same_units = math.isclose(records.counts.sum(), first.records.counts.sum())
         if part.sample and first.sample:  # membership of a subpopulation may itself be imputed
@@ -240,8 +240,8 @@ class SuppliedImputations(Estimator):
                 rows.weights, parts[0].rows_and_records()[0].weights
             ):
                 raise DesignError(
-                    "The imputations have different weights or subpopulations, which only one table "
-                    "of the variables can follow. Name a few in variables=, and leave out applies=."
+                    "The imputations have different weights or subpopulations, which only one "
+                    "table can follow. Name a few columns in variables=, and leave out applies=."
                 )
             codes = np.where(part.records.categories.exact, part.records.codes, SKIPPED)[
                 places[inside]

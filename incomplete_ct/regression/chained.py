@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct.chain.working_model import Role
+from incomplete_ct.data.derived import level_only_imputed
 from incomplete_ct.data.patterns import unused_name
 from incomplete_ct.data.rows import encode_rows, with_columns
 from incomplete_ct.data.survey import SurveyDesign
-from incomplete_ct.exceptions import DataError
 from incomplete_ct.imputation.estimator import MultipleImputation
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.findings import Finding, collected_warnings
@@ -34,8 +34,8 @@ class ChainedCompleter:
     """Imputes the formula's columns by `MultipleImputation`, whose work grows in step with them.
 
     It takes all the rows that were read, since those who are not asked a question tell of its gate.
-    Gates and derived columns, with their parts, go to it as the user has them. Any other column goes
-    as the working model would take it.
+    Gates and derived columns, with their parts, go to it as the user has them. Any other column
+    goes as the working model would take it.
     """
 
     terms: Terms
@@ -138,7 +138,7 @@ class ChainedCompleter:
         return frame, {"design": SurveyDesign(weight, strata=stratum, psu=psu, single_psu="adjust")}
 
     def _as_field(self, name: Hashable, completed: pd.DataFrame) -> Array:
-        """Read an imputed column: NaN where it does not apply, and -1 for a level that is not fitted."""
+        """Read an imputed column: NaN where it does not apply, and -1 for an unfitted level."""
         sample, whole = self.terms.sample, self._whole
         if name not in sample.labelled:
             numbers = completed[name].to_numpy(float, na_value=np.nan)
@@ -148,11 +148,7 @@ class ChainedCompleter:
             return column.positions(whole.labelled[name].codes[completed[name].to_numpy(int)])
         codes = encode_rows(completed, [column.variable])[:, 0]
         if (codes < 0).any():
-            raise DataError(
-                f"The derived column {name!r} is {listing(completed[name][codes < 0].unique().tolist())} "
-                "in imputed rows alone, so some imputations give that level no coefficient. Merge it "
-                "with another, in the function."
-            )
+            raise level_only_imputed(name, completed[name][codes < 0].unique().tolist())
         return column.positions(codes)
 
     def _flattening_findings(self) -> list[Finding]:
@@ -166,7 +162,10 @@ class ChainedCompleter:
                 is_line = all(formula.is_bare(f) or f.code == recoding.title for f in term.factors)
                 if len(names) > 1 or not (recoding.levels or is_line):
                     lost.append(term.name())
-        fix = "Leave out the columns that are most often missing, so that the rows can be completed fractionally."
+        fix = (
+            "Leave out the columns that are most often missing, so that the rows can be completed "
+            "fractionally."
+        )
         if ties_rows(self.terms):
             fix = "Compare it with missing='drop', which does not flatten them."
         message = (

@@ -222,7 +222,7 @@ class Estimation:
     def _completed(self) -> FittedFormula:
         """Complete the rows by the working model, or by chained equations where it cannot serve."""
         completer, progress = Completer.of(self.terms, self.response), self.resampling.progress
-        # Before the long work. Where a rule ties the gaps, they are not the working model's to fill.
+        # Before the long work. Gaps that a rule ties are not the working model's to fill.
         findings = [] if ties_rows(self.terms) else list(warn(*completer.findings()))
         findings += warn(*self.terms.sample.if_completed)
         incomplete = listing(self.terms.incomplete)

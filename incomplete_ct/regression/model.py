@@ -11,7 +11,8 @@ import pandas as pd
 
 from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.source import Source
-from incomplete_ct.data.structure import Stated, Structure, check_design, read_structure
+from incomplete_ct.data.structure import Stated, Structure, read_structure
+from incomplete_ct.data.structured_source import check_design
 from incomplete_ct.exceptions import DataError, DesignError, OptionError
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.checks import as_names, check_choice, check_count, check_positive

@@ -19,7 +19,8 @@ from incomplete_ct.data.patterns import PatternCounts, unused_name
 from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.rows import is_missing
 from incomplete_ct.data.source import Source
-from incomplete_ct.data.structure import Structure, read_clusters, without_blank_rows
+from incomplete_ct.data.structure import Structure
+from incomplete_ct.data.structured_source import read_clusters, without_blank_rows
 from incomplete_ct.data.survey import ClusterDesign, SurveyDesign, design_columns
 from incomplete_ct.data.unstated import function_findings
 from incomplete_ct.data.variable import Variable
@@ -168,7 +169,7 @@ class RegressionRows:
         )
 
     def without_blank_rows(self) -> RegressionRows:
-        """Leave out the rows that have none of the columns, unless a design or a cluster tells of them."""
+        """Leave out the rows that have none of the columns, but not from a design or a cluster."""
         blank = np.all([np.isnan(values) for values in self.fields.values()], 0)
         if self.weights.totals is not None or self.clusters is not None or not blank.any():
             return self

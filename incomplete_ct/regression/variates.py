@@ -15,7 +15,7 @@ from incomplete_ct.regression.sample import RegressionRows
 from incomplete_ct.regression.terms import Terms
 
 _NONE = np.zeros(0)
-# A category has cluster means for at most so many levels; and a number has about so many predictors.
+# A category has cluster means for at most so many levels. A number has about so many predictors.
 _MOST_SHARES, _PREDICTORS_OF_A_NUMBER = 4, 5
 
 
@@ -155,7 +155,7 @@ def cluster_variates(
     Robinson (1991). That BLUP is a good thing: the estimation of random effects. Statistical
     Science 6.
     """
-    # A survey's estimate must be the same by its clusters and by replicate weights, which hide them.
+    # A survey's estimate must be the same by its clusters as by replicates, which hide them.
     if sample.clusters is None or sample.weights.totals is not None:
         return []
     clusters, found = np.unique(sample.clusters, return_inverse=True)[1], []

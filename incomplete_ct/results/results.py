@@ -5,7 +5,7 @@ What only some fits can do is stated here as protocols, which their subclasses o
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, Protocol, runtime_checkable
@@ -24,6 +24,7 @@ from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.public import OTHER_INTERVALS, public, refusing
 from incomplete_ct.kernel.types import Figure, Names, PlotAxes, Seed, Summary
 from incomplete_ct.measures import probabilities
+from incomplete_ct.results.completed_frames import Imputations
 from incomplete_ct.results.estimates import Estimates, Reported, not_imputed
 from incomplete_ct.results.fit import Fit
 from incomplete_ct.results.hypotheses import Hypotheses
@@ -58,10 +59,10 @@ class HasImputations(Protocol):
     def chains(self) -> object | None:
         """The traces of the sampler that drew them, if there are any."""
 
-    def imputations(self) -> Sequence[pd.DataFrame]:
+    def imputations(self) -> Imputations:
         """Give the completed frames."""
 
-    def impute(self, new: Data, m: int | None, rng: np.random.Generator) -> Sequence[pd.DataFrame]:
+    def impute(self, new: Data, m: int | None, rng: np.random.Generator) -> Imputations:
         """Complete new rows."""
 
     def diagnostics(self) -> Any:
@@ -399,7 +400,7 @@ class Results(Measures, Hypotheses, Reported):
         return self._fit
 
     @property
-    def imputations(self) -> Sequence[pd.DataFrame]:
+    def imputations(self) -> Imputations:
         """The completed DataFrames, made one at a time; multiple imputation only.
 
         They keep the input's index, dtypes and other columns. A row with a count comes once for
@@ -407,9 +408,7 @@ class Results(Measures, Hypotheses, Reported):
         """
         return self._imputed("imputations").imputations()
 
-    def impute(
-        self, new: Data, *, m: int | None = None, rng: Seed = None
-    ) -> Sequence[pd.DataFrame]:
+    def impute(self, new: Data, *, m: int | None = None, rng: Seed = None) -> Imputations:
         """Complete new rows by the model of `MultipleImputation`, which they do not change.
 
         Parameters
@@ -424,7 +423,7 @@ class Results(Measures, Hypotheses, Reported):
 
         Returns
         -------
-        sequence of DataFrame
+        Imputations
             Like `imputations`, each under its own draw of the parameters.
 
         Examples

@@ -1,4 +1,4 @@
-"""Make every file in fixtures/ by running version 0.1, which is commit 7affd3e.
+"""Make the files in fixtures/, apart from its folder long/, by running version 0.1 (7affd3e).
 
 From the root of a clone::
 

@@ -96,7 +96,7 @@ class Gating:
                 yield GatedCase(marked, left_out, None if levels.all() else levels)
 
     def others(self, gate: int, levels: Array | None) -> Array | None:
-        """Mark the rows whose answers leave a gate other `levels`; None if they all have the gate."""
+        """Mark the rows whose answers leave a gate other `levels`; None if all have the gate."""
         if gate not in self.known.allowed:
             return None
         rows = ((True if levels is None else levels) != self.known.allowed[gate].T).any(1)

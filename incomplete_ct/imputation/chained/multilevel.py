@@ -128,7 +128,7 @@ class Grouped(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Multilevel:
-    """An equation's `random` effects; and of the `clusters`, some parts' `means` and latent `factors`.
+    """An equation's `random` effects, and the `means` and latent `factors` of its `clusters`.
 
     Notes
     -----
@@ -201,7 +201,7 @@ class DesignPredictors(NamedTuple):
         )
 
     def columns(self, *, with_sizes: bool) -> list[Array]:
-        """Give the numbers that predict: the weights, and the clusters' sizes if they are wanted."""
+        """Give the numbers that predict: the weights, and if wanted the clusters' sizes."""
         if self.clusters is None or not with_sizes:
             return list(self.weights)
         sizes = np.log(np.bincount(self.clusters))

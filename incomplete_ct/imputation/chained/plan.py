@@ -130,6 +130,7 @@ class EquationPlan:
 
         structure = data.request.structure
         self._rules = self._gate_rules(data, position)
+        self._skipped = dict(zip(home, data.record_weights.units @ data.skipped, strict=True))
         self.derived = {
             position[name]: {
                 position[part] for part in structure.sources([name]) if part in position
@@ -223,7 +224,7 @@ class EquationPlan:
     def cases(
         self, later: Mapping[int, list[int]], missing: Array, unknown: Array, gating: Gating
     ) -> Iterator[tuple[int, GatedCase]]:
-        """Yield the equations of a sweep, for rows whose columns are `missing` or else `unknown`."""
+        """Yield a sweep's equations; a value is `unknown` if it is `missing` or coarsened."""
         order = list(later)
         for target in (v for v in order if unknown[v].any() and varies(self.columns[v])):
             for lacked, rows in left_out(target, later[target], missing):
@@ -231,7 +232,7 @@ class EquationPlan:
                     yield target, case._replace(left_out=case.left_out | lacked)
 
     def _upkeep(self, equations: Sequence[Equation], gating: Gating) -> Upkeep:
-        """Plan what must follow the start and each step, for the gates and derived columns to hold."""
+        """Plan what follows the start and each step, so that gates and derived columns hold."""
         used = [v for v in self.derived if any(v in each.predictors for each in equations)]
 
         def updates(columns: Iterable[int]) -> list[Callable[[State], None]]:
@@ -298,7 +299,8 @@ class EquationPlan:
         return float(self.rows.units @ self.columns[target].observed)
 
     def _note_simplified(self, target: int) -> None:
-        if self._seen(target) < (1 - _LITTLE_MISSING) * self.rows.units.sum():
+        asked = self.rows.units.sum() - self._skipped.get(target, 0)
+        if self._seen(target) < (1 - _LITTLE_MISSING) * asked:
             self.simplified |= dict.fromkeys(self.names[target])
 
     def _with_auxiliary(

@@ -70,7 +70,7 @@ class Equation(NamedTuple):
         For a gate, the levels that the answers behind it leave to its rows. It is fitted to the
         units that have those.
     others : ndarray, optional
-        For a gate, the rows whose answers leave it other levels than those, if any of them lacks it.
+        For a gate, the rows whose answers leave it other levels than those, if any lacks it.
     """
 
     target: int

@@ -22,7 +22,8 @@ from incomplete_ct.data.column_kinds import (
 from incomplete_ct.data.patterns import as_count, unused_name
 from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.source import Data, Source
-from incomplete_ct.data.structure import Stated, StructuredSource
+from incomplete_ct.data.structure import Stated
+from incomplete_ct.data.structured_source import StructuredSource
 from incomplete_ct.data.survey import SurveyDesign, design_columns
 from incomplete_ct.exceptions import (
     DataError,
@@ -199,7 +200,7 @@ def _check_roles(by: Hashable, tests: object, method: str, design: SurveyDesign 
         raise OptionError("tests= compares groups. Name their column in by=.")
     if tests == "classical" and (method != "observed" or design is not None):
         raise OptionError(
-            "tests='classical' allows for neither imputation nor a design or clusters. Pass tests=True."
+            "tests='classical' allows for no imputation, design or clusters. Pass tests=True."
         )
 
 

@@ -32,7 +32,7 @@ def stacked(original: pd.DataFrame | None, frames: Sequence[pd.DataFrame]) -> pd
 
 
 def _like(original: pd.DataFrame, completed: pd.DataFrame) -> pd.DataFrame:
-    """Give the incomplete frame the columns of a completed one, and its categories if they serve."""
+    """Give the incomplete frame a completed one's columns, and its categories if they serve."""
     if not original.columns.equals(completed.columns):
         original = original.reindex(columns=completed.columns)
     categories = {
@@ -50,7 +50,7 @@ def _row_labels(index: pd.Index) -> np.ndarray:
 
 
 def unstacked(source: Source) -> tuple[pd.DataFrame | None, list[pd.DataFrame]] | None:
-    """Give a long frame's incomplete rows, if it has them, and its imputations; None if it is not one.
+    """Give a long frame's incomplete rows, if any, and its imputations; None if it is not long.
 
     Each has its rows' labels as the index. An imputation may leave out the complete rows, as in
     Stata's style mlong.
@@ -65,7 +65,8 @@ def unstacked(source: Source) -> tuple[pd.DataFrame | None, list[pd.DataFrame]] 
     if np.isnan(numbers).any():
         raise DataError(
             f"{number!r} must number the imputation of every row, and row "
-            f"{long.index[np.isnan(numbers)].tolist()[0]!r} has no number. Correct it, or leave it out."
+            f"{long.index[np.isnan(numbers)].tolist()[0]!r} has no number. Correct it, or leave "
+            "it out."
         )
     row = STACKED[number] if STACKED[number] in source.columns else None
     long = long.drop(columns=[number, _OF_STATA], errors="ignore")
@@ -73,8 +74,8 @@ def unstacked(source: Source) -> tuple[pd.DataFrame | None, list[pd.DataFrame]] 
     original = parts.pop(0, None)
     if len(parts) < 2:
         raise DataError(
-            f"By {number!r}, the frame has {len(parts)} imputation(s), and pooling needs two or more. "
-            "Pass all of them."
+            f"By {number!r}, the frame has {len(parts)} imputation(s), and pooling needs two or "
+            "more. Pass all of them."
         )
     whole = next(iter(parts.values())) if original is None else original
     return original, [
@@ -87,8 +88,8 @@ def _indexed(part: pd.DataFrame, row: Hashable, number: float) -> pd.DataFrame:
         return part.reset_index(drop=True)
     if not part[row].is_unique:
         raise DataError(
-            f"Imputation {number:g} has the same {row!r} twice, as if two long frames had been joined. "
-            "Number their imputations through, or give each row a label of its own."
+            f"Imputation {number:g} has the same {row!r} twice, as if two long frames had been "
+            "joined. Number their imputations through, or give each row a label of its own."
         )
     return part.set_index(row).rename_axis(None)
 
