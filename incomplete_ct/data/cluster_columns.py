@@ -116,8 +116,8 @@ def _findings(
 ) -> list[Finding]:
     """Say which incomplete columns are taken to belong to the cluster."""
     message = (
-        f"{listing(names)} never varies within a {title!r}, so it has one value for each: a value "
-        "seen in one row fills the others, and otherwise one is imputed for them all."
+        f"No {title!r} has two values of {listing(names)}, so it gets one: a value seen in one row "
+        "fills the others, and otherwise one is imputed for them all."
     )
     if not doubtful:
         return [Finding("column_of_cluster", message, "note")] * bool(names)

@@ -92,12 +92,15 @@ class Derivation:
 
     def is_by_row(self, frame: pd.DataFrame, values: pd.Series) -> bool:
         """Tell whether each row's value follows from its own parts, unlike a rank or a mean."""
-        rows = np.arange(len(frame))[::-2][:_PROBED_ROWS]
-        try:
-            alone = self.unchecked(frame[list(self.parts)].take(rows).reset_index(drop=True))
-        except Exception:  # it needs the other rows
-            return False
-        return _same(alone, values.take(rows))
+        for last in (1, 2):  # each half, since one of them may have the greatest value
+            rows = np.arange(len(frame))[-last::-2][:_PROBED_ROWS]
+            try:
+                alone = self.unchecked(frame[list(self.parts)].take(rows).reset_index(drop=True))
+            except Exception:  # it needs the other rows
+                return False
+            if not _same(alone, values.take(rows)):
+                return False
+        return True
 
 
 def failure(name: Hashable, error: Exception) -> OptionError:
@@ -240,8 +243,13 @@ def _differ(recorded: pd.Series, computed: pd.Series, reading: Reading) -> Array
     if not {recorded.dtype.kind, computed.dtype.kind} <= set("iufb"):
         were, are = (_keys(each, reading.ignore_case) for each in (recorded, computed))
         return (np.array(were, object) != np.array(are, object)) & (was != now)
+    return ~np.isclose(was, now, _SINGLE_PRECISION, rounding_step(was) / 2)
+
+
+def rounding_step(numbers: Array) -> float:
+    """Give the unit of the last decimal that some recorded numbers have."""
+    known = numbers[~np.isnan(numbers)]
     exact = (
-        d for d in range(_MOST_DECIMALS) if np.allclose(was, was.round(d), _SINGLE_PRECISION, 0)
+        d for d in range(_MOST_DECIMALS) if np.allclose(known, known.round(d), _SINGLE_PRECISION, 0)
     )
-    rounding = 0.5 * 10.0 ** -next(exact, _MOST_DECIMALS)
-    return ~np.isclose(was, now, _SINGLE_PRECISION, rounding)
+    return 10.0 ** -next(exact, _MOST_DECIMALS)

@@ -12,8 +12,7 @@ import pandas as pd
 
 from incomplete_ct.data import labels
 from incomplete_ct.data.counting import RawColumn, is_blank
-from incomplete_ct.data.patterns import PatternCounts
-from incomplete_ct.data.rows import FRACTIONAL_WEIGHT
+from incomplete_ct.data.patterns import FRACTIONAL_WEIGHT, PatternCounts
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError
 from incomplete_ct.kernel.arrays import Array

@@ -21,6 +21,9 @@ from incomplete_ct.exceptions import DataError, OptionError
 from incomplete_ct.kernel.arrays import ROUNDING, Array, group_rows, merge_rows
 from incomplete_ct.likelihood.allocation import Allocation
 
+# The column that weighs each copy of a row that is handed back completed.
+FRACTIONAL_WEIGHT = "fractional_weight"
+
 
 @dataclass(frozen=True, eq=False)
 class PatternCounts:

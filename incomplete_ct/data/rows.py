@@ -12,14 +12,11 @@ from pandas.api.extensions import ExtensionArray
 from incomplete_ct.data import labels
 from incomplete_ct.data.counting import RawColumn, decoded, distinct_values, is_blank, read_weights
 from incomplete_ct.data.patterns import PatternCounts
-from incomplete_ct.data.reading import Reading
+from incomplete_ct.data.reading import Reading, count_patterns
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError, LimitError
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array
-
-# The column that weighs each copy of a row that is handed back completed.
-FRACTIONAL_WEIGHT = "fractional_weight"
 
 
 def encode_rows(frame: pd.DataFrame, variables: Sequence[Variable]) -> Array:
@@ -130,6 +127,18 @@ class Spelling:
         is_level = levels >= 0
         values = self._levels if (self._absent[levels] & is_level).any() else self._examples
         return values.take(levels) if is_level.all() else with_gaps(values, levels)
+
+
+def as_completed(column: pd.Series, reading: Reading) -> pd.Series:
+    """Give each level of a column of labels one spelling, as a completed frame does."""
+    if column.dtype.kind != "O" or len(distinct_values(column)[1]) > limits.LEVELS:
+        return column
+    frame = column.to_frame()
+    (variable,) = count_patterns(frame, [column.name], None, reading, {})[0].variables
+    codes = encode_rows(frame, [variable])[:, 0]
+    if not (codes < len(variable.levels)).all():  # a coarsened label has no one level
+        return column
+    return with_columns(frame.copy(), {column.name: Spelling(column, variable)(codes)}).iloc[:, 0]
 
 
 def with_gaps(values: ExtensionArray, places: Array) -> ExtensionArray:

@@ -17,7 +17,7 @@ from incomplete_ct.data.counting import (
 from incomplete_ct.data.derived import Derivation
 from incomplete_ct.data.gates import Gates, stated_gates
 from incomplete_ct.data.reading import Reading
-from incomplete_ct.data.rows import is_missing, without_codes
+from incomplete_ct.data.rows import as_completed, is_missing, without_codes
 from incomplete_ct.data.source import Source
 from incomplete_ct.exceptions import FormulaError, OptionError
 from incomplete_ct.kernel.arrays import Array
@@ -37,9 +37,17 @@ class Stated(NamedTuple):
         """Pick them out of a public call's ``locals()``."""
         return cls(*map(arguments.get, cls._fields))
 
+    def with_derived(self, columns: Iterable[Hashable]) -> list[Hashable]:
+        """List a frame's columns and the derived ones, which a formula may name too."""
+        return list(dict.fromkeys([*columns, *derivations.stated_functions(self.derived)]))
+
     @property
     def is_empty(self) -> bool:
-        """Whether they state nothing."""
+        """Whether they state nothing; an error, if their form is wrong."""
+        if not isinstance(self.cluster, Hashable):
+            raise OptionError(
+                "cluster= takes the name of one column. Of nested ones, name the largest."
+            )
         has_columns = stated_gates(self.applies) or derivations.stated_functions(self.derived)
         return self.cluster is None and not has_columns
 
@@ -244,6 +252,8 @@ def read_structure(frame: pd.DataFrame, reading: Reading, stated: Stated) -> Str
     gaps = {name: is_missing(plain[name], reading) for name in names}
     filled = derivations.with_stand_ins(plain, gaps)
     ordered = Structure(derived={d.name: d for d in derivations.in_order(functions, filled)})
+    for name in (part for part in ordered.sources(functions) if part not in functions):
+        filled[name] = as_completed(filled[name], reading)
     of_gates = [gate for gates in applies.values() for gate in gates if gate in functions]
     for name in functions:
         if name in of_gates:

@@ -21,7 +21,7 @@ from incomplete_ct.data.rows import Rows, is_missing
 from incomplete_ct.data.source import Source
 from incomplete_ct.data.structure import Stated, Structure, read_structure
 from incomplete_ct.data.survey import ClusterDesign, SurveyDesign
-from incomplete_ct.exceptions import DataError, DesignError, OptionError
+from incomplete_ct.exceptions import DataError, DesignError
 from incomplete_ct.kernel.arrays import Array, is_whole
 from incomplete_ct.kernel.findings import Finding
 
@@ -37,10 +37,6 @@ def cluster_keys(column: pd.Series, reading: Reading) -> list[str | None]:
 
 def read_clusters(frame: pd.DataFrame, name: Hashable, reading: Reading) -> Array:
     """Give the number of each row's cluster, counting from zero in the order of their labels."""
-    if not isinstance(name, Hashable):
-        raise OptionError(
-            "cluster= takes the name of one column. Of nested ones, name the largest."
-        )
     Source(frame).require([name])
     keys = cluster_keys(frame[name], reading)
     clusters = pd.factorize(np.array(keys, object), sort=True)[0]
@@ -59,7 +55,7 @@ def read_clusters(frame: pd.DataFrame, name: Hashable, reading: Reading) -> Arra
 
 def without_blank_rows(frame: pd.DataFrame, cluster: Hashable) -> tuple[Array, list[Finding]]:
     """Mark the rows to keep: all but a file's empty lines, which have no `cluster`."""
-    if not isinstance(cluster, Hashable) or Source(frame).columns.count(cluster) != 1:
+    if Source(frame).columns.count(cluster) != 1:
         return np.ones(len(frame), bool), []
     blank = blank_rows(frame, frame[cluster])
     return ~blank, blank_findings(int(blank.sum()), "cluster")

@@ -9,10 +9,12 @@ import numpy as np
 
 from incomplete_ct.data import labels
 from incomplete_ct.data.dataset import Dataset
+from incomplete_ct.data.derived import rounding_step
 from incomplete_ct.data.patterns import Records
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.findings import Finding
+from incomplete_ct.kernel.linalg import outer
 from incomplete_ct.kernel.wording import in_words, listing
 
 # A sign is plain if the chance of an accident is below this: of a level whose units all lack a
@@ -23,8 +25,9 @@ _SAMPLED_ROWS = 2_000
 # A function of rounded numbers may leave this share of a column's variance; and needs so many more
 # complete rows than it has columns.
 _ROUNDED, _SPARE_ROWS = 5e-4, 15
-# A column is a part of a function if it accounts for so many times what that leaves.
-_OF_A_PART = 4
+# It leaves at most so many times what their rounding would, and each of its parts accounts for so
+# many times what it leaves. Storage in single precision adds a share of its own.
+_MARGIN, _SINGLE_PRECISION = 4, 1e-10
 # A category with so many levels may be a cluster's label.
 _MANY_LEVELS = 10
 _MOST_REPORTED = 3
@@ -98,12 +101,11 @@ def function_findings(data: Dataset, known: Sequence[Hashable] = ()) -> list[Fin
 def _formulas(rows: Records, columns: Sequence[int]) -> Iterator[tuple[int, list[int]]]:
     """Yield each number that is a sum or a product of others, with those parts."""
     numbers = {v: values for v in columns if (values := _as_numbers(rows, v)) is not None}
-    logarithms = {v: np.log(values) for v, values in numbers.items() if np.nanmin(values) > 0}
-    gaps = {v: int(np.isnan(values).sum()) for v, values in numbers.items()}
-    for scaled in (numbers, logarithms):
+    by_gaps = sorted(numbers, key=lambda v: int(np.isnan(numbers[v]).sum()))
+    for in_logs in (False, True):
+        order = [v for v in by_gaps if not in_logs or np.nanmin(numbers[v]) > 0]
         # As many of the best observed columns as leave enough complete rows.
-        order = sorted(scaled, key=gaps.__getitem__)
-        x = np.reshape([scaled[v] for v in order], (len(order), len(rows.counts)))
+        x = np.reshape([numbers[v] for v in order], (len(order), len(rows.counts)))
         complete = np.logical_and.accumulate(~np.isnan(x))
         size = int(np.count_nonzero(complete.sum(1) >= 2 * np.arange(len(x)) + _SPARE_ROWS))
         if size < 2:
@@ -111,14 +113,22 @@ def _formulas(rows: Records, columns: Sequence[int]) -> Iterator[tuple[int, list
         x = x[:size, complete[size - 1]]
         varying = np.ptp(x, 1) > 0
         order, x = list(itertools.compress(order, varying)), x[varying]
-        x = x / np.abs(x).max(1, keepdims=True)
-        x = x - x.mean(1, keepdims=True)
-        x /= np.linalg.norm(x, axis=1, keepdims=True)
-        yield from ((order[k], [order[j] for j in parts]) for k, parts in _dependences(x @ x.T))
+        steps = np.array([rounding_step(each) for each in x])[:, None] / (x if in_logs else 1)
+        x = np.log(x) if in_logs else x
+        steps, x = (
+            each / np.ptp(x, 1, keepdims=True) for each in (steps, x - x.mean(1, keepdims=True))
+        )
+        spreads = x.std(1, keepdims=True)
+        rounding = (np.minimum(steps / spreads, 1) ** 2).mean(1) / 12 + _SINGLE_PRECISION
+        for k, parts in _dependences(outer(x / spreads) / x.shape[1], rounding):
+            yield order[k], [order[j] for j in parts]
 
 
-def _dependences(correlations: Array) -> Iterator[tuple[int, list[int]]]:
-    """Find each column that earlier ones all but determine, with those that it needs."""
+def _dependences(correlations: Array, rounding: Array) -> Iterator[tuple[int, list[int]]]:
+    """Find each column that earlier ones determine, with those that it needs.
+
+    `rounding` is the share of each column's variance that its last decimal accounts for.
+    """
     kept: list[int] = []
     for k in range(len(correlations)):
         inverse = np.linalg.inv(correlations[np.ix_(kept, kept)])
@@ -126,9 +136,10 @@ def _dependences(correlations: Array) -> Iterator[tuple[int, list[int]]]:
         if (left := 1 - float(slopes @ correlations[kept, k])) > _ROUNDED:
             kept.append(k)
             continue
-        needed = slopes**2 / np.diagonal(inverse) > _OF_A_PART * max(left, _ROUNDED**2)
-        if parts := list(itertools.compress(kept, needed)):
-            yield k, parts
+        needed = slopes**2 / np.diagonal(inverse) > _MARGIN * max(left, _ROUNDED**2)
+        is_exact = left < _MARGIN * (rounding[k] + slopes**2 @ rounding[kept])
+        if is_exact and needed.any():
+            yield k, list(itertools.compress(kept, needed))
 
 
 def _as_numbers(rows: Records, v: int) -> Array | None:

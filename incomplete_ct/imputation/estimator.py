@@ -183,6 +183,7 @@ class MultipleImputation(StandardEstimator):
         design: SurveyDesign | None = None,
         cluster: Hashable = None,
         applies: Applies = None,
+        derived: Derived = None,
     ) -> SuppliedImputations:
         """Pool data sets that were completed earlier, or by another program.
 
@@ -199,7 +200,7 @@ class MultipleImputation(StandardEstimator):
             Columns that helped to impute, and are not analysed.
         freq_weights, levels, ignore_case, structural_zeros, design : optional
             As in `MLEEM`.
-        cluster, applies : optional
+        cluster, applies, derived : optional
             As in `MultipleImputation`.
 
         Returns

@@ -85,7 +85,11 @@ class SuppliedImputations(Estimator):
             options = replace(options, auxiliary=list(dict.fromkeys(ignored)))
         read = []
         for source in sources:
-            model = variables if formula is None else parse_formula(formula, source.columns)
+            model = (
+                variables
+                if formula is None
+                else parse_formula(formula, options.stated.with_derived(source.columns))
+            )
             read.append(read_arguments(_CALLER, accepts, source, model, options))
         (self._formula, first), self._parts = read[0], [data for _, data in read]
         for number, part in enumerate(self._parts, bool(long)):
@@ -109,9 +113,9 @@ class SuppliedImputations(Estimator):
         if not (known := np.all(records.exact | part.skipped, 0)).all():
             raise DataError(
                 f"Imputation {number} still has missing values in "
-                f"{listing(itertools.compress(records.names, ~known))}. Pass completed frames "
-                "only, without the original. If only some units were asked, say which in applies=; "
-                "and leave a column that was not imputed out of variables=."
+                f"{listing(itertools.compress(records.names, ~known))}. In a list, pass completed "
+                "frames only, without the original. If only some units were asked, pass the "
+                "imputation's applies= and derived=. Leave any other column out of variables=."
             )
         same_units = math.isclose(records.counts.sum(), first.records.counts.sum())
         if part.sample and first.sample:  # membership of a subpopulation may itself be imputed

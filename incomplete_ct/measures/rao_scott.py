@@ -109,7 +109,8 @@ def matched_to_chi_square(
     if effects.max() < _FIXED_BY_MODEL:
         raise InferenceError(
             "The design, or the model, leaves what this test is about without any variance, so "
-            "there is no test. Check fpc=, which may say that the whole population was sampled."
+            "there is no test. The clusters may all be alike in it; or a design's fpc= may say "
+            "that the whole population was sampled."
         )
     if np.allclose(effects, 1, rtol=0, atol=_NO_EFFECT) and math.isinf(denominator):
         return textbook

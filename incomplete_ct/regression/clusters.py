@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -95,6 +96,17 @@ class Clustered:
         by_cluster = csr_array((weights.counts, (self.groups, np.arange(len(self.groups)))))
         totals = DesignTotals(self.df, 1, clusters, by_cluster, weights.counts, None)
         return weights._replace(totals=totals)
+
+    def confined_findings(self, x: Array, names: Sequence[str]) -> list[Finding]:
+        """Report the predictors, one a row of `x`, that a single cluster decides."""
+        held = (np.unique(self.groups[line != 0]) for line in x)
+        confined = [name for name, each in zip(names, held, strict=True) if len(each) == 1]
+        message = (
+            f"One cluster alone has {listing(confined, 3)}, so the clusters cannot show how such a "
+            "coefficient varies. Its standard error is far too small, and so is that of the "
+            "intercept: report only the others, or merge such levels."
+        )
+        return [Finding("level_in_one_cluster", message)] * bool(confined and self.is_corrected)
 
     def findings(self, use_t: bool) -> list[Finding]:
         """Check whether the clusters are too few for this covariance."""

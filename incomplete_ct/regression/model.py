@@ -189,6 +189,9 @@ class RegressionModel:
         response = self._penalised() if firth else self._response
         rare = [] if firth else self._few_events()
         findings = [*self._findings, *warn(*rare, *few_cluster_findings(few))]
+        if clustered:
+            right = terms.right
+            findings += warn(*clustered.confined_findings(right.matrix, right.info.column_names))
         fitted = Estimation(
             terms, response, cov_type, resampling, replicates, scale, maxiter, m, clustered
         ).run()

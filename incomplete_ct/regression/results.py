@@ -13,8 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from incomplete_ct.chain.prediction import out_of_range_findings
-from incomplete_ct.data.patterns import as_count, unused_name
-from incomplete_ct.data.rows import FRACTIONAL_WEIGHT
+from incomplete_ct.data.patterns import FRACTIONAL_WEIGHT, as_count, unused_name
 from incomplete_ct.data.source import Data, Source
 from incomplete_ct.exceptions import DataError, InferenceError, OptionError
 from incomplete_ct.inference.estimates import JointEstimate

@@ -199,7 +199,8 @@ class RegressionRows:
             for name, values in rows.fields.items()
             if name in needed or len(np.unique(values[~np.isnan(values)])) > 1
         }
-        return replace(rows, fields=fields, whole=self)
+        labelled = {name: each for name, each in rows.labelled.items() if name in fields}
+        return replace(rows, fields=fields, labelled=labelled, whole=self)
 
     def series(self, name: Hashable, values: Array, index: pd.Index | None = None) -> pd.Series:
         """Turn a field's values, none of them missing, into a column as the user would have it."""

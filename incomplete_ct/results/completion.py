@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from incomplete_ct.data.patterns import PatternCounts, unused_name
-from incomplete_ct.data.rows import FRACTIONAL_WEIGHT, Rows, encode_rows
+from incomplete_ct.data.patterns import FRACTIONAL_WEIGHT, PatternCounts, unused_name
+from incomplete_ct.data.rows import Rows, encode_rows
 from incomplete_ct.data.source import Data, Source
 from incomplete_ct.data.survey import Reweighting, SurveySample
 from incomplete_ct.data.variable import Variable, axis_of

@@ -10,12 +10,12 @@ from typing import ClassVar, TypeVar
 
 from incomplete_ct.data.arguments import Accepts, Caller, DataOptions, read_arguments
 from incomplete_ct.data.dataset import Weights
-from incomplete_ct.data.derived import stated_functions
 from incomplete_ct.data.formula import parse_formula
 from incomplete_ct.data.incomplete_table import IncompleteTable
 from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.reading import require_whole
 from incomplete_ct.data.source import Data, Source
+from incomplete_ct.data.structure import Stated
 from incomplete_ct.data.survey import DesignTotals, Reweighting, SurveyDesign
 from incomplete_ct.exceptions import DataError, OptionError
 from incomplete_ct.kernel.arrays import Array
@@ -161,8 +161,8 @@ class StandardEstimator(Estimator):
 def with_formula(cls: Callable[..., Self], formula: str, data: Data, **options: object) -> Self:
     """Parse the formula and call the constructor, as every ``from_formula`` does."""
     source = Source(data) if isinstance(formula, str) else None
-    columns = [*(source.columns if source else []), *stated_functions(options.get("derived"))]
-    return cls(source, parse_formula(formula, list(dict.fromkeys(columns))), **options)
+    columns = Stated.among(options).with_derived(source.columns if source else [])
+    return cls(source, parse_formula(formula, columns), **options)
 
 
 _BOOTSTRAPS = 1_000

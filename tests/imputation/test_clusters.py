@@ -46,7 +46,7 @@ def test_a_column_of_the_cluster_gets_one_value_for_each(res):
     unknown = pd.concat([frame[FIRST_TEN] for frame in res.imputations])
     assert (unknown.groupby("school")[shared].nunique().median() > 1).all()
     text = " ".join(str(res.summary()).split())
-    assert "'sector', 'funds' never varies within a 'school'" in text
+    assert "No 'school' has two values of 'sector', 'funds'" in text
     assert "40 clusters, 39 df" in text
 
 

@@ -156,3 +156,24 @@ def test_a_baseline_table_has_derived_columns():
     assert table.loc[("bmi", "", "Overall"), "mean"] == approx(bmi(FULL).mean(), abs=0.25)
     assert table.loc[("bmi", "", "Overall"), "missing"] == bmi(DATA).isna().sum()
     assert table.loc[("obese", True, "Overall"), "n"] == 600
+
+
+def test_a_function_sees_one_spelling_of_each_level():
+    data = DATA.assign(sex=DATA["sex"].where(DATA.index % 3 > 0, DATA["sex"].str.upper() + " "))
+    model = ict.MultipleImputation(data, ignore_case=True, derived={"f": lambda d: d["sex"] == "f"})
+    res = model.fit(m=2, rng=0)
+    assert res.margin("f").params.iloc[1] == approx((FULL["sex"] == "f").mean())
+    assert res.imputations[0]["f"].tolist() == (FULL["sex"] == "f").tolist()
+
+
+@pytest.mark.parametrize("rows", [599, 600])
+def test_a_share_of_the_maximum_depends_on_other_rows(rows):
+    derived = {"share": lambda d: d["weight"] / d["weight"].max()}
+    with pytest.raises(OptionError, match="depends on other rows"):
+        ict.MultipleImputation(DATA[:rows], ["share"], derived=derived)
+
+
+def test_a_close_relation_is_no_function():
+    noise = np.random.default_rng(0).normal(0, 0.2, 600)
+    data = DATA.assign(again=(DATA["weight"] + noise).round(1))
+    assert not ict.MultipleImputation(data).fit(m=2, rng=0).findings

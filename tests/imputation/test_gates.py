@@ -206,3 +206,9 @@ def test_a_baseline_table_describes_those_who_are_asked():
     assert means[["former", "never"]].isna().all()
     assert "cigarettes" not in imputed.tests
     assert imputed.tests["brand"].df == 2
+
+
+def test_groups_by_a_question_say_that_everyone_counts_overall():
+    table = ict.table_one(FULL, ["age"], by="brand", applies=APPLIES)
+    assert table.formatted.iloc[0, 0] == "600"
+    assert "Those to whom brand does not apply count only overall" in table.notes[0]

@@ -140,3 +140,10 @@ def test_a_spoilt_frame_is_refused(res, spoilt, match):
 def test_stacked_imputations_are_no_sample(res):
     with pytest.warns(DataWarning, match="from_imputations"):
         ict.MLEEM(res.imputations.to_long(), ["smoker", "ill"])
+
+
+def test_a_column_derived_from_a_question_is_read_back():
+    derived = {"band": lambda d: pd.cut(d["cigarettes"], [-1, 12, 99], labels=["low", "high"])}
+    options = {"applies": APPLIES, "derived": derived}
+    res = ict.MultipleImputation(adults()[1], **options).fit(m=3, rng=0)
+    assert_same(read(res.imputations.to_long(), **options).fit(), res, "band")

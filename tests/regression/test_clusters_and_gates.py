@@ -77,7 +77,7 @@ def test_a_column_of_the_cluster_is_filled_or_imputed_once():
     data = hide(full, ["sector"], 0.5, np.random.default_rng(0))
     found, wanted = (ict.ols("score ~ sector", d, cluster="school").fit() for d in (data, full))
     assert found.bse.tolist() == approx(wanted.bse.tolist())
-    assert "never varies within a 'school'" in found.notes[0]
+    assert "No 'school' has two values of 'sector'" in found.notes[0]
     data["sector"] = data["sector"].mask(data.index < 150)
     res = ict.ols("score ~ sector", data, cluster="school").fit()
     shares = res.fractional_data().query("sector == 'public'").groupby(level=0)
@@ -146,3 +146,17 @@ def test_without_the_options_warnings_name_them():
         ict.logit(
             "ill ~ weight + heavy", DATA.assign(heavy=pd.cut(DATA["weight"], [0, 80, 300]))
         ).fit()
+
+
+def test_a_unit_that_is_asked_may_lack_every_column():
+    data = DATA.assign(smoker=FULL["smoker"])
+    res = ict.ols("cigarettes ~ 1", data, applies=APPLIES).fit()
+    assert res.params.item() == approx(data["cigarettes"].mean())
+    assert res.nobs == FULL["cigarettes"].count()
+
+
+def test_a_coefficient_of_one_cluster_is_warned_of():
+    with pytest.warns(InferenceWarning, match=r"One cluster alone has 'school\[T.s1\]'"):
+        ict.ols("score ~ status + school", PUPILS, cluster="school").fit()
+    with pytest.raises(OptionError, match="cluster= takes the name"):
+        ict.ols("score ~ status", PUPILS, cluster=PUPILS["school"])

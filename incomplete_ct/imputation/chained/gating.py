@@ -99,8 +99,9 @@ class Gating:
         """Mark the rows whose answers leave a gate other `levels`; None if all have the gate."""
         if gate not in self.known.allowed:
             return None
-        rows = ((True if levels is None else levels) != self.known.allowed[gate].T).any(1)
-        return np.asarray(rows) if (rows & ~self._observed[gate]).any() else None
+        allowed = self.known.allowed[gate]
+        rows = np.asarray((~allowed if levels is None else allowed != levels[:, None]).any(0))
+        return rows if (rows & ~self._observed[gate]).any() else None
 
     def start(self, state: State) -> None:
         """Move a chain's start to levels that the answers allow, and `enforce` the gates."""

@@ -549,6 +549,8 @@ def _how(sample: Sample, m: int, auxiliary: Sequence[Hashable]) -> list[str]:
     else:
         note = "Each column is described where it is observed."
         note += f"{lacking} count only overall." * bool(lacking)
+    if sample.structure.skips([sample.by]):
+        note += f" Those to whom {sample.by} does not apply count only overall."
     totals = sample.weights.totals
     if totals is None:
         return [note]
