@@ -61,7 +61,8 @@ job <- switch(arguments[1],
   },
   jomo_clusters = function() {
     known <- data.frame(1, data$sector == "Public")
-    jomo(data[c("mAch", "ses", "minrty", "sx")], X = known, clus = data["school"], output = 0)
+    lacking <- data[c("mAch", "ses", "minrty", "sx")]
+    capture.output(imputed <- jomo(lacking, X = known, clus = data["school"], output = 0))
     NULL
   },
   mice_cart = function() {

@@ -92,8 +92,8 @@ class Derivation:
 
     def is_by_row(self, frame: pd.DataFrame, values: pd.Series) -> bool:
         """Tell whether each row's value follows from its own parts, unlike a rank or a mean."""
-        for last in (1, 2):  # each half, since one of them may have the greatest value
-            rows = np.arange(len(frame))[-last::-2][:_PROBED_ROWS]
+        for size in (_PROBED_ROWS, 2):  # few rows too, since many may have the greatest value
+            rows = np.arange(len(frame))[::-2][:size]
             try:
                 alone = self.unchecked(frame[list(self.parts)].take(rows).reset_index(drop=True))
             except Exception:  # it needs the other rows

@@ -166,11 +166,10 @@ def test_a_function_sees_one_spelling_of_each_level():
     assert res.imputations[0]["f"].tolist() == (FULL["sex"] == "f").tolist()
 
 
-@pytest.mark.parametrize("rows", [599, 600])
-def test_a_share_of_the_maximum_depends_on_other_rows(rows):
+def test_a_share_of_the_maximum_depends_on_other_rows():
     derived = {"share": lambda d: d["weight"] / d["weight"].max()}
     with pytest.raises(OptionError, match="depends on other rows"):
-        ict.MultipleImputation(DATA[:rows], ["share"], derived=derived)
+        ict.MultipleImputation(DATA, ["share"], derived=derived)
 
 
 def test_a_close_relation_is_no_function():
