@@ -187,14 +187,9 @@ class Structure:
 
     def skipped(self, frame: pd.DataFrame, reading: Reading) -> dict[Hashable, Array]:
         """Mark, for each column that applies to some units only, the rows to which it cannot."""
-        absent = [n for n in [*self.gates.rules, *self.gates.variables] if n not in frame.columns]
-        whole = (
-            pd.concat(
-                [frame, pd.DataFrame(np.nan, frame.index, list(dict.fromkeys(absent)))], axis=1
-            )
-            if absent
-            else frame
-        )
+        whole = frame.copy(deep=False)
+        for name in {*self.gates.rules, *self.gates.variables}.difference(frame.columns):
+            whole[name] = np.nan  # as in new rows
         of_questions = self.gates.settled(whole, reading).skipped
         questions = {name: self.skips([name]) for name in [*self.gates.rules, *self.derived]}
         return {
@@ -208,10 +203,9 @@ class Structure:
 
         def is_data(name: Hashable) -> bool:
             # A complete date or identifier may be a part, but predicts nothing.
-            is_needed = name in self.kinds or is_missing(source.data[name], reading).any()
-            return bool(is_needed) or not looks_like(
-                source, name, count_distinct(source, name), reading
-            )
+            if name in self.kinds or is_missing(source.data[name], reading).any():
+                return True
+            return not looks_like(source, name, count_distinct(source, name), reading)
 
         found = dict.fromkeys([*names, *self.sources(names)])
         return [name for name in found if name not in self.after_imputing and is_data(name)]
@@ -241,25 +235,23 @@ class StructuredRows(NamedTuple):
 
 
 def read_structure(frame: pd.DataFrame, reading: Reading, stated: Stated) -> StructuredRows:
-    """Check the gates and the functions against the rows, and compute the derived columns."""
+    """Check the gates and the functions against the rows, and compute the derived columns.
+
+    The functions never see a gap. They are called on a copy that is `filled` with stand-ins, and
+    their values are kept only in the rows whose parts needed none.
+    """
     functions, applies = derivations.stated_functions(stated.derived), stated_gates(stated.applies)
     if not len(frame):
         raise no_rows()
-    Source(frame).require(frame.columns if functions else ())
     recorded, frame = frame, frame.copy(deep=False)
-    plain = frame.drop(columns=list(functions), errors="ignore")
-    names = Source(plain).columns if functions else []
-    gaps = {name: is_missing(plain[name], reading) for name in names}
-    filled = derivations.with_stand_ins(plain, gaps)
-    ordered = Structure(derived={d.name: d for d in derivations.in_order(functions, filled)})
-    for name in (part for part in ordered.sources(functions) if part not in functions):
-        filled[name] = as_completed(filled[name], reading)
+    filled, gaps, ordered = _with_parts(frame, functions, reading)
     of_gates = [gate for gates in applies.values() for gate in gates if gate in functions]
     for name in functions:
         if name in of_gates:
             frame[name] = _derived_gate(name, ordered, filled, gaps)
         elif name not in frame.columns:
             frame[name] = np.nan
+
     gates = Gates.read(applies, frame, reading)
     # A code for "not asked" must not stay in the completed frames.
     frame = without_codes(frame, gates.rules, reading)
@@ -275,13 +267,12 @@ def read_structure(frame: pd.DataFrame, reading: Reading, stated: Stated) -> Str
         gaps[name] = unknown = unknown & ~skipped.get(name, np.False_)
         filled[name] = values = derivation.of(filled, ~unknown)
         frame[name] = values.mask(unknown)
+        is_category = name in of_gates or reading.declares(name)
+        is_number = not is_category and derivations.is_number(values)
         is_late = unknown.any() and (
             frame[name].isna().all()
             or not derivation.is_by_row(filled, values)
             or not structure.after_imputing.isdisjoint(derivation.parts)
-        )
-        is_number = derivations.is_number(values) and not (
-            name in of_gates or reading.declares(name)
         )
         structure = Structure(
             gates,
@@ -293,6 +284,22 @@ def read_structure(frame: pd.DataFrame, reading: Reading, stated: Stated) -> Str
         if name in recorded.columns and not is_late:
             findings += derivations.recorded_findings(recorded[name], values, ~unknown, reading)
     return StructuredRows(frame, structure, list(warn(*findings)))
+
+
+def _with_parts(
+    frame: pd.DataFrame, functions: Mapping[Hashable, Any], reading: Reading
+) -> tuple[pd.DataFrame, dict[Hashable, Array], Structure]:
+    """Give the other columns with stand-ins, and their gaps; and the functions with their parts."""
+    if not functions:
+        return frame, {}, Structure()
+    Source(frame).require(frame.columns)  # a function may read any of them
+    plain = frame.drop(columns=list(functions), errors="ignore")
+    gaps = {name: is_missing(plain[name], reading) for name in Source(plain).columns}
+    filled = derivations.with_stand_ins(plain, gaps)
+    ordered = Structure(derived={d.name: d for d in derivations.in_order(functions, filled)})
+    for name in (part for part in ordered.sources(functions) if part not in functions):
+        filled[name] = as_completed(filled[name], reading)
+    return filled, gaps, ordered
 
 
 def _derived_gate(

@@ -212,3 +212,12 @@ def test_groups_by_a_question_say_that_everyone_counts_overall():
     table = ict.table_one(FULL, ["age"], by="brand", applies=APPLIES)
     assert table.formatted.iloc[0, 0] == "600"
     assert "Those to whom brand does not apply count only overall" in table.notes[0]
+
+
+def test_a_question_may_have_had_only_one_answer():
+    data = DATA[["smoker", "age"]].assign(daily=np.where(DATA["cigarettes"].notna(), "yes", None))
+    applies = {"daily": {"smoker": ["current"]}}
+    res = ict.MultipleImputation(data, applies=applies).fit(m=2, rng=0)
+    for frame in (*res.imputations, *res.impute(data, m=1, rng=0)):
+        assert_keeps_the_rules(frame, data, applies, {})
+        assert frame["smoker"][data["smoker"].isna()].nunique() == 3

@@ -94,6 +94,17 @@ class Blocks:
             for block, cells in zip(self.blocks, self.cells, strict=True)
         ]
 
+    def observed(self, codes: Array) -> Array:
+        """Mark where each block has a value, even if it has just one level to have."""
+        seen = (
+            codes
+            < np.array([variable.missing for variable in self.patterns.variables], int)[:, None]
+        )
+        return (
+            np.reshape([seen[list(block)].any(0) for block in self.blocks], (-1, codes.shape[1]))
+            > 0
+        )
+
     def constraint(self, target: int, earlier: set[int]) -> Any:
         """Make the function that gives the levels that `target` may take, given `earlier` columns.
 

@@ -53,23 +53,28 @@ class _StepKey(NamedTuple):
 class _NewColumns(NamedTuple):
     """New rows: each block's `possible` levels, and each number; a row is a column of both.
 
-    `clusters` is given if the rows of each must get one value of the cluster's columns.
+    `observed` marks the values of either kind that a row has. `clusters` is given if the rows of
+    each must get one value of the cluster's columns.
     """
 
     possible: list[Array]
     numbers: Array
+    observed: Array
     clusters: Array | None
 
     def take(self, rows: Array) -> _NewColumns:
         clusters = None if self.clusters is None else self.clusters[rows]
         return _NewColumns(
-            [each[:, rows] for each in self.possible], self.numbers[:, rows], clusters
+            [each[:, rows] for each in self.possible],
+            self.numbers[:, rows],
+            self.observed[:, rows],
+            clusters,
         )
 
     def gating(self, plan: EquationPlan) -> Gating:
         """Find who is asked each question."""
         groups = None if self.clusters is None else RowGroups(self.clusters)
-        return plan.gating(self.possible, ~self.missing, groups)
+        return plan.gating(self.possible, self.observed, groups)
 
     def blank_expectations(self) -> list[Array]:
         """Give zeros for each level of each block, and for each number."""
@@ -177,7 +182,9 @@ class FittedEquations:
         return [chances[v] for v in range(len(variables))], numbers.T
 
     def _columns(self, rows: Coded) -> _NewColumns:
-        return _NewColumns(self._plan.blocks.possible(rows.codes.T), rows.numbers.T, rows.clusters)
+        blocks, codes, numbers = self._plan.blocks, rows.codes.T, rows.numbers.T
+        observed = np.vstack([blocks.observed(codes), ~np.isnan(numbers)])
+        return _NewColumns(blocks.possible(codes), numbers, observed, rows.clusters)
 
     def _parts(self, new: _NewColumns, chains: int) -> Iterator[tuple[Array, int]]:
         """Yield the rows a few at a time, with their sweeps: one will do for a single gap."""

@@ -81,6 +81,8 @@ class MainEffects:
 
     def write(self, column: int, rows: Array, coded: Array) -> None:
         """Set a column's predictors in some `rows`, as lines by chains by rows."""
+        if not coded.size:  # a column of one level has no predictor, and so its rows may be fixed
+            return
         lines = self.coding.lines[column]
         self.blocks[-1][lines, :, rows - self._starts[-1]] = coded
         if self.means is not None:

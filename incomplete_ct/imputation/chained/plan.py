@@ -138,10 +138,20 @@ class EquationPlan:
             for name in structure.derived
             if name in position and not self.columns[position[name]].exact.all()
         }
-        places = groups.places[self.rows.group]
-        self._passive = self.derived and Passive(
-            Filler.of(data), blocks, self.columns, self.names, places
-        )
+        self._passive = None
+        if self.derived:
+            places = groups.places[self.rows.group]
+            self._passive = Passive(Filler.of(data), blocks, self.columns, self.names, places)
+        self._gating = self._own_gating(groups)
+
+    def _own_gating(self, groups: Groups) -> Gating:
+        """Give the gates of the working rows."""
+        observed = np.array([column.observed for column in self.columns])
+        if not self._rules:
+            return self.gating([], observed, None)
+        codes = groups.patterns.codes[groups.pattern_of[self.rows.group]].T
+        observed[: len(self.blocks.blocks)] = self.blocks.observed(codes)
+        return self.gating(self.blocks.possible(codes), observed, self.clusters)
 
     def _clusters(self, shared: set[int]) -> RowClusters | None:
         if self.design.clusters is None:
@@ -186,21 +196,13 @@ class EquationPlan:
     def chained(self) -> ChainedEquations:
         """Set up the equations."""
         columns, every = self.columns, set(range(len(self.columns)))
-        observed = np.array([column.observed for column in columns])
-        gates = {gate for each in self._rules.values() for gate in each}
-        possible = [
-            c.mask.T[:, c.data] > 0 if v in gates and c.mask is not None else observed[:0]
-            for v, c in enumerate(columns)
-        ]
-        gating = self.gating(possible, observed, self.clusters)
+        observed, gating = np.array([column.observed for column in columns]), self._gating
         if self.order:  # a row that lacks a column lacks all the later ones
             later = {v: self.order[k + 1 :] for k, v in enumerate(self.order)}
         else:
             later = gating.reordered(self.collapsing_order(self.rows.units))
-        equations = []
-        for target, case in self.cases(
-            later, ~observed, np.array([~c.exact for c in columns]), gating
-        ):
+        equations, unknown = [], np.array([~column.exact for column in columns])
+        for target, case in self.cases(later, ~observed, unknown, gating):
             absent = case.left_out | {target}
             # A derived column would give its parts away.
             absent |= {v for v, sources in self.derived.items() if sources & absent}
