@@ -13,7 +13,7 @@ from incomplete_ct.data.formula import Formula
 from incomplete_ct.data.patterns import as_rules
 from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.source import Data, Source
-from incomplete_ct.data.structure import Stated
+from incomplete_ct.data.structure import Stated, Structure
 from incomplete_ct.data.structured_source import StructuredSource
 from incomplete_ct.data.survey import SurveyDesign, design_columns
 from incomplete_ct.exceptions import DesignError, FormulaError, OptionError
@@ -122,9 +122,7 @@ def read_arguments(
             auxiliary = [*auxiliary, *(name for name in names if name in numbers)]
         formula = Formula.saturated([name for name in names if name not in auxiliary])
     if structure:
-        structure.check_analysed([*formula.columns, *auxiliary])
-        if not formula.is_full_table:
-            structure.check_model(formula.columns)
+        _check_structure(structure, formula, auxiliary)
         # Every gate and part is imputed, or a completed frame could break a rule.
         ruled = [*structure.gates.rules, *structure.derived]
         named = [*formula.columns, *auxiliary, *reserved]
@@ -142,6 +140,18 @@ def read_arguments(
     if not (chained or accepts.whole_frames or (accepts.regressions and formula.has_response)):
         check_cells(dataset.reported)
     return formula, dataset
+
+
+def _check_structure(structure: Structure, formula: Formula, auxiliary: Sequence[Hashable]) -> None:
+    """Refuse a formula that its gates or its derived columns rule out."""
+    structure.check_analysed([*formula.columns, *auxiliary])
+    if not formula.is_full_table:
+        structure.check_model(formula.columns)
+    if gates := [name for name in formula.measurements if name in structure.gates.variables]:
+        raise FormulaError(
+            f"{gates[0]!r} is a gate of applies=, so it is imputed as a category, and cannot be "
+            "a number of this formula. Use ict.logit or one of its kin, or pool()."
+        )
 
 
 def refuse_counts_in_design(design: SurveyDesign | None, reading: Reading) -> None:

@@ -13,8 +13,10 @@ import pandas as pd
 from incomplete_ct.data import labels
 from incomplete_ct.data.column_kinds import MOST_CODES
 from incomplete_ct.data.gates import Gate
+from incomplete_ct.data.misreading import column_hint
 from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.rows import encode_rows, is_missing
+from incomplete_ct.data.source import Source
 from incomplete_ct.exceptions import DataError, OptionError
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.checks import as_mapping
@@ -71,7 +73,7 @@ class Derivation:
         except OptionError:
             raise
         except Exception as error:
-            raise failure(self.name, error) from error
+            raise failure(self.name, error, frame) from error
         undefined = values.isin([np.inf, -np.inf]).to_numpy() if values.dtype.kind == "f" else False
         undefined = (undefined | (values.isna().to_numpy() & (not self.may_skip))) & checked
         if undefined.any():
@@ -103,11 +105,23 @@ class Derivation:
         return True
 
 
-def failure(name: Hashable, error: Exception) -> OptionError:
-    """Make the error for a function that has raised one."""
+def failure(name: Hashable, error: Exception, frame: pd.DataFrame) -> OptionError:
+    """Make the error for a function that has raised one on a `frame`, with any likely cause."""
+    hint = "It takes a completed DataFrame, and returns one value for each row."
+    columns = Source(frame).columns
+    if isinstance(error, KeyError | AttributeError) and (
+        quoted := re.findall("'(.*?)'", str(error))
+    ):
+        hint = column_hint(quoted[-1], columns)
+    texts = (each for each in columns if frame[each].dtype.kind == "O")
+    spoilt = [each for each in texts if np.mean(~np.isnan(_floats(frame[each]))) > 0.5]
+    if spoilt and isinstance(error, TypeError):
+        hint = (
+            f"{listing(spoilt)} holds numbers as text. Read the file with skiprows=, decimal= or "
+            "na_values=, or convert it with pd.to_numeric."
+        )
     return OptionError(
-        f"The function that derives {name!r} failed with {type(error).__name__}: {error}. It takes "
-        "a completed DataFrame, and returns one value for each row."
+        f"The function that derives {name!r} failed with {type(error).__name__}: {error}. {hint}"
     )
 
 
@@ -147,7 +161,7 @@ def in_order(functions: Mapping[Hashable, Any], filled: pd.DataFrame) -> list[De
                 found.append(Derivation(name, function, _parts(derivation, frame, values)))
                 frame[name] = values
         if len(errors) == len(waiting):
-            raise _stuck(errors)
+            raise _stuck(errors, frame)
         waiting = {name: waiting[name] for name in errors}
     return found
 
@@ -164,11 +178,11 @@ def _parts(derivation: Derivation, frame: pd.DataFrame, values: pd.Series) -> li
     return [name for name in frame.columns if needs(name)]
 
 
-def _stuck(errors: Mapping[Hashable, Exception]) -> OptionError:
+def _stuck(errors: Mapping[Hashable, Exception], frame: pd.DataFrame) -> OptionError:
     """Make the error for functions that all fail: one by itself, or each for want of another."""
     for name, error in errors.items():
         if not any(re.search(rf"\b{re.escape(str(each))}\b", str(error)) for each in errors):
-            return failure(name, error)
+            return failure(name, error, frame)
     return OptionError(
         f"The functions that derive {listing(errors)} form a circle, since each reads itself or "
         "another of them. Compute them from columns that are not derived, and give a changed "

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct.data import labels
-from incomplete_ct.data.reading import Reading, count_patterns
+from incomplete_ct.data.reading import Reading, count_patterns, require_observed_columns
 from incomplete_ct.data.rows import encode_rows, is_missing
 from incomplete_ct.data.source import Source
 from incomplete_ct.data.variable import Variable
@@ -111,8 +111,9 @@ class Gates:
         stated = stated_gates(applies)
         names = dict.fromkeys(gate for gates in stated.values() for gate in gates)
         Source(frame).require([*stated, *names])
+        counted = (count_patterns(frame, [name], None, reading, {})[0] for name in names)
         variables = {
-            name: count_patterns(frame, [name], None, reading, {})[0].variables[0] for name in names
+            each.names[0]: require_observed_columns(each, False).variables[0] for each in counted
         }
         return cls(
             {

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, TypeAlias
@@ -68,6 +68,14 @@ class Effects(ABC):
             self._fitted, Outcome.of_mean(self._fitted, arguments.outcome), arguments
         )
 
+    def _reported(
+        self, found: LabelledEstimates, groups: Callable[[], ComparedGroups] | None = None
+    ) -> Estimates:
+        """Add a note of whom the estimates describe, if the formula does not apply to everyone."""
+        terms = self._fitted.terms
+        scope = map(str, terms.sample.structure.model_findings(terms.formula.columns))
+        return Estimates(replace(found, notes=(*found.notes, *scope)), groups=groups)
+
     def _compared(self, margins: Margins, measure: Measure, log: bool = False) -> Estimates:
         """Compare each later level of the exposure with the first, and describe the groups."""
         if margins.settings or measure == "mean_difference":
@@ -75,11 +83,11 @@ class Effects(ABC):
             each = at_each_level(margins, self.use_t)
             heading = "mean" if measure == "mean_difference" else "risk"
             groups = ComparedGroups([each], pd.DataFrame(index=each.index), heading)
-            return Estimates(found, groups=lambda: groups)
+            return self._reported(found, groups=lambda: groups)
         table, arguments = margins.risk_table(self.use_t), table_arguments(margins)
         found = OF_TABLE[measure](table, arguments, **{"log": True} if log else {})
         found = replace(found, title=found.title + margins.words)
-        return Estimates(found, groups=partial(ComparedGroups.of_risks, table, arguments))
+        return self._reported(found, groups=partial(ComparedGroups.of_risks, table, arguments))
 
     def risks(
         self,
@@ -118,9 +126,9 @@ class Effects(ABC):
         """
         margins = self._margins(RiskArguments(outcome, exposure, event, given, adjust, at))
         if margins.settings:
-            return Estimates(at_each_level(margins, self.use_t))
+            return self._reported(at_each_level(margins, self.use_t))
         found = risks.risks_by_exposure(margins.risk_table(self.use_t), table_arguments(margins))
-        return Estimates(replace(found, title=found.title + margins.words))
+        return self._reported(replace(found, title=found.title + margins.words))
 
     def risk_difference(
         self,
@@ -226,7 +234,7 @@ class Effects(ABC):
         Estimates
         """
         margins = self._mean_margins(RiskArguments(outcome, exposure, None, given, adjust, at))
-        return Estimates(at_each_level(margins, self.use_t))
+        return self._reported(at_each_level(margins, self.use_t))
 
     def mean_difference(
         self,

@@ -99,7 +99,7 @@ def test_gates_and_functions_combine():
     ("derived", "error", "match"),
     [
         ({"x": "weight / 2"}, OptionError, "a function of the frame"),
-        ({"x": lambda d: d["wieght"]}, OptionError, "derives 'x' failed with KeyError: 'wieght'"),
+        ({"x": lambda d: d["wieght"]}, OptionError, "KeyError: 'wieght'. Did you mean 'weight'"),
         ({"x": lambda d: d["age"] / d["sex"]}, OptionError, "derives 'x' failed with TypeError"),
         ({"x": lambda d: d["age"][:5]}, OptionError, r"600 rows, not something of shape \(5,\)"),
         ({"x": lambda d: d["age"].mean()}, OptionError, "one value for each"),
@@ -176,3 +176,8 @@ def test_a_close_relation_is_no_function():
     noise = np.random.default_rng(0).normal(0, 0.2, 600)
     data = DATA.assign(again=(DATA["weight"] + noise).round(1))
     assert not ict.MultipleImputation(data).fit(m=2, rng=0).findings
+
+
+def test_a_part_that_was_read_as_text_is_named():
+    with pytest.raises(OptionError, match="'height' holds numbers as text"):
+        ict.MultipleImputation(DATA.astype({"height": str}), derived={"bmi": bmi})

@@ -221,3 +221,13 @@ def test_a_question_may_have_had_only_one_answer():
     for frame in (*res.imputations, *res.impute(data, m=1, rng=0)):
         assert_keeps_the_rules(frame, data, applies, {})
         assert frame["smoker"][data["smoker"].isna()].nunique() == 3
+
+
+def test_a_gate_of_many_numbers_is_a_category():
+    data = DATA[["ill"]].assign(years=FULL["cigarettes"].fillna(0).mask(DATA["smoker"].isna()))
+    data["brand"] = DATA["brand"].where(FULL["smoker"] == "current")
+    applies = {"brand": {"years": range(1, 100)}}
+    res = ict.MultipleImputation(data, ["ill"], applies=applies).fit(m=2, rng=0)
+    assert_keeps_the_rules(res.imputations[0], data, applies, {})
+    with pytest.raises(FormulaError, match="imputed as a category"):
+        ict.MultipleImputation.from_formula("ill ~ I(years)", data, applies=applies)

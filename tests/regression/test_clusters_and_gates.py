@@ -94,6 +94,7 @@ def test_with_its_gate_known_a_question_is_fitted_to_those_who_are_asked():
     assert res.summary_frame().to_numpy() == approx(wanted.summary_frame().to_numpy())
     assert res.nobs == wanted.nobs
     assert "where smoker is 'current'" in res.notes[0]
+    assert "among those to whom" in str(res.risk_difference("ill", "sex").summary())
     assert f"{600 - res.nobs} others, left out" in str(res.summary())
     with pytest.warns(DataWarning, match="new row"):
         res.predict(data)
