@@ -76,7 +76,7 @@ def assert_keeps_the_rules(frame, given, applies, derived):
         assert frame[name][seen].tolist() == given[name][seen].tolist()
         asked = np.ones(len(frame), bool)
         for gate, levels in applies.get(name, {}).items():
-            asked &= frame[gate].isin(levels).to_numpy()
+            asked &= frame[gate].isin(levels).to_numpy(bool)
         assert (frame[name].notna().to_numpy() == asked).all(), name
     for name, function in derived.items():
         assert_series_equal(frame[name], function(frame), check_names=False)

@@ -74,7 +74,7 @@ class Derivation:
             raise
         except Exception as error:
             raise failure(self.name, error, frame) from error
-        undefined = values.isin([np.inf, -np.inf]).to_numpy() if values.dtype.kind == "f" else False
+        undefined = np.isinf(_floats(values)) if values.dtype.kind == "f" else False
         undefined = (undefined | (values.isna().to_numpy() & (not self.may_skip))) & checked
         if undefined.any():
             row = frame[undefined].iloc[:1]
