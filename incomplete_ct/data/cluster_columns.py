@@ -34,29 +34,22 @@ def filled_within_clusters(data: Dataset, clusters: Array, title: Hashable) -> D
     """
     rows, places = data.rows_and_records()
     inside = np.flatnonzero(rows.weights > 0)
-    records, clusters = (
-        data.records.take(places[inside]),
-        np.unique(clusters[inside], return_inverse=True)[1],
-    )
+    records = data.records.take(places[inside])
+    clusters = np.unique(clusters[inside], return_inverse=True)[1]
     if np.bincount(clusters, rows.weights[inside] if data.sample is None else None).max() == 1:
         return data
-    names, filled, incomplete, doubtful = (
-        _never_varying(data, inside, records, clusters),
-        {},
-        [],
-        [],
-    )
-    firsts, columns = (
-        np.unique(clusters, return_index=True)[1],
-        [*records.codes.T, *records.numbers.T],
-    )
+    names = _never_varying(data, inside, records, clusters)
+    firsts = np.unique(clusters, return_index=True)[1]
+    columns = [*records.codes.T, *records.numbers.T]
+    is_exact, is_observed = records.exact, records.observed
+    filled, incomplete, doubtful = {}, [], []
     for name, v in zip(names, records.positions(names), strict=True):
-        values, exact = columns[v], records.exact[:, v]
+        values, exact = columns[v], is_exact[:, v]
         if (exact | data.skipped[places[inside], v]).all():
             continue
         incomplete.append(name)
         lenders = _lenders(values, clusters)
-        if (gaps := ~exact & records.observed[lenders, v]).any():
+        if (gaps := ~exact & is_observed[lenders, v]).any():
             taken = np.arange(len(rows.frame))
             taken[inside[gaps]] = inside[lenders[gaps]]
             filled[name] = rows.frame[name].array.take(taken)

@@ -303,10 +303,8 @@ class Source:
         pair = subject_and_visit(self.columns)
         if not pair or pair[0] in named or isinstance(self.data, AlreadyCounted):
             return []
-        clustered, by_option = (
-            bool(design and design.psu == pair[0]),
-            isinstance(design, ClusterDesign),
-        )
+        clustered = bool(design and design.psu == pair[0])
+        by_option = isinstance(design, ClusterDesign)
         return repeated_visits(self.head(pair, SAMPLED_ROWS), clustered, by_option=by_option)
 
 

@@ -11,9 +11,7 @@ import pandas as pd
 
 from incomplete_ct.data import derived as derivations
 from incomplete_ct.data.column_kinds import count_distinct, is_measurement, looks_like
-from incomplete_ct.data.counting import (
-    no_rows,
-)
+from incomplete_ct.data.counting import no_rows
 from incomplete_ct.data.derived import Derivation
 from incomplete_ct.data.gates import Gates, stated_gates
 from incomplete_ct.data.reading import Reading
@@ -117,6 +115,19 @@ class Structure:
         note = f"All results are among those to whom {gated} applies: where {self.scope(names)}."
         return [Finding("where_it_applies", note, "note")] * bool(gated)
 
+    def new_row_findings(
+        self, frame: pd.DataFrame, names: Sequence[Hashable], reading: Reading
+    ) -> list[Finding]:
+        """Report new rows to which a model of some columns does not apply."""
+        if not self.skips(names):
+            return []
+        count = self.not_asked(frame, names, reading).sum()
+        message = (
+            f"The model holds where {self.scope(names)}, and {count:,} new row(s) are elsewhere. "
+            "They are predicted as if they were not, so leave them out."
+        )
+        return [Finding("where_it_applies", message)] * bool(count)
+
     def check_analysed(self, names: Sequence[Hashable]) -> None:
         """Refuse to analyse a derived column that no model can take."""
         if late := [name for name in names if name in self.after_imputing]:
@@ -195,6 +206,11 @@ class Structure:
         return {
             n: np.any([of_questions[q] for q in each], 0) for n, each in questions.items() if each
         }
+
+    def not_asked(self, frame: pd.DataFrame, names: Sequence[Hashable], reading: Reading) -> Array:
+        """Mark the rows that cannot have all of some columns, of which at least one has a gate."""
+        skipped = self.skipped(frame, reading)
+        return np.asarray(np.any([skipped[name] for name in names if name in skipped], 0))
 
     def with_sources(
         self, source: Source, names: Sequence[Hashable], reading: Reading

@@ -27,7 +27,7 @@ _SAMPLED_ROWS = 2_000
 _ROUNDED, _SPARE_ROWS = 5e-4, 15
 # It leaves at most so many times what their rounding would, and each of its parts accounts for so
 # many times what it leaves. Storage in single precision adds a share of its own.
-_MARGIN, _SINGLE_PRECISION = 4, 1e-10
+_MARGIN, _STORAGE_SHARE = 4, 1e-10
 # A category with so many levels may be a cluster's label.
 _MANY_LEVELS = 10
 _MOST_REPORTED = 3
@@ -119,7 +119,7 @@ def _formulas(rows: Records, columns: Sequence[int]) -> Iterator[tuple[int, list
             each / np.ptp(x, 1, keepdims=True) for each in (steps, x - x.mean(1, keepdims=True))
         )
         spreads = x.std(1, keepdims=True)
-        rounding = (np.minimum(steps / spreads, 1) ** 2).mean(1) / 12 + _SINGLE_PRECISION
+        rounding = (np.minimum(steps / spreads, 1) ** 2).mean(1) / 12 + _STORAGE_SHARE
         for k, parts in _dependences(outer(x / spreads) / x.shape[1], rounding):
             yield order[k], [order[j] for j in parts]
 

@@ -19,10 +19,7 @@ from incomplete_ct.data.survey import SurveyDesign
 from incomplete_ct.data.unstated import function_findings, skipped_findings
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.imputation.analysed_draws import analyse
-from incomplete_ct.imputation.analysis import (
-    ImputedProblem,
-    fit_imputed,
-)
+from incomplete_ct.imputation.analysis import ImputedProblem, fit_imputed
 from incomplete_ct.imputation.filler import Filler
 from incomplete_ct.imputation.imputations import DrawnImputations
 from incomplete_ct.imputation.model import ImputationModel, read_blocks
@@ -370,11 +367,8 @@ def mixing_findings(run: Run, rate: float, n_iter: int) -> list[Finding]:
 
 def _never_together(data: Dataset, terms: Sequence[Axes] | None) -> list[Finding]:
     """Find the associations, among those of the `terms`, that only the prior supplies."""
-    patterns, zeros, structure = (
-        data.patterns,
-        data.request.structural_zeros,
-        data.request.structure,
-    )
+    patterns, zeros = data.patterns, data.request.structural_zeros
+    structure = data.request.structure
     pairs = never_observed_together(patterns, data.weights.counts, len(data.reported), terms, zeros)
     # A level at which a question is never asked has no association to estimate.
     asked = ~data.skipped.T

@@ -114,10 +114,8 @@ class FittedChain(NamedTuple):
     def impute(self, rows: Coded, m: int, rng: np.random.Generator) -> Coded:
         """Complete the rows `m` times, each under its own draw of the parameters."""
         encoding, (distinct, kind) = self.encoding, rows.distinct()
-        columns, size = (
-            encoding.columns_of(distinct.codes, distinct.numbers),
-            len(encoding.variables),
-        )
+        columns = encoding.columns_of(distinct.codes, distinct.numbers)
+        size = len(encoding.variables)
         chain, maxima = self._chain_for(columns)
         filled = new_completions(chain, columns, self.fit.rows, range(len(columns)))
         codes, numbers = [], np.repeat(rows.numbers[None], m, 0)

@@ -82,16 +82,13 @@ class ChainedCompleter:
         stand_ins, asked = stood_in(sample.fields, sample.fields), np.ones((m, len(rows)), bool)
         for number, completed in enumerate(fitted.imputations):
             for name in names:
-                own, drawn = (
-                    values[name][number],
-                    self._as_field(name, completed[[name]].take(gaps)),
-                )
+                own = values[name][number]
+                drawn = self._as_field(name, completed[[name]].take(gaps))
                 asked[number] &= ~np.isnan(drawn)
                 # A level that only those who are not asked have is in none of the formula's terms.
                 is_usable = ~np.isnan(drawn) & ((drawn >= 0) | (name not in sample.labelled))
-                own[np.isnan(own)] = np.where(is_usable, drawn, stand_ins[name][rows])[
-                    np.isnan(own)
-                ]
+                filling = np.where(is_usable, drawn, stand_ins[name][rows])
+                np.copyto(own, filling, where=np.isnan(own))
         findings = [each for each in fitted.findings if each.code in _OF_CHAINS]
         imputed = ImputedValues.of(sample, rows, values, None if asked.all() else asked)
         return imputed, [*findings, *self._flattening_findings()]

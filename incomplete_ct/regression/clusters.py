@@ -72,8 +72,8 @@ class Clustered:
         given = stated if keywords.get("groups") is None else _groups(keywords["groups"], sample)
         groups, units = _numbered(given), sample.weights.units.sum()
         size, left = int(groups.max()) + 1, units - coefficients
-        is_corrected = keywords.get("use_correction", True)
-        factor = size / (size - 1) * (units - 1) / left if is_corrected else 1.0
+        use_correction = keywords.get("use_correction", True)
+        factor = size / (size - 1) * (units - 1) / left if use_correction else 1.0
         df = left if keywords.get("df_correction") is False else size - 1
         return cls(groups, size, factor, df)
 
@@ -99,6 +99,8 @@ class Clustered:
 
     def confined_findings(self, x: Array, names: Sequence[str]) -> list[Finding]:
         """Report the predictors, one a row of `x`, that a single cluster decides."""
+        if not self.is_corrected:
+            return []
         held = (np.unique(self.groups[line != 0]) for line in x)
         confined = [name for name, each in zip(names, held, strict=True) if len(each) == 1]
         message = (
@@ -106,16 +108,14 @@ class Clustered:
             "coefficient varies. Its standard error is far too small, and so is that of the "
             "intercept: report only the others, or merge such levels."
         )
-        return [Finding("level_in_one_cluster", message)] * bool(confined and self.is_corrected)
+        return [Finding("level_in_one_cluster", message)] * bool(confined)
 
     def findings(self, use_t: bool) -> list[Finding]:
         """Check whether the clusters are too few for this covariance."""
         fix, fewest = "Pass use_t=True, which is safer.", _FEWEST
         if use_t or self.size < _FEWEST_WITH_T:
-            fix, fewest = (
-                "Pass cluster= with the formula and no cov_type=, which is safer.",
-                _FEWEST_WITH_T,
-            )
+            fix = "Pass cluster= with the formula and no cov_type=, which is safer."
+            fewest = _FEWEST_WITH_T
         if use_t and self.is_corrected:
             fix, fewest = "Report it as a description of these clusters.", _FEWEST_CORRECTED
         message = (

@@ -59,7 +59,7 @@ class ImputedValues:
     def __len__(self) -> int:
         return len(next(iter(self.values.values())))
 
-    def shares(self, size: int, numbers: slice = slice(None)) -> Array | None:
+    def shares(self, size: int, numbers: slice) -> Array | None:
         """Give the share of each of `size` rows that is asked, on average over some imputations."""
         if self.asked is None:
             return None

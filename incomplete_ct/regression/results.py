@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from incomplete_ct.chain.prediction import out_of_range_findings
 from incomplete_ct.data.patterns import FRACTIONAL_WEIGHT, as_count, unused_name
-from incomplete_ct.data.source import Data, Source
+from incomplete_ct.data.source import Data
 from incomplete_ct.exceptions import DataError, InferenceError, OptionError
 from incomplete_ct.inference.estimates import JointEstimate
 from incomplete_ct.inference.intervals import two_sided
@@ -34,9 +34,9 @@ from incomplete_ct.regression.goodness import Goodness
 from incomplete_ct.regression.hypotheses import CoefficientTests, UnpackableTest, nested_in
 from incomplete_ct.regression.prediction import Prediction, Predictions
 from incomplete_ct.regression.prediction_intervals import PredictionResults, with_intervals
-from incomplete_ct.regression.sample import RegressionRows, offset_of
+from incomplete_ct.regression.sample import offset_of
 from incomplete_ct.regression.summary import RowCounts, facts_of, regression_summary, second_summary
-from incomplete_ct.regression.terms import Side, Terms
+from incomplete_ct.regression.terms import Side
 from incomplete_ct.results.estimates import Absent, Estimates
 from incomplete_ct.results.layout import Summarised
 from incomplete_ct.results.results import Results
@@ -608,12 +608,13 @@ class RegressionResults(Effects, Summarised):
             return self._own_rows(with_offset=True)
         terms, names = self._fitted.terms, self._fitted.terms.formula.predictors
         named = [*names, *(n for n in (offset, exposure) if isinstance(n, str))]
-        frame = _as_frame(exog, named, terms.sample)
-        warn(*_not_asked_findings(frame, terms))
+        frame = terms.sample.new_frame(exog, named)
+        structure, reading = terms.sample.structure, terms.sample.reading
+        warn(*structure.new_row_findings(frame, terms.formula.columns, reading))
         fields = terms.sample.read_new(frame, names)
         for name in fields.keys() - terms.sample.labelled.keys():
             warn(*out_of_range_findings(name, terms.sample.fields[name], fields[name]))
-        shift = offset_of(offset, exposure, frame, np.arange(len(frame)), terms.sample.reading)
+        shift = offset_of(offset, exposure, frame, np.arange(len(frame)), reading)
         if shift is not None and not isinstance(self._fitted.response, Generalised):
             raise OptionError(f"{self._fitted.response.kind} has no offset or exposure.")
         side = terms.right.of_new(fields, frame.index)
@@ -776,35 +777,6 @@ class RegressionResults(Effects, Summarised):
 
 # It has none of a table's measures, so it is a Results without inheriting them.
 Results.register(RegressionResults)
-
-
-def _as_frame(rows: Any, names: list[Any], sample: RegressionRows) -> pd.DataFrame:
-    """Read new rows. As in statsmodels, a Series is one row, unless it is named as a column."""
-    if isinstance(rows, pd.Series) and rows.name not in names:
-        rows = rows.to_frame().T.infer_objects()
-    elif isinstance(rows, Mapping):
-        rows = pd.DataFrame(rows if any(map(np.ndim, rows.values())) else [rows])
-    if sample.structure:
-        every = Source(rows).frame(Source(rows).columns, "predict")
-        rows = sample.structure.of_new_rows(every, names, sample.reading)
-    frame = Source(rows).frame(names, "predict")
-    if not len(frame):
-        raise DataError("The data have no rows to predict.")
-    return frame
-
-
-def _not_asked_findings(frame: pd.DataFrame, terms: Terms) -> list[Finding]:
-    """Report new rows to which the formula's columns do not apply."""
-    structure, names = terms.sample.structure, terms.formula.columns
-    if not structure.skips(names):
-        return []
-    skipped = structure.skipped(frame, terms.sample.reading)
-    count = np.any([skipped[name] for name in names if name in skipped], 0).sum()
-    message = (
-        f"The model holds where {structure.scope(names)}, and {count:,} new row(s) are elsewhere. "
-        "They are predicted as if they were not, so leave them out."
-    )
-    return [Finding("where_it_applies", message)] * bool(count)
 
 
 def _by_row(values: Array, index: pd.Index) -> Any:

@@ -186,14 +186,13 @@ class RegressionRows:
         """Keep the rows to which some columns may all apply, and the fields that vary in them."""
         if not self.structure.skips(names):
             return self
-        skipped = self.structure.skipped(self.frame, self.reading)
-        kept = ~np.any([skipped[name] for name in names if name in skipped], 0)
+        kept = ~self.structure.not_asked(self.frame, names, self.reading)
         if not kept.any():
             raise DataError(
                 f"There is no row where {self.structure.scope(names)}, so the formula applies to "
                 "none. Fit each group's own questions apart."
             )
-        rows, needed = self.take(np.asarray(kept)), [*names, self.offset]
+        rows, needed = self.take(kept), [*names, self.offset]
         fields = {
             name: values
             for name, values in rows.fields.items()
@@ -209,6 +208,21 @@ class RegressionRows:
             return pd.Series(levels.array.take(values.astype(int)), index, levels.dtype, copy=False)
         is_whole = name in self.integers and not (values % 1).any()
         return pd.Series(values.astype(np.int64) if is_whole else values, index, copy=False)
+
+    def new_frame(self, rows: Any, names: Sequence[Hashable]) -> pd.DataFrame:
+        """Take new rows. As in statsmodels, a Series is one row, unless it is named as a column."""
+        if isinstance(rows, pd.Series) and rows.name not in names:
+            rows = rows.to_frame().T.infer_objects()
+        elif isinstance(rows, Mapping):
+            rows = pd.DataFrame(rows if any(map(np.ndim, rows.values())) else [rows])
+        if self.structure:
+            source = Source(rows)
+            every = source.frame(source.columns, "predict")
+            rows = self.structure.of_new_rows(every, names, self.reading)
+        frame = Source(rows).frame(names, "predict")
+        if not len(frame):
+            raise DataError("The data have no rows to predict.")
+        return frame
 
     def read_new(self, frame: pd.DataFrame, names: Sequence[Hashable]) -> dict[Hashable, Array]:
         """Read some columns of new rows as the fitted ones were read."""

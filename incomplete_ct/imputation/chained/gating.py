@@ -48,7 +48,7 @@ class Gating:
         possible: Sequence[Array],
         observed: Array,
         placeholders: Sequence[int],
-        shared: Callable[[int, Array], Array] = lambda column, marked: marked,
+        shared: Callable[[int, Array], Array],
     ) -> None:
         self.rules, self._shared, self._observed = rules, shared, observed
         self._placeholders = placeholders

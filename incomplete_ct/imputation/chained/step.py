@@ -174,9 +174,8 @@ class Step:
         layout, rows = self.regression.layout, self.fitted
         mains = state.mains if isinstance(rows, slice) else state.mains.take(rows, layout.height)
         units = (state.weights[:, rows] * self.seen[rows]).astype(self.coding.dtype)
-        y = np.maximum(
-            state.values[self.equation.target][:, rows], 0
-        )  # a skipped row has no weight
+        # A skipped row has no weight.
+        y = np.maximum(state.values[self.equation.target][:, rows], 0)
         return ObservedRows(BatchMatrix(layout, mains), y, units)
 
     def settle_intercepts(self, state: State, sweep: int, rng: np.random.Generator) -> None:

@@ -118,9 +118,11 @@ def _auxiliary(
     van Buuren, Boshuizen and Knook (1999). Multiple imputation of missing blood pressure covariates
     in survival analysis. Statistics in Medicine 18.
     """
+    if not screens:
+        return list(others), []
     targets = np.hstack([_predictors(sample, name) for name in incomplete])
     strengths, findings = {}, []
-    for other in others if screens else ():
+    for other in others:
         if candidate := _candidate(sample, other):
             found = [
                 each for name in incomplete for each in _not_asked(sample, name, candidate, other)
@@ -130,8 +132,7 @@ def _auxiliary(
                 strengths[other] = _strongest_correlation(_predictors(candidate, other), targets)
     strongest = sorted(strengths, key=strengths.__getitem__, reverse=True)[:_MOST_AUXILIARY]
     chosen = {name for name in strongest if strengths[name] > _LEAST_CORRELATION}
-    auxiliary = [name for name in others if name in chosen or not screens]
-    return auxiliary, list(warn(*findings))
+    return [name for name in others if name in chosen], list(warn(*findings))
 
 
 def _candidate(sample: Sample, name: Hashable) -> Sample | None:
