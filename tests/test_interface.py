@@ -180,14 +180,20 @@ CALLS = {
         for name in ("common_odds_ratio", "test_cmh", "test_equal_odds")
     },
     "impute": lambda res: res.impute(MEASURED, m=1, rng=0)[0],
-    "predict": lambda res: res.predict(MEASURED, pair(res)[0]),
+    "predict": lambda res: res.predict(
+        MEASURED.drop(columns=pair(res)[0], errors="ignore"), pair(res)[0]
+    ),
     "probability": lambda res: res.probability({pair(res)[0]: "yes"}, {"b": "no"}),
     "transform": lambda res: res.transform(lambda p: p.iloc[0] / p.iloc[1]),
     "wald_test": lambda res: res.wald_test(lambda p: p.iloc[0] - p.iloc[1]),
     "compare_lr_test": lambda res: res.compare_lr_test(
         ict.MLEEM.from_formula("a + b + c", DATA).fit()
     ),
-    "pool": lambda res: res.pool(lambda frame: ict.CompleteCase(frame, ["a", "b"]).fit()),
+    "pool": lambda res: res.pool(
+        lambda frame: ict.CompleteCase(
+            frame, ["a", "b"], design=res.model._data.request.design
+        ).fit()
+    ),
 }
 
 IMPUTED = {

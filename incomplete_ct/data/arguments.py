@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, NamedTuple
 
 from incomplete_ct.data.cells import check_cells
 from incomplete_ct.data.column_kinds import bare_slopes, measurements_among
 from incomplete_ct.data.dataset import Dataset, Request
 from incomplete_ct.data.formula import Formula
+from incomplete_ct.data.misfit import slope_findings, term_findings
 from incomplete_ct.data.patterns import as_rules
 from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.source import Data, Source
@@ -18,7 +19,7 @@ from incomplete_ct.data.structured_source import StructuredSource
 from incomplete_ct.data.survey import SurveyDesign, design_columns
 from incomplete_ct.exceptions import DesignError, FormulaError, OptionError
 from incomplete_ct.kernel.checks import as_names
-from incomplete_ct.kernel.findings import Finding
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.types import Names, StructuralZeros
 
 
@@ -112,6 +113,7 @@ def read_arguments(
         slopes, findings = bare_slopes(source, variables, reading, regressions=accepts.regressions)
         formula = variables.with_slopes(slopes)
         check_formula(caller.name, accepts, formula, reading)
+        findings += term_findings(formula)
     else:
         _refuse_formula_as_name(caller, variables, source)
         unfit = structure.unmodelled(source, reading) if variables is None else []
@@ -136,6 +138,9 @@ def read_arguments(
     )
     findings += source.unit_findings([*formula.columns, *auxiliary], design)
     dataset = Dataset.read(source, request, findings)
+    if formula.has_response:
+        of_slopes = warn(*slope_findings(dataset.records, formula.names[0], formula.measurements))
+        dataset = replace(dataset, findings=(*dataset.findings, *of_slopes))
     chained = accepts.chains and bool(auxiliary)
     if not (chained or accepts.whole_frames or (accepts.regressions and formula.has_response)):
         check_cells(dataset.reported)

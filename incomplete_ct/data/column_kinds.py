@@ -1,4 +1,8 @@
-"""Whether a column holds categories, measurements or neither; and the reading of measurements."""
+"""Whether a column holds categories, measurements or neither; and the reading of measurements.
+
+Every call decides that here, by one rule for every engine, once the codes for missing are set
+aside. A duration is a number of days.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +20,7 @@ from incomplete_ct.data.counting import distinct_values, not_labels, read_weight
 from incomplete_ct.data.formula import Factor, Formula
 from incomplete_ct.data.misreading import SUBJECT
 from incomplete_ct.data.reading import Reading
+from incomplete_ct.data.rows import DAY, is_missing
 from incomplete_ct.data.source import AlreadyCounted, Source
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError, FormulaError
@@ -28,14 +33,42 @@ from incomplete_ct.kernel.wording import in_words, listing
 MOST_CODES = 10
 # With fewer units than this to each number, a level for each gives no usable fit.
 _UNITS_TO_A_LEVEL = 5
-_DRESSED = re.compile(r"[$€£¥]? ?-?\d[\d.,' ]*(%| [^\W\d]{1,4})?")
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+# The squares of numbers outside this range overflow or vanish, once they are summed or inverted.
+_SMALLEST, _LARGEST = 1e-100, 1e100
+
+
+def holds_numbers(source: Source, name: Hashable, reading: Reading) -> bool:
+    """Tell whether a column's values are numbers, in any dtype but a Categorical, or durations."""
+    if reading.declares(name):
+        return False
+    if not source.is_pandas:
+        return source.is_numeric(name) or source.is_duration(name)
+    column = source.data[name]
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        return column.dtype.kind in "iufm"
+    if (inferred := pd.api.types.infer_dtype(column)).startswith("mixed"):
+        inferred = pd.api.types.infer_dtype(column[~is_missing(column, reading)])
+    return inferred in _NUMBERS
+
+
+def count_distinct(source: Source, name: Hashable, reading: Reading) -> int:
+    """Count a column's distinct values but for missing, and refuse any that cannot be labels."""
+    try:
+        count, codes = source.n_distinct(name), reading.missing_in(name)
+    except (TypeError, NotImplementedError):
+        raise not_labels(name) from None
+    if not codes or count > limits.LEVELS + len(codes):
+        return count
+    column = source.distinct_rows([name], Reading())[0][name]
+    return int(column[~is_missing(column, reading)].nunique())
 
 
 def is_measurement(source: Source, name: Hashable, reading: Reading) -> bool:
-    """Tell whether a column has a numeric dtype and too many values to be codes."""
-    if reading.declares(name) or not source.is_numeric(name):
-        return False
-    return source.n_distinct(name) > MOST_CODES
+    """Tell whether a column holds numbers, and too many for them to be codes."""
+    return (
+        holds_numbers(source, name, reading) and count_distinct(source, name, reading) > MOST_CODES
+    )
 
 
 def is_spoilt_measurement(variable: Variable, reading: Reading, *, dressed: bool = False) -> bool:
@@ -44,7 +77,7 @@ def is_spoilt_measurement(variable: Variable, reading: Reading, *, dressed: bool
     If `dressed`, a number may have separators, a currency or a unit, as in ``$2,850`` or ``3 kg``.
     """
     numbers = sum(
-        labels.as_number(level) is not None or bool(dressed and _DRESSED.fullmatch(str(level)))
+        labels.as_number(level) is not None or (dressed and labels.is_dressed_number(level))
         for level in variable.levels
     )
     is_declared = variable.categorical or reading.declares(variable.name)
@@ -68,7 +101,7 @@ def bare_slopes(
     for name in formula.bare_names:
         if not is_measurement(source, name, reading):
             continue
-        n_values, code = source.n_distinct(name), Factor.plain(name).code
+        n_values, code = count_distinct(source, name, reading), Factor.plain(name).code
         too_fine = n_values > limits.LEVELS or (
             regressions and is_too_fine(n_values, units_observed(source, name, reading))
         )
@@ -99,7 +132,7 @@ def bare_slopes(
 def units_observed(source: Source, name: Hashable, reading: Reading) -> float:
     """Count the units in which a column is observed."""
     frame, counts = source.distinct_rows([name], reading)
-    observed = frame[name].notna().to_numpy()
+    observed = ~is_missing(frame[name], reading)
     return float(
         observed.sum() if counts is None else observed @ read_weights(counts, "freq_weights=")
     )
@@ -121,16 +154,25 @@ def read_numbers(frame: pd.DataFrame, names: Sequence[Hashable], reading: Readin
     return numbers
 
 
-def require_observed(names: Sequence[Hashable], numbers: Array) -> None:
-    """Refuse a measurement that is never observed."""
-    for name, absent in zip(names, np.all(np.isnan(numbers), 0), strict=True):
-        if absent:
+def require_usable(names: Sequence[Hashable], numbers: Array) -> None:
+    """Refuse a measurement that is never observed, or whose size floats cannot work with."""
+    for name, size in zip(names, np.fmax.reduce(np.abs(numbers), 0), strict=True):
+        if np.isnan(size):
             raise DataError(
                 f"Column {name!r} has no observed value. Leave it out, or check missing_values=."
+            )
+        if size and not _SMALLEST <= size <= _LARGEST:
+            raise DataError(
+                f"Column {name!r} reaches {size:.3g}, which is too far from 1 to compute with. "
+                "Change its units, or take its logarithm; if that value means missing, name it in "
+                "missing_values=."
             )
 
 
 def _floats(column: pd.Series, missing_codes: list[Any]) -> Array:
+    if column.dtype.kind == "m":
+        days = column.to_numpy("m8[ns]", na_value=np.timedelta64("NaT", "ns")) / DAY
+        return np.where(is_missing(column, Reading(missing_values=missing_codes)), np.nan, days)
     if column.dtype.kind in "iufb":
         values = column.to_numpy(dtype=float, na_value=np.nan)
         if column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 8) == 4:  # 0.1 stays 0.1
@@ -173,10 +215,15 @@ def not_numbers(name: Hashable, values: Sequence[Any]) -> DataError:
     return DataError(f"Column {name!r} is taken for a measurement, but holds {fault}. {fix}.")
 
 
-def code_findings(names: Sequence[Hashable], numbers: Array) -> list[Finding]:
-    """Report each measurement whose extremes look like codes for missing."""
+def measurement_findings(
+    frame: pd.DataFrame, names: Sequence[Hashable], numbers: Array
+) -> list[Finding]:
+    """Report each measurement whose extremes look like codes for missing, and note durations."""
     found = []
     for name, column in zip(names, numbers.T, strict=True):
+        if frame[name].dtype.kind == "m":
+            note = f"{name!r} is a duration, and is taken as a number of days."
+            found.append(Finding("duration_in_days", note, "note"))
         values = np.unique(column[~np.isnan(column)])
         extremes = list(dict.fromkeys(map(labels.clean, [*values[:8], *values[-8:]])))
         if codes := labels.missing_codes(extremes):
@@ -206,9 +253,7 @@ def measurements_among(
     """
     if isinstance(source.data, AlreadyCounted):
         return []
-    sizes = refuse_what_is_no_data(
-        source, names, reading, "make it a number and name it in auxiliary="
-    )
+    sizes = refuse_what_is_no_data(source, names, reading)
     numeric = [name for name in names if is_measurement(source, name, reading)]
     units = {name: units_observed(source, name, reading) for name in numeric}
     too_fine = any(is_too_fine(sizes[name], units[name]) for name in numeric)
@@ -217,14 +262,11 @@ def measurements_among(
 
 
 def refuse_what_is_no_data(
-    source: Source, names: Sequence[Hashable], reading: Reading, if_measured: str
+    source: Source, names: Sequence[Hashable], reading: Reading
 ) -> dict[Hashable, int]:
-    """Refuse identifiers, free text and dates; give each column's number of distinct values.
-
-    `if_measured` says what to do with a measurement that looks like one of those.
-    """
-    sizes = {name: count_distinct(source, name) for name in names}
-    looks = {name: looks_like(source, name, sizes[name], reading) for name in names}
+    """Refuse identifiers, free text and dates; give each column's number of distinct values."""
+    sizes = {name: count_distinct(source, name, reading) for name in names}
+    looks = {name: looks_like(source, name, reading) for name in names}
     if faulty := [name for name in names if looks[name]]:
         repeats = source.head(faulty[:1], _SAMPLED_ROWS).dropna().duplicated().mean() > 0.5
         as_cluster = (
@@ -234,47 +276,49 @@ def refuse_what_is_no_data(
         raise DataError(
             f"{in_words(f'{name!r} looks like {looks[name]}' for name in faulty)}, which an "
             f"imputation cannot use. Drop it with data.drop(columns={faulty!r}), or keep it as "
-            f"the index with set_index. If it is a measurement, {if_measured}; if it is a "
+            f"the index with set_index. If it is a measurement, {labels.TO_NUMBERS}. If it is a "
             "category, name its values in levels=." + as_cluster
         )
     return sizes
 
 
-def looks_like(source: Source, name: Hashable, n_values: int, reading: Reading) -> str | None:
+def looks_like(source: Source, name: Hashable, reading: Reading) -> str | None:
     """Say what a column of many distinct values looks like, if that is not data."""
+    n_values = count_distinct(source, name, reading)
     if n_values <= _MANY_LABELS or reading.declares(name):
         return None
     column = source.head([name], _SAMPLED_ROWS)[name]
-    values, rows_are_units = column.dropna(), reading.freq_weights is None
-    if source.is_numeric(name):
+    values, rows_are_units = column[~is_missing(column, reading)], reading.freq_weights is None
+    if holds_numbers(source, name, reading):
+        numbers = pd.Series(_floats(column, reading.missing_in(name)))
         named = SUBJECT.fullmatch(str(name)) or _NUMBERING.fullmatch(str(name))
-        numbering = named or (rows_are_units and _is_serial(column))
-        return "an identifier" if numbering and (values % 1 == 0).all() else None
+        numbering = named or (rows_are_units and _is_serial(numbers))
+        is_whole = column.dtype.kind != "m" and (numbers.dropna() % 1 == 0).all()
+        return "an identifier" if numbering and is_whole else None
     mostly_unique = rows_are_units and 2 * values.nunique() > len(values)
     if not mostly_unique and n_values <= limits.LEVELS:
         return None
-    if column.dtype.kind in "Mm":
+    if column.dtype.kind == "M" or pd.api.types.infer_dtype(values) in ("date", "datetime", "time"):
         return "a date or a time"
-    numbers = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
-    words = np.isnan(numbers)
+    if (
+        len(dressed := values[values.astype(object).map(labels.is_dressed_number)])
+        > len(values) / 2
+    ):
+        return f"a measurement written as text, such as {listing(dressed.unique().tolist(), 2)}"
+    parsed = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
+    words = np.isnan(parsed)
     if 0 < words.mean() < 0.5:
         return (
             f"a measurement with text in it, such as {listing(values[words].unique().tolist(), 2)}"
         )
-    is_measured = np.isfinite(numbers).all() and (numbers % 1).any()
+    is_measured = np.isfinite(parsed).all() and (parsed % 1).any()
     return "a measurement without a numeric dtype" if is_measured else "an identifier or free text"
 
 
-def _is_serial(column: pd.Series) -> bool:
-    """Tell whether every row has a number of its own, and these rise or leave no gap."""
-    if column.nunique() < len(column):
+def _is_serial(numbers: pd.Series) -> bool:
+    """Tell whether each row has its own number, and these leave no gap or count up."""
+    if numbers.nunique() < len(numbers):
         return False
-    return bool(column.is_monotonic_increasing or column.max() - column.min() == len(column) - 1)
-
-
-def count_distinct(source: Source, name: Hashable) -> int:
-    """Count a column's distinct values, and refuse any that cannot be labels."""
-    try:
-        return source.n_distinct(name)
-    except TypeError:
-        raise not_labels(name) from None
+    steps = numbers.diff()
+    is_counting = numbers.is_monotonic_increasing and (steps.median() == 1 or steps.nunique() == 1)
+    return bool(is_counting or numbers.max() - numbers.min() == len(numbers) - 1)

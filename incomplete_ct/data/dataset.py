@@ -10,8 +10,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from incomplete_ct.data.column_kinds import code_findings, read_numbers, require_observed
+from incomplete_ct.data.column_kinds import measurement_findings, read_numbers, require_usable
 from incomplete_ct.data.counting import RawColumn, blank_findings, blank_rows
+from incomplete_ct.data.misreading import total_among_values
 from incomplete_ct.data.patterns import PatternCounts, Records, unused_name
 from incomplete_ct.data.reading import Reading, fractional_count_findings
 from incomplete_ct.data.rows import Rows, encode_rows
@@ -132,6 +133,7 @@ class Dataset:
         columns = [*request.categorical, *numeric]
         if request.design is not None:
             needed = [*columns, *design_columns(request.design)]
+            source.fix_order()
             frame = source.frame(needed, "A survey design")
             blank = blank_rows(frame, frame[needed[-1]]) & bool(design_columns(request.design))
             source = Source(frame[~blank] if blank.any() else frame)
@@ -156,10 +158,11 @@ class Dataset:
         if numeric and rows and pattern_of is not None:
             numbers = read_numbers(rows.frame, numeric, reading)
             numbers[rows.weights == 0] = np.nan
-            require_observed(numeric, numbers)
-            of_values += code_findings(numeric, numbers)
+            require_usable(numeric, numbers)
+            of_values += measurement_findings(rows.frame, numeric, numbers)
             records, places = Records.merged(patterns, pattern_of, numeric, numbers, rows.weights)
             record_weights = Weights.of(records.counts, sample, places)
+        of_values += total_among_values(records, record_weights.units)
         counted = patterns, weights, records, record_weights
         return cls(
             request, *counted, (*findings, *of_labels, *warn(*of_values)), rows, places, sample

@@ -20,6 +20,8 @@ from incomplete_ct.data.counting import (
 from incomplete_ct.data.labels import Order, as_column, clean, of_typed
 from incomplete_ct.exceptions import DataError, LimitError
 
+# The key in a fetched frame's attrs that lists its Categoricals whose order nobody may have stated.
+UNSTATED_ORDER = "unstated_order"
 _MOST_PATTERNS = 5_000_000
 # An older Polars has no streaming engine, or one that fails on a Categorical with a null; and it
 # may fail on the head of a group-by.
@@ -44,10 +46,22 @@ class Engine:
         # The labels of the columns that the engine is given as codes.
         self._categories: dict[str, pd.CategoricalDtype] = {}
         self.blank_rows = 0
+        # A lazy frame may hand over its rows in another order each time, unless they are sorted.
+        self._is_lazy, self.sorts_rows = not _is_in_memory(data), False
 
     def is_numeric(self, name: Hashable) -> bool:
         """Tell whether a column holds numbers."""
         return bool(self._schema[self._keys[name]].is_numeric())
+
+    def is_duration(self, name: Hashable) -> bool:
+        """Tell whether a column holds lengths of time."""
+        import narwhals.stable.v2 as nw
+
+        return bool(self._schema[self._keys[name]] == nw.Duration)
+
+    def is_nested(self, name: Hashable) -> bool:
+        """Tell whether a column holds lists or structs."""
+        return bool(self._schema[self._keys[name]].is_nested())
 
     def order_is_unstated(self, name: Hashable) -> bool:
         """Tell whether a column is an enum whose order may be only the alphabet's."""
@@ -78,7 +92,16 @@ class Engine:
         names = list(dict.fromkeys(names))
         keys = [self._prepared(name) for name in names]
         found = self._fetch(self._frame.select(keys))
-        return found.set_axis(names, axis=1)
+        if self.sorts_rows and self._is_lazy:
+            found = _sorted(found, keys)
+        return self._named(found, names)
+
+    def _named(self, fetched: pd.DataFrame, names: Sequence[Hashable]) -> pd.DataFrame:
+        """Give fetched columns their names, and mark those whose order is unstated."""
+        found = fetched.set_axis(list(names), axis=1)
+        if unstated := [name for name in names if self.order_is_unstated(name)]:
+            found.attrs[UNSTATED_ORDER] = unstated
+        return found
 
     def count(
         self, names: Sequence[Hashable], weights: Hashable | None, *, nulls_only: bool = False
@@ -108,7 +131,7 @@ class Engine:
             bad = self._fetch(frame.filter(nw.col("invalid") > 0).select("total").head(1))
             raise bad_weight(f"freq_weights={weights!r}", bad["total"].tolist()[0])
         found = _sorted(found, keys)
-        return found[keys].set_axis(list(names), axis=1), pd.Series(found["total"], name=weights)
+        return self._named(found[keys], names), pd.Series(found["total"], name=weights)
 
     def _drop_blank_rows(self) -> int:
         """Leave out the rows in which every column is missing, and count them."""
@@ -149,7 +172,7 @@ class Engine:
     def _labels(self, name: Hashable) -> Any:
         import narwhals.stable.v2 as nw
 
-        if self._schema[self._keys[name]].is_nested():
+        if self.is_nested(name):
             raise not_labels(name)
         return nw.col(self._prepared(name))
 
@@ -198,7 +221,7 @@ class Engine:
             return pd.Categorical(values, list(dtype.categories), self._order(key) != "none")
         if str(dtype) in ("Float16", "Float32"):
             return np.array([np.nan if v is None else v for v in values], str(dtype).lower())
-        return as_column(values)
+        return as_column(list(map(clean, values)) if dtype == nw.Decimal else values)
 
 
 def _plain_keys(names: Sequence[Hashable]) -> list[str]:
@@ -232,6 +255,12 @@ def _under_plain_keys(data: Any) -> tuple[list[Hashable], Any]:
         )
     names = list(frame.collect_schema())
     return names, frame.rename(dict(zip(names, _plain_keys(names), strict=True))).lazy()
+
+
+def _is_in_memory(data: Any) -> bool:
+    import narwhals.stable.v2 as nw
+
+    return bool(nw.dependencies.is_pyarrow_table(data) or nw.dependencies.is_polars_dataframe(data))
 
 
 def _is_old_polars(frame: Any) -> bool:

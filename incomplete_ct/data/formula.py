@@ -9,8 +9,9 @@ import math
 import re
 import tokenize
 import unicodedata
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, Literal
 
 from incomplete_ct.data.misreading import column_hint
@@ -177,6 +178,8 @@ class Formula:
         The generating class of their log-linear model, as positions in `factors`.
     terms : tuple
         Under a response, the terms right of ``~`` as they were written, numeric ones included.
+    vanished, restored : tuple
+        The text of each power that patsy drops; and the terms that were subtracted in vain.
     """
 
     text: str
@@ -184,6 +187,8 @@ class Formula:
     generators: tuple[Axes, ...]
     has_response: bool = False
     terms: tuple[Term, ...] = ()
+    vanished: tuple[str, ...] = ()
+    restored: tuple[Term, ...] = ()
 
     @classmethod
     def saturated(cls, names: Sequence[Hashable]) -> Formula:
@@ -264,16 +269,22 @@ class Formula:
             f: replace(f, kind="slope") for term in self.terms for f in term if f.name in names
         }
         terms = [tuple(slopes.get(f, f) for f in term) for term in self.terms]
-        return _assemble(self.text, [self.factors[:1]], terms)
+        found = _assemble(self.text, [self.factors[:1]], terms)
+        return replace(found, vanished=self.vanished, restored=self.restored)
 
 
 def parse_formula(text: Any, columns: Sequence[Hashable]) -> Formula:
     """Resolve a formula against the columns of the data."""
-    left, right = _resolve(_describe(text), columns)
+    description, tree = _describe(text)
+    left, right = _resolve(description, columns)
     if () not in right:
         raise FormulaError(f"In {text!r}, remove the '0' or '- 1': every model has an intercept.")
     _check_roles(text, left, right)
-    return _assemble(text.strip(), left, right)
+    subtracted = [term for each in _subtracted(tree) for term in _resolve(each, columns)[1] if term]
+    kept = [set(term) for term in right]
+    restored = (t for t in subtracted if set(t) not in kept and any(set(t) < each for each in kept))
+    found = _assemble(text.strip(), left, right)
+    return replace(found, vanished=tuple(_vanishing(tree)), restored=tuple(restored))
 
 
 def _check_roles(text: str, left: list[Term], right: list[Term]) -> None:
@@ -345,7 +356,8 @@ def _resolve(description: Any, columns: Sequence[Hashable]) -> list[list[Term]]:
     return [[tuple(resolved[f.code] for f in term.factors) for term in terms] for terms in sides]
 
 
-def _describe(text: Any) -> Any:
+def _describe(text: Any) -> tuple[Any, Any]:
+    """Give patsy's terms, and its parse tree; that is private, so patsy has an upper bound."""
     from patsy import ModelDesc, PatsyError
     from patsy.parse_formula import parse_formula as parse
 
@@ -358,7 +370,7 @@ def _describe(text: Any) -> Any:
         tree = parse(text)
         if _most_terms(tree)[0] > limits.TERMS:
             raise _too_many_terms()
-        return ModelDesc.from_formula(tree)
+        return ModelDesc.from_formula(tree), tree
     except PatsyError as error:
         raise FormulaError(f"The formula cannot be read: {error}\n{from_r(text)}".strip()) from None
     except (SyntaxError, AssertionError, RecursionError, tokenize.TokenError, UnicodeError):
@@ -367,6 +379,40 @@ def _describe(text: Any) -> Any:
             f"The formula {text!r} cannot be read. Check its brackets and quotes, and write odd "
             'names as Q("name").'
         ) from None
+
+
+@lru_cache(maxsize=32)  # patsy's parser is slow
+def vanishing_powers(text: str) -> tuple[str, ...]:
+    """List where a formula crosses a factor with itself, which patsy takes as it alone."""
+    return tuple(_vanishing(_describe(text)[1]))
+
+
+def _nodes(tree: Any) -> Iterator[Any]:
+    waiting = [tree]
+    while waiting:
+        yield (node := waiting.pop())
+        waiting += reversed(node.args)
+
+
+def _vanishing(tree: Any) -> list[str]:
+    found = []
+    for node in _nodes(tree):
+        if node.type in ("**", "*", ":") and not any(each.args for each in node.args):
+            first, second = (each.token.extra for each in node.args)
+            if second != "1" if node.type == "**" else first == second:
+                found.append(f"{first}{node.type}{second}")
+    return found
+
+
+def _subtracted(tree: Any) -> list[Any]:
+    """Describe what stands right of each minus sign."""
+    from patsy import ModelDesc
+
+    subtractions = (node for node in _nodes(tree) if node.type == "-")
+    return [
+        ModelDesc.from_formula(type(tree)("~", None, node.args[-1:], node.origin))
+        for node in subtractions
+    ]
 
 
 def _too_many_terms() -> LimitError:

@@ -85,6 +85,7 @@ class IncompleteTable(AlreadyCounted):
         source = Source(data)
         reading = Reading(freq_weights, missing_values, levels, ignore_case, coarsened)
         names = source.choose(variables, [], reading)
+        warn(*source.unit_findings(names, None))
         return cls._of(source.read(names, reading, partial=True).patterns)
 
     @classmethod

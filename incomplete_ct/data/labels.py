@@ -7,6 +7,7 @@ import decimal
 import numbers
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Literal
 
@@ -26,7 +27,17 @@ _MISSING_TEXT = re.compile(
     r"|#(n/a|null!|value!|div/0!|ref!|name\?|num!)",
     re.IGNORECASE,
 )
+_NON_ANSWER = re.compile(
+    r"(i )?(refus(ed|al|e)|declined? to|do ?no?t (know|recall|remember)|(cant|cannot) (say|choose)"
+    r"|(prefer|would rather|rather) not|no (answer|opinion|reply)|does ?no?t apply|inapplicable"
+    r"|not (applicable|answered|asked|stated|reported|ascertained|known|recorded))( .*)?"
+    r"|unknown|missing|dk|iap|n a"
+)
 _MISSING_NUMBER = re.compile(r"-9|-?(9+[789]|77+|88+)")
+_DRESSED = re.compile(r"[$€£¥]? ?-?\d[\d.,' ]*(%| [^\W\d]{1,4})?")
+# With up to this many such labels, a column may well be of categories, such as doses.
+_FEW_DRESSED = 10
+TO_NUMBERS = "read the file with decimal=, thousands= or na_values=, or convert it by pd.to_numeric"
 _GARBLED = re.compile("\ufffd|[ÂÃ][\x80-\xbf]|â€")
 _QUOTES = dict.fromkeys(map(ord, "\"'‘’“”"))
 _TOTAL = re.compile(r"all|sum|(grand )?totals?", re.IGNORECASE)
@@ -110,6 +121,11 @@ def as_number(label: Any) -> float | None:
     return label * 1 if isinstance(label, int | float) else None
 
 
+def is_dressed_number(label: Any) -> bool:
+    """Tell whether a label is a number with separators, a currency or a unit, as ``$2,850`` is."""
+    return isinstance(label, str) and as_number(label) is None and bool(_DRESSED.fullmatch(label))
+
+
 def sort(labels: Iterable[Hashable]) -> tuple[list[Hashable], bool]:
     """Sort labels, numbers first, and tell whether that order means anything."""
     labels = list(labels)
@@ -164,6 +180,13 @@ def suspect_labels(name: Hashable, levels: Sequence[Hashable]) -> list[Finding]:
             "Replace one spelling with the other, or list them in levels= to keep them apart."
         )
         found.append(Finding("labels_alike", message))
+    if len(dressed := list(filter(is_dressed_number, levels))) > max(_FEW_DRESSED, len(levels) / 2):
+        message = (
+            f"Column {name!r} holds numbers as text, such as {listing(dressed, 2)}, and each is "
+            f"taken as a level. If it is a measurement, {TO_NUMBERS}; if not, make it a "
+            "Categorical."
+        )
+        found.append(Finding("numbers_as_text", message))
     if garbled := [level for level in text if _GARBLED.search(level)]:
         message = (
             f"Column {name!r} has {listing(garbled)}, which looks like text in the wrong encoding. "
@@ -179,10 +202,36 @@ def differing_in_case(levels: Sequence[Hashable]) -> list[Hashable]:
 
 
 def _alike(levels: Sequence[Hashable], forms: Sequence[Any]) -> list[Hashable]:
-    if len(set(forms)) == len(forms):
+    times, pairs = Counter(forms), zip(levels, forms, strict=True)
+    return [level for level, form in pairs if form is not None and times[form] > 1]
+
+
+def identifier_findings(name: Hashable, values: Sequence[Any], ignore_case: bool) -> list[Finding]:
+    """Report the subjects or clusters whose identifier is spelt in two ways, as 007 and 7."""
+    spellings: dict[Any, dict[str, Hashable]] = {}
+    for label in (label for label in map(clean, values) if label is not None):
+        number = as_number(label)
+        form = key(label, ignore_case=True) if number is None else number
+        spellings.setdefault(form, {})[key(label, ignore_case)] = label
+    if not (pairs := [tuple(each.values()) for each in spellings.values() if len(each) > 1]):
         return []
-    pairs = zip(levels, forms, strict=True)
-    return [level for level, form in pairs if form is not None and forms.count(form) > 1]
+    message = (
+        f"Column {name!r} has identifiers that differ only in spelling, and are kept apart: "
+        f"{listing(pairs, 3)}. If each pair is one, convert the column with pd.to_numeric or "
+        ".str.lower(); if not, renumber it with pd.factorize."
+    )
+    return [Finding("labels_alike", message)]
+
+
+def non_answers(levels: Sequence[Hashable]) -> list[Hashable]:
+    """Pick out the labels that are no point of a scale: codes for missing, and refusals."""
+    codes = missing_codes(levels)
+    return [each for each in levels if each in codes or _NON_ANSWER.fullmatch(_in_letters(each))]
+
+
+def _in_letters(label: Hashable) -> str:
+    """Write a label in lower case, without its punctuation and any number that codes it."""
+    return " ".join(re.findall(r"[^\W\d_]+", str(label).translate(_QUOTES).casefold()))
 
 
 def missing_codes(levels: Sequence[Hashable]) -> list[Hashable]:

@@ -12,9 +12,10 @@ import pandas as pd
 
 from incomplete_ct.data import labels
 from incomplete_ct.data.counting import RawColumn, is_blank
-from incomplete_ct.data.patterns import FRACTIONAL_WEIGHT, PatternCounts
+from incomplete_ct.data.patterns import FRACTIONAL_WEIGHT, PatternCounts, Records
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError
+from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.wording import listing, suggestion
@@ -227,6 +228,69 @@ def totals_row(column: RawColumn, totals: Array) -> list[Finding]:
         and total > 0
         and np.isclose(2 * total, [totals.sum(), totals[1:].sum()]).any()
     ]
+
+
+# A value is the sum of so many others, that are not zero, only by design; and a total that was
+# rounded is off by at most this share.
+_ADDED_UP, _ROUNDED = 8, 1e-4
+
+
+def total_among_values(records: Records, units: Array) -> list[Finding]:
+    """Check whether one unit's value of some column is the sum of all the others'."""
+    sums = {}
+    for position, name in enumerate(records.names):
+        if (values := records.as_numbers(position)) is None:
+            continue
+        values = np.nan_to_num(values)
+        row = int(np.abs(values).argmax())
+        if units[row] == 1 and units @ (values != 0) > _ADDED_UP:
+            rest = units @ values - values[row]
+            if abs(rest - values[row]) <= _ROUNDED * abs(rest):
+                sums[name] = values[row]
+    if not sums:
+        return []
+    name, total = next(iter(sums.items()))
+    message = (
+        f"One row's {listing(sums, 4)} is the sum of all the others', such as {name}={total:.10g}, "
+        "and it is counted as a unit. If it is a row of totals, drop it, or read the file with "
+        "skipfooter=."
+    )
+    return [Finding("totals_as_data", message)]
+
+
+_WEIGHT = re.compile(r"weight|wgt|wght|wt|pond|gewicht|peso|^[sp]?w$", re.IGNORECASE)
+_COUNT = re.compile(r"count|freq|fweight|^n$|^len$", re.IGNORECASE)
+_OF_A_DESIGN = re.compile(r"psu|strat", re.IGNORECASE)
+# A table of counts seldom has so many rows that it can be mistaken, and may repeat this share.
+_ROWS_OF_A_SURVEY, _REPEATED = 50, 0.05
+
+
+def weights_as_counts(others: pd.DataFrame, counts: pd.Series) -> list[Finding]:
+    """Check whether whole `counts` look like sampling weights, beside the `others` columns.
+
+    They do if the rows are those of single units, and not one for each combination of values; and
+    if the names are a survey's, or else every count is large.
+    """
+    weights = pd.to_numeric(counts, errors="coerce").to_numpy(float, na_value=0.0)
+    weights, name = weights[weights > 0], str(counts.name)
+    if _COUNT.search(name) or len(weights) < _ROWS_OF_A_SURVEY or (weights % 1).any():
+        return []
+    is_named = _WEIGHT.search(name) or any(_OF_A_DESIGN.search(str(each)) for each in others)
+    if not 1 < weights.max() <= limits.COUNT or not (is_named or weights.min() >= _ENOUGH_UNITS):
+        return []
+    try:
+        repeats = others.duplicated().mean() > _REPEATED
+        if not repeats and not (is_named and (2 * others.nunique() > len(others)).any()):
+            return []
+    except (TypeError, NotImplementedError):
+        return []
+    message = (
+        f"freq_weights= makes each row stand for {weights.mean():,.1f} units on average, yet the "
+        "rows look like single units. If these are sampling weights, standard errors and p-values "
+        "are too small: pass design=SurveyDesign(weights) instead, with any strata= and psu=. If "
+        "they are counts, name their column 'count'."
+    )
+    return [Finding("weights_as_counts", message)]
 
 
 def blank_total(patterns: PatternCounts) -> list[Finding]:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from incomplete_ct.data import labels
 from incomplete_ct.data.cells import check_cells, select_cells
 from incomplete_ct.data.labels import Order
 from incomplete_ct.data.variable import Variable, describe, shape_of
@@ -238,6 +239,19 @@ class Records:
     def categories(self) -> PatternCounts:
         """The categorical columns alone, row for row, so that patterns may repeat."""
         return PatternCounts(self.variables, self.codes, self.counts)
+
+    def as_numbers(self, position: int) -> Array | None:
+        """Give a column's numbers, with NaN for missing; None if it has text, or no value."""
+        if position >= len(self.variables):
+            values = self.numbers[:, position - len(self.variables)]
+        else:
+            variable = self.variables[position]
+            levels = np.array([labels.as_number(level) for level in variable.levels], float)
+            if not np.isfinite(levels).all():
+                return None
+            values = np.append(levels, [np.nan] * (len(variable.coarse) + 1))
+            values = values[self.codes[:, position]]
+        return None if np.isnan(values).all() else values
 
     def positions(self, names: Iterable[Hashable]) -> list[int]:
         """Give the positions of some columns in `names`."""

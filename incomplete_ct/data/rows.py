@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,8 @@ from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError, LimitError
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array
+
+DAY = np.timedelta64(1, "D")
 
 
 def encode_rows(frame: pd.DataFrame, variables: Sequence[Variable]) -> Array:
@@ -35,7 +38,10 @@ def is_missing(column: pd.Series, reading: Reading) -> Array:
     known = tuple(code for code in codes if code is not None)
     if not known:
         return is_blank(column)
-    numbers, values = distinct_values(column)
+    try:
+        numbers, values = distinct_values(column)
+    except (TypeError, NotImplementedError):
+        return is_blank(column)  # lists and the like are refused where they are read
     no_levels = Variable(column.name, (), missing_codes=known, ignore_case=reading.ignore_case)
     return np.append(no_levels.encode(values) == no_levels.missing, True)[numbers]
 
@@ -118,6 +124,10 @@ class Spelling:
             spent = [v for v, row in zip(values, first_rows, strict=True) if row not in example]
             examples = examples.cat.remove_categories([v for v in spent if v is not None])
         self._examples = examples.array
+        # Only its gaps, or an engine, made such a column objects, which patsy takes for labels.
+        inferred = pd.api.types.infer_dtype(examples) if column.dtype.kind == "O" else None
+        if inferred in ("boolean", "decimal"):
+            self._examples = examples.astype(bool if inferred == "boolean" else float).array
 
     def __call__(self, levels: Array) -> ExtensionArray:
         """Give the values of some levels, with NaN for -1.
@@ -139,6 +149,11 @@ def as_completed(column: pd.Series, reading: Reading) -> pd.Series:
     if not (codes < len(variable.levels)).all():  # a coarsened label has no one level
         return column
     return with_columns(frame.copy(), {column.name: Spelling(column, variable)(codes)}).iloc[:, 0]
+
+
+def as_recorded(numbers: Array, dtype: Any) -> Any:
+    """Turn a measurement's numbers back into durations, if its column's `dtype` is of those."""
+    return pd.to_timedelta(numbers, "D").round("us").array if dtype.kind == "m" else numbers
 
 
 def with_gaps(values: ExtensionArray, places: Array) -> ExtensionArray:

@@ -35,11 +35,26 @@ def order_findings(variable: Variable, what: str) -> list[Finding]:
             f"{what} needs ordered levels, and those of {variable.name!r} are in no stated order: "
             f"{listing(variable.levels)}. {state}"
         )
+    found = non_answer_findings(variable, what)
+    if variable.order == "listed":
+        message = (
+            f"{what} takes the levels of {variable.name!r} in the order "
+            f"{listing(variable.levels)}, which was not stated and may be an accident. {state}"
+        )
+        found.append(Finding("order_not_stated", message))
+    return found
+
+
+def non_answer_findings(variable: Variable, what: str) -> list[Finding]:
+    """Report the levels of an ordered scale that are no answers, as "Refused" is none."""
+    if not (strays := labels.non_answers(variable.levels)):
+        return []
     message = (
-        f"{what} takes the levels of {variable.name!r} in the order "
-        f"{listing(variable.levels)}, which was not stated and may be an accident. {state}"
+        f"{what} takes {listing(strays)} as a point of the scale of {variable.name!r}: "
+        f"{listing(variable.levels)}. If it is no answer, pass "
+        f"missing_values={{{variable.name!r}: {strays!r}}}; if it is such a point, rename it."
     )
-    return [Finding("order_not_stated", message)] if variable.order == "listed" else []
+    return [Finding("non_answer_in_scale", message)]
 
 
 def spacing(variable: Variable, used: Array, what: str) -> Array:

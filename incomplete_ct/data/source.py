@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
-from incomplete_ct.data import misreading
+from incomplete_ct.data import labels, misreading
 from incomplete_ct.data.counting import blank_findings, blank_rows
-from incomplete_ct.data.engines import Engine
+from incomplete_ct.data.engines import UNSTATED_ORDER, Engine
 from incomplete_ct.data.misreading import SAMPLED_ROWS, repeated_visits, subject_and_visit
 from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.reading import Reading, count_patterns, require_observed_columns
@@ -21,6 +21,8 @@ from incomplete_ct.kernel.findings import Finding, warn
 
 _COUNT_NAMES = {"count", "counts", "n", "freq", "frequency"}
 _ENGINE_COUNT_NAMES = {"len", "count_star()", "count_all"}
+# So much of a frame is enough to tell whether its rows are single units.
+_SEARCHED_ROWS, _SEARCHED_COLUMNS = 2_000, 50
 
 
 class AlreadyCounted:
@@ -114,7 +116,24 @@ class Source:
         if reading.freq_weights is None and not isinstance(self.data, AlreadyCounted):
             named = [*taken, *([] if variables is None else names)]
             self.findings += warn(*self._count_columns(named))
+        elif not isinstance(self.data, AlreadyCounted):
+            self.findings += warn(*self._weights_as_counts(reading))
         return names
+
+    def _weights_as_counts(self, reading: Reading) -> list[Finding]:
+        name = reading.weight_column
+        others = [n for n in self.columns if n != name and self.columns.count(n) == 1]
+        if isinstance(self.data, Engine):
+            others = [each for each in others if not self.data.is_nested(each)]
+        if name is not None:
+            rows = self.head([*others[:_SEARCHED_COLUMNS], name], _SEARCHED_ROWS)
+            return misreading.weights_as_counts(rows.iloc[:, :-1], rows.iloc[:, -1])
+        if not self.is_pandas or (counts := self.weights(reading)) is None:
+            return []
+        rows = self.head(others[:_SEARCHED_COLUMNS], _SEARCHED_ROWS)
+        return misreading.weights_as_counts(
+            rows, counts.iloc[: len(rows)].rename(getattr(reading.freq_weights, "name", None))
+        )
 
     def _count_columns(self, named: list[Hashable]) -> list[Finding]:
         return [
@@ -148,6 +167,15 @@ class Source:
         if isinstance(self.data, pd.DataFrame):
             return self.data[name].dtype.kind in "iuf"
         return isinstance(self.data, Engine) and self.data.is_numeric(name)
+
+    def is_duration(self, name: Hashable) -> bool:
+        """Tell whether an engine's column holds lengths of time."""
+        return isinstance(self.data, Engine) and self.data.is_duration(name)
+
+    def fix_order(self) -> None:
+        """Have a lazy frame's rows sorted when they are fetched, where their order matters."""
+        if isinstance(self.data, Engine):
+            self.data.sorts_rows = True
 
     def n_distinct(self, name: Hashable) -> int:
         """Count the distinct values of a frame's column, apart from missing."""
@@ -214,6 +242,7 @@ class Source:
             frame, weights = self.data, self.weights(reading)
             shifted = misreading.shifted_columns(frame)
             patterns, findings = count_patterns(frame, names, weights, reading, {})
+            patterns = _with_unstated_orders(patterns, frame, reading)
             require_observed_columns(patterns, partial, *shifted)
             findings = self._reported([*shifted, *findings], patterns, reading)
             return Counted(patterns, Rows(frame.copy(deep=False), weights), findings)
@@ -230,11 +259,7 @@ class Source:
         else:
             frame, weights = self.data.count(names, reading.require_weight_column())
         patterns, findings = count_patterns(frame, names, weights, reading, known)
-        if isinstance(self.data, Engine):
-            doubted = [
-                n for n in names if self.data.order_is_unstated(n) and not reading.declares(n)
-            ]
-            patterns = patterns.with_orders(dict.fromkeys(doubted, "listed"))
+        patterns = _with_unstated_orders(patterns, frame, reading)
         return Counted(
             require_observed_columns(patterns, partial),
             None,
@@ -306,6 +331,20 @@ class Source:
         clustered = bool(design and design.psu == pair[0])
         by_option = isinstance(design, ClusterDesign)
         return repeated_visits(self.head(pair, SAMPLED_ROWS), clustered, by_option=by_option)
+
+
+def _with_unstated_orders(
+    patterns: PatternCounts, frame: pd.DataFrame, reading: Reading
+) -> PatternCounts:
+    """Doubt the order of the enums that an engine has marked, unless it has since been stated."""
+    doubted = [
+        v.name
+        for v in patterns.variables
+        if v.name in frame.attrs.get(UNSTATED_ORDER, ())
+        and not reading.declares(v.name)
+        and labels.of_typed(v.scale) == "listed"
+    ]
+    return patterns.with_orders(dict.fromkeys(doubted, "listed")) if doubted else patterns
 
 
 def _zero_where_blank(frame: pd.DataFrame, counts: pd.Series) -> pd.Series:

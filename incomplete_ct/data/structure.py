@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct.data import derived as derivations
-from incomplete_ct.data.column_kinds import count_distinct, is_measurement, looks_like
+from incomplete_ct.data.column_kinds import is_measurement, looks_like
 from incomplete_ct.data.counting import no_rows
 from incomplete_ct.data.derived import Derivation
 from incomplete_ct.data.gates import Gates, stated_gates
@@ -221,7 +221,7 @@ class Structure:
             # A complete date or identifier may be a part, but predicts nothing.
             if name in self.kinds or is_missing(source.data[name], reading).any():
                 return True
-            return not looks_like(source, name, count_distinct(source, name), reading)
+            return not looks_like(source, name, reading)
 
         found = dict.fromkeys([*names, *self.sources(names)])
         return [name for name in found if name not in self.after_imputing and is_data(name)]

@@ -23,7 +23,7 @@ from incomplete_ct.data.structure import Stated, Structure, read_structure
 from incomplete_ct.data.survey import ClusterDesign, SurveyDesign
 from incomplete_ct.exceptions import DataError, DesignError
 from incomplete_ct.kernel.arrays import Array, is_whole
-from incomplete_ct.kernel.findings import Finding
+from incomplete_ct.kernel.findings import Finding, warn
 
 
 def cluster_keys(column: pd.Series, reading: Reading) -> list[str | None]:
@@ -35,8 +35,10 @@ def cluster_keys(column: pd.Series, reading: Reading) -> list[str | None]:
     return [*np.array([*keys, None], object)[np.where(is_missing(column, own), -1, codes)]]
 
 
-def read_clusters(frame: pd.DataFrame, name: Hashable, reading: Reading) -> Array:
-    """Give the number of each row's cluster, counting from zero in the order of their labels."""
+def read_clusters(
+    frame: pd.DataFrame, name: Hashable, reading: Reading
+) -> tuple[Array, list[Finding]]:
+    """Number the rows' clusters from zero, in the order of their labels; also give findings."""
     Source(frame).require([name])
     keys = cluster_keys(frame[name], reading)
     clusters = pd.factorize(np.array(keys, object), sort=True)[0]
@@ -50,7 +52,14 @@ def read_clusters(frame: pd.DataFrame, name: Hashable, reading: Reading) -> Arra
             f"All the rows have the same {name!r}, and one cluster gives no variance. Leave out "
             "cluster=; the results then hold for this cluster alone."
         )
-    return np.asarray(clusters)
+    found = labels.identifier_findings(name, distinct_values(frame[name])[1], reading.ignore_case)
+    if clusters.max() + 1 == len(frame) and reading.freq_weights is None:
+        message = (
+            f"Each row has its own {name!r}, so cluster= joins no rows. Name the column that the "
+            "rows of one cluster share, or leave out cluster=."
+        )
+        found.append(Finding("seen_once", message))
+    return np.asarray(clusters), list(warn(*found))
 
 
 def without_blank_rows(frame: pd.DataFrame, cluster: Hashable) -> tuple[Array, list[Finding]]:
@@ -80,6 +89,7 @@ class StructuredSource(NamedTuple):
         """Apply what is `stated`; the source's findings gain what that shows."""
         if stated.is_empty:
             return cls(source, reading, design)
+        source.fix_order()
         names = [] if source.is_pandas else source.columns
         frame, counts = source.rows([n for n in names if n != reading.weight_column], reading, "")
         counted = [] if counts is None or counts.name not in frame.columns else [counts.name]
@@ -98,7 +108,7 @@ class StructuredSource(NamedTuple):
         reading = replace(reading, freq_weights=None)
         frame, structure, of_structure = read_structure(frame, reading, stated)
         if stated.cluster is not None:
-            read_clusters(frame, stated.cluster, reading)
+            findings += read_clusters(frame, stated.cluster, reading)[1]
             check_design(design, stated.cluster)
             design = design or ClusterDesign(None, psu=stated.cluster)
         structured = Source(frame)

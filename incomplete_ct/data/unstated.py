@@ -7,7 +7,6 @@ from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
-from incomplete_ct.data import labels
 from incomplete_ct.data.dataset import Dataset
 from incomplete_ct.data.derived import rounding_step
 from incomplete_ct.data.patterns import Records
@@ -100,7 +99,7 @@ def function_findings(data: Dataset, known: Sequence[Hashable] = ()) -> list[Fin
 
 def _formulas(rows: Records, columns: Sequence[int]) -> Iterator[tuple[int, list[int]]]:
     """Yield each number that is a sum or a product of others, with those parts."""
-    numbers = {v: values for v in columns if (values := _as_numbers(rows, v)) is not None}
+    numbers = {v: values for v in columns if (values := rows.as_numbers(v)) is not None}
     by_gaps = sorted(numbers, key=lambda v: int(np.isnan(numbers[v]).sum()))
     for in_logs in (False, True):
         order = [v for v in by_gaps if not in_logs or np.nanmin(numbers[v]) > 0]
@@ -140,18 +139,6 @@ def _dependences(correlations: Array, rounding: Array) -> Iterator[tuple[int, li
         is_exact = left < _MARGIN * (rounding[k] + slopes**2 @ rounding[kept])
         if is_exact and needed.any():
             yield k, list(itertools.compress(kept, needed))
-
-
-def _as_numbers(rows: Records, v: int) -> Array | None:
-    """Give a column's numbers, with NaN for missing; None if it has text, or is never observed."""
-    if v >= len(rows.variables):
-        values = rows.numbers[:, v - len(rows.variables)]
-    else:
-        variable = rows.variables[v]
-        levels = np.array([labels.as_number(level) for level in variable.levels], float)
-        values = np.append(levels, [np.nan] * (len(variable.coarse) + 1))[rows.codes[:, v]]
-        values = values if np.isfinite(levels).all() else values * np.nan
-    return None if np.isnan(values).all() else values
 
 
 def _groupings(

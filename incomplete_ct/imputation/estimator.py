@@ -28,7 +28,12 @@ from incomplete_ct.imputation.sampler import Run, Tracer
 from incomplete_ct.imputation.supplied import SuppliedImputations
 from incomplete_ct.inference.table import SPARSE
 from incomplete_ct.kernel.arrays import Axes
-from incomplete_ct.kernel.checks import as_generator, check_choice, check_count, check_positive
+from incomplete_ct.kernel.checks import (
+    as_generator,
+    check_choice,
+    check_positive,
+    check_repeats,
+)
 from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.parallel import check_jobs
 from incomplete_ct.kernel.progress import progress_bar
@@ -260,11 +265,11 @@ class MultipleImputation(StandardEstimator):
         -------
         Results
         """
-        check_count(m, "m", 2)
+        check_repeats(m, "m", 2)
         check_jobs(n_jobs)
         check_choice(method, ImputationMethod, "method")
         if n_iter is not None:
-            check_count(n_iter, "n_iter")
+            check_repeats(n_iter, "n_iter")
         if monitor is not None and not callable(monitor):
             raise OptionError("monitor= takes a function of a completed DataFrame.")
         if prior is not None:
@@ -288,7 +293,9 @@ class MultipleImputation(StandardEstimator):
         fill = Filler.of(data) if monitor or structure.derived else None
         tracer = Tracer(patterns, size, monitor, fill, structure.derived)
         findings = warn(
-            *skipped_findings(data), *(function_findings(data) if model.method != "da" else ())
+            *little_observed_findings(data),
+            *skipped_findings(data),
+            *(function_findings(data) if model.method != "da" else ()),
         )
         with progress_bar(progress, "Imputing", schedule.chains * schedule.length) as tick:
             run = sampler.run(schedule, tracer, generator, tick)
@@ -335,6 +342,21 @@ def _units(data: Dataset, named: Sequence[int]) -> Units:
     records, units = data.records, data.record_weights.units
     found = Units.of(records, named, units, np.any(records.observed, 1))
     return replace(found, complete=float(units @ (records.exact | data.skipped)[:, named].all(1)))
+
+
+def little_observed_findings(data: Dataset) -> list[Finding]:
+    """Check whether most values are missing, and pairs of columns are seldom observed."""
+    units, known = data.record_weights.units, data.records.observed | data.skipped
+    share = 1 - float(units @ known.mean(1)) / units.sum()
+    if share <= 0.5 or known.shape[1] < 2:
+        return []
+    together = float(np.median(((known.T * units) @ known)[np.triu_indices(known.shape[1], 1)]))
+    message = (
+        f"{share:.0%} of the values are missing, and a typical pair of columns is observed "
+        f"together in only {together:.0f} unit(s). So little is known of their associations that "
+        "the imputations rest mostly on the priors. Keep to the columns that most units have."
+    )
+    return [Finding("little_observed", message)] if together < 4 * SPARSE else []
 
 
 def flattening_findings(formula: Formula, method: str, data: Dataset) -> list[Finding]:

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from incomplete_ct.data.column_kinds import read_numbers
 from incomplete_ct.data.dataset import Dataset
@@ -51,6 +52,17 @@ class Filler:
     def _spellings(self) -> list[Spelling]:
         return [Spelling(self.rows.frame[each.name], each) for each in self.data.patterns.variables]
 
+    @cached_property
+    def _numbers(self) -> dict[Hashable, ExtensionArray]:
+        """Each measurement's values; as floats if they were objects, which patsy takes as text."""
+        frame, reading = self.rows.frame, self.data.request.reading
+        return {
+            name: frame[name].array
+            if frame[name].dtype.kind != "O"
+            else pd.Series(read_numbers(frame, [name], reading)[:, 0]).array
+            for name in self.data.records.measurements
+        }
+
     def __call__(self, draw: Draw, rng: np.random.Generator) -> pd.DataFrame:
         """Fill in the frame, assigning each group's imputed cells to its units at random."""
         units = self._units
@@ -81,7 +93,7 @@ class Filler:
         columns = {name: spelling(levels) for name, spelling, levels in spelt if is_wanted(name)}
         for name, rows in zip(records.measurements, lenders, strict=True):
             if is_wanted(name):
-                columns[name] = self.rows.frame[name].array.take(rows)
+                columns[name] = self._numbers[name].take(rows)
         return structure.completed(with_columns(frame, columns), names)
 
     def derived(self, name: Hashable, rows: Array, codes: Array, lenders: Array) -> pd.DataFrame:
@@ -139,6 +151,7 @@ class Filler:
         given, outside = self.rows.frame, self.groups < 0
         if not outside.any():
             return inside
+        given = with_columns(given.copy(), self._numbers)
         changed = {
             name: given[name].dtype
             for name in self.data.patterns.names

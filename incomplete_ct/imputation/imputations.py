@@ -15,7 +15,7 @@ import pandas as pd
 from incomplete_ct.data.dataset import Dataset, Request
 from incomplete_ct.data.rows import Rows, encode_rows
 from incomplete_ct.data.source import Data
-from incomplete_ct.data.survey import ClusterDesign
+from incomplete_ct.data.survey import design_columns
 from incomplete_ct.exceptions import InferenceError
 from incomplete_ct.imputation.draws import SKIPPED, Draw
 from incomplete_ct.imputation.filler import Filler
@@ -96,8 +96,9 @@ class MultiplyImputed(Completion):
     """Completed data sets, and their tables."""
 
     tables: TablesOfImputations
-    # The argument that takes further columns to impute from.
+    # The arguments that take further columns to impute from.
     takes_columns: ClassVar[str] = "auxiliary="
+    takes_clusters: ClassVar[str] = ", or in cluster= if it labels clusters"
 
     def table(self) -> Array:
         """Give the mean of the completed tables of counts."""
@@ -198,8 +199,8 @@ class DrawnImputations(MultiplyImputed):
         borrowed = (donors != np.arange(len(donors))[:, None]).any(0)
         imputed = itertools.compress(known, np.append(~self.patterns.exact.all(0), borrowed))
         structure, design = self.request.structure, self.request.design
-        of_clusters = [design.psu] * isinstance(design, ClusterDesign) if design else []
-        informed = {*known, *structure.derived, *structure.sources(structure.derived), *of_clusters}
+        informed = {*known, *structure.derived, *structure.sources(structure.derived)}
+        informed |= {*design_columns(design), self.request.reading.weight_column}
         return set() if columns.isdisjoint([*imputed, *structure.derived]) else columns - informed
 
     def _filler(self) -> Filler:

@@ -37,13 +37,11 @@ except ImportError:  # "from incomplete_ct import *" must work without the extra
     class _WithoutScikitLearn:
         def __new__(cls, *args: Any, **kwargs: Any) -> Any:
             raise ImportError(
-                "Imputer needs scikit-learn 1.6 or later. Install it, or the extra "
-                "incomplete_ct[sklearn]."
+                "Imputer needs scikit-learn 1.6 or later: pip install --upgrade scikit-learn"
             )
 
     _Transformer = _WithoutScikitLearn  # type: ignore[misc]
 
-_TO_A_NUMBER = "convert it with pd.to_numeric(column, errors='coerce')"
 HandleUnknown = Literal["error", "ignore"]
 # The imputations of the training rows, over which each regression is averaged.
 _IMPUTATIONS = 5
@@ -124,7 +122,7 @@ class Imputer(_Transformer):
         names = source.choose(None, (), reading)
         numeric = [name for name in names if is_measurement(source, name, reading)]
         categorical = [name for name in names if name not in numeric]
-        refuse_what_is_no_data(source, categorical, reading, _TO_A_NUMBER)
+        refuse_what_is_no_data(source, categorical, reading)
         if empty := [name for name in names if source.data[name].isna().all()]:
             raise DataError(
                 f"The training rows have no value of {listing(empty, 4)}, so nothing can predict "
@@ -164,7 +162,10 @@ class Imputer(_Transformer):
             completed.numbers[gaps] = numbers[kind]
         filled = new_rows.written(frame, rows, completed)
         # So that a column's dtype does not depend on whether these rows had a gap in it.
-        filled = filled.astype(dict.fromkeys(new_rows.data.records.measurements, float))
+        for name, numbers in zip(
+            new_rows.data.records.measurements, completed.numbers.T, strict=True
+        ):
+            filled[name] = numbers if filled[name].dtype.kind == "m" else filled[name].astype(float)
         for name, kept in zip(new_rows.data.patterns.names, unknown.T, strict=True):
             if kept.any():
                 filled[name] = _with_values(filled[name], frame[name], kept)

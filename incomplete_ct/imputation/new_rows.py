@@ -17,7 +17,14 @@ from incomplete_ct.data import labels
 from incomplete_ct.data.column_kinds import read_numbers
 from incomplete_ct.data.dataset import Dataset
 from incomplete_ct.data.derived import unused_findings
-from incomplete_ct.data.rows import Rows, Spelling, is_missing, with_columns, without_codes
+from incomplete_ct.data.rows import (
+    Rows,
+    Spelling,
+    as_recorded,
+    is_missing,
+    with_columns,
+    without_codes,
+)
 from incomplete_ct.data.source import Data, Source
 from incomplete_ct.data.structured_source import cluster_keys
 from incomplete_ct.data.survey import ClusterDesign
@@ -194,10 +201,10 @@ class NewRows:
             if name in frame.columns:
                 columns.append(_with_numbers(frame[name], np.isnan(read), numbers))
             else:
-                dtype = fitted.frame[name].dtype if fitted else float
-                columns.append(
-                    pd.Series(numbers).astype(float if np.isnan(numbers).any() else dtype).array
-                )
+                dtype = fitted.frame[name].dtype if fitted else numbers.dtype
+                is_cast = dtype.kind in "iuf" and not np.isnan(numbers).any()
+                column = pd.Series(as_recorded(numbers, dtype))
+                columns.append((column.astype(dtype) if is_cast else column).array)
         filled = with_columns(frame.copy(), dict(zip(records.names, columns, strict=True)))
         return self.data.request.structure.completed(filled)
 
@@ -206,7 +213,7 @@ def _with_numbers(column: pd.Series, gaps: Array, numbers: Array) -> ExtensionAr
     """Put `numbers` in a column's `gaps`; it keeps its dtype if that can hold them."""
     kind = column.dtype.kind
     if not (kind == "f" or (kind in "iu" and (numbers[gaps] % 1 == 0).all())):
-        return pd.Series(numbers).array
+        return pd.Series(as_recorded(numbers, column.dtype)).array
     filled = column.array.copy()
     filled[gaps] = pd.Series(numbers[gaps]).astype(column.dtype).array
     return filled

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
@@ -11,10 +10,15 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from incomplete_ct.data.structure import Structure
-from incomplete_ct.data.survey import ClusterDesign, SurveyDesign
+from incomplete_ct.data.survey import ClusterDesign
 from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.imputation.imputations import MultiplyImputed
+from incomplete_ct.imputation.pool_checks import (
+    Watch,
+    analysis_findings,
+    separated_terms,
+    separation,
+)
 from incomplete_ct.inference.intervals import Wald, Wilson
 from incomplete_ct.inference.labelled import LabelledEstimates, exponentiated, with_wald_intervals
 from incomplete_ct.inference.pseudo_counts import effective_size
@@ -22,6 +26,7 @@ from incomplete_ct.inference.rubin import PooledEstimate
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.checks import check_positive
 from incomplete_ct.kernel.findings import Finding, warn
+from incomplete_ct.kernel.label_switching import classes_matched_to
 from incomplete_ct.kernel.progress import progress_bar
 from incomplete_ct.kernel.wording import listing
 from incomplete_ct.measures.probabilities import CellIntervals
@@ -72,25 +77,32 @@ def pool(
     """
     if df is not None and df != math.inf:
         check_positive(df, "df")
+    if not callable(analysis):
+        raise _unreadable()
     frames = multiple.imputations()
     first, values, within, least = None, [], np.zeros(()), _df_of_clusters(multiple, frames)
+    watch, profiles, separated = Watch(), list[Array](), dict[Any, None]()
     with progress_bar(progress, "Pooling", len(frames)) as tick:
-        for frame in frames:
+        for number, frame in enumerate(frames, 1):
             columns = list(frame)  # before the analysis derives others from them
-            fit = analysis(frame) if callable(analysis) else None
+            with classes_matched_to(profiles):
+                fit = watch.run(analysis, frame) if number == len(frames) else analysis(frame)
             found = _read(fit, max(len(frame), multiple.patterns.counts.sum()))
             first = first or found
+            separated |= dict.fromkeys(found.params.index[separated_terms(fit)])
             found = found.like(first)
             values.append(found.params)
             within, least = within + found.cov / len(frames), min(least, found.df)
             tick(1)
-    _check_analysis(fit, frame, columns, multiple)
+    warn(*analysis_findings(fit, frame, columns, watch.read, multiple))
     with np.errstate(invalid="ignore"):
         pooled = PooledEstimate.of(
             np.array(values, float), within, df or least, multiple.tables.per_chain
         )
     assert first is not None
     reported = _labelled(pooled, first, getattr(fit, "model", None))
+    if separated:
+        return replace(reported, findings=(separation(separated),))
     if not pooled.unknown.any():
         return reported
     message = (
@@ -121,7 +133,12 @@ def _read(fit: Any, units: float) -> _Analysed:
         raise _unreadable()
     cov = fit.cov_params()
     params = _named(fit, cov)
-    return _Analysed(params, _covariance(cov, params.index), _complete_df(fit, units - len(params)))
+    # A mixed model holds its variances as multiples of the residual one, and prints them in full.
+    factors = np.ones(len(params))
+    if hasattr(fit, "cov_re_unscaled"):
+        factors[fit.k_fe :] = fit.scale
+    cov = _covariance(cov, params.index) * np.outer(factors, factors)
+    return _Analysed(params * factors, cov, _complete_df(fit, units - len(params)))
 
 
 def _of_pair(estimates: Any, variances: Any) -> _Analysed:
@@ -218,86 +235,3 @@ def _intercepts(index: pd.Index, model: Any) -> tuple[int, ...]:
     is_numbered = isinstance(index, pd.RangeIndex) and len(exog_names) == len(index)
     names = exog_names if is_numbered else index.get_level_values(-1)
     return tuple(p for p, name in enumerate(names) if name in others or p >= effects)
-
-
-def _check_analysis(
-    fit: Any, frame: pd.DataFrame, columns: list[Any], multiple: MultiplyImputed
-) -> None:
-    """Warn if an analysis misread its response, dropped rows, or used what was not imputed for."""
-    model = getattr(fit, "model", None)
-    outcomes: Any = getattr(model, "endog_names", None)
-    two_columns = hasattr(model, "family") and isinstance(outcomes, list) and len(outcomes) == 2
-    if two_columns and re.search(r"(?i)\[(?!(1|1\.0|true|yes|y)\]).*\]$", str(outcomes[0])):
-        message = (
-            f"The response is a category, so statsmodels models the chance of {outcomes[0]}. If "
-            "the other level is the event, the signs are reversed: make the response a number in "
-            "the analysis, with 1 for the event."
-        )
-        warn(Finding("response_reversed", message))
-    request = multiple.request
-    design, structure = (request.design, request.structure) if request else (None, Structure())
-    if design is not None and getattr(fit, "cov_type", None) == "nonrobust":
-        warn(_design_ignored(design))
-    named = set(_named_in(_described(fit, model), columns))
-    dropped = len(getattr(getattr(model, "data", None), "missing_row_idx", ()))
-    if dropped and not _only_skipped(dropped, frame, structure, named):
-        message = (
-            f"The analysis dropped {dropped:,} row(s) that are still incomplete. Put all its "
-            f"columns among the variables or in {multiple.takes_columns}, so that they are imputed"
-            f"{'; and keep to any subpopulation' * bool(design and design.subpopulation)}."
-        )
-        warn(Finding("rows_dropped", message))
-        return
-    products = (term for term in getattr(model, "exog_names", None) or () if ":" in str(term))
-    for crossed in dict.fromkeys(_named_in(f"{outcomes} {term}", columns) for term in products):
-        multiple.warn_if_lacking(crossed)
-    if outside := sorted(multiple.unknown_to_imputer(named), key=str):
-        message = (
-            f"The analysis uses {listing(outside)}, which the imputations know nothing of, so its "
-            "associations are pulled towards zero. Impute again with that in "
-            f"{multiple.takes_columns}."
-        )
-        warn(Finding("term_not_imputed", message))
-
-
-def _design_ignored(design: SurveyDesign) -> Finding:
-    message = (
-        "The data are a survey's, but the analysis takes its rows as a simple random sample. "
-        "Put the model in MultipleImputation.from_formula, which follows the design; or give "
-        "the analysis the weights and cov_type='cluster'."
-    )
-    if isinstance(design, ClusterDesign):
-        message = (
-            "The rows are in clusters, but the analysis takes them as independent. Use ict.ols or "
-            f"one of its kin with cluster={design.psu!r}, or a mixed model, or cov_type='cluster'."
-        )
-    return Finding("design_ignored", message)
-
-
-def _only_skipped(dropped: int, frame: pd.DataFrame, structure: Structure, named: set[Any]) -> bool:
-    """Tell whether an analysis has `dropped` only rows to which its columns do not apply."""
-    gated = [name for name in named if structure.skips([name]) and name in frame.columns]
-    if both := named.intersection(structure.gates.before(structure.skips(gated))):
-        message = (
-            f"The analysis has {listing(gated)}, so it keeps only the rows where "
-            f"{structure.scope(gated)}; and yet it has {listing(both)} too. To fit everyone, give "
-            "the others a value in the analysis, as with fillna(0)."
-        )
-        warn(Finding("rows_dropped", message))
-    return bool(dropped <= frame[gated].isna().any(axis=1).sum())
-
-
-def _named_in(text: str, columns: list[Any]) -> tuple[Any, ...]:
-    """Give the columns that some text names."""
-    return tuple(n for n in columns if re.search(rf"(?<![\w.]){re.escape(str(n))}(?![\w.(])", text))
-
-
-def _described(fit: Any, model: Any) -> str:
-    """Give text that names the columns of an analysis, as far as it has kept their names."""
-    if isinstance(formula := getattr(model, "formula", None), str):
-        return formula
-    if hasattr(fit, "_columns"):  # this library's Estimates
-        return " ".join(map(str, fit._columns))
-    if getattr(getattr(model, "data", None), "row_labels", None) is None:
-        return ""
-    return f"{getattr(model, 'endog_names', '')} {getattr(model, 'exog_names', '')}"

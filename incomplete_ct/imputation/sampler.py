@@ -227,8 +227,10 @@ class Groups(NamedTuple):
         if rows is None or not data.is_imputed_by_row:
             every = np.arange(len(patterns.counts))
             return cls(patterns, every, every, patterns.counts, np.zeros((len(every), 0)), ())
-        kept = np.flatnonzero(rows.weights)
-        records, structure = data.rows_and_records()[1][kept], data.request.structure
+        kept, records = np.flatnonzero(rows.weights), data.rows_and_records()[1]
+        if data.sample is None:  # so that a seed gives one answer, in whatever order the rows came
+            kept = kept[np.lexsort([rows.weights[kept], records[kept]])]
+        records, structure = records[kept], data.request.structure
         is_derived = np.array([name in structure.derived for name in data.records.names])
         computed = data.skipped[records] | is_derived if structure else None
         counts = rows.weights[kept] if data.sample is None else np.ones(len(kept))
@@ -249,12 +251,14 @@ class Groups(NamedTuple):
 
     def numbers_of(self, draw: Draw) -> Array:
         """Give the completed numeric columns of a `placed` draw, one row for each entry."""
-        donors = np.searchsorted(self.places, draw.group)[draw.donors]
+        group_at = np.zeros(self.places.max() + 1, np.int64)
+        group_at[self.places] = np.arange(len(self.places))
+        donors = group_at[draw.group][draw.donors]
         return np.take_along_axis(self.numbers, donors, 0)
 
     def placed(self, batch: Draw) -> list[Draw]:
         """Split a batch into its draws, with the entries in order and numbered by `places`."""
-        order = np.argsort(batch.group, kind="stable")
+        order = np.argsort(self.places[batch.group], kind="stable")
         group, position = self.places[batch.group[order]], np.argsort(order).astype(np.int32)
         return [
             Draw(
@@ -265,7 +269,10 @@ class Groups(NamedTuple):
 
     def gaps(self, batch: Draw) -> DrawGaps:
         """Find where draws can differ that have the entries of this `batch`."""
-        group, size = np.sort(batch.group), len(self.patterns.variables)
+        group, size = (
+            batch.group[np.argsort(self.places[batch.group])],
+            len(self.patterns.variables),
+        )
         lacking, entries = ~self.observed[group].T, np.bincount(group)[group]
         dealt = (entries > 1) & (entries < self.counts[group])
         places = (

@@ -67,13 +67,13 @@ class LogitWald:
 
 @dataclass(frozen=True)
 class LogRatio:
-    """The interval of a ratio's logarithm `value`, from Wald's interval `inner`.
+    """The interval of a ratio's logarithm `value`, from the interval `inner`.
 
     A ratio of zero or infinity is itself one limit.
     """
 
     value: Array
-    inner: Wald
+    inner: Interval
 
     def __call__(self, alpha: float) -> Limits:
         """Give the lower and the upper limits."""

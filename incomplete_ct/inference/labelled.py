@@ -33,6 +33,7 @@ from incomplete_ct.inference.intervals import (
 )
 from incomplete_ct.inference.pseudo_counts import (
     all_but_extreme,
+    beside_empty_cells,
     cautious_variances,
     proportion_intervals,
     replace_extremes,
@@ -316,8 +317,8 @@ def ratios(
         all_but = ", or all but so," * bool(nearly.any())
         message = (
             f"An empty cell makes the {title.lower()} zero, infinite or undefined{all_but} for "
-            f"{listing(index[extreme], 3)}. A finite limit of its interval, and its p-value, come "
-            "from adding up to half a unit to every cell."
+            f"{listing(index[extreme], 3)}. Report the finite limit of its interval, from which "
+            "its p-value comes too."
         )
         widened = replace_extremes(table, estimand, widened, extreme)
         sides = np.where(nearly, np.where(logs.value > widened.value, np.inf, -np.inf), sides)
@@ -327,7 +328,8 @@ def ratios(
     if (certain := logs.variance < NO_VARIANCE).any():  # as when both risks are 1
         smoothed = replace_extremes(table, estimand, widened, certain)
         widened = replace(widened, variance=smoothed.variance)
-    default, wald = LogRatio(sides, Wald(widened)), LogRatio(logs.value, Wald(logs))
+    inner = beside_empty_cells(Wald(widened), table, estimand, sides)
+    default, wald = LogRatio(sides, inner), LogRatio(logs.value, Wald(logs))
     found = replace(found, title=f"Log {title.lower()}", interval=default, wald_interval=wald)
     return tested_by_intervals(found if log else exponentiated(found))
 

@@ -12,16 +12,17 @@ proportions. The American Statistician 52.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from incomplete_ct.inference.delta_method import Uncertainty
 from incomplete_ct.inference.estimates import NO_VARIANCE, Estimand, MarginalEstimates
-from incomplete_ct.inference.intervals import Wilson
+from incomplete_ct.inference.intervals import Interval, Limits, Wald, Wilson, quantile
 from incomplete_ct.inference.statistic import Statistic
 from incomplete_ct.inference.table import Table, pseudo_counts
-from incomplete_ct.kernel.arrays import Array
+from incomplete_ct.kernel.arrays import ROUNDING, Array, ratio
 
 # A survey's proportion has its variance from the weights of too few units below this many.
 _FEW_WEIGHTS = 20
@@ -116,6 +117,69 @@ def replace_extremes(
 ) -> MarginalEstimates:
     """Replace the estimates marked `extreme`, and their variances, by the pseudo-count fit's."""
     return _replaced(estimates, with_pseudo_counts(table, estimand), extreme)
+
+
+def beside_empty_cells(wald: Wald, table: Table, estimand: Estimand, logs: Array) -> Interval:
+    """Give the intervals of some log ratios, with a `MidP` limit where the `logs` are infinite.
+
+    `wald` has their intervals by the pseudo-count fit. Its variance is mostly that of the empty
+    cell's half unit, which is far too large on the side that the data do bound.
+    """
+    if not len(infinite := np.flatnonzero(np.isinf(logs))):
+        return wald
+    fit, marginals = table.pseudo_count_fit, wald.marginals
+    own, smoothed = (estimand.view.take(theta) for theta in (table.theta, fit.theta))
+    slopes = estimand.jacobian(smoothed, len(logs))[infinite] * (own < smoothed / 2)
+    # Only a ratio that is inversely proportional to its empty cells compares two counts.
+    degree = -np.sign(logs[infinite]) * (slopes @ smoothed)
+    if not (is_simple := np.abs(degree - 1) < 0.5).any():
+        return wald
+    places, slopes = infinite[is_simple], slopes[is_simple]
+    of_empty = fit.estimate(Estimand.linear(estimand.view, slopes)).marginals().variance
+    empty, rest = (
+        ratio(np.ones(1), of_empty),
+        1 / np.fmax(marginals.variance[places] - of_empty, ROUNDING),
+    )
+    seen = empty * (slopes @ own) / (slopes @ smoothed)
+    return MidP(wald, places, np.sign(logs[places]), empty, rest, seen)
+
+
+@dataclass(frozen=True)
+class MidP:
+    """Wald's intervals, with the finite limit of the log ratios at some `places` moved inwards.
+
+    Notes
+    -----
+    The pseudo-count fit's ratio is taken as that of two Poisson counts, b / a, whose sizes are the
+    inverse variances of their logarithms: a of the `empty` cells, and b of the `rest`. Without the
+    pseudo-counts they are x, which is `seen` and is 0 unless it was imputed, and n = b − (a − x).
+    Given x + n they are binomial, and with x = 0 the mid-p limit of the share π of the second
+    solves πⁿ = α. The ratio's limit is the fit's own, times (a / b) π / (1 − π).
+
+    References
+    ----------
+    Lancaster (1961). Significance tests in discrete distributions. Journal of the American
+    Statistical Association 56.
+    """
+
+    wald: Wald
+    places: Array
+    signs: Array
+    empty: Array
+    rest: Array
+    seen: Array
+
+    def __call__(self, alpha: float) -> Limits:
+        """Give the lower and the upper limits."""
+        (lower, upper), marginals, at = self.wald(alpha), self.wald.marginals, self.places
+        level = 2 * special.ndtr(-quantile(marginals.df[at], alpha))
+        with np.errstate(all="ignore"):
+            share = special.betaincinv(self.rest - self.empty + self.seen, self.seen + 1, level)
+            shift = np.log(self.empty / self.rest) + special.logit(share)
+        limit = marginals.value[at] + self.signs * np.where(np.isfinite(shift), shift, np.nan)
+        lower[at] = np.where(self.signs > 0, np.fmax(lower[at], limit), lower[at])
+        upper[at] = np.where(self.signs < 0, np.fmin(upper[at], limit), upper[at])
+        return lower, upper
 
 
 def all_but_extreme(

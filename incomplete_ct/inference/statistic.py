@@ -11,7 +11,12 @@ from scipy import special
 
 from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.checks import as_generator, check_alpha, check_choice, check_count
+from incomplete_ct.kernel.checks import (
+    as_generator,
+    check_alpha,
+    check_choice,
+    check_repeats,
+)
 from incomplete_ct.kernel.types import Alternative, Seed, TestMethod, WaldScale
 from incomplete_ct.kernel.wording import p_clause
 
@@ -280,7 +285,7 @@ class Options:
         check_choice(self.scale, WaldScale, "scale")
         check_choice(self.alternative, Alternative, "alternative")
         if self.n_resamples is not None:
-            check_count(self.n_resamples, "n_resamples")
+            check_repeats(self.n_resamples, "n_resamples")
 
     @property
     def one_sided(self) -> bool:

@@ -6,7 +6,8 @@ from typing import Any, get_args
 
 import numpy as np
 
-from incomplete_ct.exceptions import OptionError
+from incomplete_ct.exceptions import LimitError, OptionError
+from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.types import Seed
 from incomplete_ct.kernel.wording import listing
 
@@ -64,6 +65,13 @@ def check_count(value: Any, argument: str, least: int = 1) -> None:
     """Refuse anything but a whole number from `least` up."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise OptionError(f"{argument}={value!r} must be a whole number, at least {least}.")
+
+
+def check_repeats(value: Any, argument: str, least: int = 1, most: int = limits.REPEATS) -> None:
+    """Refuse anything but a number of times, from `least` up, that work can be repeated."""
+    check_count(value, argument, least)
+    if value > most:
+        raise LimitError(f"{argument}={value:,} is more than the limit of {most:,}. Ask for fewer.")
 
 
 def check_positive(value: Any, argument: str) -> None:

@@ -26,11 +26,12 @@ _CODES = {
     DataWarning: """
         assumed_at_random blank_rows column_left_out column_of_cluster copies_as_units
         counts_as_units crosstab_as_rows crosstab_without_missing derived_disagrees derived_not_used
-        empty_units exact_function external_contradicted imputations_as_units where_it_applies
-        fractional_counts heading_as_data identical_imputations identifier_as_variable labels_alike
-        labels_differ_in_case mechanism_contradicted missing_code nothing_missing number_as_slope
-        numbers_as_levels numbers_as_text shifted_columns table_of_imputations table_of_weights
-        totals_as_data visits_as_units wrong_encoding
+        duration_in_days empty_units exact_function external_contradicted fractional_counts
+        heading_as_data identical_imputations identifier_as_variable imputations_as_units
+        labels_alike labels_differ_in_case little_observed matched_sets mechanism_contradicted
+        missing_code nothing_missing number_as_slope numbers_as_levels numbers_as_text seen_once
+        shifted_columns table_of_imputations table_of_weights term_changed totals_as_data
+        visits_as_units weights_as_counts where_it_applies wrong_encoding
     """,
     ConvergenceWarning: """
         chains_not_mixed mode_reached_once not_converged
@@ -40,17 +41,18 @@ _CODES = {
         not_identified rival_mode separation thin_group
     """,
     InferenceWarning: """
-        absorbing_level beyond_donors collapsed_weights column_test components_ignored
-        depends_on_start design_ignored discrete_test effect_by_column estimated_likelihood
-        extrapolation predictor_averaged
-        failed_replicates faint_classes few_clusters few_donors few_events formula_fills_gaps
-        impossible_pattern imputed_instead infinite_estimate influential_prior labels_not_matched
-        level_in_one_cluster level_not_in_reference marginal_prediction matched_pairs
-        model_based_errors no_design_variance no_variance order_not_stated prediction_out_of_range
-        reference_based_variance reference_not_stated response_by_stratum response_reversed
-        rows_dropped shared_replicate_weights shift_without_effect singular_covariance small_class
-        small_strata sparse_table term_not_imputed test_on_boundary thin_visit too_many_columns
-        uncertain_classes undefined_estimate undetermined_conclusion unequal_response uneven_scale
+        absorbing_level already_observed beyond_donors collapsed_weights column_test
+        components_ignored depends_on_start design_ignored discrete_test effect_by_column
+        estimated_likelihood extrapolation failed_replicates faint_classes few_clusters few_donors
+        few_events formula_fills_gaps impossible_pattern imputed_instead infinite_estimate
+        influential_prior labels_not_matched level_in_one_cluster level_not_in_reference
+        marginal_prediction matched_pairs model_based_errors no_design_variance no_variance
+        non_answer_in_scale nothing_to_adjust order_not_stated prediction_out_of_range
+        predictor_averaged reference_based_variance reference_not_stated response_by_stratum
+        response_reversed rows_dropped shared_replicate_weights shift_without_effect
+        singular_covariance small_class small_strata sparse_table term_not_imputed test_on_boundary
+        thin_visit too_many_columns uncertain_classes undefined_estimate undetermined_conclusion
+        unequal_response uneven_scale
     """,
 }
 CATEGORIES = {code: category for category, codes in _CODES.items() for code in codes.split()}

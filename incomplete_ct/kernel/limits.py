@@ -24,6 +24,8 @@ UNITS_HANDED_BACK
     The rows of a frame that the library makes.
 COMPLETIONS, CHAIN_WORK
     The completed rows of a chain of regressions, and those times its parameters squared.
+REPEATS, STARTS
+    The resamples, replicates, imputations or sweeps of one call; and a search's random starts.
 """
 
 LEVELS = 1_000
@@ -40,6 +42,8 @@ IMPUTED_VALUES = 2**32
 UNITS_HANDED_BACK = 50_000_000
 COMPLETIONS = 50_000_000
 CHAIN_WORK = 2e12
+REPEATS = 10_000_000
+STARTS = 100_000
 
 
 # numpy's hypergeometric draws take fewer units than this.

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -27,22 +28,39 @@ def spread(
     try:
         import joblib
     except ImportError:
-        raise ImportError(
-            "n_jobs= needs joblib. Install it, or the extra incomplete_ct[parallel]."
-        ) from None
+        raise ImportError("n_jobs= needs joblib: pip install joblib threadpoolctl") from None
     streams = getattr(joblib.parallel.get_active_backend()[0], "supports_return_generator", False)
     pool = joblib.Parallel(n_jobs and int(n_jobs), return_as="generator" if streams else "list")
     return iter(pool(joblib.delayed(run)(*task) for task in tasks))
 
 
-def one_thread() -> AbstractContextManager[Any]:
-    """Keep BLAS to one thread, if threadpoolctl is there to do it.
+class _OneThread:
+    """Keeps BLAS to one thread while any thread is inside, if threadpoolctl is there to do it.
 
     BLAS rounds differently on another number of threads, and one draw that differs changes the
-    rest of a chain. So a chain must have the same number here as on a worker.
+    rest of a chain. So a chain must have the same number here as on a worker. The setting is the
+    whole process's, so the first to enter makes it and the last to leave restores it.
     """
-    try:
-        from threadpoolctl import threadpool_limits
-    except ImportError:
-        return nullcontext()
-    return threadpool_limits(1, "blas")
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._limits = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._inside:
+                with suppress(ImportError):
+                    from threadpoolctl import threadpool_limits
+
+                    self._limits.enter_context(threadpool_limits(1, "blas"))
+            self._inside += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._inside -= 1
+                if not self._inside:
+                    self._limits.close()
+
+
+one_thread = _OneThread()

@@ -66,6 +66,12 @@ def _wrong_arguments(function: Callable[..., Any], label: str, complaint: str) -
     if unknown := re.search(r"unexpected keyword argument '(.*?)'", complaint):
         closest = suggestion(unknown[1], [parameter.name for parameter in taken])
         hint = f" {closest}" if closest.endswith("?") else ""
+        if re.search("weight|^w(g?t)?$", unknown[1]) and "freq_weights=" in written:
+            hint = " If each row stands for several units alike, pass freq_weights=. " + (
+                "For sampling weights, pass design=SurveyDesign(weights)."
+                if "design=" in written
+                else "Sampling weights are no such counts, and need a call that takes design=."
+            )
         return ArgumentError(f"{label} has no argument {unknown[1]!r}.{hint} Call it as {usage}.")
     if complaint.startswith("takes"):
         complaint = "was given too many arguments by position"

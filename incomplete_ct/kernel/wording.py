@@ -7,6 +7,8 @@ from typing import Any
 
 # The least p-value that is printed in full.
 _LEAST_P = 0.001
+# A percentage nearer than this to 0 or 100 is there, but for rounding.
+_ROUNDING = 1e-9
 _MOST_DECIMALS, _LONGEST_NUMBER = 6, 16
 
 
@@ -23,6 +25,13 @@ def in_words(names: Iterable[Any]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
+def adjusted_for(predictors: Sequence[object]) -> str:
+    """Give the end of a heading of coefficients, which says what each is adjusted for."""
+    if len(predictors) < 2:
+        return ", crude" * len(predictors)
+    return ", each adjusted for the other predictors"
+
+
 def as_group(names: Sequence[object]) -> str:
     """Write one name as it is, and several as "(a, b)"."""
     return str(names[0]) if len(names) == 1 else f"({', '.join(map(str, names))})"
@@ -35,6 +44,14 @@ def level_text(level: Any) -> str:
         if isinstance(level, float) and len(str(level)) > _LONGEST_NUMBER
         else str(level)
     )
+
+
+def percent(value: float, decimals: int = 1) -> str:
+    """Write a percentage, as a bound if it would round to none or to all and is neither."""
+    text, step = f"{value + 0.0:.{decimals}f}", 10.0**-decimals
+    if _ROUNDING < value < 100 - _ROUNDING and float(text) in (0, 100):
+        return f"<{step:.{decimals}f}" if value < 50 else f">{100 - step:.{decimals}f}"
+    return text
 
 
 def p_value(pvalue: float, n_resamples: int | None = None) -> str:

@@ -15,7 +15,8 @@ from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.source import Data, Source
 from incomplete_ct.data.survey import SurveyDesign
 from incomplete_ct.exceptions import OptionError
-from incomplete_ct.kernel.checks import as_generator, check_count
+from incomplete_ct.kernel import limits
+from incomplete_ct.kernel.checks import as_generator, check_count, check_repeats
 from incomplete_ct.kernel.findings import warn
 from incomplete_ct.kernel.progress import progress_bar
 from incomplete_ct.kernel.public import not_taken, public, refusing
@@ -135,7 +136,7 @@ class LatentClass(Estimator):
             ``coefficients()`` the covariates' logit, and ``predict(data, "class")`` each row's
             chances of the classes.
         """
-        check_count(n_starts, "n_starts")
+        check_repeats(n_starts, "n_starts", most=limits.STARTS)
         generator = as_generator(rng)
         covariance = Covariance(cov_type, n_resamples, generator, progress)
         problem = ClassProblem(self._formulas, self._data, self._classes)

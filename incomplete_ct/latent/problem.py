@@ -23,6 +23,7 @@ from incomplete_ct.data.arguments import Accepts, check_formula, refuse_counts_i
 from incomplete_ct.data.column_kinds import count_distinct, is_measurement, looks_like
 from incomplete_ct.data.dataset import Dataset, Request, Weights
 from incomplete_ct.data.formula import Factor, Formula, parse_formula
+from incomplete_ct.data.misfit import term_findings
 from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.source import AlreadyCounted, Source
 from incomplete_ct.data.survey import SurveyDesign, design_columns
@@ -30,6 +31,7 @@ from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError, OptionError
 from incomplete_ct.kernel.arrays import Array, ratio
 from incomplete_ct.kernel.checks import as_names
+from incomplete_ct.kernel.label_switching import matched_places
 from incomplete_ct.kernel.linalg import inverse_root
 from incomplete_ct.kernel.progress import Tick
 from incomplete_ct.kernel.types import Names
@@ -77,7 +79,7 @@ def read_items(
             _require_categories(source, name, reading, chosen=items is not None)
     variables = [*names, *regression.names[1:]]
     request = Request(variables, (), regression.measurements, reading, [], design)
-    findings = source.unit_findings([*names, *predictors], design)
+    findings = [*term_findings(regression), *source.unit_findings([*names, *predictors], design)]
     return ClassFormulas(names, regression), Dataset.read(source, request, findings)
 
 
@@ -108,8 +110,7 @@ def _regression(source: Source, terms: Sequence[Hashable], reading: Reading) -> 
 
 def _require_categories(source: Source, name: Hashable, reading: Reading, *, chosen: bool) -> None:
     """Refuse an item that is an identifier or a measurement; one `chosen` may be a long scale."""
-    size = count_distinct(source, name)
-    looks = looks_like(source, name, size, reading)
+    size, looks = count_distinct(source, name, reading), looks_like(source, name, reading)
     if not looks and is_measurement(source, name, reading):
         # A numeric item that the user names may have 21 values, as a rating from 0 to 20 has.
         looks = None if chosen and size <= 21 else "a measurement"
@@ -311,4 +312,6 @@ def highest_mode(
     sizes = Tabulation((0,), (classes,), [np.arange(classes)]).mean(CompletedRows(fit))
     if (np.diff(sizes) > 0).any():  # classes of about one size have changed places
         fit, mixture = fitted(mixture, sizes)
+    if (np.diff(places := matched_places(mixture.profiles)) < 0).any():
+        fit, mixture = fitted(mixture, -places)
     return HighestMode(fit, mixture, tested, modes)

@@ -32,6 +32,7 @@ from incomplete_ct.inference.standardisation import cannot_standardise
 from incomplete_ct.inference.table import Distribution, Table
 from incomplete_ct.inference.two_way import TwoWay, find_pair, levels_used
 from incomplete_ct.kernel.arrays import Array, Axes
+from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.types import Names
 from incomplete_ct.kernel.wording import in_words, listing
 from incomplete_ct.likelihood.linearisation import Map
@@ -41,6 +42,7 @@ MARGINAL_ODDS = (
     "This is the odds ratio of the standardised risks. A logit's coefficients(exp=True) are the "
     "conditional ones, which lie further from 1."
 )
+_BY_MODEL = ", by the model"
 
 
 class RiskArguments(NamedTuple):
@@ -176,13 +178,13 @@ def _adjusted_table(
         named = (*categories, distribution.axis(arguments.outcome))
         others = distribution.standardised_over(distribution.distinct(strata, named))
         table = distribution.standardised_at(strata, settings, named[-1])
-        found = _Adjusted(table, (), [n for n in others if n not in names], ", by the model")
+        found = _Adjusted(table, (), [n for n in others if n not in names], _BY_MODEL)
     else:
         named = find_pair(distribution, arguments.exposure, arguments.outcome, strata)
         if _is_true(arguments.adjust):
             others = distribution.standardised_over((*strata, *named))
-            unadjusted = ", with no other predictor to standardise over"
-            found = _Adjusted(distribution.standardised(strata, *named), (), others, unadjusted)
+            found = _Adjusted(distribution.standardised(strata, *named), (), others, "")
+            warn(*[] if others else [_nothing_to_adjust(arguments)])
         else:
             adjust = None if isinstance(arguments.adjust, bool | np.bool_) else arguments.adjust
             summed = distribution.axes(adjust, "adjust")
@@ -193,9 +195,24 @@ def _adjusted_table(
     return found
 
 
+def _nothing_to_adjust(arguments: RiskArguments) -> Finding:
+    message = (
+        "adjust=True finds no other column in the model, so this is not adjusted. Auxiliary "
+        "columns only help to fill gaps. Put a categorical covariate among the variables, and name "
+        f'it in adjust="..."; or fit a formula, as in "{arguments.outcome} ~ {arguments.exposure} '
+        '+ I(age)".'
+    )
+    return Finding("nothing_to_adjust", message)
+
+
 def _against_first(values: Array) -> Array:
     """Take the first level's value from each later one's, and flatten the strata and levels."""
     return np.asarray(values[..., 1:] - values[..., :1]).reshape(*values.shape[:-2], -1)
+
+
+def is_standardised(estimates: LabelledEstimates) -> bool:
+    """Tell whether some risks, or their comparisons, are standardised or come from a model."""
+    return ", standardised over " in estimates.title or estimates.title.endswith(_BY_MODEL)
 
 
 def _is_true(adjust: Any) -> bool:
@@ -278,7 +295,7 @@ def standardised_odds_ratio(
 
     index = product_index([*risks.strata, *(versus[::-1] if outcome_first else versus)])
     found = risks.log_ratios("Odds ratio", index, logs, log)
-    return replace(found, title=found.title.replace(",", f" of {arguments.outcome},", 1))
+    return replace(found, title=found.title.replace(" ratio", f" ratio of {arguments.outcome}", 1))
 
 
 def risk_difference(distribution: Distribution, arguments: RiskArguments) -> LabelledEstimates:

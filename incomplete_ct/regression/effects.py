@@ -74,7 +74,9 @@ class Effects(ABC):
         """Add a note of whom the estimates describe, if the formula does not apply to everyone."""
         terms = self._fitted.terms
         scope = map(str, terms.sample.structure.model_findings(terms.formula.columns))
-        return Estimates(replace(found, notes=(*found.notes, *scope)), groups=groups)
+        return Estimates(
+            replace(found, notes=(*found.notes, *scope)), terms.formula.columns, groups
+        )
 
     def _compared(self, margins: Margins, measure: Measure, log: bool = False) -> Estimates:
         """Compare each later level of the exposure with the first, and describe the groups."""

@@ -15,7 +15,13 @@ from incomplete_ct.data.structure import Stated, Structure, read_structure
 from incomplete_ct.data.structured_source import check_design
 from incomplete_ct.exceptions import DataError, DesignError, OptionError
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.checks import as_names, check_choice, check_count, check_positive
+from incomplete_ct.kernel.checks import (
+    as_names,
+    check_choice,
+    check_count,
+    check_positive,
+    check_repeats,
+)
 from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.public import public
 from incomplete_ct.kernel.types import Seed
@@ -174,7 +180,7 @@ class RegressionModel:
         if m is not None and self._missing != "impute":
             raise OptionError("m= counts imputations. Pass missing='impute' with the formula.")
         if self._missing == "impute":
-            check_count(m := _IMPUTATIONS if m is None else m, "m", 2)
+            check_repeats(m := _IMPUTATIONS if m is None else m, "m", 2)
         sample, terms = self._terms.sample, self._terms
         resampled = cov_type if cov_type == "jackknife" or cov_type == "bootstrap" else None
         resampling, totals = (

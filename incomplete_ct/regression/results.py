@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from incomplete_ct.chain.prediction import out_of_range_findings
 from incomplete_ct.data.patterns import FRACTIONAL_WEIGHT, as_count, unused_name
+from incomplete_ct.data.rows import as_recorded
 from incomplete_ct.data.source import Data
 from incomplete_ct.exceptions import DataError, InferenceError, OptionError
 from incomplete_ct.inference.estimates import JointEstimate
@@ -25,7 +26,7 @@ from incomplete_ct.kernel.checks import check_alpha, check_choice
 from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.public import public
 from incomplete_ct.kernel.types import Figure, PlotAxes, Summary
-from incomplete_ct.kernel.wording import p_clause
+from incomplete_ct.kernel.wording import adjusted_for, p_clause
 from incomplete_ct.regression.brant import BrantMethod, BrantTest, brant_test
 from incomplete_ct.regression.effects import Effects
 from incomplete_ct.regression.estimation import FittedFormula
@@ -190,7 +191,10 @@ class RegressionResults(Effects, Summarised):
         -------
         Estimates
         """
-        return Estimates(exponentiated(self._estimates) if exp else self._estimates)
+        found = exponentiated(self._estimates) if exp else self._estimates
+        formula = self._fitted.terms.formula
+        title = found.title + adjusted_for(formula.predictors)
+        return Estimates(replace(found, title=title), formula.columns)
 
     # The fit
 
@@ -682,9 +686,12 @@ class RegressionResults(Effects, Summarised):
             found = found.take(found.fractions * sample.weights.counts[found.rows] > 0)
         frame, (counts, _, totals) = sample.frame.take(found.rows), sample.weights
         for name, values in found.values.items():
-            column = sample.series(name, values)
-            dtype = frame[name].dtype if name in sample.labelled else column.dtype
-            frame[name] = column.astype(dtype).set_axis(frame.index)
+            column, dtype = sample.series(name, values), frame[name].dtype
+            if name not in sample.labelled:
+                column = pd.Series(as_recorded(column.to_numpy(), dtype))
+            elif column.dtype != bool:  # only its gaps made a boolean column objects
+                column = column.astype(dtype)
+            frame[name] = column.set_axis(frame.index)
         if totals or (counts != 1).any():
             frame[unused_name("fraction", frame.columns)] = found.fractions
         frame[FRACTIONAL_WEIGHT] = (

@@ -12,9 +12,10 @@ import pandas as pd
 from incomplete_ct.data import labels
 from incomplete_ct.data.arguments import refuse_counts_in_design
 from incomplete_ct.data.cluster_columns import filled_within_clusters
-from incomplete_ct.data.column_kinds import is_spoilt_measurement, read_numbers
+from incomplete_ct.data.column_kinds import holds_numbers, is_spoilt_measurement, read_numbers
 from incomplete_ct.data.counting import distinct_values
 from incomplete_ct.data.dataset import Dataset, Request, Weights
+from incomplete_ct.data.misfit import patsy_findings, slope_findings
 from incomplete_ct.data.patterns import PatternCounts, unused_name
 from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.rows import is_missing
@@ -26,7 +27,7 @@ from incomplete_ct.data.unstated import function_findings
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError, DesignError, OptionError
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.findings import Finding
+from incomplete_ct.kernel.findings import Finding, collected_warnings, warn
 from incomplete_ct.kernel.wording import listing
 from incomplete_ct.regression.formula import PatsyFormula
 from incomplete_ct.results.completion import known_codes
@@ -283,6 +284,7 @@ def read_sample(
     findings = source.unit_findings(
         names, design if cluster is None else ClusterDesign(None, psu=cluster)
     )
+    findings += patsy_findings(formula.text, formula.reads)
     named = [each for each in (options.offset, options.exposure) if isinstance(each, str)]
     others = [*named, *design_columns(design), *reading.columns, reading.weight_column]
     frame = source.frame([*names, *(name for name in others if name is not None)], "A regression")
@@ -299,16 +301,30 @@ def read_sample(
         if options.subset is None and len(chosen) == len(frame)
         else frame.take(chosen)
     )
-    numeric = [name for name in names if _holds_numbers(frame[name], reading)]
+    numeric = [name for name in names if _is_number(Source(frame), name, formula, reading)]
     categorical = [name for name in names if name not in numeric]
     request = Request(categorical, [], numeric, reading, [], design, structure=structure)
-    data, clusters, title = Dataset.read(Source(frame), request, findings), None, cluster
+    with collected_warnings() as held:  # so that a refusal comes without a warning of the same
+        data, clusters, title = Dataset.read(Source(frame), request, findings), None, cluster
+    for variable in data.records.variables:
+        if formula.is_only_bare(variable.name) and is_spoilt_measurement(
+            variable, reading, dressed=True
+        ):
+            raise _numbers_as_text(variable)
+    warn(*held)
     if data.sample is not None and design is not None and design.psu is not None:
         clusters, title = data.sample.cluster, design.psu
     elif cluster is not None:
-        clusters = read_clusters(frame, cluster, reading)
+        clusters, of_clusters = read_clusters(frame, cluster, reading)
+        data = replace(data, findings=(*data.findings, *of_clusters))
     if clusters is not None and not options.drops:
         data = filled_within_clusters(data, clusters, title)
+    if len(formula.responses) == 1:
+        slopes = [
+            name for name in formula.predictors if name in numeric and formula.is_only_bare(name)
+        ]
+        of_slopes = warn(*slope_findings(data.records, formula.responses[0], slopes))
+        data = replace(data, findings=(*data.findings, *of_slopes))
     # Successes and failures add up to their trials, which the response's own model keeps.
     counted = formula.responses if len(formula.responses) > 1 else []
     of_functions = [] if options.drops else function_findings(data, counted)
@@ -324,8 +340,6 @@ def read_sample(
     labelled = {}
     for variable, codes in zip(data.records.variables, data.records.codes[records].T, strict=True):
         name, is_bare = variable.name, formula.is_only_bare(variable.name)
-        if is_bare and is_spoilt_measurement(variable, reading, dressed=True):
-            raise _numbers_as_text(variable)
         by_patsy = sorted_response or name not in formula.responses
         labelled[name] = Labelled.of(variable, frame[name], is_bare, by_patsy)
         fields[name] = labelled[name].positions(codes)
@@ -382,12 +396,10 @@ def _not_analysed(design: SurveyDesign | None, formula: PatsyFormula) -> list[Ha
     return [name for name in design_columns(design) if name not in formula.columns]
 
 
-def _holds_numbers(column: pd.Series, reading: Reading) -> bool:
-    """Tell whether a column has numbers, if only as the objects that None makes of them."""
-    if reading.declares(column.name) or isinstance(column.dtype, pd.CategoricalDtype):
-        return False
-    kinds = ("integer", "floating", "mixed-integer-float", "decimal")
-    return column.dtype.kind in "iuf" or pd.api.types.infer_dtype(column) in kinds
+def _is_number(source: Source, name: Hashable, formula: PatsyFormula, reading: Reading) -> bool:
+    """Tell whether to read a column as numbers; a term such as ``stay.dt.days`` needs durations."""
+    is_computed_from = source.data[name].dtype.kind == "m" and not formula.is_only_bare(name)
+    return holds_numbers(source, name, reading) and not is_computed_from
 
 
 def _numbers_as_text(variable: Variable) -> DataError:
@@ -396,8 +408,8 @@ def _numbers_as_text(variable: Variable) -> DataError:
     among = f", among them {listing(words, 3)}" if words else ""
     return DataError(
         f"Column {name!r} holds numbers as text{among}, so each would get a coefficient of its "
-        "own. Read the file with skiprows=, decimal=, thousands= or na_values=, or convert it with "
-        f"pd.to_numeric. If they are categories, write C({name}) or name them in levels=."
+        f"own. If it is a measurement, {labels.TO_NUMBERS}, after skiprows= if it has a heading. "
+        f"If they are categories, write C({name}) or name them in levels=."
     )
 
 

@@ -201,12 +201,16 @@ class Margins:
     @property
     def words(self) -> str:
         """The end of a title, which says what the averages are over."""
+        strata = [each.name for each in (self.strata if self.settings else self.strata[:-1])]
+        within = f", within each level of {in_words(strata)}" if strata else ""
         if not self.settings:
-            return ", crude"
+            return within or ", crude"
         named = [variable.name for variable in self.variables]
         others = [name for name in self.fitted.terms.formula.predictors if name not in named]
         others += ["the offset"] * (self.fitted.terms.sample.offset is not None)
-        return f", standardised over {in_words(others)}" if others else ", by the model"
+        if others:
+            return f", standardised over {in_words(others)}{within}"
+        return f"{', crude' * (len(named) == 1)}, by the model{within}"
 
     def index(self, of_exposure: pd.Index) -> pd.Index:
         """Label some estimates, given their labels along the exposure."""

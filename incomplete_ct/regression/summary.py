@@ -11,7 +11,7 @@ from incomplete_ct.inference.labelled import LabelledEstimates
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.types import Summary
-from incomplete_ct.kernel.wording import listing
+from incomplete_ct.kernel.wording import listing, percent
 from incomplete_ct.regression.estimation import FittedFormula
 from incomplete_ct.regression.sample import RegressionRows
 from incomplete_ct.results.layout import headed, summary_of
@@ -46,7 +46,7 @@ class RowCounts:
         if not lost:
             return "none"
         fate = "dropped" if self.dropped else "kept; statsmodels would have dropped them"
-        return f"{lost:,.0f} of {self.total:,.0f} ({lost / self.total:.1%}), {fate}"
+        return f"{lost:,.0f} of {self.total:,.0f} ({percent(100 * lost / self.total)}%), {fate}"
 
 
 def facts_of(fitted: FittedFormula, rows: RowCounts) -> dict[str, str]:

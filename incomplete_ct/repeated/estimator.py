@@ -18,7 +18,7 @@ from incomplete_ct.data.formula import Formula
 from incomplete_ct.data.incomplete_table import IncompleteTable
 from incomplete_ct.data.patterns import PatternCounts
 from incomplete_ct.data.reading import Reading, require_whole
-from incomplete_ct.data.scales import order_findings
+from incomplete_ct.data.scales import non_answer_findings, order_findings
 from incomplete_ct.data.source import Data, Source
 from incomplete_ct.data.variable import shape_of
 from incomplete_ct.exceptions import DesignError, LimitError, OptionError
@@ -27,7 +27,7 @@ from incomplete_ct.inference.observed import ObservedUnits
 from incomplete_ct.inference.rubin import RubinsRules
 from incomplete_ct.kernel import limits
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.checks import as_generator, as_names, check_count
+from incomplete_ct.kernel.checks import as_generator, as_names, check_repeats
 from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.progress import progress_bar
 from incomplete_ct.kernel.public import not_taken, public, refusing
@@ -140,6 +140,8 @@ class RepeatedOutcome(Estimator):
         long = as_long(source, outcome, subject, time, [group, *names], reading)
         subjects = Subjects.read(long, group, names)
         of_order = warn(*order_findings(subjects.time, "The sequence of visits"))
+        if subjects.outcome.ordered and len(subjects.outcome.levels) > 2:
+            of_order += warn(*non_answer_findings(subjects.outcome, "RepeatedOutcome"))
         findings = (*source.findings, *subjects.findings, *of_order)
         self._subjects = replace(subjects, findings=findings)
         self._trial: FittedTrial | None = None
@@ -186,7 +188,7 @@ class RepeatedOutcome(Estimator):
         subjects = self._subjects
         rules = DropoutRules.read(subjects.outcome, subjects.group, after_dropout, reference, shift)
         if m is not None:
-            check_count(m, "m", 2)
+            check_repeats(m, "m", 2)
             require_whole(self._counted(), "Multiple imputation")
         findings = rules.findings(reference) + rule_findings(subjects, rules.continuations)
         fitted, of_fit = self._fitted(progress)

@@ -14,11 +14,13 @@ from incomplete_ct.data import labels
 from incomplete_ct.data.counting import decoded, distinct_values, not_labels
 from incomplete_ct.data.patterns import unused_name
 from incomplete_ct.data.reading import Reading
+from incomplete_ct.data.rows import is_missing
 from incomplete_ct.data.source import Source
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import DataError, OptionError
 from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.checks import as_names
+from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.types import Names
 
 
@@ -46,6 +48,19 @@ class LongFrame:
     time: Hashable
     subject: Hashable = None
     wide: pd.DataFrame | None = None
+
+    def subject_findings(self) -> list[Finding]:
+        """Check whether one subject's visits may have been taken for several subjects'."""
+        if self.subject is None or self.wide is not None:
+            return []
+        if np.bincount(self.subjects[self.subjects >= 0], minlength=1).max() > 1:
+            values = distinct_values(self.frame[self.subject])[1]
+            return labels.identifier_findings(self.subject, values, self.reading.ignore_case)
+        message = (
+            f"No {self.subject!r} has two visits, so a subject's visits say nothing of each other. "
+            "In subject=, name the column that all the rows of one subject share."
+        )
+        return [Finding("seen_once", message)]
 
     def describe(self, row: int) -> str:
         """Name the subject of a row, for an error."""
@@ -79,7 +94,9 @@ def as_long(
             "subject, list the outcome's columns in time=, in the order of the visits."
         )
     frame, counts = _rows(source, [outcome, subject, time, *baseline], reading)
-    return LongFrame(frame, _numbered(frame[subject]), counts, reading, outcome, time, subject)
+    return LongFrame(
+        frame, _numbered(frame[subject], reading), counts, reading, outcome, time, subject
+    )
 
 
 def _rows(
@@ -92,13 +109,14 @@ def _rows(
     return source.rows(names, reading, "A repeated outcome")
 
 
-def _numbered(identifiers: pd.Series) -> Array:
+def _numbered(identifiers: pd.Series, reading: Reading) -> Array:
     """Number the rows' subjects, whose identifiers are compared as labels are."""
     try:
         places, values = distinct_values(identifiers)
     except (TypeError, NotImplementedError):
         raise not_labels(identifiers.name) from None
-    keys = [None if label is None else labels.key(label) for label in map(labels.clean, values)]
+    cleaned = map(labels.clean, values)
+    keys = [None if label is None else labels.key(label, reading.ignore_case) for label in cleaned]
     return np.append(pd.factorize(np.array(keys, object))[0], -1)[places]
 
 
@@ -125,12 +143,23 @@ def _melted(
     time = unused_name("time", [outcome, *frame.columns])
     names: pd.Index[Any] = pd.Index(list(visits), dtype=object, tupleize_cols=False)
     frame[time] = pd.Categorical.from_codes(np.arange(len(rows)) % len(visits), names, ordered=True)
-    stacked = _stacked([decoded(wide[name]) for name in visits])
+    own = reading.restricted(visits) if isinstance(reading.missing_values, Mapping) else Reading()
+    stacked = _stacked([_without_codes(decoded(wide[name]), own) for name in visits])
     frame[outcome] = stacked.array.take(np.arange(len(rows)).reshape(len(visits), -1).T.ravel())
-    subjects = rows if subject is None else _numbered(wide[subject])[rows]
+    subjects = rows if subject is None else _numbered(wide[subject], reading)[rows]
     counts = None if counts is None else counts.take(rows)
     reading = _for_outcome(reading, visits, outcome)
     return LongFrame(frame, subjects, counts, reading, outcome, time, subject, wide)
+
+
+def _without_codes(column: pd.Series, reading: Reading) -> pd.Series:
+    """Blank the codes that mean missing at this visit, and perhaps not at the others."""
+    if not reading.missing_in(column.name):
+        return column
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return column.astype(object).mask(is_missing(column, reading))
+    categories = column.cat.categories.to_series(name=column.name)
+    return column.cat.remove_categories(categories[is_missing(categories, reading)])
 
 
 def _stacked(columns: Sequence[pd.Series]) -> pd.Series:
@@ -144,9 +173,11 @@ def _stacked(columns: Sequence[pd.Series]) -> pd.Series:
 
 
 def _for_outcome(reading: Reading, visits: Sequence[Hashable], outcome: Hashable) -> Reading:
-    """Apply to the outcome what the options say of any visit's column."""
+    """Apply to the outcome the levels that any visit's column is given, since they share those."""
     options: dict[str, Any] = {}
-    for option in ("missing_values", "levels", "coarsened"):
+    if isinstance(codes := reading.missing_values, Mapping):
+        options["missing_values"] = {name: codes[name] for name in codes if name not in visits}
+    for option in ("levels", "coarsened"):
         if isinstance(given := getattr(reading, option), Mapping):
             stated = [value for name, value in given.items() if name in (*visits, outcome)]
             if len({repr(value) for value in stated}) > 1:

@@ -8,13 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from incomplete_ct.data.column_kinds import (
-    code_findings,
+    count_distinct,
     is_measurement,
     is_spoilt_measurement,
     is_too_fine,
+    measurement_findings,
     read_numbers,
-    require_observed,
+    require_usable,
 )
+from incomplete_ct.data.labels import TO_NUMBERS
 from incomplete_ct.data.patterns import PatternCounts, Records, unused_name
 from incomplete_ct.data.reading import Reading, fractional_count_findings
 from incomplete_ct.data.rows import Rows, encode_rows
@@ -66,7 +68,7 @@ class Subjects:
         owners = np.full(len(frame), -1)
         owners[kept] = np.unique(long.subjects[kept], return_inverse=True)[1]
         numbers = read_numbers(frame, numeric, reading)
-        require_observed(numeric, numbers)
+        require_usable(numeric, numbers)
         missing = [variable.missing for variable in baseline]
         values = np.hstack([np.where(codes[:, 2:] == missing, np.nan, codes[:, 2:]), numbers])
         columns = zip([*names[2:], *numeric], values.T, strict=True)
@@ -85,7 +87,9 @@ class Subjects:
         records, record_of = Records.merged(
             merged, merged.locate(by_subject), numeric, column[:, len(baseline) :], counts
         )
-        findings += warn(*code_findings(numeric, numbers), *fractional_count_findings(merged))
+        findings += warn(
+            *measurement_findings(frame, numeric, numbers), *fractional_count_findings(merged)
+        )
         findings += [Finding("blank_rows", f"{blank:,} blank row(s) are ignored.", "note")] * bool(
             blank
         )
@@ -93,7 +97,7 @@ class Subjects:
         found = cls(outcome, time, records, tuple(findings), rows)
         found._require_all_observed()
         found._require_categories(reading)
-        return found
+        return replace(found, findings=(*findings, *warn(*long.subject_findings())))
 
     @property
     def group(self) -> Variable:
@@ -146,9 +150,8 @@ class Subjects:
                 raise DataError(
                     f"The covariate {variable.name!r} has no numeric dtype, so each of its "
                     f"{len(variable.levels):,} values, such as {listing(variable.levels[-2:])}, "
-                    "would be a level. If it is a measurement, correct any text in it and convert "
-                    "it with pd.to_numeric. If it is a category, merge levels, or list them in "
-                    "levels=."
+                    "would be a level. If it is a measurement, "
+                    f"{TO_NUMBERS}. If it is a category, merge levels, or list them in levels=."
                 )
 
     def _require_all_observed(self) -> None:
@@ -172,13 +175,13 @@ class Subjects:
 
 def _check_sizes(long: LongFrame, source: Source) -> None:
     """Refuse an outcome that is a measurement, and times that are not visits."""
-    values = source.n_distinct(long.outcome)
+    values = count_distinct(source, long.outcome, long.reading)
     if values > _MOST_SCORES and is_measurement(source, long.outcome, long.reading):
         raise DataError(
             f"The outcome {long.outcome!r} has {values:,} distinct numbers, and must be "
             "categorical. Group it with pd.cut; or if each is a level, list them in levels=."
         )
-    count = source.n_distinct(long.time)
+    count = count_distinct(source, long.time, long.reading)
     if count > limits.VISITS:
         raise LimitError(
             f"{long.time!r} has {count:,} distinct values, and the limit is {limits.VISITS} "

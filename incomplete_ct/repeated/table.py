@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from incomplete_ct.data.rows import Rows
+from incomplete_ct.data.rows import Rows, as_recorded
 from incomplete_ct.data.settings import Setting
 from incomplete_ct.data.source import Data, Source
 from incomplete_ct.exceptions import InferenceError, OptionError
@@ -256,6 +256,7 @@ class ImputedVisits(ExpectedVisits, MultiplyImputed):
 
     draws: Sequence[Sequence[Array]]
     takes_columns = "covariates= (but make a column of the visit, such as a week, in the analysis)"
+    takes_clusters = ""
 
     def frames(self) -> Callable[[int], pd.DataFrame]:
         """Give the function that makes each completed frame, in the layout of the user's."""
@@ -297,7 +298,8 @@ class ImputedVisits(ExpectedVisits, MultiplyImputed):
         frame = Rows(source).filled(taken, variables, np.column_stack(codes))
         for position in lacking:
             if position >= len(records.variables):
-                frame[records.names[position]] = np.repeat(columns[position], repeats)
+                name = records.names[position]
+                frame[name] = as_recorded(np.repeat(columns[position], repeats), frame[name].dtype)
         if long.counts is not None:
             if long.counts.name in frame.columns:
                 frame[long.counts.name] = 1

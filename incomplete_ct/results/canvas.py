@@ -18,9 +18,7 @@ def pyplot() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError:
-        raise ImportError(
-            "Plots need matplotlib. Install it, or the extra incomplete_ct[plot]."
-        ) from None
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from None
     return pyplot
 
 

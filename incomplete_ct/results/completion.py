@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct.data.patterns import FRACTIONAL_WEIGHT, PatternCounts, unused_name
-from incomplete_ct.data.rows import Rows, encode_rows
+from incomplete_ct.data.rows import Rows, as_recorded, encode_rows
 from incomplete_ct.data.source import Data, Source
 from incomplete_ct.data.survey import Reweighting, SurveySample
 from incomplete_ct.data.variable import Variable, axis_of
@@ -138,8 +138,9 @@ def copy_rows(
     frame = rows.filled(row, variables, entries.codes[entry, : len(variables)])
     for name, numbers in zip(measurements, entries.numbers.T, strict=True):
         # A column that has no gap keeps its dtype.
-        if not (pd.to_numeric(frame[name], errors="coerce").astype(float) == numbers[entry]).all():
-            frame[name] = numbers[entry]
+        values = as_recorded(numbers[entry], dtype := frame[name].dtype)
+        if dtype.kind == "O" or not (frame[name] == values).to_numpy(bool, na_value=False).all():
+            frame[name] = values
     added: dict[str, Any] = {}
     if derived is not None:
         added[str(derived.name)] = derived.index.take(entries.codes[entry, -1]).array

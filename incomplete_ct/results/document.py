@@ -237,7 +237,9 @@ def _tabular(columns: str, header: Line, rows: Sequence[Line]) -> str:
     return "\n".join([*lines, r"\end{tabular}"])
 
 
-_NUMBER = re.compile(r"[+-]?(inf|\d[\d,]*\.?\d*(e[+-]?\d+)?)")
+_NUMBER = r"([+-]?(inf|\d[\d,]*\.?\d*(e[+-]?\d+)?)%?|nan|-)"
+# A number, perhaps with its spread or its limits in brackets, is no formula.
+_FIGURES = re.compile(rf"{_NUMBER}\**( [(\[]{_NUMBER}(, {_NUMBER})?[)\]])?")
 _TEXT = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -300,4 +302,4 @@ def _command(char: str) -> str:
 
 def for_csv(text: str) -> str:
     """Put a quote before text that a spreadsheet would read as a formula."""
-    return f"'{text}" if text[:1] in tuple("=+-@") and not _NUMBER.fullmatch(text) else text
+    return f"'{text}" if text[:1] in tuple("=+-@") and not _FIGURES.fullmatch(text) else text

@@ -19,7 +19,7 @@ from incomplete_ct.data.structure import Stated
 from incomplete_ct.data.survey import DesignTotals, Reweighting, SurveyDesign
 from incomplete_ct.exceptions import DataError, OptionError
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.checks import as_generator, check_choice, check_count
+from incomplete_ct.kernel.checks import as_generator, check_choice, check_repeats
 from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.public import VARIABLES_IN_FORMULA, refusing
 from incomplete_ct.kernel.replication import Replicates, bootstrap, jackknife
@@ -180,7 +180,7 @@ class Covariance:
     def __post_init__(self) -> None:
         check_choice(self.cov_type, CovType, "cov_type", optional=True)
         if self.n_resamples is not None:
-            check_count(self.n_resamples, "n_resamples", 2)
+            check_repeats(self.n_resamples, "n_resamples", 2)
             if self.cov_type != "bootstrap":
                 raise OptionError(
                     "n_resamples= is for the bootstrap. Pass cov_type='bootstrap' too."

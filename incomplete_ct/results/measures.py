@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -12,7 +12,10 @@ import pandas as pd
 from incomplete_ct.data.cells import Event
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.labelled import LabelledEstimates
+from incomplete_ct.inference.two_way import find_pair
+from incomplete_ct.kernel.checks import as_names
 from incomplete_ct.kernel.types import At, KappaWeights, Labels, Names, Normalize
+from incomplete_ct.kernel.wording import adjusted_for, in_words
 from incomplete_ct.measures import concordance, kappa, odds_ratio, probabilities, risks
 from incomplete_ct.measures.cramers_v import cramers_v
 from incomplete_ct.measures.residuals import residuals
@@ -35,9 +38,46 @@ class Measures:
             estimates = replace(estimates, notes=(*estimates.notes, *notes))
         return Estimates(estimates, self._fit.formula.columns, groups)
 
-    def _effect(self, estimates: LabelledEstimates, arguments: risks.RiskArguments) -> Estimates:
+    def _association(
+        self,
+        estimates: LabelledEstimates,
+        pair: Iterable[Hashable],
+        given: Names = None,
+        *,
+        is_adjusted: bool = False,
+        groups: Callable[[], ComparedGroups] | None = None,
+    ) -> Estimates:
+        """Report a measure of a `pair`, under a heading that says what it takes account of.
+
+        The heading of one that `is_adjusted` already names what it is standardised over.
+        """
+        distribution, formula = self._fit.distribution, self._fit.formula
+        strata = [v.name for v in distribution.pick(distribution.axes(given, "given"))]
+        named = [*pair, *strata]
+        if None in named:  # the pair is all that the strata leave
+            named = [variable.name for variable in distribution.variables]
+        others = [name for name in formula.columns if name not in named]
+        words = f", within each level of {in_words(strata)}" if strata else ""
+        notes = estimates.notes
+        if not is_adjusted and formula.has_response and formula.names[0] in named and others:
+            notes += (
+                f"This is not adjusted for {in_words(others)}, as the model's coefficients() are. "
+                "odds_ratio(), risk_ratio(), risk_difference() and risks() take adjust=True.",
+            )
+        title = estimates.title + (words if is_adjusted else words or ", crude")
+        return self._reported(replace(estimates, title=title, notes=notes), groups)
+
+    def _of_risks(
+        self, estimates: LabelledEstimates, arguments: risks.RiskArguments, *, compared: bool = True
+    ) -> Estimates:
         groups = partial(ComparedGroups.of_risks, self._fit.distribution, arguments)
-        return self._reported(estimates, groups)
+        return self._association(
+            estimates,
+            arguments[:2],
+            arguments.given,
+            is_adjusted=risks.is_standardised(estimates),
+            groups=groups if compared else None,
+        )
 
     def margin(self, *variables: Names) -> Estimates:
         """Estimate the joint distribution of some variables.
@@ -159,7 +199,9 @@ class Measures:
         -------
         Estimates
         """
-        return self._reported(self._fit.model.coefficients().report(exp))
+        found, formula = self._fit.model.coefficients().report(exp), self._fit.formula
+        words = adjusted_for(formula.columns[1:]) if formula.has_response else ""
+        return self._reported(replace(found, title=found.title + words))
 
     def odds_ratio(
         self,
@@ -177,7 +219,7 @@ class Measures:
         ----------
         a, b : str
             The variables, which need no naming if there are only two. The summary takes the levels
-            of `a` as the groups.
+            of `a` as the groups, or those of `b` if `a` is the formula's response.
         given : str or list of str, optional
             Strata to report by.
         adjust, at : optional
@@ -191,8 +233,8 @@ class Measures:
         -------
         Estimates
         """
+        distribution, formula = self._fit.distribution, self._fit.formula
         if at is not None or not (adjust is None or adjust is False):
-            formula = self._fit.formula
             if formula.has_response and formula.names[0] not in (a, b):
                 raise OptionError(
                     f"An adjusted odds ratio is of the response, {formula.names[0]!r}. Name it as "
@@ -200,14 +242,16 @@ class Measures:
                 )
             is_first = not (formula.has_response and b == formula.names[0])
             asked = risks.RiskArguments(*((a, b) if is_first else (b, a)), None, given, adjust, at)
-            return self._reported(
-                risks.standardised_odds_ratio(
-                    self._fit.distribution, asked, log, outcome_first=is_first
-                )
-            )
-        arguments = self._fit.distribution, a, b, given
-        groups = partial(ComparedGroups.of_odds, *arguments)
-        return self._reported(odds_ratio.odds_ratio(*arguments, log), groups)
+            found = risks.standardised_odds_ratio(distribution, asked, log, outcome_first=is_first)
+            return self._of_risks(found, asked, compared=False)
+        found = odds_ratio.odds_ratio(distribution, a, b, given, log)
+        strata = distribution.axes(given, "given")
+        pair = [v.name for v in distribution.pick(find_pair(distribution, a, b, strata))]
+        exposure, outcome = (
+            pair[::-1] if formula.has_response and pair[0] == formula.names[0] else pair
+        )
+        groups = partial(ComparedGroups.of_odds, distribution, exposure, outcome, given)
+        return self._association(found, pair, given, groups=groups)
 
     def risks(
         self,
@@ -242,7 +286,8 @@ class Measures:
         Estimates
         """
         arguments = risks.RiskArguments(outcome, exposure, event, given, adjust, at)
-        return self._reported(risks.risks_by_exposure(self._fit.distribution, arguments))
+        found = risks.risks_by_exposure(self._fit.distribution, arguments)
+        return self._of_risks(found, arguments, compared=False)
 
     def risk_ratio(
         self,
@@ -269,7 +314,9 @@ class Measures:
         Estimates
         """
         arguments = risks.RiskArguments(outcome, exposure, event, given, adjust, at)
-        return self._effect(risks.risk_ratio(self._fit.distribution, arguments, log=log), arguments)
+        return self._of_risks(
+            risks.risk_ratio(self._fit.distribution, arguments, log=log), arguments
+        )
 
     def risk_difference(
         self,
@@ -294,7 +341,7 @@ class Measures:
             With Newcombe's intervals.
         """
         arguments = risks.RiskArguments(outcome, exposure, event, given, adjust, at)
-        return self._effect(risks.risk_difference(self._fit.distribution, arguments), arguments)
+        return self._of_risks(risks.risk_difference(self._fit.distribution, arguments), arguments)
 
     def common_odds_ratio(
         self, a: Hashable, b: Hashable, given: Names, *, log: bool = False
@@ -314,9 +361,10 @@ class Measures:
         -------
         Estimates
         """
-        return self._reported(
-            odds_ratio.common_odds_ratio(self._fit.distribution, a, b, given, log)
-        )
+        distribution = self._fit.distribution
+        found = odds_ratio.common_odds_ratio(distribution, a, b, given, log)
+        strata = in_words(v.name for v in distribution.pick(distribution.axes(given, "given")))
+        return self._reported(replace(found, title=f"{found.title}, adjusted for {strata}"))
 
     def kappa(
         self, a: Names = None, b: Hashable = None, *, weights: KappaWeights = None
@@ -337,10 +385,11 @@ class Measures:
         """
         distribution = self._fit.distribution
         if not pd.api.types.is_list_like(a) or (isinstance(a, tuple) and b is not None):
-            return self._reported(kappa.kappa(distribution, cast(Hashable, a), b, weights))
+            rater = cast(Hashable, a)
+            return self._association(kappa.kappa(distribution, rater, b, weights), (rater, b))
         if b is not None:
             raise OptionError("Pass two raters for Cohen's kappa, or one list of them for Fleiss'.")
-        return self._reported(kappa.fleiss_kappa(distribution, a, weights))
+        return self._association(kappa.fleiss_kappa(distribution, a, weights), as_names(a, "a"))
 
     def cramers_v(self, a: Hashable = None, b: Hashable = None) -> Estimates:
         """Estimate Cramér's V.
@@ -355,7 +404,7 @@ class Measures:
         Estimates
             With an interval from the noncentral chi-square, scaled to the table.
         """
-        return self._reported(cramers_v(self._fit.distribution, a, b))
+        return self._association(cramers_v(self._fit.distribution, a, b), (a, b))
 
     def gamma(self, a: Hashable = None, b: Hashable = None) -> Estimates:
         """Estimate Goodman and Kruskal's gamma.
@@ -369,7 +418,7 @@ class Measures:
         -------
         Estimates
         """
-        return self._reported(concordance.gamma(self._fit.distribution, a, b))
+        return self._association(concordance.gamma(self._fit.distribution, a, b), (a, b))
 
     def somers_d(self, response: Hashable, predictor: Hashable) -> Estimates:
         """Estimate Somers' D: concordant less discordant pairs, among those of unequal predictor.
@@ -385,7 +434,8 @@ class Measures:
         -------
         Estimates
         """
-        return self._reported(concordance.somers_d(self._fit.distribution, response, predictor))
+        found = concordance.somers_d(self._fit.distribution, response, predictor)
+        return self._association(found, (response, predictor))
 
     def kendall_tau(self, a: Hashable = None, b: Hashable = None) -> Estimates:
         """Estimate Kendall's tau-b.
@@ -399,7 +449,7 @@ class Measures:
         -------
         Estimates
         """
-        return self._reported(concordance.kendall_tau(self._fit.distribution, a, b))
+        return self._association(concordance.kendall_tau(self._fit.distribution, a, b), (a, b))
 
     def transform(self, func: Callable[[pd.Series], Any]) -> Estimates:
         """Estimate any smooth function of the cell probabilities.

@@ -15,11 +15,16 @@ import pandas as pd
 
 from incomplete_ct.data.cells import cell_index
 from incomplete_ct.data.patterns import as_count
-from incomplete_ct.data.source import Data
+from incomplete_ct.data.source import Data, Source
 from incomplete_ct.exceptions import InferenceError, OptionError
 from incomplete_ct.inference.labelled import LabelledEstimates
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.checks import as_generator, check_alpha, check_choice, check_count
+from incomplete_ct.kernel.checks import (
+    as_generator,
+    check_alpha,
+    check_choice,
+    check_repeats,
+)
 from incomplete_ct.kernel.findings import Finding, warn
 from incomplete_ct.kernel.public import OTHER_INTERVALS, public, refusing
 from incomplete_ct.kernel.types import Figure, Names, PlotAxes, Seed, Summary
@@ -275,6 +280,7 @@ class Results(Measures, Hypotheses, Reported):
         ----------
         data : DataFrame
             Rows with the fit's columns; that of `variable`, and auxiliary ones, may be absent.
+            A row that has `variable` gets that value with certainty.
         variable : str
             The variable to predict.
 
@@ -283,7 +289,16 @@ class Results(Measures, Hypotheses, Reported):
         DataFrame
             One column for each level, with the index of `data`.
         """
-        return self._fit.completion.joint.predict(data, variable)
+        chances = self._fit.completion.joint.predict(data, variable)
+        certain = (chances.to_numpy() == 1).any(1)
+        if chances.shape[1] > 1 and certain.mean() > 0.5 and variable in Source(data).columns:
+            message = (
+                f"{certain.sum():,} of the {len(certain):,} rows have {variable!r} already, and "
+                "get that value back with certainty. To predict it, leave that column out of the "
+                "data; to fill its gaps, pass only the rows that lack it."
+            )
+            warn(Finding("already_observed", message))
+        return chances
 
     def profiles(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give each latent class's chance of each answer; `LatentClass` only.
@@ -435,7 +450,7 @@ class Results(Measures, Hypotheses, Reported):
         <3 completed DataFrames>
         """
         if m is not None:
-            check_count(m, "m")
+            check_repeats(m, "m")
         return self._imputed("impute()").impute(new, m, as_generator(rng))
 
     def diagnostics(self) -> Any:

@@ -25,7 +25,7 @@ from incomplete_ct.inference.two_way import levels_used
 from incomplete_ct.kernel.arrays import log_likelihood
 from incomplete_ct.kernel.findings import collected_warnings
 from incomplete_ct.kernel.types import Figure, PlotAxes, Summary
-from incomplete_ct.kernel.wording import as_group, in_words, listing
+from incomplete_ct.kernel.wording import as_group, in_words, listing, percent
 from incomplete_ct.measures import probabilities
 from incomplete_ct.results.fit import Fit
 from incomplete_ct.results.forest_plot import estimates_figure
@@ -248,9 +248,8 @@ def _lost(fit: Fit) -> str:
     lost = fit.units.total - fit.units.complete
     if not lost > 0:
         return "lose no unit" if lost == 0 else "unknown"
-    return (
-        f"lose {_count(lost)} of the {_count(fit.units.total)} units ({lost / fit.units.total:.0%})"
-    )
+    share = percent(100 * lost / fit.units.total, 0)
+    return f"lose {_count(lost)} of the {_count(fit.units.total)} units ({share}%)"
 
 
 def facts(fit: Fit) -> dict[str, str]:

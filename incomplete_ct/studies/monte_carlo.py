@@ -18,7 +18,7 @@ from incomplete_ct.data.incomplete_table import IncompleteTable
 from incomplete_ct.exceptions import IncompleteCTError, OptionError
 from incomplete_ct.inference.statistic import HypothesisTest
 from incomplete_ct.kernel.arrays import ROUNDING, Array
-from incomplete_ct.kernel.checks import as_generator, check_alpha, check_count
+from incomplete_ct.kernel.checks import as_generator, check_alpha, check_count, check_repeats
 from incomplete_ct.kernel.findings import Finding, collected_warnings, warn
 from incomplete_ct.kernel.parallel import spread
 from incomplete_ct.kernel.progress import progress_bar
@@ -98,7 +98,7 @@ def monte_carlo(
     True
     """
     check_count(nobs, "nobs")
-    check_count(n_rep, "n_rep", 2)
+    check_repeats(n_rep, "n_rep", 2)
     check_alpha(alpha)
     population = Population.read(probabilities, missing)
     index = cell_index(population.variables)

@@ -95,6 +95,7 @@ def test_the_fit_is_the_maximum_and_the_information_its_hessian(
 
 
 @pytest.mark.parametrize("formula", ["y ~ exposed + site", "grade ~ exposed + site"])
+@pytest.mark.filterwarnings("ignore:.*get that value back with certainty")
 def test_listed_completions_give_the_fit_of_the_table(no_priors, formula):
     data = with_gaps(GAPS, "site", seed=3)
     table, chain = (

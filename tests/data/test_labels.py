@@ -78,6 +78,7 @@ def test_every_form_of_a_column_gives_the_clean_result(entrance, form):
 
 
 @pytest.mark.parametrize("form", COLUMNS)
+@pytest.mark.filterwarnings("ignore:.*get that value back with certainty")
 def test_every_form_of_a_column_has_the_same_patterns_and_rows(form):
     frame = sample().assign(a=COLUMNS[form]())
     assert ict.missing_patterns(frame).patterns.equals(ict.missing_patterns(sample()).patterns)
@@ -201,6 +202,7 @@ def test_a_misspelt_name_in_a_question(name):
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 @pytest.mark.parametrize("index", [CODES[:, 0], [f"r{row}" for row in range(len(CODES))][::-1]])
+@pytest.mark.filterwarnings("ignore:.*get that value back with certainty")
 def test_the_row_index_is_kept(name, index):
     frame = sample().assign(row=range(len(CODES))).set_axis(index)
     res = ESTIMATORS[name](frame)

@@ -52,9 +52,9 @@ def test_a_u_shaped_effect_survives_in_both_directions():
     lacks_age = ~lacks_y & (rng.random(6000) < 0.3)
     data = pd.DataFrame({"y": hidden(y, lacks_y), "age": hidden(age, lacks_age)})
     data["other"] = rng.normal(size=6000)
-    res = ict.MultipleImputation(data).fit(m=5, rng=0)
+    res = ict.MultipleImputation(data).fit(m=20, rng=0)
     assert res.margin("y").params[1] == approx(y.mean(), abs=0.02)
-    squares = res.imputations[0].age[lacks_age] ** 2
+    squares = sum(each.age[lacks_age] ** 2 for each in res.imputations)
     assert squares[y[lacks_age]].mean() > 1.5 * squares[~y[lacks_age]].mean()
 
 

@@ -82,5 +82,5 @@ def test_what_cannot_follow_a_design_is_refused_or_warned_of():
     for options in ({"method": "da"}, {"prior": 1}):
         with pytest.raises(DesignError, match="Leave out method="):
             model.fit(**options)
-    with pytest.warns(InferenceWarning, match="simple random sample"):
+    with pytest.warns(InferenceWarning, match="leaves out its weights"):
         model.fit(m=2, rng=0).pool(lambda d: smf.ols("y ~ x", d).fit())

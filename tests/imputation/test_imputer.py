@@ -169,7 +169,7 @@ def test_misuse_is_named():
     with pytest.raises(DataError, match="'name' looks like an identifier"):
         ict.Imputer().fit(TRAIN.assign(name=TRAIN.index.map(hex)))
     with pytest.raises(DataError, match=r"pd\.to_numeric"):
-        ict.Imputer().fit(TRAIN.astype(object))
+        ict.Imputer().fit(TRAIN.astype(str))
     with pytest.raises(DataError, match="no value of 'spent'"):
         ict.Imputer().fit(TRAIN.assign(spent=np.nan))
 

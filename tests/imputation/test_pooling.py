@@ -145,7 +145,8 @@ def test_coefficients_keep_the_fits_own_names():
     assert logit.iloc[[1, 3]].tolist() == approx(
         RES.odds_ratio("x", "y", log=True).params.tolist(), 1e-5
     )
-    hazards = RES.pool(lambda d: sm.PHReg.from_formula("t ~ x + y", d.assign(t=d["w"])).fit())
+    with pytest.warns(InferenceWarning, match="uses 'w', which the imputations know nothing of"):
+        hazards = RES.pool(lambda d: sm.PHReg.from_formula("t ~ x + y", d.assign(t=d["w"])).fit())
     assert hazards.params.index.tolist() == ["x", "y"]
 
 

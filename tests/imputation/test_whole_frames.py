@@ -142,7 +142,7 @@ def test_structural_zeros_hold_in_a_small_table_of_a_wide_frame():
         ("shuffled", np.random.default_rng(0).permutation(900), "an identifier"),
         ("household_id", np.arange(900) // 3, "an identifier"),
         ("other", [f"note {k}" if k < 15 else None for k in range(900)], "free text"),
-        ("height", np.linspace(1, 2, 900).astype(object), "without a numeric dtype"),
+        ("height", np.linspace(1, 2, 900).astype(str), "without a numeric dtype"),
         ("weight", ["#N/A", *map(str, range(899))], "text in it, such as '#N/A'"),
         ("seen", pd.date_range("2020-01-01", periods=900), "a date"),
     ],

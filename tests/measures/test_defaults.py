@@ -144,7 +144,7 @@ def test_thin_donor_classes_warn():
 def test_a_prior_that_moves_an_estimate_is_reported_on_it():
     model = ict.MLEEM(draw(AGREEING))
     res, plain = model.fit(prior=2), model.fit().kappa(weights="quadratic")
-    with pytest.warns(InferenceWarning, match="Weighted kappa: a prior moves"):
+    with pytest.warns(InferenceWarning, match="Weighted kappa, crude: a prior moves"):
         found = res.kappa(weights="quadratic")
     moved = (found.params - plain.params) / found.bse
     assert_allclose(found.summary_frame()["prior_shift"], moved, rtol=0.1)

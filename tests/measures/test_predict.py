@@ -20,6 +20,7 @@ def by_hand(params, row, variable):
 
 
 @pytest.mark.parametrize("estimator", [ict.CompleteCase, ict.FEFI, ict.MLEEM])
+@pytest.mark.filterwarnings("ignore:.*get that value back with certainty")
 def test_each_pattern(estimator):
     res = estimator(DATA).fit()
     found = res.predict(ROWS, "independence")
@@ -28,11 +29,13 @@ def test_each_pattern(estimator):
     assert_allclose(found, [by_hand(res.params, row, "independence") for _, row in ROWS.iterrows()])
 
 
+@pytest.mark.filterwarnings("ignore:.*get that value back with certainty")
 def test_predictions_add_up_to_the_estimate():
     res = ict.MLEEM(DATA).fit()
     assert_allclose(res.predict(DATA, "secession").mean(), res.margin("secession").params)
 
 
+@pytest.mark.filterwarnings("ignore:.*get that value back with certainty")
 def test_auxiliary_columns_are_used_if_present():
     whole, res = ict.MLEEM(DATA).fit(), ict.MLEEM(DATA, auxiliary=["secession"]).fit()
     assert_allclose(res.predict(ROWS, "attendance"), whole.predict(ROWS, "attendance"), atol=1e-7)

@@ -175,7 +175,8 @@ def test_dropping_and_counting_rows():
     kept = GAPS.dropna()
     dropped = ict.logit(FORMULA, GAPS, missing="drop").fit().risks("member", "gender")
     assert_allclose(dropped.cov, ict.logit(FORMULA, kept).fit().risks("member", "gender").cov)
-    counted = ict.logit(FORMULA, kept, freq_weights="weight").fit().risks("member", "gender")
+    counted = ict.logit(FORMULA, kept.assign(count=kept["weight"]), freq_weights="count").fit()
+    counted = counted.risks("member", "gender")
     repeated = ict.logit(FORMULA, kept.loc[kept.index.repeat(kept["weight"])]).fit()
     assert_allclose(counted.cov, repeated.risks("member", "gender").cov)
 

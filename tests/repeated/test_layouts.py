@@ -240,6 +240,7 @@ def test_the_plot_has_the_risks_beside_the_observed_rates(levels, nominal, panel
     pyplot.close("all")
 
 
+@pytest.mark.filterwarnings("ignore:.*get that value back with certainty")
 def test_predictions_say_that_they_ignore_the_subject():
     result = long().fit()
     with pytest.warns(InferenceWarning, match="no account of 'id'"):

@@ -29,7 +29,7 @@ def test_a_crude_effect_beside_a_standardised_one():
     crude, adjusted = (res.risk_ratio("survival", "radiation", adjust=a) for a in (None, "stage"))
     found = ict.compare({"crude": crude, "adjusted": adjusted})
     assert found.frame["adjusted", "estimate"].item() == adjusted.params.item()
-    assert "Risk ratio; Risk ratio, standardised over stage" in str(found.summary())
+    assert "Risk ratio, crude; Risk ratio, standardised over stage" in str(found.summary())
     with pytest.raises(OptionError, match="other things"):
         ict.compare({"ratio": crude, "difference": res.risk_difference("survival", "radiation")})
     with pytest.raises(OptionError, match="other things"):

@@ -197,8 +197,8 @@ def test_a_dose_that_one_arm_never_had_is_tested():
     assert observed(data, "dose", by="arm", tests=True).tests["dose"].pvalue == approx(wanted, 1e-4)
 
 
-def test_numbers_stored_as_objects_are_warned_of_and_an_empty_column_is_left_out():
-    data = PBC[["trt"]].assign(age=PBC["age"].round().astype(object), nothing=np.nan)
+def test_numbers_stored_as_text_are_warned_of_and_an_empty_column_is_left_out():
+    data = PBC[["trt"]].assign(age=PBC["age"].round().astype(str), nothing=np.nan)
     with pytest.warns(DataWarning, match="pd.to_numeric"):
         assert "'nothing' looks like an empty column" in str(observed(data, None).notes)
 
@@ -224,7 +224,7 @@ def test_every_form_of_the_data_gives_one_table():
 
 def test_a_raw_frame_loses_only_its_identifiers_and_no_row_of_the_table():
     table = observed(PBC.assign(**{f"stage{k}": PBC["stage"] for k in range(9)}), None)
-    assert "'id' looks like an identifier" in table.notes[-1]
+    assert "'id' looks like an identifier" in str(table.notes)
     assert len(table.formatted) > 48 and "..." not in str(table)
     latex = table.summary().as_latex()
     assert latex.count(r"\toprule") == 2 and "stage8" in latex

@@ -156,6 +156,7 @@ def measured(size=600, seed=0):
 
 
 @pytest.mark.parametrize("design", [None, ict.SurveyDesign("w", psu="psu")])
+@pytest.mark.filterwarnings("ignore:.*get that value back with certainty")
 def test_a_numeric_auxiliary_column_shifts_each_row_from_its_own_odds(design):
     data, options = measured(), {"auxiliary": "x", "design": design}
     found = ict.tipping_point(data, "y", "arm", shifts=[-np.inf, 0, 1e-7, 1.5], **options).frame

@@ -254,8 +254,8 @@ class FittedEquations:
     def _state(self, numbers: Array) -> State:
         """Restore some of the fit's imputations as a batch, going round if they are too few."""
         plan, draws = self._plan, [self._draws[k % len(self._draws)] for k in numbers]
-        # A draw has its entries in the order of their groups.
-        row_of = np.argsort(plan.rows.group, kind="stable")
+        # A draw has its entries in the order of their groups' places.
+        row_of = np.argsort(plan.places, kind="stable")
         values = np.tile(row_of.astype(np.int32), (len(plan.columns), len(draws), 1))
         for chain, draw in enumerate(draws):
             imputed = [*plan.blocks.encoded(draw.codes.T), *row_of[draw.donors.T]]

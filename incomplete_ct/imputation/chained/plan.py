@@ -116,6 +116,7 @@ class EquationPlan:
             if spreads_with_its_size(columns, v, groups.counts):
                 columns[v] = numeric_column(v, columns[v].data, groups.counts, log=True)
         self.rows = WorkingRows(columns, groups.counts)
+        self.places = groups.places[self.rows.group]
         self.columns = [column.of(column.data[self.rows.group]) for column in columns]
 
         home = [position[name] for name in data.records.names]
@@ -140,8 +141,7 @@ class EquationPlan:
         }
         self._passive = None
         if self.derived:
-            places = groups.places[self.rows.group]
-            self._passive = Passive(Filler.of(data), blocks, self.columns, self.names, places)
+            self._passive = Passive(Filler.of(data), blocks, self.columns, self.names, self.places)
         self._gating = self._own_gating(groups)
 
     def _own_gating(self, groups: Groups) -> Gating:

@@ -17,7 +17,7 @@ from incomplete_ct.kernel.arrays import Array
 from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.public import public
 from incomplete_ct.kernel.types import Figure, PlotAxes, Summary
-from incomplete_ct.kernel.wording import p_clause, p_value, with_limits
+from incomplete_ct.kernel.wording import p_clause, p_value, percent, with_limits
 from incomplete_ct.results.canvas import fitted
 from incomplete_ct.results.forest_plot import Outline, intervals
 from incomplete_ct.results.layout import Summarised, summary_of_paper, without_repeats
@@ -172,11 +172,12 @@ class Subgroups(Summarised, Exported):
         """The table as text."""
         frame, titles, tests = self.frame, self._titles, self.tests
         arms = [f"{titles.exposure}={arm}" for arm in self._arms] or ["Reference", "Exposed"]
-        template = "{:,.2f}" if titles.measure.startswith("Mean") else "{:.1%}"
+        is_mean = titles.measure.startswith("Mean")
         columns = {"n": [f"{n:,.0f}" for n in frame["n"]]}
         for arm, values in zip(arms, (frame["reference"], frame["exposed"]), strict=True):
             rounded = values.round(12) + 0.0  # so that a risk of zero has no sign
-            columns[arm] = ["" if np.isnan(each) else template.format(each) for each in rounded]
+            texts = rounded.map("{:,.2f}".format) if is_mean else (100 * rounded).map(percent) + "%"
+            columns[arm] = texts.where(values.notna(), "").tolist()
         columns[f"{titles.measure} ({100 * (1 - titles.alpha):g}% CI)"] = self._effects(frame)
         names = frame.index.get_level_values(0)
         columns["P for interaction"] = [

@@ -142,8 +142,11 @@ def _candidate(sample: Sample, name: Hashable) -> Sample | None:
         return None
     with suppress(IncompleteCTError), collected_warnings() as findings:
         source.require([name])
-        size, is_numeric = count_distinct(source, name), is_measurement(source, name, reading)
-        if looks_like(source, name, size, reading) or (size > _MOST_LEVELS and not is_numeric):
+        size, is_numeric = (
+            count_distinct(source, name, reading),
+            is_measurement(source, name, reading),
+        )
+        if looks_like(source, name, reading) or (size > _MOST_LEVELS and not is_numeric):
             return None
         counted = reading.weighted(sample.inside * 1.0)
         candidate, _ = Sample.read(

@@ -15,10 +15,12 @@ from incomplete_ct.data.arguments import refuse_counts_in_design
 from incomplete_ct.data.cells import index_in_order
 from incomplete_ct.data.column_kinds import (
     count_distinct,
+    holds_numbers,
     is_measurement,
     is_spoilt_measurement,
     looks_like,
 )
+from incomplete_ct.data.labels import TO_NUMBERS
 from incomplete_ct.data.patterns import as_count, unused_name
 from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.source import Data, Source
@@ -32,7 +34,7 @@ from incomplete_ct.exceptions import (
 )
 from incomplete_ct.inference.statistic import HypothesisTest
 from incomplete_ct.kernel.arrays import Array
-from incomplete_ct.kernel.checks import as_names, check_choice, check_count
+from incomplete_ct.kernel.checks import as_names, check_choice, check_count, check_repeats
 from incomplete_ct.kernel.findings import Finding, collected_warnings, warn
 from incomplete_ct.kernel.public import public
 from incomplete_ct.kernel.types import (
@@ -45,7 +47,7 @@ from incomplete_ct.kernel.types import (
     Seed,
     Summary,
 )
-from incomplete_ct.kernel.wording import in_words, listing, p_value
+from incomplete_ct.kernel.wording import in_words, listing, p_value, percent
 from incomplete_ct.results.layout import Summarised, summary_of_paper, without_repeats
 from incomplete_ct.results.office import Exported, PaperTable
 from incomplete_ct.studies.table_one import differences
@@ -139,7 +141,7 @@ def table_one(
     """
     check_choice(method, Method, "method")
     check_choice(tests, [False, True, "classical"], "tests")
-    check_count(m, "m", 2)
+    check_repeats(m, "m", 2)
     if digits is not None:
         check_count(digits, "digits", 0)
     reading = Reading(freq_weights, missing_values, levels, ignore_case)
@@ -159,6 +161,8 @@ def table_one(
     others = [n for n in source.columns if n not in (*names, *taken, reading.weight_column)]
     searches = method == "imputation" and auxiliary is None
     others = [name for name in others if searches and source.columns.count(name) == 1]
+    if design is not None:
+        source.fix_order()
     frame, counts = source.rows([*names, *taken, *others], reading, "table_one")
     source, reading = Source(frame), replace(reading, freq_weights=counts)
     names, numbers, findings = sorted_columns(source, names, stated, by, reading, variables is None)
@@ -167,7 +171,7 @@ def table_one(
         sample, of_reading = Sample.read(
             source, [*names, *grouping], numbers, by, reading, design, structure
         )
-    findings += warn(*numbers_as_text(sample, names), *empty_rows(sample, [*names, *grouping]))
+    findings += warn(*numbers_as_levels(sample, names), *empty_rows(sample, [*names, *grouping]))
     findings += [*of_source, *structure.scope_findings([*grouping, *names])]
     completed = ImputedSamples([sample])
     if method == "imputation":
@@ -245,52 +249,58 @@ def sorted_columns(
             f"numeric= and median= take columns of the table that levels= does not name, and not "
             f"{listing(strays)}. Add it to variables=, or leave it out of one of them."
         )
-    if by is not None and (is_measurement(source, by, reading) or _looks_like(source, by, reading)):
+    if by is not None and (is_measurement(source, by, reading) or looks_like(source, by, reading)):
         raise DataError(
-            f"by={by!r} has {source.n_distinct(by):,} distinct values. Group them, as with pd.cut; "
-            "or if each is a group, list them in levels=."
+            f"by={by!r} has {count_distinct(source, by, reading):,} distinct values. Group them, "
+            "as with pd.cut; or if each is a group, list them in levels=."
         )
-    judged = (n for n in names if n not in stated and (may_skip or not source.is_numeric(n)))
-    looks = {name: look for name in judged if (look := _looks_like(source, name, reading))}
+    judged = (
+        n for n in names if n not in stated and (may_skip or not holds_numbers(source, n, reading))
+    )
+    looks = {name: look for name in judged if (look := looks_like(source, name, reading))}
     if may_skip:
-        looks |= {name: "an empty column" for name in names if not count_distinct(source, name)}
+        looks |= {
+            name: "an empty column" for name in names if not count_distinct(source, name, reading)
+        }
     kept = [name for name in names if name not in looks]
     words = in_words(f"{n!r} looks like {look}" for n, look in looks.items()) if looks else ""
     if looks and not (may_skip and kept):
         raise DataError(
-            f"{words}, which the table cannot describe. Leave it out. If it is a measurement, make "
-            "it a number, as with pd.to_numeric; if it is a category, name its values in levels=."
+            f"{words}, which the table cannot describe. Leave it out. If it is a measurement, "
+            f"{TO_NUMBERS}. If it is a category, name its values in levels=."
         )
     numbers = [name for name in kept if name in stated or is_measurement(source, name, reading)]
     finding = Finding("column_left_out", f"Left out: {words}.", "note")
     if any("measurement" in look for look in looks.values()):
-        advice = "Correct a measurement, and convert it with pd.to_numeric."
-        finding = Finding("column_left_out", f"{finding} {advice}")
+        finding = Finding("column_left_out", f"{finding} For a measurement, {TO_NUMBERS}.")
     return kept, numbers, list(warn(finding)) if looks else []
 
 
-def numbers_as_text(sample: Sample, names: Sequence[Hashable]) -> list[Finding]:
-    """Report the columns of many numbers that only their dtype has made categories."""
-    variables = (variable for name, variable in sample.categories.items() if name in names)
-    found = [
-        variable.name for variable in variables if is_spoilt_measurement(variable, sample.reading)
-    ]
-    message = (
-        f"{listing(found)} holds many numbers without a numeric dtype, so each is a level. For "
-        "means, convert it with pd.to_numeric; for levels, make it a Categorical."
-    )
-    return [Finding("numbers_as_text", message)] if found else []
+def numbers_as_levels(sample: Sample, names: Sequence[Hashable]) -> list[Finding]:
+    """Report the numbers that only their dtype, or their being few, has made categories."""
+    variables = [variable for name, variable in sample.categories.items() if name in names]
+    found, source, reading = [], Source(sample.frame), sample.reading
+    if spoilt := [v.name for v in variables if is_spoilt_measurement(v, reading)]:
+        message = (
+            f"{listing(spoilt)} holds many numbers without a numeric dtype, so each is a level. "
+            f"For means, {TO_NUMBERS}; for levels, make it a Categorical."
+        )
+        found.append(Finding("numbers_as_text", message))
+    # Whole numbers are as likely to be codes.
+    measured = (v for v in variables if not all(isinstance(level, int) for level in v.levels))
+    if few := [v.name for v in measured if holds_numbers(source, v.name, reading)]:
+        note = (
+            f"{listing(few)} has few values, so each is a level. For a mean, pass numeric={few!r}."
+        )
+        found.append(Finding("numbers_as_levels", note, "note"))
+    return found
 
 
 def empty_rows(sample: Sample, names: Sequence[Hashable]) -> list[Finding]:
     """Note the units that lack their group and every column, since they may be blank lines."""
     count = sample.weights.units @ np.all([np.isnan(sample.values(name)) for name in names], 0)
     note = f"{count:,.0f} unit(s) have nothing observed, and are counted in the overall n."
-    return [Finding("empty_units", note, "note")] * bool(count and sample.by is not None)
-
-
-def _looks_like(source: Source, name: Hashable, reading: Reading) -> str | None:
-    return looks_like(source, name, count_distinct(source, name), reading)
+    return [Finding("empty_units", note, "note")] * bool(count)
 
 
 _NUMBERS = [
@@ -315,6 +325,12 @@ _SMD = (
 )
 
 
+def _unit_of_time(days: float) -> tuple[str, int]:
+    """Give the largest unit of which a duration has at least one, and its number to a day."""
+    units = [("days", 1), ("hours", 24), ("minutes", 1_440), ("seconds", 86_400)]
+    return next((each for each in units if days * each[1] >= 1), units[-1])
+
+
 @dataclass(frozen=True)
 class DescribedColumn:
     """One column's part of the table.
@@ -327,8 +343,8 @@ class DescribedColumn:
         Some of the columns of `TableOne.frame`, each by group, the overall one first, and by level.
     differences : sequence of float
         The standardised difference of each pair of groups.
-    scope : str
-        To whom it applies, if not to everyone.
+    remarks : sequence of str
+        A duration's unit, and to whom it applies if not to everyone.
     """
 
     name: Hashable
@@ -337,7 +353,7 @@ class DescribedColumn:
     by_median: bool
     differences: Sequence[float]
     test: HypothesisTest | None
-    scope: str
+    remarks: Sequence[str]
 
     @classmethod
     def of(
@@ -354,28 +370,29 @@ class DescribedColumn:
         missing = sample.by_group(sample.weights.units * sample.missing(name))
         numbers = {"n": described.mean_of("sizes")[:, None], "missing": missing[:, None]}
         levels: Sequence[Hashable] = [""]
+        remarks = [f"where {scope}"] if (scope := sample.structure.scope([name])) else []
         if name in sample.categories:
             levels = sample.categories[name].levels
             numbers |= {"percent": 100 * means, "std_err": 100 * errors}
             numbers["count"] = with_overall(described.mean_of("units"))
             numbers["total"] = with_overall(described.mean_of("counts")) * sample.unit
         else:
-            numbers |= {"mean": means, "sd": np.sqrt(described.mean_of("variances"))}
             quartiles = described.mean_of("quartiles").T[..., None]
-            numbers |= {
-                "std_err": errors,
-                **dict(zip(["q1", "median", "q3"], quartiles, strict=True)),
-            }
+            values = dict(zip(["q1", "median", "q3"], quartiles, strict=True))
+            values |= {"mean": means, "sd": np.sqrt(described.mean_of("variances"))}
+            factor = 1
+            if sample.frame[name].dtype.kind == "m":
+                unit, factor = _unit_of_time(abs(means[0, 0]))
+                remarks.insert(0, unit)
+            numbers |= {key: each * factor for key, each in (values | {"std_err": errors}).items()}
         pairs = itertools.combinations(range(len(sample.levels)), 2)
         differences = [standardised_difference(described, *pair) for pair in pairs]
-        return cls(
-            name, levels, numbers, by_median, differences, test, sample.structure.scope([name])
-        )
+        return cls(name, levels, numbers, by_median, differences, test, remarks)
 
     @property
     def heading(self) -> str:
         """The name, and what is shown of it."""
-        name = f"{self.name} (where {self.scope})" if self.scope else self.name
+        name = f"{self.name} ({', '.join(self.remarks)})" if self.remarks else self.name
         if "percent" in self.numbers:
             return f"{name}, n (%)"
         return f"{name}, {'median [Q1, Q3]' if self.by_median else 'mean (SD)'}"
@@ -384,13 +401,17 @@ class DescribedColumn:
         """Write each level's entry for each group."""
         numbers = self.numbers
         if "percent" in numbers:
-            template, parts = "{:,.0f} ({:.1f})", ["count", "percent"]
+            template, parts = (
+                "{:,.0f} ({})",
+                [numbers["count"], pd.DataFrame(numbers["percent"]).map(percent).to_numpy()],
+            )
         else:
             number = f"{{:,.{self._decimals if digits is None else digits}f}}"
             template = "{0} [{0}, {0}]" if self.by_median else "{0} ({0})"
             template = template.format(number)
-            parts = ["median", "q1", "q3"] if self.by_median else ["mean", "sd"]
-        cells = np.transpose([numbers[part] for part in parts])
+            shown = ["median", "q1", "q3"] if self.by_median else ["mean", "sd"]
+            parts = [numbers[part] for part in shown]
+        cells = np.array(parts, object).T
         return [
             [
                 template.format(*cell).replace("nan", _NOTHING) if size else _NOTHING
