@@ -22,7 +22,7 @@ from incomplete_ct.inference.estimates import NO_VARIANCE, Estimand, MarginalEst
 from incomplete_ct.inference.intervals import Interval, Limits, Wald, Wilson, quantile
 from incomplete_ct.inference.statistic import Statistic
 from incomplete_ct.inference.table import Table, pseudo_counts
-from incomplete_ct.kernel.arrays import ROUNDING, Array, ratio
+from incomplete_ct.kernel.arrays import ROUNDING, Array, normalize, ratio
 
 # A survey's proportion has its variance from the weights of too few units below this many.
 _FEW_WEIGHTS = 20
@@ -129,19 +129,22 @@ def beside_empty_cells(wald: Wald, table: Table, estimand: Estimand, logs: Array
         return wald
     fit, marginals = table.pseudo_count_fit, wald.marginals
     own, smoothed = (estimand.view.take(theta) for theta in (table.theta, fit.theta))
-    slopes = estimand.jacobian(smoothed, len(logs))[infinite] * (own < smoothed / 2)
+    slopes, is_empty = estimand.jacobian(smoothed, len(logs))[infinite], own < smoothed / 2
     # Only a ratio that is inversely proportional to its empty cells compares two counts.
-    degree = -np.sign(logs[infinite]) * (slopes @ smoothed)
+    degree = -np.sign(logs[infinite]) * (slopes @ (smoothed * is_empty))
     if not (is_simple := np.abs(degree - 1) < 0.5).any():
         return wald
     places, slopes = infinite[is_simple], slopes[is_simple]
-    of_empty = fit.estimate(Estimand.linear(estimand.view, slopes)).marginals().variance
-    empty, rest = (
-        ratio(np.ones(1), of_empty),
-        1 / np.fmax(marginals.variance[places] - of_empty, ROUNDING),
-    )
-    seen = empty * (slopes @ own) / (slopes @ smoothed)
-    return MidP(wald, places, np.sign(logs[places]), empty, rest, seen)
+    of_empty = fit.estimate(Estimand.linear(estimand.view, slopes * is_empty)).marginals().variance
+    empty = ratio(np.ones(1), of_empty)
+    rest = 1 / np.fmax(marginals.variance[places] - of_empty, ROUNDING)
+    # The share of each cell that is not pseudo-count; the rest's goes by the variance of its cells.
+    added = (smoothed - own)[is_empty].mean()
+    real = np.where(is_empty, ratio(own, smoothed), ratio(np.maximum(smoothed - added, 0), smoothed))
+    parts = [slopes**2 * smoothed * marked for marked in (is_empty, ~is_empty)]
+    seen = empty * (normalize(parts[0]) @ real), rest * (normalize(parts[1]) @ real)
+    offsets = np.log(np.where(empty > 0, empty, np.nan) / rest)
+    return MidP(wald, places, np.sign(logs[places]), offsets, *seen)
 
 
 @dataclass(frozen=True)
@@ -151,10 +154,10 @@ class MidP:
     Notes
     -----
     The pseudo-count fit's ratio is taken as that of two Poisson counts, b / a, whose sizes are the
-    inverse variances of their logarithms: a of the `empty` cells, and b of the `rest`. Without the
-    pseudo-counts they are x, which is `seen` and is 0 unless it was imputed, and n = b − (a − x).
-    Given x + n they are binomial, and with x = 0 the mid-p limit of the share π of the second
-    solves πⁿ = α. The ratio's limit is the fit's own, times (a / b) π / (1 − π).
+    inverse variances of their logarithms: a of the empty cells, and b of the rest. `offsets` has
+    log(a / b). Without the pseudo-counts they are x, the units in the `empty` cells, and n in the
+    `rest`; x is 0 unless it was imputed. Given x + n they are binomial, and the mid-p limit of the
+    second's share π then solves πⁿ = α. The ratio's limit is the fit's, times (a / b) π / (1 − π).
 
     References
     ----------
@@ -165,17 +168,16 @@ class MidP:
     wald: Wald
     places: Array
     signs: Array
+    offsets: Array
     empty: Array
     rest: Array
-    seen: Array
 
     def __call__(self, alpha: float) -> Limits:
         """Give the lower and the upper limits."""
         (lower, upper), marginals, at = self.wald(alpha), self.wald.marginals, self.places
         level = 2 * special.ndtr(-quantile(marginals.df[at], alpha))
         with np.errstate(all="ignore"):
-            share = special.betaincinv(self.rest - self.empty + self.seen, self.seen + 1, level)
-            shift = np.log(self.empty / self.rest) + special.logit(share)
+            shift = self.offsets + special.logit(special.betaincinv(self.rest, self.empty + 1, level))
         limit = marginals.value[at] + self.signs * np.where(np.isfinite(shift), shift, np.nan)
         lower[at] = np.where(self.signs > 0, np.fmax(lower[at], limit), lower[at])
         upper[at] = np.where(self.signs < 0, np.fmin(upper[at], limit), upper[at])

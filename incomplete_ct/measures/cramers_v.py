@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -67,11 +68,11 @@ def cramers_v(distribution: Distribution, a: Hashable, b: Hashable) -> LabelledE
         return found
     # Pooled imputations have a larger V than their mean table, since each adds its own noise.
     marginals = replace(joint.marginals(), value=estimand.values(table.theta))
-    bias, unit = _bias_and_unit(layout, contrasts, df, marginals, most)
-    interval = Noncentral(marginals.value, 1 / unit, bias / unit, marginals.df, joint.value)
+    null, own = _noise(layout, contrasts, df, marginals, most)
+    interval = Noncentral(marginals.value.item(), null, own, marginals.df, joint.value)
     # The noise of every contrast but the one that the path follows is bias.
     unbiased = replace(
-        marginals, value=np.sqrt(np.maximum(marginals.value**2 - bias * (1 - 1 / df), 0))
+        marginals, value=np.sqrt(np.maximum(marginals.value**2 - own.bias * (1 - 1 / df), 0))
     )
     wider = with_score_interval(interval, table, estimand, unbiased)
     note = (
@@ -81,16 +82,31 @@ def cramers_v(distribution: Distribution, a: Hashable, b: Hashable) -> LabelledE
     return replace(found, interval=wider, notes=(note,))
 
 
-def _bias_and_unit(
+class Noise(NamedTuple):
+    """The `bias` of V², and the `unit` of which V² is a noncentral chi-square multiple."""
+
+    bias: float
+    unit: float
+
+
+def _noise(
     layout: TwoWay, contrasts: Array, df: int, marginals: MarginalEstimates, most: int
-) -> tuple[float, float]:
-    """Give the bias of V², and the multiple of a noncentral chi-square that varies as it does.
+) -> tuple[Noise, Noise]:
+    """Give the noise of V² under independence, and at the estimate.
 
     Notes
     -----
-    The bias is the total variance of the interaction `contrasts`, over `most`; but at least what
-    independence gives, with the table's mean design effect. The multiple is the delta method's
-    variance of V, but at least 1 − V² times that bias for one degree of freedom.
+    With n the units over the table's mean design effect, X² = n `most` V². Under independence it
+    has the mean `df`. For r rows with the shares p and c columns with the shares q, its variance is
+    about 2 df + (Σ 1/p − r² − 2 r + 2) (Σ 1/q − c² − 2 c + 2) / n.
+
+    At the estimate, the unit is the delta method's variance of V, but at least (1 − V²) / (n most).
+    The bias is at most the total variance of the interaction `contrasts`, over `most`.
+
+    References
+    ----------
+    Haldane (1940). The mean and variance of χ², when used as a test of homogeneity, when
+    expectations are small. Biometrika 31.
     """
     table, estimand = layout.table, Estimand.linear(layout.view, contrasts)
     effects = design_effects(table, estimand)[0]
@@ -98,8 +114,12 @@ def _bias_and_unit(
     variances = table.uncertainty.estimate(estimand).marginals().variance
     lengths = contrasts**2 @ layout.independence.m_step(table.theta)
     each = max(float(np.nan_to_num(variances).sum() / lengths.sum()) / most, plain)
-    least = each * max(1 - marginals.value.item() ** 2, 1 / table.nobs)
-    return each * df, max(marginals.variance.item(), least)
+    left = max(1 - marginals.value.item() ** 2, 1 / table.nobs)
+    margins = (layout.estimate[0].sum(axis) for axis in (0, 1))
+    rarity = [(1 / p[p > 0]).sum() - (np.count_nonzero(p) + 1) ** 2 + 3 for p in margins]
+    excess = np.prod(np.maximum(rarity, 0)) * plain * most / (2 * df)
+    null = Noise(plain * df, plain * (1 + float(excess)))
+    return null, Noise(each * df, max(marginals.variance.item(), plain * left))
 
 
 def _interactions(layout: TwoWay) -> tuple[Array, int]:
@@ -132,38 +152,73 @@ _FARTHEST_QUANTILE = 7  # the largest normal quantile used
 
 @dataclass(frozen=True)
 class Noncentral:
-    """The interval for Cramér's V, where `scale` V² is noncentral χ² on `df` degrees of freedom.
+    """The interval for Cramér's V, whose square is a multiple of a noncentral chi-square.
 
     Notes
     -----
-    The limits are √(λ / `scale`), for the noncentralities λ at which the observed statistic is the
-    upper and the lower α/2 quantile, or 0 if there is none. The upper λ is at least the statistic,
-    and at least z² for the normal α/2 quantile z, so that the interval is never empty. Far from
-    zero, √λ is √(statistic − df) ± z. If the variance has `variance_df` degrees of freedom, α is
-    first made so small that z is their t quantile. The interval holds the `reported` estimate.
+    At a true value v with some `Noise`, V² / unit is noncentral χ² on bias / unit degrees of
+    freedom, with λ = v² / unit. The interval has the v at which the `value` is in neither tail.
+    Below the estimate the noise goes along a line, from its `own` to that of the `null` at 0, as
+    the variance of a rare cell's count does. Above, the unit is its own, and the bias is taken at
+    its least: 1 − V² times the null's.
+
+    The upper λ is at least the statistic, and at least z² for the normal α/2 quantile z, so that
+    the interval is never empty. A small v is thus never too high, and the upper tail gets the part
+    of α that this leaves. Far from zero, √λ is √(statistic − df) ± z. If the variance has
+    `variance_df` degrees of freedom, α is first made so small that z is their t quantile. The
+    interval holds the `reported` estimate.
 
     References
     ----------
     Smithson (2003). Confidence Intervals.
     """
 
-    value: Array
-    scale: float
-    df: float
+    value: float
+    null: Noise
+    own: Noise
     variance_df: Array
     reported: Array
 
     def __call__(self, alpha: float) -> Limits:
         """Give the lower and the upper limits."""
-        statistic, z = self.scale * self.value.item() ** 2, quantile(self.variance_df, alpha).item()
-        sides = np.array([-1, 1]) * min(z, _FARTHEST_QUANTILE)
-        if statistic > _FAR_FROM_ZERO + 10 * self.df:
-            shifts = (np.sqrt(statistic - self.df) + sides) ** 2
-        else:
-            tails = special.ndtr(-sides)
-            reachable = special.chdtr(self.df, statistic) > tails
-            shifts = np.where(reachable, special.chndtrinc(statistic, self.df, tails), 0)
-        # A table close to independence would otherwise get an empty interval.
-        shifts[1] = max(shifts[1], statistic, z**2)
-        lower, upper = np.minimum(np.sqrt(shifts / self.scale), 1)[:, None]
+        z = min(quantile(self.variance_df, alpha).item(), _FARTHEST_QUANTILE)
+        lower, upper = self._lower(z), min(self._upper(z), 1)
         return np.minimum(lower, self.reported), np.maximum(upper, self.reported)
+
+    def _upper(self, z: float) -> float:
+        unit, tail = self.own.unit, special.ndtr(-z)
+        bias = self.null.bias * max(1 - self.value**2, _ZERO_V)
+        statistic, df = self.value**2 / unit, bias / unit
+        if _is_far(statistic, df):
+            shift = (np.sqrt(statistic - df) + z) ** 2
+        else:
+            is_reachable = special.chdtr(df, statistic) > tail
+            shift = special.chndtrinc(statistic, df, tail) if is_reachable else 0.0
+        return float(np.sqrt(max(shift, statistic, z**2) * unit))
+
+    def _lower(self, z: float) -> float:
+        from scipy.optimize import brentq
+
+        tail = special.ndtr(-z)
+
+        def excess(v: float) -> float:
+            """Give the chance at v of a larger V, less what the upper tail may have."""
+            bias, unit = np.array(self.null) + np.subtract(self.own, self.null) * v / self.value
+            df, shift = bias / unit, v**2 / unit
+            too_high = min(tail, _distribution(shift, df, shift)) * (shift > z**2)
+            return float(1 - _distribution(self.value**2 / unit, df, shift) + too_high - 2 * tail)
+
+        if self.value < _ZERO_V or excess(0) >= 0:
+            return 0.0
+        return float(brentq(excess, 0, self.value)) if excess(self.value) > 0 else self.value
+
+
+def _is_far(statistic: float, df: float) -> bool:
+    return statistic > _FAR_FROM_ZERO + 10 * df
+
+
+def _distribution(statistic: float, df: float, shift: float) -> float:
+    """Give the distribution function of the noncentral chi-square."""
+    if _is_far(statistic, df):
+        return float(special.ndtr(np.sqrt(statistic - df) - np.sqrt(shift)))
+    return float(special.chndtr(statistic, df, shift))

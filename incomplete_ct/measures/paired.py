@@ -19,7 +19,7 @@ from incomplete_ct.inference.pseudo_counts import less_significant
 from incomplete_ct.inference.statistic import HypothesisTest, Options, Statistic, needs_one_df
 from incomplete_ct.inference.table import SPARSE, Distribution, Table, pseudo_counts_would_swamp
 from incomplete_ct.inference.two_way import TwoWay
-from incomplete_ct.kernel.arrays import Array, cell_codes
+from incomplete_ct.kernel.arrays import Array, cell_codes, ratio
 from incomplete_ct.kernel.checks import check_choice
 from incomplete_ct.kernel.linalg import inverse_root
 from incomplete_ct.kernel.types import SymmetryMethod, TextbookMethod
@@ -39,6 +39,8 @@ from incomplete_ct.measures.wald import adjusted_for_few_clusters
 
 # With fewer complete discordant units on one side, the two tails of a statistic differ.
 _UNITS_EACH_WAY = 10
+# So they do in a two-sided test, if one side's units are complete so many times as often.
+_UNEVEN = 1.5
 
 
 def mcnemar_bowker(
@@ -77,7 +79,8 @@ def mcnemar_bowker(
         return (pair == pairs[:, None]) * np.sign(second - first) * 1.0
 
     sides = sides_of(contrasts(seen[:1]), table, options)
-    if options.method == "exact" or (options.method is None and _is_skewed(table, sides)):
+    is_skewed = _is_skewed(table, sides) or (size == 2 and _is_unevenly_observed(table))
+    if options.method == "exact" or (options.method is None and is_skewed):
         if len(seen) > 1:
             raise InferenceError(
                 f"McNemar's exact test needs two levels, and {layout.names} have {size}. Leave "
@@ -149,6 +152,18 @@ def _is_skewed(table: Table, sides: Sides) -> bool:
         return False
     ways = np.sign(sides.orientation.contrast) == [[-1], [1]]
     return bool((ways @ table.complete_units).min() < _UNITS_EACH_WAY)
+
+
+def _is_unevenly_observed(table: Table) -> bool:
+    """Tell whether a 2 x 2 table's few discordant pairs are complete far more often one way.
+
+    The variance is then mostly that of the worse observed cell, and is too small when it is low.
+    """
+    complete, theta = table.complete_units[1:3], table.theta[1:3]
+    if table.observed is None or np.isclose(table.complete_units.sum(), table.observed.units.sum()):
+        return False
+    shares = ratio(complete, theta)
+    return bool(complete.min() < _UNITS_EACH_WAY and shares.max() > _UNEVEN * shares.min())
 
 
 def _as_hotelling(test: Callable[[Table], Statistic], table: Table, discordant: Array) -> Statistic:
