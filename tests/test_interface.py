@@ -99,6 +99,10 @@ def fitted(name):
     return FITS[name]()
 
 
+def design_of(res):
+    return getattr(res._fit.completion.request, "design", None)
+
+
 def pair(res):
     return res.params.index.names[:2]
 
@@ -190,9 +194,7 @@ CALLS = {
         ict.MLEEM.from_formula("a + b + c", DATA).fit()
     ),
     "pool": lambda res: res.pool(
-        lambda frame: ict.CompleteCase(
-            frame, ["a", "b"], design=res.model._data.request.design
-        ).fit()
+        lambda frame: ict.CompleteCase(frame, ["a", "b"], design=design_of(res)).fit()
     ),
 }
 

@@ -6,6 +6,7 @@ Any warning that is not the library's own fails a test. The examples are the sam
 import pickle
 import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -196,3 +197,91 @@ def test_a_tipping_point_never_takes_nan_for_a_verdict(case):
         check_estimates(frame, low, np.inf, warned)
         assert (frame["significant"].isna() == frame["pvalue"].isna()).all()
         assert ("undetermined" in str(found)) == frame["tipped"].isna().any()
+
+
+FORMULAS = ["y ~ a", "y ~ C(a) + x", "y ~ a * b + np.log(x)", "y ~ C(b) + bs(x, df=4)", "y ~ 1"]
+STRUCTURES = [
+    {},
+    {},
+    {"cluster": "psu"},
+    {"applies": {"x": {"inside": [True]}}},
+    {"applies": {"b": {"a": [1]}}},
+    {"derived": {"b": lambda frame: frame["x"] > 1}},
+]
+
+
+def structured(case):
+    """Give a frame and some of the options that say how its rows and columns hang together."""
+    frame, options = case.frame, case.pick(STRUCTURES)
+    for name, gates in options.get("applies", {}).items():
+        ((gate, levels),) = gates.items()
+        frame = frame.assign(**{name: frame[name].where(frame[gate].isin(levels))})
+    if not options and case.rng.random() < 0.5:
+        options = {"design": ict.SurveyDesign("w", **case.pick(DESIGNS))}
+    return frame, options
+
+
+@pytest.mark.parametrize("name", ["ols", "logit", "probit", "poisson", "glm", "mnlogit", "ordinal"])
+@examples(40)
+@given(cases())
+def test_every_regression_is_sound_explained_or_refused(name, case):
+    frame, options = structured(case)
+    frame = frame.assign(y=frame["y"].clip(upper=1)) if name in ("logit", "probit") else frame
+    missing = case.pick(["fractional", "fractional", "impute", "drop"])
+    how = case.pick([{}, {}, {}, {"cov_type": "HC1"}, {"firth": True}])
+    how = how | ({"m": 3, "rng": 1} if missing == "impute" else {})
+    model, before = partial(getattr(ict, name), case.pick(FORMULAS), frame), frame.copy()
+    res, _ = attempt(lambda: model(missing=missing, **options).fit(**how))
+    if res is not None:
+        for measure, low, high in [
+            (res.coefficients, -np.inf, np.inf),
+            (lambda: res.risk_ratio("y", "a", event=1), 0, np.inf),
+            (lambda: res.odds_ratio("y", "a", event=1, adjust=False), 0, np.inf),
+            (lambda: res.mean_difference("y", "a", at={"x": [1]}), -np.inf, np.inf),
+        ]:
+            found, warned = attempt(lambda measure=measure: measure().summary_frame())
+            if found is not None:
+                check_estimates(found, low, high, warned or res.notes)
+        for call in (res.summary, res.get_margeff, res.wald_test_terms, res.fractional_data):
+            attempt(call)
+        predicted, warned = attempt(lambda: res.predict(frame))
+        assert warned or np.isfinite(predicted).all(axis=None)
+    pd.testing.assert_frame_equal(frame, before)
+
+
+@examples(80)
+@given(cases())
+def test_imputations_with_structure_are_complete_or_refused(case):
+    frame, options = structured(case)
+    names = ["y", "a", "b"]
+    model = partial(ict.MultipleImputation, frame, names, auxiliary=["x"], **options)
+    res, _ = attempt(lambda: model().fit(m=3, n_iter=5, rng=1))
+    if res is not None:
+        completed = [attempt(lambda: res.impute(frame.head(), m=1, rng=1)[0])[0]]
+        completed += [] if "design" in options else [res.imputations[0]]
+        asked = [name for name in [*names, "x"] if name not in options.get("applies", ())]
+        assert all(each is None or each[asked].notna().all(axis=None) for each in completed)
+        found, warned = attempt(lambda: res.risk_difference("y", "a", event=1).summary_frame())
+        if found is not None:
+            check_estimates(found, -1, 1, warned or res.notes)
+    how = {"by": case.pick([None, "a"]), "m": 2, "rng": 1}
+    table, _ = attempt(
+        lambda: ict.table_one(frame, ["y", "b", "x"], tests=bool(how["by"]), **how, **options)
+    )
+    assert table is None or table.frame["percent"].dropna().between(0, 100 + 1e-9).all()
+
+
+@examples(60)
+@given(cases())
+def test_the_imputer_fills_every_gap_and_changes_nothing_else(case):
+    frame = case.frame[["y", "a", "b", "x"]]
+    frame = frame.assign(a=frame["a"].astype(case.pick([float, object, "category", "Int64"])))
+    imputer = ict.Imputer(rng=1, handle_unknown=case.pick(["error", "ignore"]))
+    filled, _ = attempt(
+        lambda: imputer.fit(frame.iloc[::2]).transform(frame) if len(frame) else None
+    )
+    if filled is not None:
+        assert filled.notna().all(axis=None)
+        pd.testing.assert_frame_equal(
+            filled.astype(float).where(frame.notna()), frame.astype(float)
+        )

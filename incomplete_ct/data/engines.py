@@ -221,6 +221,8 @@ class Engine:
             return pd.Categorical(values, list(dtype.categories), self._order(key) != "none")
         if str(dtype) in ("Float16", "Float32"):
             return np.array([np.nan if v is None else v for v in values], str(dtype).lower())
+        if dtype == nw.Duration:
+            return pd.to_timedelta(list(map(_as_duration, values))).array
         return as_column(list(map(clean, values)) if dtype == nw.Decimal else values)
 
 
@@ -255,6 +257,13 @@ def _under_plain_keys(data: Any) -> tuple[list[Hashable], Any]:
         )
     names = list(frame.collect_schema())
     return names, frame.rename(dict(zip(names, _plain_keys(names), strict=True))).lazy()
+
+
+def _as_duration(value: Any) -> Any:
+    """Add up the parts of one of DuckDB's intervals, whose month has 30 days."""
+    if not hasattr(value, "months"):
+        return value
+    return pd.Timedelta(days=30 * value.months + value.days, nanoseconds=value.nanoseconds)
 
 
 def _is_in_memory(data: Any) -> bool:

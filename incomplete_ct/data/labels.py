@@ -34,7 +34,9 @@ _NON_ANSWER = re.compile(
     r"|unknown|missing|dk|iap|n a"
 )
 _MISSING_NUMBER = re.compile(r"-9|-?(9+[789]|77+|88+)")
-_DRESSED = re.compile(r"[$€£¥]? ?-?\d[\d.,' ]*(%| [^\W\d]{1,4})?")
+_DRESSED = re.compile(
+    r"[$€£¥]? ?-?\d+([.,' ]\d{3})*([.,]\d+)?( ?[%€]| (?![A-Z][a-z]{2})[^\W\d]{1,4})?"
+)
 # With up to this many such labels, a column may well be of categories, such as doses.
 _FEW_DRESSED = 10
 TO_NUMBERS = "read the file with decimal=, thousands= or na_values=, or convert it by pd.to_numeric"

@@ -243,7 +243,8 @@ def total_among_values(records: Records, units: Array) -> list[Finding]:
             continue
         values = np.nan_to_num(values)
         row = int(np.abs(values).argmax())
-        if units[row] == 1 and units @ (values != 0) > _ADDED_UP:
+        stands_out = np.count_nonzero(np.abs(values) > 0.9 * abs(values[row])) == 1
+        if stands_out and units[row] == 1 and units @ (values != 0) > _ADDED_UP:
             rest = units @ values - values[row]
             if abs(rest - values[row]) <= _ROUNDED * abs(rest):
                 sums[name] = values[row]

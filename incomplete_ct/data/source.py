@@ -121,19 +121,19 @@ class Source:
         return names
 
     def _weights_as_counts(self, reading: Reading) -> list[Finding]:
-        name = reading.weight_column
-        others = [n for n in self.columns if n != name and self.columns.count(n) == 1]
+        names = [name for name in self.columns if self.columns.count(name) == 1]
         if isinstance(self.data, Engine):
-            others = [each for each in others if not self.data.is_nested(each)]
-        if name is not None:
-            rows = self.head([*others[:_SEARCHED_COLUMNS], name], _SEARCHED_ROWS)
-            return misreading.weights_as_counts(rows.iloc[:, :-1], rows.iloc[:, -1])
-        if not self.is_pandas or (counts := self.weights(reading)) is None:
+            names = [name for name in names if not self.data.is_nested(name)]
+        column = reading.weight_column
+        if column is None and not self.is_pandas:
             return []
-        rows = self.head(others[:_SEARCHED_COLUMNS], _SEARCHED_ROWS)
-        return misreading.weights_as_counts(
-            rows, counts.iloc[: len(rows)].rename(getattr(reading.freq_weights, "name", None))
-        )
+        searched = dict.fromkeys([*names[:_SEARCHED_COLUMNS], *[column] * (column is not None)])
+        rows = self.head(list(searched), _SEARCHED_ROWS)
+        if column is None:  # an array of counts, which may well be a column's
+            given = cast(pd.Series, self.weights(reading)).iloc[: len(rows)]
+            column = next((name for name in rows if rows[name].equals(given)), None)
+        counts = given if column is None else rows[column]
+        return misreading.weights_as_counts(rows[[n for n in rows if n != column]], counts)
 
     def _count_columns(self, named: list[Hashable]) -> list[Finding]:
         return [

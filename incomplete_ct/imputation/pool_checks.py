@@ -25,12 +25,12 @@ from incomplete_ct.kernel.wording import listing
 class Watch:
     """Runs an analysis, and notes which columns it takes from its frame.
 
-    A line of code that takes every column in turn, as statsmodels does to look at their dtypes,
+    A function that takes every column in turn, as statsmodels does to look at their dtypes,
     says nothing of what the analysis uses.
     """
 
     def __init__(self) -> None:
-        self._by_line: dict[Hashable, set[Hashable]] = defaultdict(set)
+        self._by_line: dict[tuple[Hashable, int], set[Hashable]] = defaultdict(set)
         self._sweeping: set[Hashable] = set()
         self._has_run = False
 
@@ -50,18 +50,19 @@ class Watch:
         caller = sys._getframe(2)
         while caller.f_back and caller.f_globals.get("__name__", "").startswith("pandas."):
             caller = caller.f_back
-        line = caller.f_code.co_filename, caller.f_lineno, caller.f_lasti
+        code = caller.f_code
+        line = (code.co_filename, code.co_firstlineno), caller.f_lineno
         if isinstance(key, list | pd.Index):
-            self._by_line[None].update(each for each in key if isinstance(each, Hashable))
+            self._by_line[None, 0].update(each for each in key if isinstance(each, Hashable))
         elif isinstance(key, str | int | tuple):
             self._by_line[line].add(key)
-            if self._by_line[line].issuperset(columns):
-                self._sweeping.add(line)
+            if self._by_line[line].issuperset(columns) and code.co_name != "<lambda>":
+                self._sweeping.add(line[0])
 
     @property
     def read(self) -> set[Hashable] | None:
         """The columns that the analysis has taken; None if it could not be watched."""
-        taken = (names for line, names in self._by_line.items() if line not in self._sweeping)
+        taken = (names for line, names in self._by_line.items() if line[0] not in self._sweeping)
         return set().union(*taken) if self._has_run else None
 
 

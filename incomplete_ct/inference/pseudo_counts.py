@@ -140,7 +140,9 @@ def beside_empty_cells(wald: Wald, table: Table, estimand: Estimand, logs: Array
     rest = 1 / np.fmax(marginals.variance[places] - of_empty, ROUNDING)
     # The share of each cell that is not pseudo-count; the rest's goes by the variance of its cells.
     added = (smoothed - own)[is_empty].mean()
-    real = np.where(is_empty, ratio(own, smoothed), ratio(np.maximum(smoothed - added, 0), smoothed))
+    real = np.where(
+        is_empty, ratio(own, smoothed), ratio(np.maximum(smoothed - added, 0), smoothed)
+    )
     parts = [slopes**2 * smoothed * marked for marked in (is_empty, ~is_empty)]
     seen = empty * (normalize(parts[0]) @ real), rest * (normalize(parts[1]) @ real)
     offsets = np.log(np.where(empty > 0, empty, np.nan) / rest)
@@ -177,7 +179,9 @@ class MidP:
         (lower, upper), marginals, at = self.wald(alpha), self.wald.marginals, self.places
         level = 2 * special.ndtr(-quantile(marginals.df[at], alpha))
         with np.errstate(all="ignore"):
-            shift = self.offsets + special.logit(special.betaincinv(self.rest, self.empty + 1, level))
+            shift = self.offsets + special.logit(
+                special.betaincinv(self.rest, self.empty + 1, level)
+            )
         limit = marginals.value[at] + self.signs * np.where(np.isfinite(shift), shift, np.nan)
         lower[at] = np.where(self.signs > 0, np.fmax(lower[at], limit), lower[at])
         upper[at] = np.where(self.signs < 0, np.fmin(upper[at], limit), upper[at])

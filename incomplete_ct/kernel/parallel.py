@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -34,33 +34,21 @@ def spread(
     return iter(pool(joblib.delayed(run)(*task) for task in tasks))
 
 
-class _OneThread:
-    """Keeps BLAS to one thread while any thread is inside, if threadpoolctl is there to do it.
+_SETTING_BLAS = threading.RLock()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep BLAS to one thread, if threadpoolctl is there to do it.
 
     BLAS rounds differently on another number of threads, and one draw that differs changes the
-    rest of a chain. So a chain must have the same number here as on a worker. The setting is the
-    whole process's, so the first to enter makes it and the last to leave restores it.
+    rest of a chain. So a chain must have the same number here as on a worker. The setting may be
+    the whole process's, so Python's threads take turns: each then restores what it found.
     """
-
-    def __init__(self) -> None:
-        self._lock, self._inside, self._limits = threading.Lock(), 0, ExitStack()
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._inside:
-                with suppress(ImportError):
-                    from threadpoolctl import threadpool_limits
-
-                    self._limits.enter_context(threadpool_limits(1, "blas"))
-            self._inside += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._inside -= 1
-                if not self._inside:
-                    self._limits.close()
-
-
-one_thread = _OneThread()
+    try:
+        from threadpoolctl import threadpool_limits
+    except ImportError:
+        yield
+        return
+    with _SETTING_BLAS, threadpool_limits(1, "blas"):
+        yield

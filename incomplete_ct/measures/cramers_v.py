@@ -22,8 +22,8 @@ from incomplete_ct.measures.score_interval import with_score_interval
 
 # V is a square root, so this is the rounding of a table that is exactly independent.
 _ZERO_V = 1e-8
-
-
+# With fewer complete units in a cell, the variance of V still moves much with its value.
+_SKEWED_COUNT = 15
 # Past this many cells, so many contrasts stand in for all.
 _LISTED_CELLS, _SAMPLED_CONTRASTS = 625, 200
 
@@ -69,12 +69,15 @@ def cramers_v(distribution: Distribution, a: Hashable, b: Hashable) -> LabelledE
     # Pooled imputations have a larger V than their mean table, since each adds its own noise.
     marginals = replace(joint.marginals(), value=estimand.values(table.theta))
     null, own = _noise(layout, contrasts, df, marginals, most)
-    interval = Noncentral(marginals.value.item(), null, own, marginals.df, joint.value)
+    # One unit more in the rarest cell moves V by a step, which counts for less among many cells.
+    rarest = [p[p > 0].min() for p in (layout.estimate[0].sum(axis) for axis in (0, 1))]
+    step = 1 / (table.nobs * df * np.sqrt(np.prod(rarest) * most))
+    interval = Noncentral(marginals.value.item(), step, null, own, marginals.df, joint.value)
     # The noise of every contrast but the one that the path follows is bias.
     unbiased = replace(
         marginals, value=np.sqrt(np.maximum(marginals.value**2 - own.bias * (1 - 1 / df), 0))
     )
-    wider = with_score_interval(interval, table, estimand, unbiased)
+    wider = with_score_interval(interval, table, estimand, unbiased, _SKEWED_COUNT)
     note = (
         "Noise makes V too large, the more so in a table of many cells. The interval allows for "
         "that, so the estimate may lie at its upper end."
@@ -160,7 +163,7 @@ class Noncentral:
     freedom, with λ = v² / unit. The interval has the v at which the `value` is in neither tail.
     Below the estimate the noise goes along a line, from its `own` to that of the `null` at 0, as
     the variance of a rare cell's count does. Above, the unit is its own, and the bias is taken at
-    its least: 1 − V² times the null's.
+    its least: 1 − V² times the null's. For the lower limit, half a `step` corrects for continuity.
 
     The upper λ is at least the statistic, and at least z² for the normal α/2 quantile z, so that
     the interval is never empty. A small v is thus never too high, and the upper tail gets the part
@@ -174,6 +177,7 @@ class Noncentral:
     """
 
     value: float
+    step: float
     null: Noise
     own: Noise
     variance_df: Array
@@ -199,18 +203,18 @@ class Noncentral:
     def _lower(self, z: float) -> float:
         from scipy.optimize import brentq
 
-        tail = special.ndtr(-z)
+        tail, value = special.ndtr(-z), self.value - self.step / 2
 
         def excess(v: float) -> float:
             """Give the chance at v of a larger V, less what the upper tail may have."""
             bias, unit = np.array(self.null) + np.subtract(self.own, self.null) * v / self.value
             df, shift = bias / unit, v**2 / unit
             too_high = min(tail, _distribution(shift, df, shift)) * (shift > z**2)
-            return float(1 - _distribution(self.value**2 / unit, df, shift) + too_high - 2 * tail)
+            return float(1 - _distribution(value**2 / unit, df, shift) + too_high - 2 * tail)
 
-        if self.value < _ZERO_V or excess(0) >= 0:
+        if value < _ZERO_V or excess(0) >= 0:
             return 0.0
-        return float(brentq(excess, 0, self.value)) if excess(self.value) > 0 else self.value
+        return float(brentq(excess, 0, value)) if excess(value) > 0 else value
 
 
 def _is_far(statistic: float, df: float) -> bool:

@@ -147,7 +147,8 @@ class PenalisedProfile:
 
         def along(steps: Array) -> Derivatives:
             value, gradient, complete, _ = self.derivatives(origin + basis @ steps)
-            return Derivatives(value, gradient @ basis, basis.T @ complete @ basis)
+            with np.errstate(invalid="ignore"):  # a step that overflows is taken back
+                return Derivatives(value, gradient @ basis, basis.T @ complete @ basis)
 
         none = np.zeros(basis.shape[1])
         if not len(none):

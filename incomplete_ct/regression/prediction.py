@@ -109,7 +109,7 @@ class Predictions:
         """Complete some rows' predictors, given the others."""
         data = [r.variate(fields[r.name][rows]).data for r in self._recodings]
         columns = [column.of(each) for column, each in zip(self._rows.columns, data, strict=True)]
-        gaps = {v: self._recodings[v] for v, c in enumerate(columns) if not c.exact.all()}
+        gaps = {v: r for v, r in enumerate(self._recodings) if np.isnan(fields[r.name][rows]).any()}
         first = min(k for k, each in enumerate(self._regressions) if each.target in gaps)
         chain = Chain(self._regressions[first:])
         parameters = np.concatenate([self._fitted(each) for each in chain.regressions])

@@ -10,6 +10,7 @@ from pytest import approx
 
 import incomplete_ct as ict
 from incomplete_ct.exceptions import DataError, DataWarning
+from tests.entrances import sample
 
 ANSWERS = "Yes,Yes\nYes,No\nNo,Yes\nNo,No\n" * 50 + "Yes,\nNo,\n" * 5
 HEADINGS = {
@@ -181,3 +182,103 @@ def test_an_identifier_is_no_variable():
 def test_visits_in_the_index():
     with pytest.warns(DataWarning, match="complete cases"):
         ict.MLEEM(visits().set_index(["patient_id", "visit"]))
+
+
+@pytest.mark.parametrize("name", [".imp", "_mi_m", "_Imputation_", "Imputation_"])
+def test_stacked_imputations_are_warned_of_by_every_call(name):
+    stacked = pd.concat([sample().ffill().assign(**{name: k}) for k in (1, 2)], ignore_index=True)
+    for call in (
+        lambda: ict.MLEEM(stacked, ["a", "b"]),
+        lambda: ict.IncompleteTable.from_frame(stacked, ["a", "b"]),
+        lambda: ict.table_one(stacked, ["a"], by="b"),
+        lambda: ict.logit("a ~ b", stacked),
+    ):
+        with pytest.warns(DataWarning, match="from_imputations"):
+            call()
+
+
+def visits_of(subjects):
+    """Give 60 subjects four visits each; `subjects` writes the identifier of one at a visit."""
+    rng, rows = np.random.default_rng(0), np.arange(240)
+    ids = [subjects(int(row) // 4, row % 4) for row in rows]
+    columns = {"t": rows % 4, "arm": rows // 4 % 2, "y": rng.integers(2, size=240)}
+    return pd.DataFrame({"who": pd.Series(ids, dtype=object), **columns})
+
+
+@pytest.mark.parametrize(
+    ("subjects", "words"),
+    [
+        (lambda k, visit: f"{'Pp'[int(visit > 1)]}{k}", r"\('P0', 'p0'\)"),
+        (lambda k, visit: f"{k:04}" if visit < 2 else k, r"\('0000', 0\)"),
+        (lambda k, visit: 4 * k + visit, "has two visits|joins no rows"),
+    ],
+)
+def test_subjects_that_are_split_by_their_identifiers(subjects, words):
+    data = visits_of(subjects)
+    with pytest.warns(DataWarning, match=words):
+        ict.RepeatedOutcome(data, "y", subject="who", time="t", group="arm")
+    for call in (ict.table_one, lambda d, **o: ict.logit("y ~ arm", d, **o)):
+        with pytest.warns(DataWarning, match=words):
+            call(data, cluster="who")
+
+
+def test_ignore_case_joins_a_subjects_spellings():
+    data = visits_of(lambda k, visit: f"{'Pp'[int(visit > 1)]}{k}")
+    model = ict.RepeatedOutcome(data, "y", subject="who", time="t", group="arm", ignore_case=True)
+    assert model.fit().nobs == 60
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda d: ict.table_one(d, ["cost"]),
+        lambda d: ict.table_one(d, ["sick"], method="observed"),
+        lambda d: ict.ols("cost ~ arm", d),
+        lambda d: ict.MultipleImputation(d),
+    ],
+)
+def test_a_row_of_totals_among_units(call):
+    costs = np.random.default_rng(0).normal(100, 5, 60).round(2)
+    data = pd.DataFrame({"arm": ["a", "b"] * 30, "cost": costs, "sick": (costs > 100) * 1})
+    call(data)
+    with pytest.warns(DataWarning, match="the sum of all the others"):
+        call(pd.concat([data, data[["cost", "sick"]].sum().to_frame().T], ignore_index=True))
+
+
+def test_blank_rows_in_a_baseline_table_are_noted():
+    table = ict.table_one(sample().dropna().reset_index(drop=True).reindex(range(100)), m=2, rng=0)
+    assert "30 unit(s) have nothing observed" in str(table.notes)
+
+
+def survey(name="weight"):
+    weights = np.random.default_rng(0).integers(4_000, 90_000, len(sample()))
+    return sample().assign(**{name: weights})
+
+
+@pytest.mark.parametrize("name", ["weight", "WTMEC2YR", "factor"])
+def test_whole_sampling_weights_are_no_counts(name):
+    data = survey(name)
+    for call in (
+        lambda: ict.MLEEM(data, freq_weights=name),
+        lambda: ict.MLEEM(data, ["a", "b"], freq_weights=data[name].to_numpy()),
+        lambda: ict.logit("a ~ b", data, freq_weights=name),
+        lambda: ict.table_one(data, freq_weights=name, method="observed"),
+    ):
+        with pytest.warns(DataWarning, match=r"design=SurveyDesign\(weights\)"):
+            call()
+    assert ict.MLEEM(data, design=ict.SurveyDesign(name)).fit().nobs == len(data)
+    assert ict.MLEEM(survey("count"), freq_weights="count").fit().findings == []
+
+
+def test_a_table_of_counts_may_be_named_as_weights():
+    cells = pd.MultiIndex.from_product([range(4)] * 3, names=list("abc")).to_frame(index=False)
+    res = ict.MLEEM(
+        cells.assign(weight=np.arange(64) + 100), ["a", "b"], freq_weights="weight"
+    ).fit()
+    assert res.findings == []
+
+
+def test_weights_by_another_name_are_offered_both_meanings():
+    for call in (ict.MLEEM, ict.table_one, lambda d, **o: ict.logit("a ~ b", d, **o)):
+        with pytest.raises(ValueError, match=r"(?=.*freq_weights=)(?=.*design=SurveyDesign)"):
+            call(survey(), weights="weight")

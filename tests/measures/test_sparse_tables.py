@@ -11,7 +11,8 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import incomplete_ct as ict
 from benchmarks.calibration.realistic.populations import Items, Pair, Strata, falling
-from incomplete_ct.exceptions import InferenceError
+from incomplete_ct.exceptions import InferenceError, InferenceWarning
+from incomplete_ct.kernel.findings import collected_warnings
 
 pytestmark = pytest.mark.filterwarnings("ignore::incomplete_ct.exceptions.IdentificationWarning")
 FITS = {
@@ -226,3 +227,56 @@ def test_structural_zeros_keep_the_textbook_trend_whatever_is_missing():
         ict.MLEEM(f, freq_weights="n", structural_zeros=zeros).fit().test_trend() for f in frames
     )
     assert (found.method, found.statistic) == ("pearson", approx(whole.statistic, rel=0.3))
+
+
+@pytest.mark.parametrize("measure", ["odds_ratio", "risk_ratio"])
+@pytest.mark.parametrize("levels", [[0, 1], [1, 0]])
+def test_the_limit_beside_an_empty_cell_agrees_with_the_test(measure, levels):
+    data = pd.DataFrame({"arm": [0] * 117 + [1] * 116, "y": [0] * 227 + [1] * 6})
+    res = ict.MLEEM(data, levels={"arm": levels}).fit()
+    with pytest.warns(InferenceWarning, match="finite limit"):
+        found = getattr(res, measure)("y", "arm")
+    lower, upper = found.conf_int().iloc[0]
+    limit = lower if levels == [0, 1] else 1 / upper
+    # At the conditional mid-p limit, half the chance of all six events in one arm is 0.025.
+    assert stats.nchypergeom_fisher.pmf(6, 233, 116, 6, limit) / 2 == approx(0.025, abs=0.002)
+    assert res.test_independence().pvalue < 0.02 and found.pvalues.item() < 0.02
+
+
+@pytest.mark.slow
+def test_mcnemars_test_holds_where_one_side_is_seldom_observed():
+    rejected = []
+    for seed in range(1_500):
+        rng = np.random.default_rng([6, seed])
+        a, b = divmod(rng.choice(4, 100, p=[0.4, 0.1, 0.1, 0.4]), 2)
+        data = pd.DataFrame({"a": a, "b": np.where(rng.random(100) < 0.1 + 0.7 * a, np.nan, b)})
+        with collected_warnings():
+            rejected.append(ict.MLEEM(data).fit().test_symmetry().pvalue <= 0.05)
+    assert 0.03 < np.mean(rejected) <= 0.07
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("shares", "size"),
+    [
+        ([[0.88, 0.03, 0.006], [0.024, 0.03, 0.03]], 2_000),
+        ([[0.962, 0.018], [0.018, 0.002]], 2_000),
+        ([[0.97, 0.01], [0.01, 0.01]], 2_000),
+        ([[0.17, 0.33], [0.16, 0.34]], 400),
+        (np.outer([1, 2, 3], [1, 1, 2, 2]) / 36, 400),
+    ],
+    ids=["uneven", "rare and weak", "rare and strong", "near independence", "independent"],
+)
+def test_cramers_v_covers_neither_too_seldom_nor_too_often(shares, size):
+    shares, covered = np.array(shares), []
+    chance = np.outer(shares.sum(1), shares.sum(0))
+    truth = round(np.sqrt(((shares - chance) ** 2 / chance).sum() / (min(shares.shape) - 1)), 9)
+    for seed in range(600):
+        rng = np.random.default_rng([5, seed])
+        x, y = divmod(rng.choice(shares.size, size, p=shares.ravel()), shares.shape[1])
+        res = ict.MLEEM(
+            pd.DataFrame({"x": x, "y": np.where(rng.random(size) < 0.2, np.nan, y)})
+        ).fit()
+        lower, upper = res.cramers_v().conf_int().iloc[0]
+        covered.append(lower <= truth <= upper)
+    assert 0.93 <= np.mean(covered) <= 0.98

@@ -1,8 +1,10 @@
 """Printing is prompt, shows progress, keeps labels as text, and leaves the process as it was."""
 
 import io
+import re
 import sys
 import time
+import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -183,3 +185,39 @@ def test_a_test_that_refits_for_its_covariance_is_left_out():
     study = ict.simulate(truth, 400, missing={"x1": 0.3}, rng=2)
     res = ict.ModifiedEM.from_formula("x1 + x2 + x3", study, initial=initial).fit()
     assert "left out. Call test_fit()" in " ".join(repr(res).split())
+
+
+def test_a_share_is_never_rounded_to_none_or_all():
+    data = pd.DataFrame({"a": ["rare"] + ["usual"] * 4_999, "b": np.arange(5_000) % 2})
+    assert ict.table_one(data, ["a"]).formatted["Overall"].tolist()[1:] == [
+        "1 (<0.1)",
+        "4,999 (>99.9)",
+    ]
+    shares = ict.MLEEM(data).fit().crosstab().formatted["Total"]
+    assert [text.split()[0] for text in shares.iloc[1::2]] == ["<0.1", ">99.9", "100.0"]
+
+
+def test_csv_quotes_what_could_be_a_formula_and_no_figure():
+    numbers = np.random.default_rng(0).normal(-5, 0.6, (300, 2))
+    data = pd.DataFrame(numbers, columns=["x", "z"]).assign(a=["=1+1", "-1+1", "@a"] * 100)
+    text = ict.table_one(data, median="z").summary().as_csv()
+    assert sorted(re.findall(r"'[^,]+", text)) == ["'-1+1", "'=1+1", "'@a"]
+    assert re.search(r",-\d\.\d+ \(0\.\d+\),", text)
+
+
+@pytest.mark.parametrize("normalize", ["all", "index", "columns"])
+def test_a_large_crosstab_is_made_in_parts_that_agree_with_the_measures(normalize):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers(36, size=(30_000, 2)), columns=["a", "b"])
+    res = ict.MLEEM(data.mask(rng.random(data.shape) < 0.1)).fit()
+    tracemalloc.start()
+    frame = res.crosstab(normalize=normalize).frame
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    given = {"all": None, "index": {"a": 34}, "columns": {"b": 30}}[normalize]
+    wanted = res.probability({"a": 34, "b": 30}, given).summary_frame().iloc[0]
+    found = [frame.loc[34, (name, 30)] for name in ("percent", "std_err", "lower", "upper")]
+    assert found == pytest.approx(
+        100 * wanted[["estimate", "std_err", "lower", "upper"]].to_numpy()
+    )
+    assert frame.loc["Total", ("percent", "Total")] == 100 and peak < 100e6

@@ -232,15 +232,15 @@ def test_a_raw_frame_loses_only_its_identifiers_and_no_row_of_the_table():
 
 def test_many_groups_empty_groups_and_groups_with_nothing_in_common():
     data = PBC.assign(late=PBC["stage"] > 2, constant=1.5)
-    with pytest.warns(InferenceWarning, match="'constant': There is none. It does not vary"):
-        table = observed(
-            data,
-            ["late", "age", "constant"],
-            by="stage",
-            levels={"stage": [1, 2, 3, 4, 5]},
-            numeric="constant",
-            tests=True,
-        )
+    table = observed(
+        data,
+        ["late", "age", "constant"],
+        by="stage",
+        levels={"stage": [1, 2, 3, 4, 5]},
+        numeric="constant",
+        tests=True,
+    )
+    assert "'constant' has no test, since it is constant" in str(table.notes)
     assert table.smd.loc["late", ["2 vs 1", "3 vs 1"]].tolist() == [0, np.inf]
     assert table.formatted["stage=5"].tolist() == ["0", "-", "-", "-", "-"]
     assert table.formatted["Largest SMD"].iloc[3] == f"{table.smd.loc['age'].abs().max():.3f}"

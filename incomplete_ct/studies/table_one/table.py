@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -183,14 +183,10 @@ def table_one(
     for name in names:
         samples = completed.samples if name in completed.imputed else [sample]
         described = Description([Frequencies.of(each, name) for each in samples])
-        # A question that one group alone is asked has nothing to compare.
-        asked = np.count_nonzero(sample.by_group(sample.asked(name))[1:])
-        is_tested = tests and (asked > 1 or sample.asked(name).all())
-        test = (
-            _test(samples, described, name, name in medians, tests, of_tests) if is_tested else None
-        )
+        test = _test(samples, described, name, name in medians, tests, of_tests) if tests else None
         columns.append(DescribedColumn.of(sample, name, described, name in medians, test))
     findings = list(dict.fromkeys([*findings, *of_reading, *completed.findings, *of_tests]))
+    findings = [each for each in findings if each.code != "duration_in_days"]  # headings name units
     return TableOne(sample, completed, columns, digits, bool(tests), findings)
 
 
@@ -218,6 +214,11 @@ def _test(
 ) -> HypothesisTest | None:
     """Test one column, and add to the `findings` what is doubtful or why there is no test."""
     first, found, classical = samples[0], None, tests == "classical"
+    part = described.parts[0]
+    if min(np.count_nonzero(part.sizes[1:]), part.units.any(0).sum()) < 2:
+        note = f"{name!r} has no test, since it is constant or one group alone has it."
+        findings.append(Finding("column_test", note, "note"))
+        return None
     with collected_warnings() as warned:
         try:
             if name not in first.categories:
@@ -231,7 +232,10 @@ def _test(
                 found = differences.compare_categories(samples, name)
         except IncompleteCTError as error:
             warned.append(Finding("column_test", f"There is none. {error}"))
-    findings += warn(*(Finding("column_test", f"The test of {name!r}: {each}") for each in warned))
+    for each in warned:
+        # An exact test holds its level, however few units it turns on.
+        severity: Any = "note" if each.code == "discrete_test" else "warning"
+        findings += warn(Finding("column_test", f"The test of {name!r}: {each}", severity))
     return found
 
 
