@@ -20,6 +20,7 @@ from incomplete_ct.data.column_kinds import (
     is_spoilt_measurement,
     looks_like,
 )
+from incomplete_ct.data.counting import no_rows
 from incomplete_ct.data.labels import TO_NUMBERS
 from incomplete_ct.data.patterns import as_count, unused_name
 from incomplete_ct.data.reading import Reading
@@ -164,6 +165,8 @@ def table_one(
     if design is not None:
         source.fix_order()
     frame, counts = source.rows([*names, *taken, *others], reading, "table_one")
+    if not len(frame):
+        raise no_rows()
     source, reading = Source(frame), replace(reading, freq_weights=counts)
     names, numbers, findings = sorted_columns(source, names, stated, by, reading, variables is None)
     with collected_warnings() as held:  # since an imputation may give the same ones
