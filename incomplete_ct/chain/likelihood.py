@@ -326,6 +326,9 @@ def climb(
     """
     from scipy import optimize
 
+    if not len(start):  # every incomplete column has one value
+        return start, True
+
     def height(point: Array) -> tuple[float, Array]:
         value, slope = gradient(point)
         pull = precision @ point

@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -215,7 +215,8 @@ class ImputedCounts(RubinsRules):
         per_chain: int = 1,
         drawn: PosteriorSample | None = None,
     ) -> None:
-        self._drawn = drawn and drawn.mapped(model.m_step)
+        # Unlike `mapped`, this pickles without fitting the model to every draw.
+        self._drawn = drawn and PosteriorSample(partial(drawn.of_each, model.m_step))
         self._completed, self._from_prior, self.per_chain = completed, from_prior, per_chain
         self.model, self.nobs = model, float(completed.sum(1).mean())
         self.thetas, self.df_complete = model.m_step(normalize(completed)), math.inf

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -280,14 +280,14 @@ class PosteriorSample:
 
     def mapped(self, function: Callable[[Array], Array]) -> PosteriorSample:
         """Give the posterior of a function, which takes a batch of these draws."""
+        return _MappedSample(partial(self.of_each, function))
 
-        def draw() -> Array:
-            # A function of a table is taken to need 16 times the table's own memory.
-            parts = chunks(len(self.values), 16 * self.values.shape[1])
-            with np.errstate(all="ignore"):
-                return np.concatenate([function(self.values[part]) for part in parts])
-
-        return _MappedSample(draw)
+    def of_each(self, function: Callable[[Array], Array]) -> Array:
+        """Apply a function to the draws, a batch at a time."""
+        # A function of a table is taken to need 16 times the table's own memory.
+        parts = chunks(len(self.values), 16 * self.values.shape[1])
+        with np.errstate(all="ignore"):
+            return np.concatenate([function(self.values[part]) for part in parts])
 
     def limits(self, alpha: float) -> tuple[Array, Array]:
         """Give each quantity's equal-tailed credible interval.

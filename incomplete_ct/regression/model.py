@@ -73,6 +73,11 @@ class RegressionModel:
         self._is_complete = ~self._read.lacking(needed)
         self._terms = Terms.of(formula, self._rows_to_fit(needed))
         observed = ~self._terms.sample.lacking(formula.responses)
+        if not observed.any():
+            raise DataError(
+                f"{formula.response} is missing in every row that is analysed. Check applies=, "
+                "subset= and missing_values=."
+            )
         self._response, findings = response.matched(
             self._terms, self._terms.left.matrix[:, observed]
         )
