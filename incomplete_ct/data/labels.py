@@ -28,11 +28,14 @@ _MISSING_TEXT = re.compile(
     re.IGNORECASE,
 )
 _NON_ANSWER = re.compile(
-    r"(i )?(refus(ed|al|e)|declined? to|do ?no?t (know|recall|remember)|(cant|cannot) (say|choose)"
-    r"|(prefer|would rather|rather) not|no (answer|opinion|reply)|does ?no?t apply|inapplicable"
-    r"|not (applicable|answered|asked|stated|reported|ascertained|known|recorded))( .*)?"
-    r"|unknown|missing|dk|iap|n a"
+    r"(i )?(refus(ed|al|e)|declined? to|do ?no?t (know|recall|remember|wish|want)|skipped"
+    r"|(cant|cannot) (say|choose)|(prefer|would rather|rather) not|does ?no?t apply|inapplicable"
+    r"|no (answer|opinion|reply)"
+    r"|not (applicable|answered|asked|available|stated|reported|ascertained|known|recorded))( .*)?"
+    r"|unknown|missing|iap|dk( na| n a| ref| refused)?|n a"
 )
+# In the middle of a scale, these are one of its points.
+_UNSURE = re.compile(r"not sure|unsure|undecided")
 _MISSING_NUMBER = re.compile(r"-9|-?(9+[789]|77+|88+)")
 _DRESSED = re.compile(
     r"[$€£¥]? ?-?\d+([.,' ]\d{3})*([.,]\d+)?( ?[%€]| (?![A-Z][a-z]{2})[^\W\d]{1,4})?"
@@ -212,22 +215,30 @@ def identifier_findings(name: Hashable, values: Sequence[Any], ignore_case: bool
     """Report the subjects or clusters whose identifier is spelt in two ways, as 007 and 7."""
     spellings: dict[Any, dict[str, Hashable]] = {}
     for label in (label for label in map(clean, values) if label is not None):
-        number = as_number(label)
-        form = key(label, ignore_case=True) if number is None else number
-        spellings.setdefault(form, {})[key(label, ignore_case)] = label
+        spellings.setdefault(_plain_identifier(label), {})[key(label, ignore_case)] = label
     if not (pairs := [tuple(each.values()) for each in spellings.values() if len(each) > 1]):
         return []
     message = (
         f"Column {name!r} has identifiers that differ only in spelling, and are kept apart: "
-        f"{listing(pairs, 3)}. If each pair is one, convert the column with pd.to_numeric or "
-        ".str.lower(); if not, renumber it with pd.factorize."
+        f"{listing(pairs, 3)}. If each pair is one, give them one spelling, as by pd.to_numeric, "
+        ".str.lower() or .str.replace(); if not, renumber it with pd.factorize."
     )
     return [Finding("labels_alike", message)]
 
 
+def _plain_identifier(label: Hashable) -> Hashable:
+    """Write an identifier without its case, its punctuation and its numbers' leading zeros."""
+    if (number := as_number(label)) is not None:
+        return number
+    text = key(label, ignore_case=True)
+    parts = re.findall(r"[^\W\d_]+|\d+", text)
+    return tuple(p.lstrip("0") for p in parts) if any(map(str.isdigit, parts)) else text
+
+
 def non_answers(levels: Sequence[Hashable]) -> list[Hashable]:
     """Pick out the labels that are no point of a scale: codes for missing, and refusals."""
-    codes = missing_codes(levels)
+    ends = [each for each in (*levels[:1], *levels[-1:]) if _UNSURE.fullmatch(_in_letters(each))]
+    codes = [*missing_codes(levels), *ends]
     return [each for each in levels if each in codes or _NON_ANSWER.fullmatch(_in_letters(each))]
 
 

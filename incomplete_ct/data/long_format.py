@@ -32,7 +32,7 @@ def stacked(original: pd.DataFrame | None, frames: Sequence[pd.DataFrame]) -> pd
 
 
 def _like(original: pd.DataFrame, completed: pd.DataFrame) -> pd.DataFrame:
-    """Give the incomplete frame a completed one's columns, and its categories if they serve."""
+    """Give the incomplete frame a completed one's columns, and its dtypes if they serve."""
     if not original.columns.equals(completed.columns):
         original = original.reindex(columns=completed.columns)
     categories = {
@@ -41,7 +41,11 @@ def _like(original: pd.DataFrame, completed: pd.DataFrame) -> pd.DataFrame:
         if isinstance(dtype, pd.CategoricalDtype)
         and original[name].dropna().isin(dtype.categories).all()
     }
-    return original.astype(dict.fromkeys(categories, object)).astype(categories)
+    original = original.astype(dict.fromkeys(categories, object)).astype(categories)
+    for place, dtype in enumerate(completed.dtypes):
+        if dtype.kind in "iuf" and (column := original.iloc[:, place]).dtype == object:
+            original.isetitem(place, pd.to_numeric(column, errors="coerce").array)
+    return original
 
 
 def _row_labels(index: pd.Index) -> np.ndarray:
@@ -78,9 +82,9 @@ def unstacked(source: Source) -> tuple[pd.DataFrame | None, list[pd.DataFrame]] 
             "more. Pass all of them."
         )
     whole = next(iter(parts.values())) if original is None else original
-    return original, [
-        _aligned(part, whole, original is not None and row is not None) for part in parts.values()
-    ]
+    may_lack_rows = original is not None and row is not None
+    # The original's gaps make a long frame's booleans objects.
+    return original, [_aligned(p, whole, may_lack_rows).infer_objects() for p in parts.values()]
 
 
 def _indexed(part: pd.DataFrame, row: Hashable, number: float) -> pd.DataFrame:

@@ -16,6 +16,8 @@ from incomplete_ct.kernel.wording import listing
 
 # So many sets, this share of which have the same number of cases, were matched by design.
 _MATCHED_SETS, _ALIKE = 20, 0.9
+# Larger sets are rather the years of a panel.
+_LARGEST_SET = 20
 
 
 def term_findings(formula: Formula) -> list[Finding]:
@@ -95,7 +97,8 @@ def slope_findings(
                 f"Each value of {name!r} has the same number of units at one level of "
                 f"{response!r}, so it looks like the number of a matched set. A slope for it does "
                 "not allow for the matching. Fit MLEEM to the response, the exposure and this "
-                f"column, and use common_odds_ratio(..., given={name!r}) and test_cmh()."
+                f"column, and use test_cmh(..., given={name!r}), and common_odds_ratio() if the "
+                "exposure has two levels."
             )
             found.append(Finding("matched_sets", message))
     return found
@@ -108,6 +111,8 @@ def _are_matched_sets(values: Array, y: Array, counts: Array) -> bool:
     if len(distinct) < _MATCHED_SETS:
         return False
     sizes = np.array([np.bincount(sets, (counts * (y == level))[known]) for level in (0, 1)])
+    if np.median(sizes.sum(0)) > _LARGEST_SET:
+        return False
     mixed = sizes[:, sizes.all(0)]
     commonest = max(np.unique(each, return_counts=True)[1].max(initial=0) for each in mixed)
     return bool(commonest >= _ALIKE * len(distinct))

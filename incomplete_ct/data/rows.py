@@ -126,8 +126,10 @@ class Spelling:
         self._examples = examples.array
         # Only its gaps, or an engine, made such a column objects, which patsy takes for labels.
         inferred = pd.api.types.infer_dtype(examples) if column.dtype.kind == "O" else None
-        if inferred in ("boolean", "decimal"):
-            self._examples = examples.astype(bool if inferred == "boolean" else float).array
+        if inferred == "decimal":
+            self._examples = examples.astype(float).array
+        elif inferred in ("boolean", "integer", "floating", "mixed-integer-float"):
+            self._examples = examples.infer_objects().array
 
     def __call__(self, levels: Array) -> ExtensionArray:
         """Give the values of some levels, with NaN for -1.

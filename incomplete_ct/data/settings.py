@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import datetime
+import decimal
 import math
 import numbers
 from collections.abc import Callable, Hashable, Sequence
@@ -10,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from incomplete_ct.data.rows import DAY
 from incomplete_ct.data.variable import Variable
 from incomplete_ct.exceptions import LimitError, OptionError
 from incomplete_ct.kernel import limits
@@ -66,7 +69,14 @@ def read_at(at: Any, column: Callable[[Hashable], Variable | Array]) -> list[Set
     return found
 
 
+def _as_number(value: Any) -> Any:
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return pd.Timedelta(value) / DAY
+    return float(value) if isinstance(value, decimal.Decimal) else value
+
+
 def _of_numbers(name: Hashable, values: list[Any], data: Array) -> Setting:
+    values = [_as_number(value) for value in values]
     if strays := [v for v in values if not (isinstance(v, numbers.Real) and math.isfinite(v))]:
         raise OptionError(f"{name!r} is a number, so at= cannot set it to {listing(strays, 3)}.")
     levels = tuple(np.array(values).tolist())

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from incomplete_ct.data import labels, misreading
-from incomplete_ct.data.counting import blank_findings, blank_rows
+from incomplete_ct.data.counting import blank_findings, blank_rows, distinct_values
 from incomplete_ct.data.engines import UNSTATED_ORDER, Engine
 from incomplete_ct.data.misreading import SAMPLED_ROWS, repeated_visits, subject_and_visit
 from incomplete_ct.data.patterns import PatternCounts
@@ -314,6 +314,13 @@ class Source:
         for name in misreading.STACKED:
             if self.columns.count(name) == 1 and not isinstance(self.data, AlreadyCounted):
                 findings += misreading.imputations_as_units(name) * (self.n_distinct(name) > 1)
+            elif self.is_pandas and self.data.index.names.count(name) == 1:
+                several = self.data.index.get_level_values(name).nunique() > 1
+                findings += misreading.imputations_as_units(name) * several
+        if type(design) is SurveyDesign and self.columns.count(design.psu) == 1:
+            clusters = self.distinct_rows([design.psu], Reading())[0][design.psu]
+            spelt = distinct_values(clusters)[1]
+            findings += labels.identifier_findings(design.psu, spelt, ignore_case=False)
         findings += self._repeated_visits(named, design)
         return findings
 

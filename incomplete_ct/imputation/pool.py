@@ -94,7 +94,7 @@ def pool(
             values.append(found.params)
             within, least = within + found.cov / len(frames), min(least, found.df)
             tick(1)
-    warn(*analysis_findings(fit, frame, columns, watch.read, multiple))
+    warn(*analysis_findings(fit, frame, columns, watch, multiple))
     with np.errstate(invalid="ignore"):
         pooled = PooledEstimate.of(
             np.array(values, float), within, df or least, multiple.tables.per_chain

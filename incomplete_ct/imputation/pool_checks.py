@@ -6,12 +6,14 @@ import re
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, ClassVar
+from types import CodeType, FrameType
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from incomplete_ct.data.column_kinds import looks_like
+from incomplete_ct.data.misfit import patsy_findings
 from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.source import Source
 from incomplete_ct.data.structure import Structure
@@ -22,6 +24,11 @@ from incomplete_ct.kernel.findings import Finding
 from incomplete_ct.kernel.wording import listing
 
 
+class _Function(NamedTuple):
+    package: str
+    code: CodeType
+
+
 class Watch:
     """Runs an analysis, and notes which columns it takes from its frame.
 
@@ -30,8 +37,9 @@ class Watch:
     """
 
     def __init__(self) -> None:
-        self._by_line: dict[tuple[Hashable, int], set[Hashable]] = defaultdict(set)
-        self._sweeping: set[Hashable] = set()
+        self._by_line: dict[tuple[_Function, int], set[Hashable]] = defaultdict(set)
+        self._sweeping: set[_Function] = set()
+        self._selected: set[Hashable] = set()
         self._has_run = False
 
     def run(self, analysis: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> Any:
@@ -48,22 +56,49 @@ class Watch:
     def note(self, key: Any, columns: pd.Index) -> None:
         """Note that the nearest caller outside pandas takes a `key` from among some `columns`."""
         caller = sys._getframe(2)
-        while caller.f_back and caller.f_globals.get("__name__", "").startswith("pandas."):
+        while caller.f_back and _package(caller) == "pandas":
+            # query() and eval() take every column, whatever their expression names.
+            if caller.f_code.co_name == "eval" and not _named_in(
+                str(caller.f_locals["expr"]), [key]
+            ):
+                return
             caller = caller.f_back
-        code = caller.f_code
-        line = (code.co_filename, code.co_firstlineno), caller.f_lineno
+        function = _Function(_package(caller), caller.f_code)
         if isinstance(key, list | pd.Index):
-            self._by_line[None, 0].update(each for each in key if isinstance(each, Hashable))
+            if function.package != "incomplete_ct":
+                self._selected.update(each for each in key if isinstance(each, Hashable))
         elif isinstance(key, str | int | tuple):
-            self._by_line[line].add(key)
-            if self._by_line[line].issuperset(columns) and code.co_name != "<lambda>":
-                self._sweeping.add(line[0])
+            (taken := self._by_line[function, caller.f_lineno]).add(key)
+            if taken.issuperset(columns) and caller.f_code.co_name != "<lambda>":
+                self._sweeping.add(function)
+
+    def note_array(self, columns: pd.Index) -> None:
+        """Note that some columns become one array, unless that is the doing of a library."""
+        if _package(sys._getframe(2)) not in ("pandas", "incomplete_ct"):
+            self._selected.update(columns)
+
+    def _taken(self, *, by_us: bool) -> set[Hashable]:
+        return set().union(
+            *(
+                names
+                for (function, _), names in self._by_line.items()
+                if function not in self._sweeping and (by_us or function.package != "incomplete_ct")
+            )
+        )
 
     @property
     def read(self) -> set[Hashable] | None:
-        """The columns that the analysis has taken; None if it could not be watched."""
-        taken = (names for line, names in self._by_line.items() if line[0] not in self._sweeping)
-        return set().union(*taken) if self._has_run else None
+        """The columns that were taken one by one; None if the analysis could not be watched."""
+        return self._taken(by_us=True) if self._has_run else None
+
+    @property
+    def used(self) -> set[Hashable]:
+        """The columns taken in any way, but for those that this library reads to check them."""
+        return self._taken(by_us=False) | self._selected if self._has_run else set()
+
+
+def _package(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__", "")).partition(".")[0]
 
 
 class _WatchedFrame(pd.DataFrame):
@@ -82,22 +117,37 @@ class _WatchedFrame(pd.DataFrame):
             self._watch.note(key, self.columns)
         return found
 
+    @property
+    def values(self) -> Any:
+        if self._watch is not None:
+            self._watch.note_array(self.columns)
+        return super().values
+
+    def to_numpy(self, *args: Any, **options: Any) -> Any:
+        if self._watch is not None:
+            self._watch.note_array(self.columns)
+        return super().to_numpy(*args, **options)
+
 
 def analysis_findings(
     fit: Any,
     frame: pd.DataFrame,
     columns: list[Any],
-    read: set[Hashable] | None,
+    watch: Watch,
     multiple: MultiplyImputed,
 ) -> list[Finding]:
     """Check whether an analysis misread its response, dropped rows, or outran the imputations.
 
-    `columns` are those of the completed `frame`, and `read` those that the analysis took from it.
+    `columns` are those of the completed `frame`, of which `watch` saw the analysis.
     """
     model, request = getattr(fit, "model", None), multiple.request
     design, structure = (request.design, request.structure) if request else (None, Structure())
     found = _reversed_response(model)
-    if design is not None and _ignores(design, fit, frame, read):
+    if isinstance(formula := getattr(model, "formula", None), str) and not hasattr(
+        fit, "_estimates"
+    ):
+        found += patsy_findings(formula, [])
+    if design is not None and _ignores(design, fit, frame, watch.read):
         found.append(_design_ignored(design))
     named = set(_named_in(_described(fit, model), columns))
     if dropped := len(getattr(getattr(model, "data", None), "missing_row_idx", ())):
@@ -115,9 +165,7 @@ def analysis_findings(
     products = (term for term in getattr(model, "exog_names", None) or () if ":" in str(term))
     for crossed in dict.fromkeys(_named_in(f"{outcomes} {term}", columns) for term in products):
         multiple.warn_if_lacking(crossed)
-    # This library's own calls also read columns to check them, so they are taken at their word.
-    if not hasattr(fit, "_estimates"):
-        named |= {name for name in read or () if name in columns and not _numbers_rows(frame, name)}
+    named |= {name for name in watch.used if name in columns and not _numbers_rows(frame, name)}
     if outside := sorted(multiple.unknown_to_imputer(named), key=str):
         message = (
             f"The analysis uses {listing(outside)}, which the imputations know nothing of, so its "

@@ -144,7 +144,8 @@ def settle_boundary(
     theta = solution.theta
     if theta.min() >= max(_SMALL_CELL, _EM_ERROR * tol):
         return solution
-    small = np.maximum(np.minimum(_PART_OF_A_UNIT / likelihood.total, _SMALL_CELL), _EM_ERROR * tol)
+    units = np.maximum(likelihood.total, _PART_OF_A_UNIT)  # a replicate may have none
+    small = np.maximum(np.minimum(_PART_OF_A_UNIT / units, _SMALL_CELL), _EM_ERROR * tol)
     doubtful = (theta > 0) & (theta < small) & (likelihood.certain == 0)
     doubtful &= solution.converged[:, None]
     rows = np.flatnonzero(doubtful.any(-1))

@@ -225,7 +225,8 @@ def breslow_day(
     small, counts = table.theta, layout.estimate * table.nobs
     counts = counts[counts.sum(1).all(-1) & counts.sum(2).all(-1)]
     top, bottom = (part.sum() for part in mantel_haenszel(counts))
-    if len(counts) < 2 or not top * bottom:
+    # A fit leaves a trace of a unit in a cell that is empty.
+    if len(counts) < 2 or min(top, bottom) <= 1e-12 * max(top, bottom):
         raise InferenceError(
             "Comparing odds ratios needs two strata in which both variables vary, and a finite "
             "common odds ratio. Merge sparse strata."

@@ -19,6 +19,7 @@ from incomplete_ct.data.misfit import patsy_findings, slope_findings
 from incomplete_ct.data.patterns import PatternCounts, unused_name
 from incomplete_ct.data.reading import Reading
 from incomplete_ct.data.rows import is_missing
+from incomplete_ct.data.scales import non_answer_findings
 from incomplete_ct.data.source import Source
 from incomplete_ct.data.structure import Structure
 from incomplete_ct.data.structured_source import read_clusters, without_blank_rows
@@ -325,6 +326,11 @@ def read_sample(
         ]
         of_slopes = warn(*slope_findings(data.records, formula.responses[0], slopes))
         data = replace(data, findings=(*data.findings, *of_slopes))
+    scales = {n for f in formula.factors if "Poly" in f.code for n in formula.reads[f.code]}
+    for variable in (each for each in data.records.variables if each.name in scales):
+        data = replace(
+            data, findings=(*data.findings, *warn(*non_answer_findings(variable, "Poly")))
+        )
     # Successes and failures add up to their trials, which the response's own model keeps.
     counted = formula.responses if len(formula.responses) > 1 else []
     of_functions = [] if options.drops else function_findings(data, counted)

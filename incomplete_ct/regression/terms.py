@@ -274,7 +274,12 @@ def _explained(formula: PatsyFormula, data: pd.DataFrame, fields: Fields) -> Ite
     try:
         with np.errstate(all="ignore"):
             yield
-    except patsy.PatsyError as error:
+    except (patsy.PatsyError, TypeError) as error:
+        if durations := [name for name, dtype in data.dtypes.items() if dtype.kind == "m"]:
+            raise FormulaError(
+                f"The formula fails, and computes with the duration {durations[0]!r}. "
+                f"Make that a number first: data[{durations[0]!r}] /= pd.Timedelta(days=1). {error}"
+            ) from None
         found = next(
             filter(None, (_undefined(formula, f, data, fields) for f in formula.factors)), None
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, cast
 
@@ -396,3 +396,14 @@ def not_nested(smaller: Formula, larger: Formula) -> InferenceError:
         f"{smaller.text!r} is not a smaller model inside {larger.text!r}. "
         f"Call larger.compare_lr_test(smaller), or {first}compare aic."
     )
+
+
+def not_adjusted_for(fit: Fit, named: Sequence[Hashable]) -> list[Hashable]:
+    """Name the model's predictors that are summed over in a table of its response and others."""
+    distribution, formula = fit.distribution, fit.formula
+    if None in named:  # the pair is all that the strata leave
+        named = [variable.name for variable in distribution.variables]
+    if not formula.has_response or formula.names[0] not in named:
+        return []
+    in_no_table = distribution.standardised_over(tuple(range(len(distribution.variables))))
+    return [name for name in dict.fromkeys([*formula.columns, *in_no_table]) if name not in named]

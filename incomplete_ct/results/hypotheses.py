@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 from incomplete_ct.exceptions import OptionError
 from incomplete_ct.inference.statistic import HypothesisTest, Options
 from incomplete_ct.inference.table import Distribution
+from incomplete_ct.kernel.checks import as_names
 from incomplete_ct.kernel.types import (
     Alternative,
     CmhKind,
@@ -20,9 +22,10 @@ from incomplete_ct.kernel.types import (
     TrendMethod,
     WaldScale,
 )
+from incomplete_ct.kernel.wording import in_words
 from incomplete_ct.measures import mantel, odds_ratio, paired
 from incomplete_ct.measures.constraints import Constraints, wald_test
-from incomplete_ct.results.fit import Fit
+from incomplete_ct.results.fit import Fit, not_adjusted_for
 
 
 class Hypotheses:
@@ -33,6 +36,15 @@ class Hypotheses:
     @property
     def _tested(self) -> Distribution:
         return self._fit.distribution.tested
+
+    def _of_pair(self, test: HypothesisTest, a: Names, b: Names, given: Names) -> HypothesisTest:
+        """Say which of the model's predictors the hypothesis of a pair takes no account of."""
+        if a is None or b is None:  # the test is of all the variables
+            return test
+        named = [name for names in (a, b, given) for name in as_names(names, "given")]
+        if not (others := not_adjusted_for(self._fit, named)):
+            return test
+        return replace(test, null=f"{test.null}, not adjusted for {in_words(others)}")
 
     def test_independence(
         self,
@@ -82,7 +94,7 @@ class Hypotheses:
         HypothesisTest
         """
         options = Options(method, alpha, scale, n_resamples, rng, progress, alternative)
-        return self._fit.model.independence(a, b, given, options)
+        return self._of_pair(self._fit.model.independence(a, b, given, options), a, b, given)
 
     def compare_lr_test(
         self,
@@ -207,7 +219,8 @@ class Hypotheses:
         HypothesisTest
         """
         options = Options(method, alpha, "probability", n_resamples, rng, progress, alternative)
-        return mantel.linear_trend(self._tested, a, b, given, scores, options)
+        test = mantel.linear_trend(self._tested, a, b, given, scores, options)
+        return self._of_pair(test, a, b, given)
 
     def test_cmh(
         self,
@@ -246,7 +259,8 @@ class Hypotheses:
         HypothesisTest
         """
         options = Options(method, alpha, "probability", n_resamples, rng, progress, alternative)
-        return mantel.cochran_mantel_haenszel(self._tested, (a, b, given), kind, scores, options)
+        test = mantel.cochran_mantel_haenszel(self._tested, (a, b, given), kind, scores, options)
+        return self._of_pair(test, a, b, given)
 
     def test_equal_odds(
         self,

@@ -23,7 +23,7 @@ from incomplete_ct.measures.risks import ComparedGroups
 from incomplete_ct.measures.transform import transform
 from incomplete_ct.results.crosstab import Crosstab, crosstab
 from incomplete_ct.results.estimates import Estimates
-from incomplete_ct.results.fit import Fit
+from incomplete_ct.results.fit import Fit, not_adjusted_for
 
 
 class Measures:
@@ -51,18 +51,15 @@ class Measures:
 
         The heading of one that `is_adjusted` already names what it is standardised over.
         """
-        distribution, formula = self._fit.distribution, self._fit.formula
+        distribution = self._fit.distribution
         strata = [v.name for v in distribution.pick(distribution.axes(given, "given"))]
-        named = [*pair, *strata]
-        if None in named:  # the pair is all that the strata leave
-            named = [variable.name for variable in distribution.variables]
-        others = [name for name in formula.columns if name not in named]
         words = f", within each level of {in_words(strata)}" if strata else ""
         notes = estimates.notes
-        if not is_adjusted and formula.has_response and formula.names[0] in named and others:
+        if not is_adjusted and (others := not_adjusted_for(self._fit, [*pair, *strata])):
             notes += (
-                f"This is not adjusted for {in_words(others)}, as the model's coefficients() are. "
-                "odds_ratio(), risk_ratio(), risk_difference() and risks() take adjust=True.",
+                f"This is not adjusted for {in_words(others)}, which the model has too. "
+                "odds_ratio(), risk_ratio(), risk_difference() and risks() take adjust=True, and "
+                "given= for the effect at each level of a category.",
             )
         title = estimates.title + (words if is_adjusted else words or ", crude")
         return self._reported(replace(estimates, title=title, notes=notes), groups)

@@ -40,7 +40,7 @@ from incomplete_ct.kernel.types import (
     Summary,
 )
 from incomplete_ct.kernel.views import Grouping
-from incomplete_ct.kernel.wording import p_clause
+from incomplete_ct.kernel.wording import in_words, p_clause
 from incomplete_ct.measures import risks
 from incomplete_ct.measures.odds_ratio import odds_ratio
 from incomplete_ct.repeated.dropout import is_stuck, odds_of_zero
@@ -129,7 +129,10 @@ def tipping_point(
     options = {name: value for name, value in locals().items() if name in _PASSED_ON}
     check_choice(measure, Effect, "measure")
     check_alpha(alpha)
-    options["auxiliary"] = [*as_names(auxiliary, "auxiliary"), *as_names(covariates, "covariates")]
+    options["auxiliary"] = helpers = [
+        *as_names(auxiliary, "auxiliary"),
+        *as_names(covariates, "covariates"),
+    ]
     if subject is None and time is None:
         start = _at_one_time(data, outcome, group, options)
     else:
@@ -162,8 +165,10 @@ def tipping_point(
     if start.rests_on_prior:
         frame, base = frame.assign(pvalue=np.nan), without_tests(base, np.ones(1, bool))
     words = f"{base.title} of {outcome}={variable.levels[position]}{start.when}"
+    words += f", {second} vs {first}, crude"
+    words += f"; the gaps alone are predicted from {in_words(helpers)}" if helpers else ""
     findings = [*start.findings, *warn(*_unmoved_findings(layout, shifted, grids))]
-    found = TippingPoint(frame, base, f"{words}, {second} vs {first}", alpha, findings)
+    found = TippingPoint(frame, base, words, alpha, findings)
     warn(*found._undetermined())
     return found
 

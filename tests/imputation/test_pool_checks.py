@@ -1,6 +1,7 @@
 """What `pool` notices of an analysis, and the scales and labels that it keeps."""
 
 import warnings
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import statsmodels.formula.api as smf
 from pytest import approx
 
 import incomplete_ct as ict
-from incomplete_ct.exceptions import IdentificationWarning, InferenceWarning
+from incomplete_ct.exceptions import DataWarning, IdentificationWarning, InferenceWarning
 
 RNG = np.random.default_rng(0)
 X = RNG.integers(2, size=400)
@@ -138,3 +139,46 @@ def test_latent_classes_of_one_size_are_matched_across_imputations():
     pooled = res.pool(analysis)
     assert (pooled.params - 0.5).abs().tolist() == approx([0.3] * 4, abs=0.05)
     assert (pooled.bse < 0.04).all()
+
+
+@pytest.mark.parametrize(
+    "analysis",
+    [
+        lambda f: sm.OLS(f["t"].values, f.loc[:, ["x", "e"]].values).fit(),
+        lambda f: sm.OLS(f["t"].values, f.filter(["x", "e"]).to_numpy()).fit(),
+        lambda f: smf.ols("t ~ x", f.query("e == 1")).fit(),
+        lambda f: ict.ols("t ~ x + z", f.assign(z=f["e"])).fit(),
+    ],
+)
+def test_a_column_is_seen_to_be_used_however_it_is_taken(analysis):
+    with pytest.warns(InferenceWarning, match="uses 'e', which"):
+        RES.pool(analysis)
+
+
+def test_a_query_uses_only_what_it_names():
+    assert len(RES.pool(lambda f: smf.ols("t ~ x", f.query("z == 1")).fit()).params) == 2
+
+
+def test_to_select_a_designs_columns_is_not_to_use_them():
+    res = ict.MultipleImputation(DATA, ["x", "z"], design=DESIGN).fit(m=3, rng=1)
+    with pytest.warns(InferenceWarning, match="leaves out its weights"):
+        res.pool(lambda f: smf.ols("z ~ 1", f[["z", "w", "psu"]]).fit(cov_type="HC1"))
+
+
+def test_a_square_that_patsy_drops_is_named():
+    with pytest.warns(DataWarning, match="is no power"):
+        RES.pool(lambda f: smf.ols("x ~ t + t**2", f).fit())
+
+
+def test_numbers_and_booleans_held_as_objects_are_pooled_as_such():
+    frame = pd.DataFrame(
+        {
+            "yes": (DATA["z"] == 1).astype(object).mask(DATA["x"].isna()),
+            "few": (DATA["psu"] % 4).astype(object),
+            "many": DATA["t"].map(Decimal),
+        }
+    )
+    res = ict.MultipleImputation(frame).fit(m=2, rng=1)
+    again = ict.MultipleImputation.from_imputations(res.imputations.to_long()).fit()
+    for each in (res, again):
+        assert [dtype.kind for dtype in each.imputations[0].dtypes] == ["b", "i", "f"]
