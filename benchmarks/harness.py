@@ -38,6 +38,15 @@ def report(name: str, text: str, met: bool | None) -> bool:
     return met is None or bool(met)
 
 
+def race(name: str, text: str, met: bool, right: bool = True) -> bool:
+    """Print a row that has a target of time, or a peer to beat; tell whether its answer is `right`.
+
+    Such a target turns on the machine and on the peer's version, so a miss is only printed.
+    """
+    report(name, text + "; the answer is WRONG" * (not right), met and right)
+    return bool(right)
+
+
 def parse(parser: argparse.ArgumentParser, rows: Collection[str]) -> argparse.Namespace:
     """Read the command line, and start again on one thread if BLAS was loaded with more."""
     parser.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(rows))

@@ -22,7 +22,7 @@ from sklearn.impute import IterativeImputer, KNNImputer
 import incomplete_ct as ict
 from benchmarks import machine
 from benchmarks.frames import real
-from benchmarks.harness import parse, report
+from benchmarks.harness import parse, race
 from incomplete_ct.kernel.parallel import one_thread
 
 FRAMES = {
@@ -110,7 +110,7 @@ def compare(name: str) -> bool:
     }
     text = "; ".join(f"{k} {v[0]:.3f}, {v[1]:.3f}, {v[2]:.2f} s" for k, v in found.items())
     ours, *peers = found.values()
-    return report(name, text, bool((ours <= np.min(peers, 0))[:2].all()))
+    return race(name, text, bool((ours <= np.min(peers, 0))[:2].all()))
 
 
 def main() -> int:

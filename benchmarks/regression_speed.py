@@ -20,7 +20,7 @@ import statsmodels.formula.api as smf
 import incomplete_ct as ict
 from benchmarks import machine
 from benchmarks.frames import cohort, logit
-from benchmarks.harness import best_time, duration, parse, report
+from benchmarks.harness import best_time, duration, parse, race, report
 from benchmarks.scale import fresh, under
 from benchmarks.speed import peer_version, run_peer
 
@@ -55,7 +55,7 @@ def pbc(name: str, fit: Fit) -> bool:
     text = f"{duration(ours)}, mice {duration(theirs)}, {theirs / ours:.0f}x for 50x; "
     text += f"{apart:.2f} standard errors apart"
     # mice imputes by straight lines, as MLEEM does and the working model does not.
-    return report(name, text, theirs / ours >= 50 and (fit is by_logit or apart < 1 / 3))
+    return race(name, text, theirs / ours >= 50, fit is by_logit or apart < 1 / 3)
 
 
 def complete(name: str, fit: Fit, limit: int) -> bool:
@@ -69,7 +69,7 @@ def complete(name: str, fit: Fit, limit: int) -> bool:
         text = f"{n_rows:,} rows, {n_numeric} numeric: {duration(ours)}, "
         text += f"statsmodels {duration(theirs)}, {ours / theirs:.2f} of its time for {limit}"
         same = np.allclose(found.bse, errors[found.bse.index], rtol=1e-6)
-        verdicts.append(report(name, text, ours <= limit * theirs and same))
+        verdicts.append(race(name, text, ours <= limit * theirs, same))
     return all(verdicts)
 
 
@@ -95,7 +95,7 @@ def curve(name: str, fit: Fit) -> bool:
         ours = best_time(partial(lambda measure: measure().conf_int(), effect))[0]
         text = f"{len(frame):,} rows, {frame['creatinine'].isna().sum():,} incomplete: "
         text += f"{duration(ours)}, the fit {duration(fitting)}, {ours / fitting:.1f} fits for 5"
-        verdicts.append(report(name, text, ours <= 5 * fitting))
+        verdicts.append(race(name, text, ours <= 5 * fitting))
     return all(verdicts)
 
 
@@ -114,7 +114,7 @@ def million(name: str, fit: Fit, incomplete: list[str]) -> bool:
     if fit is by_mleem:  # the memory is the peak of a whole analysis, and not of the fit alone
         sound = sound and bool(result.risk_difference("y", "v0", adjust=True).bse.notna().all())
     text = f"{duration(few)} then {duration(many)}, {many / few:.1f}x for 12x"
-    return under(name, text, 2, sound and many <= 12 * few)
+    return under(name, text, 2, sound, in_time=many <= 12 * few)
 
 
 def _rows(prefix: str, fit: Fit, limit: int) -> dict[str, Callable[[str], bool]]:

@@ -26,7 +26,7 @@ import pandas as pd
 import incomplete_ct as ict
 from benchmarks import machine
 from benchmarks.frames import correlated, two_way
-from benchmarks.harness import best_time, duration, parse, report
+from benchmarks.harness import best_time, duration, parse, race, report
 
 SHAPE = (3, 4, 5, 3)
 PARQUET_ROWS = 200_000_000
@@ -39,11 +39,12 @@ def fresh(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def under(name: str, text: str, gigabytes: float, sound: bool) -> bool:
+def under(name: str, text: str, gigabytes: float, sound: bool, in_time: bool = True) -> bool:
     """Report this process's peak memory against a limit."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak /= 1e9 if sys.platform == "darwin" else 1e9 / 1024
-    return report(name, f"{text}, {peak:.2f} GB for {gigabytes} GB", sound and peak < gigabytes)
+    text += f", {peak:.2f} GB for {gigabytes} GB"
+    return race(name, text, in_time and peak < gigabytes, sound) and peak < gigabytes
 
 
 def rows(name: str) -> bool:
@@ -61,7 +62,7 @@ def rows(name: str) -> bool:
     rounds = [[stages(long.iloc[:2_000_000]), stages(long)] for _ in range(5)]
     counting, rest = np.min(rounds, 0).T
     verdicts = [
-        report(
+        race(
             f"{name} {stage}",
             f"{duration(few)} then {duration(many)}, {many / few:.2f}x for {limit}x",
             many / few <= limit,

@@ -25,7 +25,7 @@ import pandas as pd
 import incomplete_ct as ict
 from benchmarks import machine
 from benchmarks.frames import correlated, two_way
-from benchmarks.harness import best_time, duration, parse, report
+from benchmarks.harness import best_time, duration, parse, race, report
 
 
 @cache
@@ -81,13 +81,13 @@ class Race:
             theirs = min(theirs, run_peer(self.job, frame)[0])
         text = f"{duration(ours)} {text}"
         text += f", {package} {duration(theirs)}, {theirs / ours:.1f}x for {self.target:g}x"
-        met = theirs / ours >= self.target and result.converged
+        right = result.converged
         if theta.size:
             own = log_likelihood(frame, result.params.to_numpy().reshape(self.shape))
             lead = own - log_likelihood(frame, theta.reshape(self.shape, order="F"))
             text += f", log-likelihood {lead:+.1e}"
-            met = met and lead >= 1e-14 * own  # the rounding of the sum itself
-        return report(name, text, met)
+            right = right and lead >= 1e-14 * own  # the rounding of the sum itself
+        return race(name, text, theirs / ours >= self.target, right)
 
 
 def saturated(frame: pd.DataFrame) -> ict.Results:
@@ -142,13 +142,13 @@ def importing(name: str, peers: bool) -> bool:
         f"{duration(ours)} (every name {duration(everything)}), pandas {duration(theirs)}, "
         f"{ours / theirs:.2f} of its time for 1.5"
     )
-    return report(name, text, ours <= 1.5 * theirs)
+    return race(name, text, ours <= 1.5 * theirs)
 
 
 def within(name: str, limit: float, work: Callable[[], Any]) -> bool:
     """Time work that has a limit in seconds and no peer."""
     seconds = best_time(work)[0]
-    return report(name, f"{duration(seconds)} for {duration(limit)}", seconds < limit)
+    return race(name, f"{duration(seconds)} for {duration(limit)}", seconds < limit)
 
 
 def forty_columns(name: str, peers: bool) -> bool:

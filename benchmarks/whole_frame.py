@@ -25,7 +25,7 @@ from scipy import stats
 import incomplete_ct as ict
 from benchmarks import machine
 from benchmarks.frames import correlated, questionnaire, real
-from benchmarks.harness import best_time, duration, parse, report
+from benchmarks.harness import best_time, duration, parse, race, report
 from benchmarks.scale import fresh, under
 from benchmarks.speed import peer_version, run_peer
 from benchmarks.structure import pupils
@@ -68,7 +68,7 @@ def beside_mice(name: str, frame: pd.DataFrame, work: Callable[[], object], floo
     if not peer_version("mice"):
         return report(name, text, None)
     theirs = run_peer("mice_default", frame)[0]
-    return report(name, f"{text}, mice {duration(theirs)}", ours <= max(theirs, floor))
+    return race(name, f"{text}, mice {duration(theirs)}", ours <= max(theirs, floor))
 
 
 def at_defaults(name: str) -> bool:
@@ -153,7 +153,7 @@ def households(name: str) -> bool:
         )
         text += f"error {errors.round(3)} for {CART_ERRORS}; coverage {coverages.round(3)} for 0.93"
         accurate = (errors < CART_ERRORS).all() and (coverages >= 0.93).all()
-        verdicts.append(report(name, text, accurate and not theirs < 250 * ours))
+        verdicts.append(race(name, text, not theirs < 250 * ours, accurate))
     return all(verdicts)
 
 
@@ -162,7 +162,7 @@ def rows(name: str) -> bool:
     frame = correlated((4,) * 20, 100_000)
     few, many = timed(frame.iloc[:10_000])[0], timed(frame)[0]
     text = f"{duration(few)} then {duration(many)}, {many / few:.1f}x for 10x"
-    return report(name, text, many <= 10 * few)
+    return race(name, text, many <= 10 * few)
 
 
 def columns(name: str) -> bool:
@@ -209,7 +209,7 @@ def clusters(name: str) -> bool:
         )
     if peer_version("jomo"):
         text += f"; jomo, {duration(run_peer('jomo_clusters', frame)[0])} for 5"
-    return report(name, text, ours <= 3 * plain)
+    return race(name, text, ours <= 3 * plain)
 
 
 ROWS: dict[str, Callable[[str], bool]] = {

@@ -19,7 +19,7 @@ import pandas as pd
 
 import incomplete_ct as ict
 from benchmarks import machine
-from benchmarks.harness import best_time, duration, parse, report
+from benchmarks.harness import best_time, duration, parse, race, report
 from benchmarks.latent.populations import Population, graded
 from benchmarks.scale import fresh, under
 from benchmarks.speed import peer_version, run_peer
@@ -58,8 +58,7 @@ def election(name: str) -> bool:
 
     def beside(peer: str, theirs: float, llf: float, target: int) -> None:
         text = f"{duration(theirs)}, {llf:.4f}: {theirs / ours:.1f}x for {target}x"
-        met = theirs / ours >= target and result.llf > llf - SAME_HEIGHT
-        verdicts.append(report(peer, text, met))
+        verdicts.append(race(peer, text, theirs / ours >= target, result.llf > llf - SAME_HEIGHT))
 
     if version := peer_version("poLCA"):
         seconds, (llf,) = run_peer("poLCA_election", frame)

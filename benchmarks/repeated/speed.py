@@ -12,7 +12,7 @@ from dataclasses import replace
 import pandas as pd
 
 from benchmarks import machine
-from benchmarks.harness import best_time, duration, parse, report
+from benchmarks.harness import best_time, duration, parse, race, report
 from benchmarks.repeated.trials import DESIGNS, Design
 from benchmarks.speed import peer_version, run_peer
 
@@ -40,7 +40,7 @@ def race(name: str, design: Design) -> bool:
     text += f"; mice {duration(theirs)}: {theirs / ours:.0f}x for {TARGET}x, and "
     text += f"{theirs / imputing:.0f}x; {found['estimate']:.3f} ({found['std_err']:.3f}) beside "
     text += f"{estimate:.3f} ({error:.3f})"
-    return report(name, text, theirs / ours >= TARGET and abs(found["estimate"] - estimate) < error)
+    return race(name, text, theirs / ours >= TARGET, abs(found["estimate"] - estimate) < error)
 
 
 def main() -> int:
