@@ -26,7 +26,7 @@ def effect(design: Design, frame: pd.DataFrame, m: int | None) -> pd.Series:
     return result.risk_difference("y", "arm", given="visit").summary_frame().iloc[-1]
 
 
-def race(name: str, design: Design) -> bool:
+def beside_mice(name: str, design: Design) -> bool:
     """Fit one sample without imputing, with 100 imputations, and by mice."""
     frame = design.sample(0)
     ours, found = best_time(lambda: effect(design, frame, None))
@@ -47,7 +47,7 @@ def main() -> int:
     """Run the rows that the command line names, or all."""
     options = parse(argparse.ArgumentParser(description=__doc__), ROWS)
     print(f"{machine.describe()}, mice {peer_version('mice')}", flush=True)
-    verdicts = [race(name, ROWS[name]) for name in options.rows]
+    verdicts = [beside_mice(name, ROWS[name]) for name in options.rows]
     return int(not all(verdicts))
 
 
