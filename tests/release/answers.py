@@ -1,4 +1,4 @@
-"""What a program reads from each kind of result of version 0.1, as plain values for JSON."""
+"""What a program reads from each kind of result of a released version, as plain values for JSON."""
 
 import json
 import warnings
@@ -57,8 +57,8 @@ def answer(call, **options):
 
 
 @cache
-def recorded(name):
-    return json.loads((FIXTURES / f"{name}.json").read_text(encoding="utf-8"))
+def recorded(version, name):
+    return json.loads((FIXTURES / version / f"{name}.json").read_text(encoding="utf-8"))
 
 
 def differences(old, new, where=""):

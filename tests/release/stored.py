@@ -1,4 +1,4 @@
-"""The tables and fractional data that record.py stores under 0.1, and how a user opens them."""
+"""The tables and fractional data that record.py stores, and how a user opens them."""
 
 import pandas as pd
 
@@ -59,12 +59,13 @@ def fractional():
     }
 
 
-def store(name, frame):
-    frame.to_csv(FIXTURES / f"{name}.csv", index=False)
-    frame.to_parquet(FIXTURES / f"{name}.parquet")
+def store(version, name, frame):
+    frame.to_csv(FIXTURES / version / f"{name}.csv", index=False)
+    frame.to_parquet(FIXTURES / version / f"{name}.parquet")
 
 
-def load(name, form):
+def load(version, name, form):
+    path = FIXTURES / version / f"{name}.{form}"
     if form == "parquet":
-        return pd.read_parquet(FIXTURES / f"{name}.parquet")
-    return pd.read_csv(FIXTURES / f"{name}.csv", parse_dates=["day"] if name == "typed" else False)
+        return pd.read_parquet(path)
+    return pd.read_csv(path, parse_dates=["day"] if name == "typed" else False)

@@ -1,27 +1,29 @@
-"""A program of version 0.1 gives the numbers that it gave then, or docs/upgrading.md says how."""
+"""A program of a released version gives the numbers of then, or docs/upgrading.md says how."""
 
 import pytest
 
-from . import program
 from .answers import answer, differences, recorded
 from .changes import CHANGES
+from .record import PROGRAMS
 
 
-@pytest.mark.parametrize("name", recorded("program"))
-def test_released_calls_give_the_same_numbers(name):
-    assert list(differences(recorded("program")[name], answer(program.PARTS[name]))) == []
+@pytest.mark.parametrize(("version", "name"), [(v, n) for v in PROGRAMS for n in PROGRAMS[v]])
+def test_released_calls_give_the_same_numbers(version, name):
+    old = recorded(version, "program")[name]
+    assert list(differences(old, answer(PROGRAMS[version][name]))) == []
 
 
-@pytest.mark.parametrize("name", recorded("changes"))
+@pytest.mark.parametrize("name", recorded("0.1", "changes"))
 def test_a_changed_default_has_an_argument_that_gives_the_old_numbers(name):
-    (call, arguments), old = CHANGES[name], recorded("changes")[name]
+    (call, arguments), old = CHANGES[name], recorded("0.1", "changes")[name]
     assert list(differences(old, answer(call))) != []
     assert list(differences(old, answer(call, **arguments))) == []
 
 
 def test_every_call_was_recorded():
-    assert list(recorded("program")) == list(program.PARTS)
-    assert list(recorded("changes")) == list(CHANGES)
+    for version, parts in PROGRAMS.items():
+        assert list(recorded(version, "program")) == list(parts)
+    assert list(recorded("0.1", "changes")) == list(CHANGES)
 
 
 @pytest.mark.parametrize(
