@@ -49,7 +49,7 @@ if TYPE_CHECKING:
     from incomplete_ct.tables.mleem import MLEEM
     from incomplete_ct.tables.modified_em import ModifiedEM
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "FEFI",

@@ -15,12 +15,12 @@ import incomplete_ct as ict
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 FILES = {
-    "README.md": "# Front\n\n## Limits\n\nSee [a page](docs/part/page.md#a-heading).\n",
+    "README.md": "# Front\n",
     "package/code.py": "",
-    "docs/index.md": "```{include} ../README.md\n```\n\n```{toctree}\npart/page\ninterface\n"
-    "reference\nfaults\n```\n",
+    "docs/index.md": "# Front\n\nSee [a page](part/page.md#a-heading).\n\n```{toctree}\npart/page\n"
+    "interface\nreference\nfaults\n```\n",
     "docs/interface.md": "# The interface\n",
-    "docs/part/page.md": "# Page\n\n## A heading\n\n[limits](../../README.md#limits), "
+    "docs/part/page.md": "# Page\n\n## A heading\n\n[the README](../../README.md), "
     "[code](../../package/code.py), [a folder](../../package/), $5 or $6, and $\\hat\\theta_c$.\n",
     "docs/faults.md": "# Faults\n\n[a](absent.md), [b](part/page.md#absent), $\\nonsense$\n",
 }
@@ -69,7 +69,7 @@ def test_the_reference_has_every_public_name_and_no_private_module(built):
 def test_links_out_of_the_manual_work(built):
     site, _ = built
     page = read(site, "part/page.html")
-    assert 'href="../index.html#limits"' in page
+    assert "the README, " in page
     assert (site / "part" / re.search(r'href="([^"]*code\.py)"', page)[1]).is_file()
     assert ", a folder, " in page
     assert 'href="part/page.html#a-heading"' in read(site, "index.html")

@@ -13,16 +13,14 @@ _LINK = re.compile(r"\[([^\[\]]*)\]\(([\w./-]+)(#[^)\s]*)?\)")
 def _relinked(text: str, folder: Path, docs: Path) -> str:
     """Rewrite the links of a page in `folder` from the root of the site.
 
-    The README is the front page. A link to a folder keeps only its words, and any other file that
-    is not a page becomes a download. A broken link is left for Sphinx to report.
+    A link to a folder, or to a page outside the manual, keeps only its words. Any other file
+    becomes a download. A broken link is left for Sphinx to report.
     """
 
     def rewrite(link: re.Match[str]) -> str:
         words, target, anchor = link[1], (folder / link[2]).resolve(), link[3] or ""
         if not target.exists():
             return link[0]
-        if target == docs.parent / "README.md":
-            target = docs / "index.md"
         if target.is_dir() or (target.suffix == ".md" and docs not in target.parents):
             return words
         return f"[{words}](/{Path(os.path.relpath(target, docs)).as_posix()}{anchor})"
