@@ -170,6 +170,7 @@ class SurveySample:
     clusters: Clusters | None
     supplied: Replicates | None
     df: float
+    subpopulation: Hashable = None
 
     @classmethod
     def of(cls, design: SurveyDesign, frame: pd.DataFrame) -> SurveySample:
@@ -188,14 +189,15 @@ class SurveySample:
         if design.replicate_weights is None:
             cluster, clusters = _clusters(design, frame, inside)
             df = (design.df or clusters.df) if clusters.held.sum() > 1 else 0
-            return cls(weights, cluster, clusters, None, df)
+            return cls(weights, cluster, clusters, None, df, design.subpopulation)
         rows = np.zeros((len(list(design.replicate_weights)), len(frame)))
         for row, name in zip(rows, design.replicate_weights, strict=True):
             row[inside] = _weights(frame[name][inside], "replicate_weights=", signed=True)
         _check_scale(rows[:, inside], weights[inside])
         rank = _rank(rows[:, inside]) - 1
         supplied = Replicates(rows, replicate_scales(design, len(rows)))
-        return cls(weights, np.arange(len(frame)), None, supplied, rank and (design.df or rank))
+        df = rank and (design.df or rank)
+        return cls(weights, np.arange(len(frame)), None, supplied, df, design.subpopulation)
 
     def totals(self, patterns: Array, n_patterns: int) -> DesignTotals:
         """Add up the weights by cluster and pattern, scaled so that they sum to the sample size.
@@ -211,9 +213,11 @@ class SurveySample:
         shape = (self.cluster.max() + 1, n_patterns)
         matrix = csr_array((values / unit, (self.cluster[kept], patterns[kept])), shape=shape)
         if self.supplied is None:
-            return DesignTotals(self.df, unit, self.clusters, matrix, counts, None)
+            return DesignTotals(
+                self.df, unit, self.clusters, matrix, counts, None, self.subpopulation
+            )
         supplied = self.supplied._replace(counts=self.supplied.counts @ matrix)
-        return DesignTotals(self.df, unit, None, None, counts, supplied)
+        return DesignTotals(self.df, unit, None, None, counts, supplied, self.subpopulation)
 
     def findings(self, variables: Sequence[Variable], codes: Array) -> list[Finding]:
         """Check whether all the units, or those of a level, lie in too few clusters for a variance.
@@ -368,6 +372,8 @@ class DesignTotals:
         The weighted count of each pattern.
     supplied : Replicates or None
         The weighted count of each pattern under each column of replicate weights.
+    subpopulation : str or None
+        The column that marks the rows analysed.
     """
 
     df: float
@@ -376,6 +382,7 @@ class DesignTotals:
     by_cluster: Any
     counts: Array
     supplied: Replicates | None
+    subpopulation: Hashable = None
 
     @property
     def sampled_share(self) -> float:
@@ -462,14 +469,15 @@ class DesignTotals:
 
     def describe(self) -> str:
         """Say in a few words what the design is."""
+        scope = "" if self.subpopulation is None else f"; rows where {self.subpopulation!r} is true"
         if self.clusters is None:
             assert self.supplied is not None
-            return f"{len(self.supplied.scales)} replicate weights, {self.df:g} df"
+            return f"{len(self.supplied.scales)} replicate weights, {self.df:g} df{scope}"
         strata, clusters = len(self.clusters.fraction), len(self.clusters.stratum)
         within = "" if strata == 1 else f" in {strata:,} strata"
         held = self.clusters.held.sum()
         inside = "" if held == clusters else f", of which {held:,} hold the subpopulation"
-        return f"{clusters:,} clusters{within}{inside}, {self.df:,g} df"
+        return f"{clusters:,} clusters{within}{inside}, {self.df:,g} df{scope}"
 
 
 def _without_negatives(

@@ -68,7 +68,7 @@ def not_asked_findings(name: Hashable, variable: Variable, apart: Array) -> list
         f"Nobody with {listing([f'{gate}={level}' for level in levels[apart]], 4)} has {name!r}, "
         "so their imputations rest on the model alone. If it does not apply to them, pass "
         f"applies={{{name!r}: {{{gate!r}: {opens}}}}}.{as_cluster * (len(levels) >= _MANY_LEVELS)} "
-        f"If it was just not measured, leave out {gate!r}, or those rows."
+        f"If it was just not measured, leave {gate!r} out of the frame, or those rows."
     )
     return [Finding("never_observed_together", message)]
 

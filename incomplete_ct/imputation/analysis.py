@@ -192,10 +192,22 @@ def fit_imputed(problem: ImputedProblem) -> ImputedFit:
         cov_type="Rubin's rules",
         moments=data.records.moments,
         totals=data.weights.totals,
-        details={"Imputations": problem.words},
+        details={"Imputations": problem.words, **_auxiliary_gaps(data)},
         findings=(*data.findings, *warn(*findings, *analysis.findings)),
         chains=problem.chains,
     )
+
+
+def _auxiliary_gaps(data: Dataset) -> dict[str, str]:
+    """Count the missing values outside the table, which its complete units leave out of account."""
+    records, units, first = data.records, data.record_weights.units, len(data.reported)
+    missing = ~(records.exact | data.skipped)
+    gaps = zip(records.names[first:], units @ missing[:, first:], strict=True)
+    if not (counts := [f"{name} {count:,.0f}" for name, count in gaps if count]):
+        return {}
+    shown = ", ".join(counts[:12]) + ", ..." * (len(counts) > 12)
+    complete = units @ ~missing.any(1)
+    return {"Also imputed": f"{shown}; so {complete:,.0f} units are complete in every column"}
 
 
 class ImputedRecords(NamedTuple):

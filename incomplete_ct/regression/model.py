@@ -291,7 +291,7 @@ class RegressionModel:
             return object.__getattribute__(self, name)  # so that its own error is raised
         raise Absent(
             f"A regression's model has no {name}; call fit() for results. In place of anova_lm, "
-            "use their wald_test_terms(). The manual's page on regressions lists what is supported."
+            "use their wald_test_terms(). The manual's page on statsmodels lists what is supported."
         )
 
     def __repr__(self) -> str:

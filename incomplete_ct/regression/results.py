@@ -88,7 +88,7 @@ class RegressionResults(Effects, Summarised):
         if name == "_fit" or hasattr(Results, name):
             what = "This call" if name == "_fit" else name
             raise Absent(f"{what} is for a table, and these are a regression's results. Fit MLEEM.")
-        instead = _INSTEAD.get(name, "The manual's page on regressions lists what is supported.")
+        instead = _INSTEAD.get(name, "The manual's page on statsmodels lists what is supported.")
         raise Absent(f"A regression's results have no {name}. {instead}")
 
     def __getstate__(self) -> dict[str, Any]:

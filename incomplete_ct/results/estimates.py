@@ -6,7 +6,7 @@ import copy
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -178,6 +178,15 @@ class Estimates(Reported):
         """The groups that an effect compares, which only a summary needs."""
         with collected_warnings():  # the effect itself has given them
             return self._find_groups() if self._find_groups else None
+
+    if not TYPE_CHECKING:  # or a type checker would accept any attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name in ("to_docx", "to_excel", "formatted"):
+                raise Absent(
+                    f"Estimates have no {name}. Use that of ict.compare({{'Name': these}})."
+                )
+            return object.__getattribute__(self, name)  # so that its own error is raised
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_groups": self._groups, **vars(self), "_find_groups": None}

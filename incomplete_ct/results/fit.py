@@ -148,7 +148,10 @@ class Fit:
     @property
     def count_notes(self) -> tuple[str, ...]:
         """A note of what the `population` counts, if that is not the units."""
-        return ()
+        if self.totals is None:
+            return ()
+        sample = f"{self.units.total:,.0f} sampled units ({self.totals.describe()})"
+        return (f"The counts are sums of weights, over {sample}.",)
 
     @property
     def scope_notes(self) -> tuple[str, ...]:

@@ -45,8 +45,9 @@ def compare(
     ----------
     results : dict
         ``{name: Results}``, or ``{name: Estimates}``. They are matched by label, so a crude
-        effect may stand beside an adjusted one. Regressions may have different terms, and make a
-        paper's table: with ratios where the link is a logit or a logarithm, and the rows used.
+        effect may stand beside an adjusted one. Pooled models may have different terms. So may
+        regressions, which make a paper's table: with ratios where the link is a logit or a
+        logarithm, and the rows used.
     alpha : float, default 0.05
         One less the level of confidence.
 
@@ -68,9 +69,10 @@ def compare(
     if not fits or not all(isinstance(fit, Reported) for fit in fits):
         raise OptionError(
             "compare takes a dict of Results or of Estimates, such as {'CC': res1, 'EM': res2}. "
-            "To set a regression beside others, pass its coefficients() or one of its measures."
+            "To set a regression beside others, pass its coefficients() or one of its measures. A "
+            "fit of statsmodels must come from pool()."
         )
-    if all(isinstance(fit, MarginalEffects) for fit in fits):
+    if all(isinstance(fit, MarginalEffects) for fit in fits) or _are_other_terms(fits):
         return Comparison(*_of_any_terms(results, alpha), alpha)
     first, frames = fits[0]._estimates, {}
     for name, fit in results.items():
@@ -87,6 +89,17 @@ def compare(
         frames[name] = frame if frame.index.equals(index) else frame.reindex(index)
     title = "; ".join(dict.fromkeys(fit._estimates.title for fit in fits))
     return Comparison(frames, title, first, alpha)
+
+
+def _are_other_terms(fits: list[Any]) -> bool:
+    """Tell whether some estimates are on one scale, and of models that share only some terms."""
+    each = [fit._estimates for fit in fits]
+    terms = [set(found.index) for found in each]
+    return (
+        all(found.index.names == [None] for found in each)
+        and len({(found.null, found.log_axis) for found in each}) == 1
+        and set() < set.intersection(*terms) < set.union(*terms)
+    )
 
 
 def _of_any_terms(

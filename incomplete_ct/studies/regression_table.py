@@ -10,7 +10,7 @@ import pandas as pd
 
 from incomplete_ct.data.cells import index_in_order
 from incomplete_ct.data.labels import clean
-from incomplete_ct.kernel.wording import in_words, with_limits
+from incomplete_ct.kernel.wording import in_words, listing, with_limits
 from incomplete_ct.measures.coefficients import readable
 from incomplete_ct.regression.results import RegressionResults
 from incomplete_ct.results.layout import without_repeats
@@ -135,5 +135,7 @@ def _method(results: RegressionResults) -> str:
     if totals := fitted.terms.sample.weights.totals:
         parts.append(f"design: {totals.describe()}")
     if fitted.method:
-        parts.append(f"{fitted.method}, taking them as missing at random")
+        helpers = [n for n in fitted.terms.sample.fields if n not in fitted.terms.columns]
+        given = f", given the formula's columns and {listing(helpers, 12)}" if helpers else ""
+        parts.append(f"{fitted.method}, taking them as missing at random{given}")
     return "; ".join(parts) + "."

@@ -211,3 +211,36 @@ def test_a_duration_is_set_as_one_and_computed_with_as_a_number():
     for term in ("I(stay)", "np.log(stay)"):
         with pytest.raises(FormulaError, match="Make that a number first"):
             ict.logit(f"dead ~ {term}", frame)
+
+
+def test_a_surveys_counts_say_that_they_are_weighted_and_of_whom():
+    design = ict.SurveyDesign("age", subpopulation="old")
+    table = ict.MLEEM(WHICKHAM, ["dead", "smoker"], design=design).fit().crosstab()
+    text = " ".join(str(table.summary()).split())
+    assert f"sums of weights, over {WHICKHAM['old'].sum()} sampled units" in text
+    assert "rows where 'old' is true" in text
+
+
+def test_an_imputations_summary_counts_the_missing_numbers():
+    frame = WHICKHAM[["dead", "smoker"]].assign(x=np.random.default_rng(0).normal(size=1314))
+    res = ict.MultipleImputation(frame.assign(x=frame["x"][14:])).fit(m=2, rng=1)
+    assert "x 14; so 1,300 units are complete in every" in " ".join(str(res.summary()).split())
+
+
+def test_pooled_models_with_other_terms_stand_side_by_side():
+    res = ict.MultipleImputation(WHICKHAM, ["dead", "smoker", "old"]).fit(m=2, rng=1)
+    crude, adjusted = (
+        res.pool(lambda frame, terms=terms: ict.logit(f"dead ~ {terms}", frame).fit()).exp()
+        for terms in ("smoker", "smoker + old")
+    )
+    found = ict.compare({"crude": crude, "adjusted": adjusted}).frame
+    assert found["adjusted", "estimate"].tolist() == adjusted.params.tolist()
+    assert found["crude", "estimate"].isna().tolist() == [False, False, True]
+    with pytest.raises(AttributeError, match="Use that of"):
+        crude.to_docx("table.docx")
+
+
+def test_a_table_of_models_names_their_auxiliary_columns():
+    frame = WHICKHAM.assign(smoker=WHICKHAM["smoker"][50:])
+    table = ict.compare({"a": ict.logit("dead ~ smoker", frame, auxiliary="age").fit()})
+    assert "given the formula's columns and 'age'" in " ".join(str(table.summary()).split())
