@@ -2,7 +2,8 @@
 
 The figures are of the risk difference at the last visit, and of the treated group's risk there.
 "rejects" is the rate of the test across all visits. The exit status is 1 if an estimate is biased,
-or a linearised standard error is not within a tenth of the estimates' spread.
+or a linearised standard error is not within a tenth of the estimates' spread, and the fit does not
+warn. Such figures are printed as missed whether it warns or not.
 """
 
 from __future__ import annotations
@@ -21,6 +22,8 @@ from benchmarks.repeated.trials import DESIGNS, RULES, Design
 
 # A bias of this many standard deviations lowers the coverage of a 95% interval by half a point.
 _NEGLIGIBLE_BIAS = 0.2
+# As in the study of realistic samples, a default that warns so often has said that it may not hold.
+_WARNED = 0.9
 
 
 def rules_of(design: Design) -> list[str]:
@@ -78,8 +81,11 @@ def main() -> int:
         parts = joblib.Parallel(-1)(joblib.delayed(run)(design, s, options.m) for s in seeds)
         table = summarise(design, pd.DataFrame([row for part in parts for row in part]))
         print(name, table.round(4).to_string(), sep="\n", flush=True)
-        holds &= bool((table["bias"].abs() < _NEGLIGIBLE_BIAS * table["spread"]).all())
-        holds &= options.m is not None or bool(table["error/spread"].between(0.9, 1.1).all())
+        missed = ~(table["bias"].abs() < _NEGLIGIBLE_BIAS * table["spread"])
+        missed |= ~table["error/spread"].between(0.9, 1.1) & (options.m is None)
+        for (of, rule), warned in table["warned"][missed].items():
+            print(f"MISSED: the {of} under {rule}, which warns in {warned:.1%} of the samples")
+            holds &= warned >= _WARNED
     return int(not holds)
 
 
