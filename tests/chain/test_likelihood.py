@@ -237,18 +237,18 @@ def test_a_prediction_averages_over_what_a_row_lacks(estimator):
 )
 @pytest.mark.slow
 def test_imputation_agrees_with_the_likelihood(formula):
-    likelihood, imputed = (
-        fit(formula),
-        fit(formula, estimator=ict.MultipleImputation, how={"m": 100}),
-    )
+    # One seed's slope varies by a seventh of a standard error, so the mean of ten is compared.
+    likelihood, kind = fit(formula), ict.MultipleImputation
+    imputed = [fit(formula, estimator=kind, how={"m": 100, "rng": seed}) for seed in range(10)]
     response = likelihood.model.variables[0]
     for measure in (
         lambda r: r.coefficients(),
         lambda r: r.risks(response, "exposed", event=1, adjust=True),
     ):
-        ours, theirs = measure(likelihood), measure(imputed)
-        assert_allclose((ours.params - theirs.params) / ours.bse, 0, atol=1 / 3)
-        assert_allclose(theirs.bse, ours.bse, rtol=0.15)
+        ours, theirs = measure(likelihood), list(map(measure, imputed))
+        mean = np.mean([each.params for each in theirs], 0)
+        assert_allclose((ours.params - mean) / ours.bse, 0, atol=1 / 3)
+        assert_allclose(theirs[0].bse, ours.bse, rtol=0.15)
 
 
 def test_imputed_regressions_are_pooled_by_rubins_rules():
