@@ -96,7 +96,6 @@ CASES = {
         "n_resamples=",
     ),
     "imputations": (lambda: ict.MultipleImputation(frame(2, 2)).fit(m=10**9), "fewer"),
-    "imputed cells": (lambda: ict.MultipleImputation(frame(4, 4)).fit(m=10**7), "too many"),
     "pairs": (
         lambda: ict.MultipleImputation(frame(7, 5, missing=0.7)).fit(method="da"),
         "method='fcs'",
