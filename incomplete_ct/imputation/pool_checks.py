@@ -57,10 +57,7 @@ class Watch:
         """Note that the nearest caller outside pandas takes a `key` from among some `columns`."""
         caller = sys._getframe(2)
         while caller.f_back and _package(caller) == "pandas":
-            # query() and eval() take every column, whatever their expression names.
-            if caller.f_code.co_name == "eval" and not _named_in(
-                str(caller.f_locals["expr"]), [key]
-            ):
+            if caller.f_code.co_name == "eval":  # which takes every column, named or not
                 return
             caller = caller.f_back
         function = _Function(_package(caller), caller.f_code)
@@ -116,6 +113,12 @@ class _WatchedFrame(pd.DataFrame):
         if self._watch is not None:
             self._watch.note(key, self.columns)
         return found
+
+    def eval(self, expr: str, **options: Any) -> Any:
+        if self._watch is not None:
+            self._watch.note(list(_named_in(str(expr), list(self.columns))), self.columns)
+        # The names after @ are one frame further up the stack.
+        return super().eval(expr, level=options.pop("level", 0) + 1, **options)
 
     @property
     def values(self) -> Any:

@@ -147,6 +147,7 @@ def test_latent_classes_of_one_size_are_matched_across_imputations():
         lambda f: sm.OLS(f["t"].values, f.loc[:, ["x", "e"]].values).fit(),
         lambda f: sm.OLS(f["t"].values, f.filter(["x", "e"]).to_numpy()).fit(),
         lambda f: smf.ols("t ~ x", f.query("e == 1")).fit(),
+        lambda f, kept=1: smf.ols("t ~ x", f.query("e == @kept")).fit(),
         lambda f: ict.ols("t ~ x + z", f.assign(z=f["e"])).fit(),
     ],
 )
