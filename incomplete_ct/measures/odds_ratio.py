@@ -269,7 +269,8 @@ def _breslow_day_statistic(counts: Array, odds: float) -> float:
     """
     row, column, total = counts[:, 0].sum(1), counts[:, :, 0].sum(1), counts.sum((1, 2))
     linear = total + (odds - 1) * (row + column)
-    root = np.sqrt(linear**2 - 4 * (odds - 1) * odds * row * column)
+    root = np.sqrt(np.maximum(linear**2 - 4 * (odds - 1) * odds * row * column, 0))
     expected = 2 * odds * row * column / (linear + root)
     cells = [expected, row - expected, column - expected, total - row - column + expected]
-    return float(((counts[:, 0, 0] - expected) ** 2 * (1 / np.array(cells)).sum(0)).sum())
+    positive = np.maximum(cells, np.finfo(float).eps * total)  # a tiny cell may round to zero
+    return float(((counts[:, 0, 0] - expected) ** 2 * (1 / positive).sum(0)).sum())
