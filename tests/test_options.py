@@ -597,7 +597,7 @@ REPORTS = {
     "TippingPoint": CALLS["tipping_point"][1],
 }
 for kind, of in REPORTS.items():
-    for method in {"plot", "summary"} & set(dir(getattr(ict, kind))):
+    for method in sorted({"plot", "summary"} & set(dir(getattr(ict, kind)))):
         call, values = partial(estimates, method, of), {"statistics": ["p[0, 0, 0]"]}
         add(f"{kind}.{method}", getattr(getattr(ict, kind), method), call, intercept=True, **values)
 
