@@ -29,16 +29,11 @@ def _relinked(text: str, folder: Path, docs: Path) -> str:
 
 
 def _on_page(app: Sphinx, docname: str, source: list[str]) -> None:
-    _on_included(app, Path(app.env.doc2path(docname)), docname, source)
-
-
-def _on_included(app: Sphinx, path: Path, _: str, source: list[str]) -> None:
     docs = Path(app.srcdir).resolve()
-    source[0] = _relinked(source[0], (docs / path).parent, docs)
+    source[0] = _relinked(source[0], (docs / docname).parent, docs)
 
 
 def setup(app: Sphinx) -> ExtensionMetadata:
-    """Rewrite each page, and each file that a page includes, as it is read."""
+    """Rewrite each page as it is read."""
     app.connect("source-read", _on_page)
-    app.connect("include-read", _on_included)
     return {"parallel_read_safe": True}
